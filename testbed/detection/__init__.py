@@ -1,0 +1,1 @@
+"""Constellations and detectors for y = Hx + w. Equation numbers are those of Tanahashi and Ochiai."""

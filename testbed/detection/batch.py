@@ -1,0 +1,105 @@
+"""Checks a detector's input, and lays it out as blocks of vectors that share one H."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+MAX_TX = 4
+MAX_RX = 8
+#: N0 counts as at least this share of the channel's energy (130 dB), so that N0 = 0 has a limit.
+NOISE_FLOOR = 1e-13
+
+
+@dataclass(frozen=True)
+class Batch:
+    """y (blocks, n, n_rx), h (blocks, 1, n_rx, n_tx) and n0 (blocks, 1) or (blocks, n)."""
+
+    y: np.ndarray
+    h: np.ndarray
+    n0: np.ndarray
+    shape: tuple[int, ...]
+    order: tuple[int, ...]
+
+    @classmethod
+    def of(cls, y: ArrayLike, h: ArrayLike, n0: ArrayLike) -> "Batch":
+        y, h, n0 = _numbers("y", y), _numbers("h", h), _numbers("n0", n0)
+        shape = _leading_shape(y, h, n0)
+        if n0.dtype.kind == "c" or (n0.size and not (n0.min() >= 0 and n0.max() < np.inf)):
+            raise ValueError("n0 must be real, finite and not negative. Pass the linear noise power, not dB.")
+        dtype = np.result_type(y, h, np.complex64)
+        h_shape, n0_shape = ((1,) * (len(shape) - len(own)) + own for own in (h.shape[:-2], n0.shape))
+        outer = tuple(axis for axis, size in enumerate(h_shape) if size != 1)
+        inner = tuple(axis for axis, size in enumerate(h_shape) if size == 1)
+        blocks, n = math.prod(h_shape), math.prod(shape[axis] for axis in inner)
+        order = outer + inner
+        per_vector = any(n0_shape[axis] != 1 for axis in inner)
+        n0 = np.broadcast_to(n0.astype(float, copy=False), shape if per_vector else h_shape)
+        y = np.broadcast_to(y.astype(dtype, copy=False), (*shape, y.shape[-1]))
+        return cls(
+            y.transpose(*order, len(shape)).reshape(blocks, n, y.shape[-1]),
+            h.astype(dtype, copy=False).reshape(blocks, 1, *h.shape[-2:]),
+            n0.transpose(order).reshape(blocks, n if per_vector else 1),
+            shape,
+            order,
+        )
+
+    @property
+    def size(self) -> int:
+        return self.y.shape[0] * self.y.shape[1]
+
+    def empty_output(self, dtype: np.dtype | type) -> np.ndarray:
+        return np.empty((*self.y.shape[:2], self.h.shape[-1]), dtype)
+
+    def restore(self, output: np.ndarray) -> np.ndarray:
+        """From (blocks, n, n_tx) back to the caller's axes."""
+        output = output.reshape(*(self.shape[axis] for axis in self.order), output.shape[-1])
+        return output.transpose(*np.argsort(self.order), len(self.shape))
+
+    def require_finite(self) -> None:
+        for name, values in (("y", self.y), ("h", self.h)):
+            if not np.isfinite(values).all():
+                raise ValueError(f"{name} holds NaN or infinity. Drop or repair those vectors first.")
+
+    def chunks(self, size: int) -> Iterator[tuple[tuple[slice, slice], np.ndarray, np.ndarray, np.ndarray]]:
+        """(place, y, h, n0) for at most `size` vectors at a time, in double precision with |H| = 1."""
+        blocks, n = self.y.shape[:2]
+        step = max(size // max(n, 1), 1)
+        for first in range(0, blocks, step):
+            rows = slice(first, first + step)
+            h = self.h[rows].astype(complex)
+            norm = np.linalg.norm(h, axis=(-2, -1))
+            norm[norm == 0] = 1
+            for start in range(0, n, size):
+                place = rows, slice(start, start + size)
+                n0 = self.n0[place if self.n0.shape[1] > 1 else rows] / norm**2
+                y = self.y[place] / norm[..., None]
+                yield place, y, h / norm[..., None, None], np.clip(n0, NOISE_FLOOR, 1 / NOISE_FLOOR)
+
+
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iufc":
+        raise ValueError(f"{name} must hold numbers, but its dtype is {array.dtype}.")
+    return array
+
+
+def _leading_shape(y: np.ndarray, h: np.ndarray, n0: np.ndarray) -> tuple[int, ...]:
+    received = f"y {y.shape}, h {h.shape} and n0 {n0.shape}"
+    if y.ndim < 1 or h.ndim < 2 or y.shape[-1] != h.shape[-2]:
+        raise ValueError(f"Expected the shapes y (..., n_rx) and h (..., n_rx, n_tx), but got {received}.")
+    n_rx, n_tx = h.shape[-2:]
+    if not (1 <= n_tx <= MAX_TX and n_tx <= n_rx <= MAX_RX):
+        raise ValueError(
+            f"Expected 1 <= n_tx <= {MAX_TX} and n_tx <= n_rx <= {MAX_RX}, but h has n_rx = {n_rx} and "
+            f"n_tx = {n_tx}. Its last two axes must be (n_rx, n_tx)."
+        )
+    try:
+        return np.broadcast_shapes(y.shape[:-1], h.shape[:-2], n0.shape)
+    except ValueError:
+        raise ValueError(
+            f"The leading axes of the shapes {received} do not broadcast. For one H per frame, pass "
+            "y (frames, n, n_rx), h (frames, 1, n_rx, n_tx) and n0 (frames, 1)."
+        ) from None

@@ -1,0 +1,54 @@
+"""What several test modules share: outside data, the reference table and random detection problems."""
+
+import csv
+import os
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def shared(name):
+    """A file of the public data beside the checkout. Its absence skips the test, except in CI."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs the public data file {path}")
+    return path
+
+
+@cache
+def reference_table():
+    """{(modulation, n_rx, detector): rows of (Eb/N0, BER, standard error)}, by an independent program."""
+    table = {}
+    with (ROOT / "tests" / "rayleigh-ber.csv").open() as file:
+        for row in csv.DictReader(file):
+            values = [float(row[key]) for key in ("ebn0_db", "ber", "standard_error")]
+            table.setdefault((row["modulation"], int(row["n_rx"]), row["detector"]), []).append(values)
+    return {key: np.array(rows) for key, rows in table.items()}
+
+
+def reference_ebn0(modulation, detector, ber, n_rx=2):
+    """The Eb/N0 at which the reference table has this BER, continuing its last slope beyond its end."""
+    rows = reference_table()[modulation, n_rx, {"type1": "type1-ring"}.get(detector, detector)]
+    x, y = -np.log(rows[:, 1]), rows[:, 0]
+    beyond = max(-np.log(ber) - x[-1], 0) * (y[-1] - y[-2]) / (x[-1] - x[-2])
+    return np.interp(-np.log(ber), x, y) + beyond
+
+
+def gaussian(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def problem(rng, constellation, n, n0, n_rx=2, n_tx=2):
+    """(labels, y, h) for n vectors in i.i.d. Rayleigh fading."""
+    labels = rng.integers(len(constellation.points), size=(n, n_tx))
+    h = gaussian(rng, n, n_rx, n_tx)
+    y = np.einsum("nrt,nt->nr", h, constellation.points[labels]) + np.sqrt(n0) * gaussian(rng, n, n_rx)
+    return labels, y, h
+
+
+def bit_errors(decided, sent):
+    return np.bitwise_count(decided ^ sent).astype(int)
