@@ -1,0 +1,90 @@
+"""Channels between the antennas. Fading ones have E|h|^2 = 1; a cable has h = 1 where it connects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from drivers.models.noise import complex_normal
+
+#: response(frequencies_hz, times_s) gives H, broadcastable to (n_rx, n_tx, times, frequencies).
+Response = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_SCATTERERS = 16
+
+
+class Channel(Protocol):
+    def draw(self, rng: np.random.Generator) -> Response:
+        """One realisation."""
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """Flat channels taken at random from `pool` (count, n_rx, n_tx). One matrix makes a static channel."""
+
+    pool: np.ndarray
+
+    def matrices(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return self.pool[rng.integers(len(self.pool), size=count)].astype(np.complex64, copy=False)
+
+    def draw(self, rng: np.random.Generator) -> Response:
+        h = self.matrices(rng, 1)[0]
+        return lambda frequencies_hz, times_s: h[..., None, None]
+
+
+def cable(n_rx: int, n_tx: int) -> Matrices:
+    """RX k hears TX k alone. Further receivers are split off the same cables, in turn."""
+    return Matrices(np.eye(n_tx)[None, np.arange(n_rx) % n_tx])
+
+
+@dataclass(frozen=True)
+class Fading:
+    """Rayleigh or Rician fading.
+
+    `k_factor` is the linear power ratio of line of sight to scatter; the line of sight is broadside, all
+    ones. Antennas i and j at either end correlate by `correlation` ** |i - j| (the Kronecker model). With
+    `delay_spread_s`, echoes decay exponentially with that time constant and end at five times it.
+    """
+
+    n_rx: int
+    n_tx: int
+    k_factor: float = 0.0
+    correlation: float = 0.0
+    doppler_hz: float = 0.0
+    delay_spread_s: float = 0.0
+
+    def matrices(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """`count` independent flat channels, (count, n_rx, n_tx)."""
+        h = self._scatter(rng, count)
+        if self.k_factor:
+            h += self._line_of_sight
+        return h
+
+    def draw(self, rng: np.random.Generator) -> Response:
+        delays = np.arange(11 if self.delay_spread_s else 1) / 2
+        rays = _SCATTERERS if self.doppler_hz else 1
+        gains = self._scatter(rng, len(delays) * rays).reshape(len(delays), rays, self.n_rx, self.n_tx)
+        gains *= np.sqrt(np.exp(-delays) / np.exp(-delays).sum() / rays)[:, None, None, None]
+        shifts_hz = self.doppler_hz * np.cos(rng.uniform(0, np.pi, rays))
+
+        def response(frequencies_hz: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+            motion = np.exp(2j * np.pi * np.outer(times_s if rays > 1 else 0, shifts_hz))
+            echo = np.exp(-2j * np.pi * np.outer(delays * self.delay_spread_s, frequencies_hz))
+            return np.einsum("dkrt,sk->rtsd", gains, motion) @ echo + self._line_of_sight
+
+        return response
+
+    @property
+    def _line_of_sight(self) -> float:
+        return (self.k_factor / (1 + self.k_factor)) ** 0.5
+
+    def _scatter(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        h = complex_normal(rng, (count, self.n_rx, self.n_tx), 1 / (1 + self.k_factor))
+        if self.correlation:
+            h = (h.reshape(count, -1) @ np.kron(self._root(self.n_rx), self._root(self.n_tx)).T).reshape(h.shape)
+        return h
+
+    def _root(self, n: int) -> np.ndarray:
+        distance = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
+        return np.linalg.cholesky(self.correlation**distance).astype(np.complex64)

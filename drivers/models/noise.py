@@ -1,0 +1,50 @@
+"""Random signals in single precision."""
+
+import math
+
+import numpy as np
+
+#: Integrated phase noise of one synthesizer, as often quoted for the AD9361: (carrier in Hz, degrees rms).
+_PHASE_NOISE = np.array([[0.8e9, 0.13], [2.4e9, 0.37], [5.5e9, 0.59]])
+_LOOP_BANDWIDTH_HZ = 50e3
+#: The slow wander of the reference, as the time in which it adds as much variance again.
+_WANDER_TIME_S = 1e-3
+
+
+def phasor(radians: np.ndarray) -> np.ndarray:
+    """exp(j radians) as complex64, several times faster than `np.exp`. Keep the angles small."""
+    radians = radians.astype(np.float32, copy=False)
+    result = np.empty(radians.shape, np.complex64)
+    result.real, result.imag = np.cos(radians), np.sin(radians)
+    return result
+
+
+def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0) -> np.ndarray:
+    """Circular Gaussian complex64 values, by the Box-Muller transform, which NumPy vectorises.
+
+    The uniform behind the magnitude has 32 bits, so the tail is cut where its probability is 1e-10.
+    """
+    size = math.prod(shape)
+    words = rng.bit_generator.random_raw(size).view(np.uint32).astype(np.float32)
+    radius, angle = words[:size], words[size:]
+    radius += np.float32(0.5)
+    radius *= np.float32(2**-32)
+    np.log(radius, out=radius)
+    radius *= np.float32(-power)
+    np.sqrt(radius, out=radius)
+    angle *= np.float32(2 * np.pi * 2**-32)
+    result = np.empty(size, np.complex64)
+    np.multiply(np.cos(angle), radius, out=result.real)
+    np.multiply(np.sin(angle), radius, out=result.imag)
+    return result.reshape(shape)
+
+
+def phase_noise(rng: np.random.Generator, n: int, rate_hz: float, carrier_hz: float) -> np.ndarray:
+    """n samples of one synthesizer's phase in radians: noise within its loop bandwidth, and a random walk."""
+    rms = np.radians(np.interp(carrier_hz, *_PHASE_NOISE.T))
+    length = 1 << (n - 1).bit_length()
+    white = complex_normal(rng, (length,), 2.0)
+    shape = 1 / np.hypot(1, np.fft.rfftfreq(length, 1 / rate_hz) / _LOOP_BANDWIDTH_HZ)
+    jitter = np.fft.irfft(np.fft.rfft(white.real) * shape / np.sqrt(np.mean(shape**2)), length)
+    walk = np.cumsum(white.imag[:n]) / np.sqrt(rate_hz * _WANDER_TIME_S)
+    return rms * (jitter[:n] + walk)

@@ -1,0 +1,134 @@
+"""What every radio offers, whether simulated, virtual or real."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+N_TX = 2
+#: Converter counts at full scale. Samples are complex64 with full scale at 1 on each of I and Q.
+FULL_SCALE = 2048
+MUTED_DB = -89.75
+DEFAULT_CEILING_DB = -10.0
+
+#: One (n_rx, n) array for each receiving board. Boards share no clock and no start time.
+Capture = tuple[np.ndarray, ...]
+
+
+class RadioError(Exception):
+    """The radio or the link failed. Bad input raises ValueError instead."""
+
+
+class RadioLost(RadioError):
+    """The radio stopped answering, and `reconnect` may bring it back."""
+
+
+@dataclass(frozen=True)
+class RadioSettings:
+    """`tx_offset_hz` moves the TX carrier away from the RX carrier, for calibration."""
+
+    frequency_hz: float = 2.45e9
+    sample_rate_hz: float = 4e6
+    tx_gain_db: float = -30.0
+    rx_gain_db: float = 40.0
+    tx_ceiling_db: float = DEFAULT_CEILING_DB
+    tx_offset_hz: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not self.tx_gain_db <= self.tx_ceiling_db:
+            raise ValueError(
+                f"A TX gain of {self.tx_gain_db:g} dB is above the safety ceiling of {self.tx_ceiling_db:g} "
+                "dB. Lower the gain, or fit attenuators and then lift the ceiling with --tx-ceiling."
+            )
+
+
+@dataclass(frozen=True)
+class Limits:
+    """(lowest, highest) of each setting. That of the RX gain depends on the frequency."""
+
+    frequency_hz: tuple[float, float]
+    sample_rate_hz: tuple[float, float]
+    tx_gain_db: tuple[float, float]
+    rx_gain_db: tuple[float, float]
+
+    def check(self, settings: RadioSettings, *fields: str) -> None:
+        """Raise ValueError for the first of `fields` (default: all) that is out of range."""
+        for field in fields or _DISPLAY:
+            name, unit, scale = _DISPLAY[field]
+            value, (low, high) = getattr(settings, field), getattr(self, field)
+            if not low <= value <= high:
+                raise ValueError(
+                    f"The {name} of {value / scale:g} {unit} is outside this radio's range, {low / scale:g} "
+                    f"to {high / scale:g} {unit}. Choose a --{name.lower().replace(' ', '-')} within it."
+                )
+
+
+_DISPLAY = {
+    "frequency_hz": ("frequency", "MHz", 1e6),
+    "sample_rate_hz": ("sample rate", "MS/s", 1e6),
+    "tx_gain_db": ("TX gain", "dB", 1),
+    "rx_gain_db": ("RX gain", "dB", 1),
+}
+
+
+@dataclass(frozen=True)
+class Board:
+    """A receiving board. `reference_hz` is the clock that it believes it has (`xo_correction`)."""
+
+    uri: str
+    model: str
+    n_rx: int
+    serial: str = ""
+    reference_hz: float = 40e6
+
+
+class Radio(Protocol):
+    """Two transmitters that loop a buffer, and receivers that take snapshots."""
+
+    @property
+    def boards(self) -> tuple[Board, ...]: ...
+
+    @property
+    def transmitting(self) -> bool:
+        """False only when the transmitter is known to be silent."""
+
+    def limits(self) -> Limits:
+        """The ranges at the current frequency."""
+
+    def configure(self, settings: RadioSettings) -> RadioSettings:
+        """Apply settings, and return them as the radio took them. Transmits nothing by itself."""
+
+    def transmit(self, samples: np.ndarray) -> None:
+        """Loop `samples` (2, n) until further notice. n is a multiple of 4."""
+
+    def mute(self) -> None:
+        """Silence the transmitter, carrier included."""
+
+    def capture(self, n: int) -> Capture:
+        """n contiguous samples from every antenna, all taken after this call began."""
+
+    def reconnect(self) -> None:
+        """After RadioLost, try once to come back with the same settings, muted."""
+
+    def close(self) -> None:
+        """Mute and release the radio. Safe to call twice."""
+
+
+def quantize(samples: np.ndarray) -> np.ndarray:
+    """The counts of a 12-bit converter that clips, as float32 with I and Q interleaved on the last axis."""
+    counts = np.ascontiguousarray(samples, np.complex64).view(np.float32) * FULL_SCALE
+    return np.clip(np.rint(counts, out=counts), -FULL_SCALE, FULL_SCALE - 1, out=counts)
+
+
+def from_counts(counts: np.ndarray) -> np.ndarray:
+    """The inverse of `quantize`."""
+    return np.multiply(counts, 1 / FULL_SCALE, dtype=np.float32, order="C").view(np.complex64)
+
+
+def clipped_share(samples: np.ndarray) -> np.ndarray:
+    """For each antenna, the share of I and Q values that sit at the converter's rails."""
+    rails = np.ascontiguousarray(samples).view(np.float32)
+    top = (FULL_SCALE - 1) / FULL_SCALE
+    if -top < rails.min() and rails.max() < top:
+        return np.zeros(len(rails))
+    return np.count_nonzero(np.abs(rails) >= top, axis=-1) / rails.shape[-1]

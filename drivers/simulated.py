@@ -1,0 +1,101 @@
+"""The in-process radio."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drivers.models.air import CHAIN_GAIN_DB, Port, propagate
+from drivers.models.channels import Channel, Response
+from drivers.models.front_end import Chains, Impairments, rx_gain_range_db
+from drivers.radio import MUTED_DB, N_TX, Board, Capture, Limits, RadioSettings, from_counts, quantize
+
+PATH_LOSS_DB = 30.0
+_DEFAULTS = RadioSettings()
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The bench around a simulated radio.
+
+    `snr_db` is what a full-scale transmission through h = 1 would have over the noise in one sample, at the
+    default TX gain and path loss. With `hold_snr`, it has that at any TX gain and path loss. `ppm` is how
+    fast the transmitter's clock runs against that of each receiving board, which share `n_rx` evenly.
+    """
+
+    channel: Channel
+    snr_db: float
+    n_rx: int = 2
+    ppm: Sequence[float] = (0.0,)
+    impairments: Impairments = Impairments()  # noqa: RUF009 (immutable)
+    path_loss_db: float = PATH_LOSS_DB
+    hold_snr: bool = False
+
+
+class SimulatedRadio:
+    """A Radio that works on samples. `seed` draws noise and fading, and `unit` the faults of its chains."""
+
+    def __init__(self, scene: Scene, seed: int = 0, unit: int = 0) -> None:
+        self.scene = scene
+        per_board = scene.n_rx // len(scene.ppm)
+        self.boards = tuple(Board("sim", "simulated", per_board, f"unit {unit}") for _ in scene.ppm)
+        factory = np.random.default_rng(unit)
+        self.tx_chains: Chains = scene.impairments.transmitter(factory, N_TX)
+        self.rx_chains = [scene.impairments.receiver(factory, per_board) for _ in scene.ppm]
+        self._rng = np.random.default_rng([seed, 1])
+        self._settings = _DEFAULTS
+        self._loop: np.ndarray | None = None
+
+    @property
+    def transmitting(self) -> bool:
+        return self._loop is not None
+
+    def limits(self) -> Limits:
+        return _limits(self._settings.frequency_hz)
+
+    def configure(self, settings: RadioSettings) -> RadioSettings:
+        _limits(settings.frequency_hz).check(settings)
+        self._settings = replace(
+            settings,
+            tx_gain_db=float(np.floor(4 * settings.tx_gain_db) / 4),
+            rx_gain_db=float(round(settings.rx_gain_db)),
+        )
+        return self._settings
+
+    def transmit(self, samples: np.ndarray) -> None:
+        self._loop = from_counts(quantize(samples))
+
+    def mute(self) -> None:
+        self._loop = None
+
+    def capture(self, n: int) -> Capture:
+        scene, settings = self.scene, self._settings
+        level_db = settings.tx_gain_db - scene.path_loss_db + CHAIN_GAIN_DB
+        nominal_db = level_db if scene.hold_snr else _DEFAULTS.tx_gain_db - PATH_LOSS_DB + CHAIN_GAIN_DB
+        noise_power = 10 ** ((nominal_db - scene.snr_db) / 10)
+        channel = scene.channel.draw(self._rng)
+        return tuple(
+            chains.digitize(self._arrive(channel, board, level_db, n), noise_power, settings.rx_gain_db, self._rng)
+            for board, chains in enumerate(self.rx_chains)
+        )
+
+    def reconnect(self) -> None:
+        self.mute()
+
+    def close(self) -> None:
+        self.mute()
+
+    def _arrive(self, channel: Response, board: int, level_db: float, n: int) -> np.ndarray:
+        settings, rows = self._settings, self.boards[board].n_rx
+        if self._loop is None:
+            return np.zeros((rows, n), np.complex64)
+        rate = settings.sample_rate_hz
+        tx = Port(self.tx_chains, settings.frequency_hz + settings.tx_offset_hz, rate, self.scene.ppm[board])
+        rx = Port(self.rx_chains[board], settings.frequency_hz, rate, 0.0)
+        own: Response = lambda f, t: channel(f, t)[board * rows : (board + 1) * rows]  # noqa: E731
+        start_s = self._rng.uniform(0, self._loop.shape[1] / rate)
+        return propagate(self._loop, level_db, tx, own, rx, start_s, n, self._rng)
+
+
+def _limits(frequency_hz: float) -> Limits:
+    return Limits((70e6, 6e9), (521e3, 61.44e6), (MUTED_DB, 0), rx_gain_range_db(frequency_hz))
