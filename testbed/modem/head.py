@@ -1,0 +1,63 @@
+"""The start of every frame, whatever its waveform: preamble and header. Neither is ever faded.
+
+Both use 32 tones of a 64-sample block, the even ones from TX1 and the odd ones from TX2. So the antennas
+cannot cancel each other, and either one suffices.
+"""
+
+import binascii
+
+import numpy as np
+from scipy import fft
+
+BLOCK = 64
+#: Neighbouring blocks disagree three times, then agree three times: a steady tone correlates to zero.
+SIGNS = np.array([-1, 1, -1, 1, 1, 1, 1])
+PREAMBLE_LENGTH = BLOCK * len(SIGNS)
+#: Three clean periods in the middle of the last four blocks, from which timing and channel are taken.
+REFERENCE_START, REFERENCE_BLOCKS = 224, 3
+PREFIX, HEADER_SYMBOLS = 16, 3
+LENGTH = PREAMBLE_LENGTH + HEADER_SYMBOLS * (PREFIX + BLOCK)
+AMPLITUDE = 0.3
+
+#: The tones of each TX antenna, (2, 16).
+TONES = np.array([[k for k in range(-16, 17) if k and k % 2 == antenna] for antenna in range(2)])
+#: The preamble's spectrum. The phases, in eighths of a turn, come from a random search for low peak
+#: power (5 dB) and low sidelobes (0.27) in the search for the carrier offset.
+SPECTRUM = np.zeros(BLOCK, np.complex64)
+SPECTRUM[np.sort(TONES.ravel())] = [np.exp(0.25j * np.pi * int(c)) for c in "63472756367607276032407200573064"]
+
+#: Which of the header's 24 QPSK symbols each tone carries, (antenna, block, tone). Each is sent four times.
+_SLOTS = (np.arange(48).reshape(HEADER_SYMBOLS, 16) + np.array([0, 4])[:, None, None]) % 24
+_COMBINE = (_SLOTS.reshape(-1, 1) == np.arange(24)).astype(np.complex64)
+
+
+def modulate(numbers: np.ndarray, signature: int) -> np.ndarray:
+    """The heads of the numbered frames, (2, frames, LENGTH)."""
+    octets = np.frombuffer(b"".join(_header(int(number), signature) for number in numbers), np.uint8)
+    levels = 1 - 2 * np.unpackbits(octets).astype(np.float32)
+    symbols = levels.view(np.complex64).reshape(len(numbers), -1) * np.float32(0.5**0.5)
+    spectra = np.zeros((2, len(numbers), 1 + HEADER_SYMBOLS, BLOCK), np.complex64)
+    for antenna, tones in enumerate(TONES):
+        spectra[antenna][:, 0, tones] = 1
+        spectra[antenna][:, 1:, tones] = symbols[:, _SLOTS[antenna]]
+    blocks = fft.ifft(spectra * SPECTRUM, norm="forward") * np.float32(AMPLITUDE / np.sqrt(TONES.shape[1]))
+    preamble = blocks[:, :, :1] * SIGNS[:, None].astype(np.float32)
+    header = np.concatenate([blocks[:, :, 1:, -PREFIX:], blocks[:, :, 1:]], axis=-1)
+    return np.concatenate([part.reshape(2, len(numbers), -1) for part in (preamble, header)], axis=-1)
+
+
+def read_numbers(soft: np.ndarray, signature: int) -> np.ndarray:
+    """Frame numbers from equalised header tones (frames, antenna, block, tone); -1 where the CRC fails."""
+    symbols = (soft.reshape(len(soft), -1) @ _COMBINE).astype(np.complex64)
+    numbers = np.full(len(soft), -1)
+    for index, octets in enumerate(np.packbits(symbols.view(np.float32) < 0, axis=1)):
+        number = int.from_bytes(octets[:4].tobytes())
+        if octets.tobytes() == _header(number, signature):
+            numbers[index] = number
+    return numbers
+
+
+def _header(number: int, signature: int) -> bytes:
+    """A 32-bit number and its CRC-16. The CRC is inverted, so that silence is no valid header."""
+    body = number.to_bytes(4)
+    return body + (binascii.crc_hqx(body, signature) ^ 0xFFFF).to_bytes(2)
