@@ -75,7 +75,9 @@ class SimulatedRadio:
         noise_power = 10 ** ((nominal_db - scene.snr_db) / 10)
         channel = scene.channel.draw(self._rng)
         return tuple(
-            chains.digitize(self._arrive(channel, board, level_db, n), noise_power, settings.rx_gain_db, self._rng)
+            chains.digitize(
+                self._arrive(channel, board, level_db, n), noise_power, settings.rx_gain_db, self._rng
+            )
             for board, chains in enumerate(self.rx_chains)
         )
 

@@ -19,7 +19,9 @@ def kernel(function: Callable[..., Any], variant: str = "") -> Callable[..., Any
 
     numba notices edits only in a kernel's own file, so the digest of its folder is part of its name.
     """
-    function.__qualname__ = f"{function.__name__}_{variant}_{_digest(Path(function.__code__.co_filename).parent)}"
+    function.__qualname__ = (
+        f"{function.__name__}_{variant}_{_digest(Path(function.__code__.co_filename).parent)}"
+    )
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the installation nor the user's cache folder is writable
@@ -42,7 +44,9 @@ class _Announcer(event.Listener):
     def on_start(self, started: Any) -> None:
         if not self.announced:
             self.announced = True
-            logging.getLogger(__name__).info("Compiling for this processor. Later starts use the cached result.")
+            logging.getLogger(__name__).info(
+                "Compiling for this processor. Later starts use the cached result."
+            )
 
     def on_end(self, ended: Any) -> None:
         """numba requires this method."""

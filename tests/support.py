@@ -1,12 +1,17 @@
 """What several test modules share: outside data, the reference table and random detection problems."""
 
 import csv
+import json
 import os
+import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+from testbed import make_detector
 
 ROOT = Path(__file__).parent.parent
 
@@ -52,3 +57,48 @@ def problem(rng, constellation, n, n0, n_rx=2, n_tx=2):
 
 def bit_errors(decided, sent):
     return np.bitwise_count(decided ^ sent).astype(int)
+
+
+def command(*arguments, **options):
+    """Start `mimo-testbed` as a user would."""
+    line = [str(Path(sys.executable).parent / "mimo-testbed"), *map(str, arguments)]
+    return subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+
+
+def finish(process, status=0, timeout=240):
+    """(stdout, stderr) of a command that must end with this status and without a traceback."""
+    try:
+        out, err = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert "Traceback" not in err and "Unexpected" not in err, err
+    assert process.returncode == status, err
+    return out, err
+
+
+def cli(*arguments, status=0, **options):
+    return finish(command(*arguments, **options), status)
+
+
+def cli_json(*arguments, status=0, **options):
+    return json.loads(cli(*arguments, "--json", status=status, **options)[0])
+
+
+def read_until(stream, text):
+    """Read lines until one holds `text`."""
+    seen = []
+    for line in stream:
+        seen.append(line)
+        if text in line:
+            return line
+    pytest.fail(f"{text!r} never came:\n{''.join(seen)}")
+
+
+def ideal_ber(name, modulation, h, n0, per_matrix, seed=0):
+    """BER with perfect sync and channel knowledge, over the matrices h (count, n_rx, 2)."""
+    rng, detector = np.random.default_rng(seed), make_detector(name, modulation)
+    points = detector.constellation.points
+    labels = rng.integers(len(points), size=(len(h), per_matrix, 2))
+    y = points[labels] @ h.mT + np.sqrt(n0) * gaussian(rng, len(h), per_matrix, h.shape[1])
+    decided = detector.decide(y.astype(np.complex64), h[:, None].astype(np.complex64), n0)
+    return bit_errors(decided, labels).mean() / detector.constellation.bits_per_symbol

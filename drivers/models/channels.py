@@ -82,7 +82,9 @@ class Fading:
     def _scatter(self, rng: np.random.Generator, count: int) -> np.ndarray:
         h = complex_normal(rng, (count, self.n_rx, self.n_tx), 1 / (1 + self.k_factor))
         if self.correlation:
-            h = (h.reshape(count, -1) @ np.kron(self._root(self.n_rx), self._root(self.n_tx)).T).reshape(h.shape)
+            h = (h.reshape(count, -1) @ np.kron(self._root(self.n_rx), self._root(self.n_tx)).T).reshape(
+                h.shape
+            )
         return h
 
     def _root(self, n: int) -> np.ndarray:

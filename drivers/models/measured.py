@@ -24,6 +24,8 @@ def load_matrices(path: Path, n_rx: int, n_tx: int) -> np.ndarray:
         )
     h = np.array(stored[..., :n_rx, :n_tx], complex)
     if not (np.isfinite(h).all() and h.any()):
-        raise ValueError(f"{path} holds NaN, infinity or only zeros. Remove those matrices and save it again.")
+        raise ValueError(
+            f"{path} holds NaN, infinity or only zeros. Remove those matrices and save it again."
+        )
     h /= np.abs(h).max()
     return (h / np.sqrt(np.mean(np.abs(h) ** 2))).astype(np.complex64)

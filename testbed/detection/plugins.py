@@ -1,6 +1,5 @@
 """Users' own detectors, named as `module:name` or by an entry point."""
 
-import inspect
 import pkgutil
 import sys
 from importlib.metadata import entry_points
@@ -33,7 +32,7 @@ class PluginDetector(Detector):
             sys.path.append(str(Path.cwd()))
         try:
             loaded: Any = pkgutil.resolve_name(target)
-            if inspect.isclass(loaded):
+            if hasattr(loaded, "estimate"):
                 instance = loaded(constellation)
                 loaded = lambda y, h, n0, _: instance.estimate(y, h, n0)  # noqa: E731
         except Exception as error:

@@ -104,7 +104,9 @@ def acquire(
     return sync, clear
 
 
-def _windows(samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, n: int, cfo: np.ndarray | float) -> np.ndarray:
+def _windows(
+    samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, n: int, cfo: np.ndarray | float
+) -> np.ndarray:
     """n samples from each frame's reference on, without DC and carrier offset: (frames, n_rx, n)."""
     windows = sliding_window_view(samples, n, axis=1)[:, starts + REFERENCE_START].swapaxes(0, 1)
     return (windows - dc[:, None]) * kernels.rotation(np.multiply.outer(cfo, -np.arange(n)))[..., None, :]
@@ -114,7 +116,9 @@ def _blocks(windows: np.ndarray) -> np.ndarray:
     return windows[..., :_REFERENCE_LENGTH].reshape(*windows.shape[:2], REFERENCE_BLOCKS, BLOCK)
 
 
-def _carrier_offset(samples: np.ndarray, dc: np.ndarray, coarse: np.ndarray, turns: np.ndarray) -> tuple[float, int]:
+def _carrier_offset(
+    samples: np.ndarray, dc: np.ndarray, coarse: np.ndarray, turns: np.ndarray
+) -> tuple[float, int]:
     """The offset that the best candidates agree on, and how many of them match the preamble clearly.
 
     The phase between blocks gives it modulo one tone. The whole number of tones is the shift at which

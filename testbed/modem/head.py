@@ -24,7 +24,9 @@ TONES = np.array([[k for k in range(-16, 17) if k and k % 2 == antenna] for ante
 #: The preamble's spectrum. The phases, in eighths of a turn, come from a random search for low peak
 #: power (5 dB) and low sidelobes (0.27) in the search for the carrier offset.
 SPECTRUM = np.zeros(BLOCK, np.complex64)
-SPECTRUM[np.sort(TONES.ravel())] = [np.exp(0.25j * np.pi * int(c)) for c in "63472756367607276032407200573064"]
+SPECTRUM[np.sort(TONES.ravel())] = [
+    np.exp(0.25j * np.pi * int(c)) for c in "63472756367607276032407200573064"
+]
 
 #: Which of the header's 24 QPSK symbols each tone carries, (antenna, block, tone). Each is sent four times.
 _SLOTS = (np.arange(48).reshape(HEADER_SYMBOLS, 16) + np.array([0, 4])[:, None, None]) % 24

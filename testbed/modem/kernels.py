@@ -36,7 +36,11 @@ def _correlate(rails: np.ndarray, dc: complex, sums: np.ndarray) -> None:
         for k in range(count):
             a, b = now[2 * k] - dc_i, now[2 * k + 1] - dc_q
             c, d = later[2 * k] - dc_i, later[2 * k + 1] - dc_q
-            terms[0, k], terms[1, k], terms[2, k] = a * c + b * d, a * d - b * c, a * a + b * b + c * c + d * d
+            terms[0, k], terms[1, k], terms[2, k] = (
+                a * c + b * d,
+                a * d - b * c,
+                a * a + b * b + c * c + d * d,
+            )
         for row in range(3):
             source, target = terms[row], sums[row, first // _CHUNK :]
             for chunk in range(count // _CHUNK):
@@ -92,7 +96,9 @@ def preamble_metric(samples: np.ndarray, dc: np.ndarray) -> tuple[np.ndarray, np
     return metric, turns
 
 
-def find_preambles(samples: np.ndarray, dc: np.ndarray, threshold: float, radius: int) -> tuple[np.ndarray, np.ndarray]:
+def find_preambles(
+    samples: np.ndarray, dc: np.ndarray, threshold: float, radius: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Peaks of the metric at least `radius` samples apart: their first samples, and their turns per block."""
     metric, turns = preamble_metric(samples, dc)
     peaks = _peaks(metric, float(threshold), radius // _CHUNK)
@@ -162,7 +168,12 @@ def matched_filter(
 
 @kernel
 def clean_payload(
-    symbols: np.ndarray, index: np.ndarray, tone: np.ndarray, turn: np.ndarray, terms: np.ndarray, y: np.ndarray
+    symbols: np.ndarray,
+    index: np.ndarray,
+    tone: np.ndarray,
+    turn: np.ndarray,
+    terms: np.ndarray,
+    y: np.ndarray,
 ) -> None:
     """y[frame, n, r] = ((symbol - dc * tone) * turn - leakage) * whitening, for the symbols at `index`.
 

@@ -91,7 +91,9 @@ class Modem:
         if not len(numbers):
             return None, searches
         syncs = [sync.of(numbers) for sync, _ in found]
-        bodies = [self.waveform.demodulate(samples, sync) for sync, (_, samples) in zip(syncs, found, strict=True)]
+        bodies = [
+            self.waveform.demodulate(samples, sync) for sync, (_, samples) in zip(syncs, found, strict=True)
+        ]
         reception = Reception(
             numbers=numbers,
             y=_stack([body.y for body in bodies], -1),

@@ -21,7 +21,9 @@ def pulse(t: np.ndarray) -> np.ndarray:
     return ((1 - ROLL_OFF) * np.sinc((1 - ROLL_OFF) * t) + ROLL_OFF * lobes) / np.sqrt(2)
 
 
-_BANK = pulse((np.arange(-HALF_SPAN, HALF_SPAN + 2) - np.arange(PHASES + 1)[:, None] / PHASES) / 2).astype(np.float32)
+_BANK = pulse((np.arange(-HALF_SPAN, HALF_SPAN + 2) - np.arange(PHASES + 1)[:, None] / PHASES) / 2).astype(
+    np.float32
+)
 
 
 class SingleCarrier:

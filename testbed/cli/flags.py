@@ -1,0 +1,60 @@
+"""Turns the table of settings into flags, and flags back into an Experiment."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from testbed.experiments.options import OPTIONS
+
+if TYPE_CHECKING:
+    from testbed.experiments.settings import Experiment
+
+Json = Annotated[
+    bool, typer.Option("--json", help="Print one JSON object on standard output, and nothing else.")
+]
+File = Annotated[
+    Path | None, typer.Argument(help="An experiment file. Flags override it.", metavar="[FILE.toml]")
+]
+Command = Callable[..., None]
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def with_settings(*wanted: str, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
+    """Give a command's `**flags` one option for each setting that `wanted` names, singly or by group."""
+
+    def decorate(command: Command) -> Command:
+        signature = inspect.signature(command)
+        parameters = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        for group, options in OPTIONS.items():
+            for name, (placeholder, text) in options.items():
+                if (group in wanted or name in wanted) and name not in without:
+                    kind: Any = list[str] if name == "radio" else str if placeholder else bool
+                    option = typer.Option(
+                        None, flag(name), metavar=placeholder or None, help=text, rich_help_panel=group
+                    )
+                    parameters.append(
+                        inspect.Parameter(
+                            name, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=kind | None
+                        )
+                    )
+        command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return command
+
+    return decorate
+
+
+def given(flags: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value not in (None, [])}
+
+
+def experiment_from(file: Path | None, flags: Mapping[str, Any]) -> "Experiment":
+    from testbed.experiments.settings import Experiment
+
+    return Experiment.read(given(flags), flag)

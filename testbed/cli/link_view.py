@@ -1,0 +1,85 @@
+"""A link's results in the terminal, live and final."""
+
+import time
+from collections.abc import Callable
+from contextlib import redirect_stdout, suppress
+
+import typer
+from rich import box
+from rich.console import Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from testbed.cli.terminal import Stop, err, out, print_json, say, stop_on_signals
+from testbed.experiments.results import LinkResult
+from testbed.experiments.wording import ber_text, figure, interval_text, offsets_text
+
+_LOG_EVERY_S = 2.0
+
+
+def render(result: LinkResult) -> Group:
+    settings = result.settings
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column("Detector", overflow="fold")
+    for title in ("Bits", "Errors", "BER", "95% interval", "FER"):
+        table.add_column(title, justify="right", no_wrap=True)
+    for name, rate in result.detectors.items():
+        cells = (
+            f"{rate.bits:,}",
+            f"{rate.bit_errors:,}",
+            ber_text(rate),
+            interval_text(rate),
+            figure(rate.fer, "", 3),
+        )
+        table.add_row(Text(name), *cells)
+    radio = ", ".join(settings.get("radio", ["sim"])).replace("sim", "simulated radio", 1)
+    fading = ", injected Rayleigh fading" if settings["fading"] == "rayleigh" else ""
+    lines = [
+        f"Frames {result.frames_detected:,} detected, {result.frames_missed:,} missed   "
+        f"Eb/N0 {figure(result.ebn0_db, 'dB')}   EVM {figure(result.evm_db, 'dB')}",
+        f"Carrier offset {offsets_text(result)}   Condition number {figure(result.condition_number)}   "
+        f"Clipping {result.clipping:.3%}",
+        f"Gain TX {result.tx_gain_db:g} dB, RX {result.rx_gain_db:g} dB   "
+        f"Air time captured {result.timing.air_time_share:.0%}   Reconnects {result.reconnects}",
+    ]
+    return Group(
+        Text(f"2x{result.n_rx} {settings['modulation']}, {settings['waveform']}{fading}, on {radio}", "bold"),
+        table,
+        *map(Text, lines),
+        *(Text(warning, "yellow") for warning in result.warnings),
+    )
+
+
+def show_link(run: Callable[[Callable[[LinkResult], None], Stop], LinkResult], as_json: bool) -> None:
+    """Call `run(on_update, stop)` under a live table, print what it returns, and exit accordingly."""
+    due = 0.0
+
+    def update(result: LinkResult) -> None:
+        nonlocal due
+        if err.is_terminal:
+            with suppress(OSError):
+                live.update(Group(render(result), Text(result.error or "Ctrl-C stops.", "dim")), refresh=True)
+        elif time.monotonic() >= due:
+            due = time.monotonic() + _LOG_EVERY_S
+            rates = "  ".join(f"{name} {ber_text(rate)}" for name, rate in result.detectors.items())
+            say(f"{result.frames_detected} frames, {result.frames_missed} missed  {rates}")
+
+    live = Live(console=err, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False)
+    with stop_on_signals() as stop, redirect_stdout(err.file):  # a plug-in's print() must not spoil the JSON
+        if err.is_terminal:
+            live.start()
+        try:
+            result = run(update, stop)
+        finally:
+            with suppress(OSError):
+                live.stop()
+    if as_json:
+        print_json(result.to_dict())
+        for warning in result.warnings:
+            say(warning, "yellow")
+    else:
+        out.print(render(result))
+    if result.error:
+        say(f"Error: {result.error}", "red")
+    raise typer.Exit(stop.exit_status or (1 if result.error else 0))

@@ -1,0 +1,114 @@
+"""An open radio: configures it for an experiment, and wins it back when it is lost."""
+
+import logging
+import time
+from dataclasses import replace
+from threading import Event
+from types import TracebackType
+from typing import Self
+
+import numpy as np
+
+from drivers.radio import Capture, Radio, RadioError, RadioLost, RadioSettings
+from drivers.simulated import SimulatedRadio
+from testbed.experiments.settings import Experiment
+from testbed.experiments.simulation import make_scene
+from testbed.modem.modem import Modem
+
+log = logging.getLogger(__name__)
+_RETRY_PAUSE_S = 0.5
+
+
+class Stopped(Exception):
+    """The user stopped the run while the bench was waiting for the radio."""
+
+
+class Bench:
+    """Owns the radio, and leaves it silent and closed at the end of a `with` block.
+
+    Pass `radio` to use one of your own instead of the one that experiments name.
+    """
+
+    def __init__(self, radio: Radio | None = None) -> None:
+        self._radio = radio
+        self._given = radio is not None
+        self._opened_for: object = None
+        self._loop: np.ndarray | None = None
+        self._patience_s = 0.0
+        self.settings = RadioSettings()
+        self.reconnecting = False
+        self.reconnects = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self.close()
+
+    @property
+    def radio(self) -> Radio:
+        if self._radio is None:
+            raise RadioError("No radio is open. Connect one first.")
+        return self._radio
+
+    @property
+    def transmitting(self) -> bool:
+        return self._radio is not None and self._radio.transmitting
+
+    def open(self, experiment: Experiment, modem: Modem) -> None:
+        """Get the radio that the experiment names. A board that is already open stays open."""
+        self._patience_s = experiment.reconnect_seconds
+        identity = experiment.uris, experiment.tx_radio
+        if self._given or (not experiment.simulated and identity == self._opened_for):
+            return
+        self.close()
+        if experiment.simulated:
+            self._radio = SimulatedRadio(make_scene(experiment, modem), experiment.seed)
+        else:
+            from drivers.rig import open_boards
+
+            self._radio = open_boards(experiment.uris, experiment.tx_radio)
+        self._opened_for = identity
+
+    def configure(self, settings: RadioSettings) -> None:
+        self.settings = self.radio.configure(settings)
+
+    def set_gains(self, tx_db: float, rx_db: float) -> None:
+        self.configure(replace(self.settings, tx_gain_db=tx_db, rx_gain_db=rx_db))
+
+    def exchange(self, loop: np.ndarray, n: int, stop: Event) -> Capture:
+        """Have `loop` on the air, and capture n samples. Rides out a fault for a bounded time."""
+        deadline = None
+        while True:
+            try:
+                if deadline is not None:
+                    self.radio.reconnect()
+                if loop is not self._loop:
+                    self.radio.transmit(loop)
+                    self._loop = loop
+                capture = self.radio.capture(n)
+                break
+            except RadioLost as error:
+                self._loop, self.reconnecting = None, True
+                if deadline is None:
+                    deadline = time.monotonic() + self._patience_s
+                    log.warning("%s Reconnecting for up to %g s.", error, self._patience_s)
+                if time.monotonic() >= deadline:
+                    raise RadioError(f"Gave up reconnecting after {self._patience_s:g} s. {error}") from error
+                if stop.wait(_RETRY_PAUSE_S):
+                    raise Stopped from error
+        if deadline is not None:
+            self.reconnecting = False
+            self.reconnects += 1
+            log.warning("Reconnected, with the same settings.")
+        return capture
+
+    def mute(self) -> None:
+        self._loop = None
+        if self._radio is not None:
+            self._radio.mute()
+
+    def close(self) -> None:
+        self._loop, self._opened_for, self.reconnecting = None, None, False
+        if self._radio is not None:
+            self._radio.close()

@@ -1,0 +1,87 @@
+"""The link loop, which serves `run`, `replay`, sweeps through a radio and the GUI."""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from threading import Event
+from typing import Any
+
+from drivers.radio import Radio, RadioError
+from testbed.experiments.bench import Bench
+from testbed.experiments.cancel import Cancel
+from testbed.experiments.live import LiveSource
+from testbed.experiments.prefetch import prefetch
+from testbed.experiments.receiver import Observation, Receiver, make_detectors
+from testbed.experiments.results import LinkResult
+from testbed.experiments.settings import Experiment, experiment_of
+from testbed.experiments.source import Source
+
+DEFAULT_FRAMES = 10_000
+#: A run with no limit of the user's own gives up when this many snapshots have shown no frame.
+_PATIENCE = 25
+_UPDATE_S = 0.1
+
+#: Called after each snapshot. Returning True ends the run.
+Watcher = Callable[[Receiver, Observation], bool | None]
+
+
+def follow(source: Source, stop: Event, watch: Watcher) -> LinkResult:
+    """Process a source until it ends, its `seconds` pass, `watch` says so or `stop` is set, and set `stop`.
+
+    A failing radio or a link without a frame gives a result whose `error` says so.
+    """
+    receiver = Receiver(source)
+    deadline, error = None, None
+    try:
+        with closing(prefetch(source.snapshots(), stop)) as snapshots:
+            for snapshot in snapshots:
+                observation = receiver.process(snapshot)
+                deadline = deadline or time.monotonic() + (source.experiment.seconds or float("inf"))
+                if watch(receiver, observation) or stop.is_set() or time.monotonic() >= deadline:
+                    break
+    except RadioError as failure:
+        error = str(failure)
+    return receiver.result(error or (None if receiver.detected else receiver.why_no_frames()))
+
+
+def reporter(on_update: Callable[[LinkResult], None] | None, give_up: bool = False) -> Watcher:
+    """A watcher that passes on the results so far, ten times a second at most."""
+    snapshots, due = 0, 0.0
+
+    def watch(receiver: Receiver, observation: Observation) -> bool:
+        nonlocal snapshots, due
+        snapshots += 1
+        if on_update and time.monotonic() >= due:
+            on_update(receiver.result(None if receiver.detected else receiver.why_no_frames()))
+            due = time.monotonic() + _UPDATE_S
+        return give_up and snapshots >= _PATIENCE and not receiver.detected
+
+    return watch
+
+
+def run_link(
+    experiment: Experiment | None = None,
+    *,
+    on_update: Callable[[LinkResult], None] | None = None,
+    stop: Event | None = None,
+    device: Radio | None = None,
+    **settings: Any,
+) -> LinkResult:
+    """Run a link, and leave the transmitter silent. Keywords override the experiment's settings.
+
+    `on_update` receives the results so far, and setting `stop` ends the run early. `device` is a Radio of
+    your own, used instead of `radio` and closed at the end. Bad settings raise ValueError, and a radio that
+    cannot be opened RadioError. Later failures are in the result's `error`, beside the counts.
+
+    >>> result = run_link(channel="cable", modulation="qpsk", ebn0=20, frames=10)
+    >>> result.frames_detected, result.detectors["mld"].bit_errors
+    (10, 0)
+    """
+    experiment = experiment_of(experiment, settings)
+    unlimited = experiment.frames is None and experiment.seconds is None
+    if unlimited:
+        experiment = experiment.replace(frames=DEFAULT_FRAMES)
+    make_detectors(experiment)  # a faulty plug-in shows before anything is transmitted
+    cancel = Cancel(stop)
+    with Bench(device) as bench:
+        return follow(LiveSource(experiment, bench, cancel), cancel, reporter(on_update, unlimited))

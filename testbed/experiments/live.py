@@ -1,0 +1,99 @@
+"""Snapshots from a radio, with fresh frames on the air as the run goes on."""
+
+import itertools
+import logging
+from collections.abc import Iterator
+from threading import Event
+
+from drivers.radio import Capture, RadioSettings
+from testbed.experiments.bench import Bench, Stopped
+from testbed.experiments.settings import Experiment
+from testbed.experiments.simulation import redraws_channel
+from testbed.experiments.source import MAX_SNAPSHOT_SAMPLES, Snapshot
+from testbed.modem.modem import Modem
+
+log = logging.getLogger(__name__)
+#: Snapshots of one loop, where nothing but the payload would change: loading it costs as much as a capture.
+_REUSE = 4
+
+
+def loop_frames(experiment: Experiment, modem: Modem) -> int:
+    """Frames in the TX loop. Where each snapshot draws a channel, small ones give more draws."""
+    usual = 4 if redraws_channel(experiment) else 32
+    count = experiment.snapshot_frames or max(min(usual, 2**19 // modem.frame_length), 1)
+    if modem.snapshot_length(count) > MAX_SNAPSHOT_SAMPLES:
+        raise ValueError(
+            f"A snapshot would have {modem.snapshot_length(count)} samples, and the limit is "
+            f"{MAX_SNAPSHOT_SAMPLES}. Lower --snapshot-frames or --payload."
+        )
+    return count
+
+
+class LiveSource:
+    """A `Source` on a bench. Creating it opens and configures the radio, and sets the levels."""
+
+    def __init__(self, experiment: Experiment, bench: Bench, stop: Event, first_frame: int = 0) -> None:
+        for name in ("ebn0", "tx_gain"):
+            if isinstance(getattr(experiment, name), tuple):
+                raise ValueError(f"A link takes one --{name.replace('_', '-')}. For several, use 'sweep'.")
+        if experiment.n_tx != 2:
+            raise ValueError("A link has two transmitters. --n-tx is for sweeps without --radio.")
+        self.experiment = experiment
+        self.modem = Modem(experiment.frame_format)
+        self.loop_frames = loop_frames(experiment, self.modem)
+        self._bench, self._stop, self._first_frame = bench, stop, first_frame
+        self._earlier_reconnects = bench.reconnects
+        bench.open(experiment, self.modem)
+        self.antennas = _antennas(experiment, [board.n_rx for board in bench.radio.boards])
+        bench.configure(_requested(experiment))
+        self.settings = bench.settings
+
+    @property
+    def reconnects(self) -> int:
+        return self._bench.reconnects - self._earlier_reconnects
+
+    def snapshots(self) -> Iterator[Snapshot]:
+        experiment, count = self.experiment, self.loop_frames
+        remaining = experiment.frames or 2**32
+        reuse = 1 if experiment.simulated or self.modem.frame.faded else _REUSE
+        for first in itertools.count(self._first_frame, count):
+            loop = range(first, first + count)
+            samples = self.modem.transmit(loop)
+            for _ in range(reuse):
+                if remaining <= 0 or loop.stop > 2**32 or self._stop.is_set():
+                    return
+                try:
+                    capture = self._bench.exchange(samples, self.modem.snapshot_length(count), self._stop)
+                except Stopped:
+                    return
+                yield Snapshot(self._select(capture), loop, loop[:remaining])
+                remaining -= count
+
+    def correct(self, capture: Capture) -> Capture:
+        return capture
+
+    def _select(self, capture: Capture) -> Capture:
+        return tuple(board[:n] for board, n in zip(capture, self.antennas, strict=True))
+
+
+def _antennas(experiment: Experiment, available: list[int]) -> tuple[int, ...]:
+    wanted, boards = experiment.n_rx or sum(available), len(available)
+    if wanted == sum(available):
+        return tuple(available)
+    if wanted < 2 or wanted % boards or wanted // boards > min(available):
+        raise ValueError(
+            f"--n-rx is {wanted}, but the radio has {' + '.join(map(str, available))} receivers. Leave it "
+            "out to use them all, or add a board with another --radio."
+        )
+    return (wanted // boards,) * boards
+
+
+def _requested(experiment: Experiment) -> RadioSettings:
+    tx, rx, usual = experiment.tx_gain, experiment.rx_gain, RadioSettings()
+    return RadioSettings(
+        experiment.frequency,
+        experiment.sample_rate,
+        tx if isinstance(tx, float) else min(usual.tx_gain_db, experiment.tx_ceiling),
+        rx if isinstance(rx, float) else usual.rx_gain_db,
+        experiment.tx_ceiling,
+    )

@@ -1,0 +1,92 @@
+"""What each setting means, for flags and tooltips. It imports nothing, so that `--help` is instant.
+
+`Experiment` in `settings` has a field for every name here.
+"""
+
+#: {group: {name: (placeholder, help)}}. An empty placeholder marks a switch.
+OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
+    "Link": {
+        "modulation": ("NAME", "bpsk, qpsk, 8psk (default), 16psk, 16apsk, 32apsk, 16qam or 64qam."),
+        "detectors": (
+            "A,B,C",
+            "Detectors to compare, or module:name for your own. Default: mmse,type2,type1,mld.",
+        ),
+        "waveform": ("NAME", "single-carrier (default), or ofdm for channels with echoes."),
+        "fft_size": ("N", "OFDM subcarriers, a power of two from 64 (default) to 2048."),
+        "cyclic_prefix": ("N", "OFDM prefix in samples. Default: a quarter of the FFT size."),
+        "fading": ("NAME", "none (default), or rayleigh to multiply each frame by a fresh random matrix."),
+        "payload": ("N", "Symbol vectors in a frame. Default: 1024."),
+        "snapshot_frames": (
+            "N",
+            "Frames in the TX loop and in each snapshot. Default: 32, or 4 in simulated fading.",
+        ),
+        "seed": ("N", "Fixes payload, fading and simulated noise. Default: 0."),
+    },
+    "Duration": {
+        "frames": ("N", "Stop after this many frames, detected or missed. Default: 10000."),
+        "seconds": ("S", "Stop after this many seconds. 'inf' runs until Ctrl-C."),
+    },
+    "Radio": {
+        "radio": ("URI", "sim (default), ip:HOST or usb:X.Y.Z. Repeat it to receive on several boards."),
+        "tx_radio": ("URI", "The board that transmits. Default: the first --radio."),
+        "frequency": ("HZ", "Carrier frequency: 2.45e9 (default), 2.45G or '2450 MHz'."),
+        "sample_rate": ("HZ", "Samples per second. Default: 4M."),
+        "tx_gain": (
+            "DB",
+            "TX gain in dB, or auto (default on hardware; -30 in simulation). Sweeps take -60:-30:3.",
+        ),
+        "rx_gain": ("DB", "RX gain in dB, or auto (default on hardware; 40 in simulation)."),
+        "tx_ceiling": (
+            "DB",
+            "The TX gain never exceeds this, in dB. Default: -10. Fit attenuators before lifting it.",
+        ),
+        "n_rx": ("N", "Receive antennas. Default: all that the boards have, or 2 in simulation."),
+        "reconnect_seconds": (
+            "S",
+            "How long to try to win back a radio that stopped answering. Default: 20.",
+        ),
+        "calibration": ("FILE", "Apply a file written by 'calibrate'."),
+    },
+    "Simulated radio": {
+        "channel": (
+            "NAME",
+            "cable, splitter, rayleigh, rician, multipath, or a .npy file shaped (..., n_rx, n_tx). "
+            "Default: rayleigh, or cable with --fading.",
+        ),
+        "ebn0": (
+            "DB",
+            "Eb/N0 in dB, averaged over the fading. Default: 15 at -30 dB TX gain. Sweeps take 0:30:3.",
+        ),
+        "ppm": ("PPM", "How fast the TX clock runs against the RX clock, in ppm. Default: 20."),
+        "doppler": ("HZ", "Largest Doppler shift of a fading channel, in Hz. Default: 0."),
+        "k_factor": ("DB", "Rician K in dB. Default: 6."),
+        "correlation": ("RHO", "Correlation of neighbouring antennas, from 0 (default) to 0.999."),
+        "delay_spread": ("S", "Decay time of the multipath channel's echoes. Default: '100 ns'."),
+        "subcarriers": (
+            "FILE",
+            "JSON file of subcarrier frequencies: play a .npy channel as a frequency response.",
+        ),
+        "impairments": ("NAME", "pluto (default), none or poor."),
+        "path_loss": ("DB", "Loss between the antennas in dB. Default: 30."),
+    },
+    "Sweep": {
+        "n_tx": ("N", "Transmit antennas of a symbol-level sweep, 1 to 4. Default: 2."),
+        "pilots": ("N", "Estimate H by least squares from this many pilot vectors. Default: perfect H."),
+        "vectors": ("N", "Exactly this many vectors at every point."),
+        "precision": (
+            "SHARE",
+            "Otherwise stop a point when each interval is within this share of its BER. Default: 0.1.",
+        ),
+        "max_vectors": ("N", "The cap on a point that does not reach that precision. Default: 20M."),
+        "target_ber": ("BER", "The BER at which detectors are compared. Default: 1e-3."),
+        "workers": ("N", "Local cores to use. Default: all."),
+        "scheduler": ("URL", "Run on the Dask cluster at tcp://HOST:PORT."),
+    },
+    "Output": {
+        "record": ("PATH", "Record the samples as SigMF, in PATH.sigmf-meta and PATH.sigmf-data."),
+        "out": ("PATH", "Where to write the results."),
+        "overwrite": ("", "Replace existing output."),
+    },
+}
+
+HELP = {name: text for group in OPTIONS.values() for name, (_, text) in group.items()}

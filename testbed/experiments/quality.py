@@ -1,0 +1,107 @@
+"""Running measures of the link itself: Eb/N0, carrier offset, EVM, conditioning, clipping, dead antennas."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from drivers.radio import Capture, clipped_share
+from testbed.modem.modem import Reception
+
+#: A path 20 dB below the strongest is taken as not connected.
+_ABSENT = 0.01
+_EVM_STRIDE = 8
+
+
+class Quality:
+    """Means over all frames so far, in constant memory. Each is None or empty until a frame is found."""
+
+    def __init__(self, bits_per_symbol: int) -> None:
+        self._bits_per_symbol = bits_per_symbol
+        self._frames = 0
+        self._sums: dict[str, Any] = defaultdict(float)
+
+    def add_samples(self, capture: Capture) -> None:
+        for board in capture:
+            self._sums["clipped"] += clipped_share(board).sum() * board.shape[1]
+            self._sums["samples"] += board.size
+
+    def add_frames(self, reception: Reception, labels: np.ndarray, points: np.ndarray) -> None:
+        """`points[labels]` is what was sent, which the EVM alone needs."""
+        h, noise, sums = reception.h[:, :, 0], reception.noise, self._sums
+        self._frames += len(h)
+        sums["gain"] += (((np.abs(h) ** 2).mean(axis=1) - reception.h_error) * noise[..., None]).sum(axis=0)
+        sums["noise"] += noise.sum(axis=0)
+        sums["paths"] += reception.paths.sum(axis=0)
+        sums["echo"] += reception.echo.sum()
+        sums["cfo"] += np.array(reception.cfo_hz) * len(h)
+        sums["log_condition"] += np.log(condition_numbers(h)).mean(axis=1).sum()
+        x = points.astype(np.complex64).take(labels[:, :, ::_EVM_STRIDE])
+        ideal = x[..., :1] * h[:, :, None, :, 0] + x[..., 1:] * h[:, :, None, :, 1]
+        error = reception.y[:, :, ::_EVM_STRIDE] - ideal
+        sums["error"] += float(np.vdot(error, error).real)
+        sums["ideal"] += float(np.vdot(ideal, ideal).real)
+
+    @property
+    def snr(self) -> float | None:
+        """E|h|^2 / N0, linear.
+
+        Where each receiver hears one transmitter alone (cables), the paths that do not exist are left out
+        of the mean, so that the BER lies on the textbook AWGN curve. A dead receiver is left out too.
+        """
+        if not self._frames:
+            return None
+        paths = self._sums["gain"] / self._sums["noise"][:, None]
+        paths = paths[paths.max(axis=1) >= _ABSENT * paths.max()]
+        if not paths.size or paths.mean() <= 0:
+            return None
+        cabled = (paths.min(axis=1) < _ABSENT * paths.max(axis=1)).all()
+        return float(paths.max(axis=1).mean() if cabled else paths.mean())
+
+    @property
+    def ebn0_db(self) -> float | None:
+        return 10 * math.log10(snr / self._bits_per_symbol) if (snr := self.snr) else None
+
+    @property
+    def cfo_hz(self) -> tuple[float, ...]:
+        return tuple((self._sums["cfo"] / self._frames).tolist()) if self._frames else ()
+
+    @property
+    def evm_db(self) -> float | None:
+        """|y - Hx|^2 over |Hx|^2: the error before any detector."""
+        error, ideal = self._sums["error"], self._sums["ideal"]
+        return 10 * math.log10(error / ideal) if error and ideal else None
+
+    @property
+    def condition_number(self) -> float | None:
+        """The geometric mean. The arithmetic one is ruled by a few frames in fading."""
+        return math.exp(self._sums["log_condition"] / self._frames) if self._frames else None
+
+    @property
+    def clipping(self) -> float:
+        return float(self._sums["clipped"] / self._sums["samples"]) if self._sums["samples"] else 0.0
+
+    @property
+    def limited_by_echoes(self) -> bool:
+        """Whether the preamble's echoes account for over a third of what the pilots see as noise."""
+        if not self._frames:
+            return False
+        echo = self._sums["echo"] / self._frames
+        return echo > 1e-3 and echo * self._sums["ideal"] > self._sums["error"] / 3
+
+    def dead(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """(TX, RX) antennas, counted from 1, that carry nothing. The unfaded preamble tells them apart."""
+        if not self._frames:
+            return (), ()
+        absent = self._sums["paths"] < _ABSENT * self._sums["paths"].max()
+        tx, rx = (tuple((np.flatnonzero(absent.all(axis=axis)) + 1).tolist()) for axis in (0, 1))
+        return tx, rx
+
+
+def condition_numbers(h: np.ndarray) -> np.ndarray:
+    """Largest over smallest singular value of matrices (..., n_rx, 2), at most 1e6."""
+    h1, h2 = h[..., 0].astype(complex), h[..., 1].astype(complex)
+    u, v, c = np.vecdot(h1, h1).real, np.vecdot(h2, h2).real, np.abs(np.vecdot(h1, h2))
+    largest = (u + v) / 2 + np.hypot((u - v) / 2, c) + 1e-300
+    return (np.maximum((u + v - largest) / largest, 1e-12)) ** -0.5

@@ -1,0 +1,87 @@
+"""Reads numbers as people type them: "2.45G", "2450 MHz", "-30 dB", "1e6", "0:30:3"."""
+
+import math
+import re
+import unicodedata
+from decimal import Decimal
+from numbers import Integral, Real
+
+MAX_POINTS = 1000
+
+_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)(.*)", re.DOTALL)
+_MULTIPLES = {"": 0, "k": 3, "m": 6, "g": 9}
+#: For each kind of quantity: the suffixes it may carry, as powers of ten, and an example.
+_UNITS = {
+    "hz": (
+        {
+            prefix + unit: power
+            for prefix, power in _MULTIPLES.items()
+            for unit in ("", "hz", "s/s", "sps", "sa/s")
+        },
+        "2.45e9, 2.45G or '2450 MHz'",
+    ),
+    "db": ({"": 0, "db": 0}, "-30 or '-30 dB'"),
+    "ppm": ({"": 0, "ppm": 0}, "20 or '20 ppm'"),
+    "s": ({"": 0, "s": 0, "sec": 0, "ms": -3, "us": -6, "\u03bcs": -6, "ns": -9}, "10, '10 s' or '100 ns'"),
+    "count": (_MULTIPLES, "1000, 1e6 or 20M"),
+    "share": ({"": 0, "%": -2}, "0.1, 1e-3 or '10%'"),
+}
+
+
+def number(value: object, kind: str) -> float:
+    """A finite number of one of the kinds above."""
+    result = float(_exact(value, kind))
+    if not math.isfinite(result):
+        raise ValueError(f"{value!r} is not a finite number. Write for example {_UNITS[kind][1]}.")
+    return result
+
+
+def count(value: object) -> int:
+    exact = _exact(value, "count")
+    if not exact.is_finite() or exact != exact.to_integral_value():
+        raise ValueError(f"{value!r} is not a whole number. Write for example {_UNITS['count'][1]}.")
+    return int(exact)
+
+
+def levels(value: object) -> float | tuple[float, ...]:
+    """One value in dB, or several: a list, "0,5,10", or "start:end:step" with the end included."""
+    if isinstance(value, str):
+        if ":" in value:
+            return _steps(value)
+        if re.fullmatch(r"[^,]*\d,\d{1,2}\s*(db)?\s*", value, re.IGNORECASE) and value.count(",") == 1:
+            raise ValueError(
+                f"{value!r} could be one number or two. Write a decimal point ({value.replace(',', '.')}), "
+                f"or a space after the comma ('{value.replace(',', ', ')}')."
+            )
+        if "," not in value:
+            return number(value, "db")
+        value = [part for part in value.split(",") if part.strip()]
+    if isinstance(value, Real) or not hasattr(value, "__len__") or not hasattr(value, "__iter__"):
+        return number(value, "db")
+    if not 1 <= len(value) <= MAX_POINTS:
+        raise ValueError(f"A sweep has 1 to {MAX_POINTS} points, not {len(value)}. Change the list.")
+    return tuple(sorted({number(item, "db") for item in value}))
+
+
+def _steps(text: str) -> tuple[float, ...]:
+    parts = [number(part, "db") for part in text.split(":")]
+    if len(parts) != 3 or parts[2] == 0 or (parts[1] - parts[0]) * parts[2] < 0:
+        raise ValueError(f"{text!r} is not a range. Write start:end:step, for example 0:30:3.")
+    start, end, step = parts
+    steps = (end - start) / step + 1e-9
+    if steps >= MAX_POINTS:
+        raise ValueError(f"{text!r} has more than {MAX_POINTS} points. Take a larger step.")
+    return tuple(sorted(round(start + index * step, 9) for index in range(int(steps) + 1)))
+
+
+def _exact(value: object, kind: str) -> Decimal:
+    suffixes, example = _UNITS[kind]
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return Decimal(int(value) if isinstance(value, Integral) else float(value))
+    text = unicodedata.normalize("NFKC", str(value)).lower().strip()
+    text = re.sub("[\u2010-\u2015\u2212]", "-", text)
+    match = _NUMBER.fullmatch(re.sub(r"(?<=\d)[_ ](?=\d{3})", "", text))
+    if not match or match[2].strip() not in suffixes:
+        comma = " Use a decimal point, and no commas between thousands." if "," in text else ""
+        raise ValueError(f"Cannot read {str(value)[:80]!r} as a number.{comma} Write for example {example}.")
+    return Decimal(match[1]).scaleb(suffixes[match[2].strip()])

@@ -1,0 +1,128 @@
+"""From snapshots to results: the receiver, the error counter and the measures of quality, joined up."""
+
+import time
+from dataclasses import dataclass
+from importlib.metadata import version
+
+import numpy as np
+
+from testbed.detection.detector import Detector
+from testbed.detection.registry import make_detector
+from testbed.experiments import advice
+from testbed.experiments.quality import Quality
+from testbed.experiments.results import LinkResult, Timing
+from testbed.experiments.scoring import Scoreboard
+from testbed.experiments.settings import Experiment
+from testbed.experiments.simulation import redraws_channel
+from testbed.experiments.source import Snapshot, Source
+from testbed.modem.modem import Reception, Search
+
+VERSION = version("mimo-testbed")
+
+
+def make_detectors(experiment: Experiment) -> dict[str, Detector]:
+    """Keyed as the user named them."""
+    return {name: make_detector(name, experiment.modulation) for name in experiment.detectors}
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One snapshot, processed. `labels` is what was sent; it and `reception` are None without a frame."""
+
+    snapshot: Snapshot
+    reception: Reception | None
+    labels: np.ndarray | None
+
+
+class Receiver:
+    """Accumulates the results of one source."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.detectors = make_detectors(source.experiment)
+        self.detected = 0
+        self.missed = 0
+        bits = source.modem.frame.constellation.bits_per_symbol
+        self.quality = Quality(bits)
+        self._scores = Scoreboard(
+            self.detectors, 2 * bits * source.modem.n_vectors, redraws_channel(source.experiment)
+        )
+        self._searches: list[Search] = []
+        self._captured_s = 0.0
+        self._settings = source.experiment.to_dict()
+        # Compile now, so that it does not count as the detectors' time.
+        n_rx, block = sum(source.antennas), source.modem.waveform.shape[1]
+        for detector in self.detectors.values():
+            detector.decide(np.ones((1, block, n_rx), np.complex64), np.eye(n_rx, 2, dtype=np.complex64), 1.0)
+        self._started = self._updated = time.monotonic()
+
+    def process(self, snapshot: Snapshot) -> Observation:
+        modem, settings, wanted = self.source.modem, self.source.settings, snapshot.wanted
+        self.quality.add_samples(snapshot.capture)
+        capture = self.source.correct(snapshot.capture)
+        reception, self._searches = modem.receive(
+            capture, wanted, settings.frequency_hz, settings.sample_rate_hz
+        )
+        labels, found = None, 0
+        if reception is not None:
+            found = len(reception.numbers)
+            labels = modem.frame.labels(wanted.start, len(wanted), modem.n_vectors)[
+                reception.numbers - wanted.start
+            ]
+            labels = labels.reshape(found, *modem.waveform.shape, 2)
+            self._scores.add(reception, labels, snapshot.loop)
+            self.quality.add_frames(reception, labels, modem.frame.constellation.points)
+        self.detected += found
+        self.missed += max(self._frames_inside(snapshot) - found, 0)
+        self._captured_s += capture[0].shape[1] / settings.sample_rate_hz
+        self._updated = time.monotonic()
+        return Observation(snapshot, reception, labels)
+
+    def why_no_frames(self) -> str:
+        return advice.why_no_frames(self.source.experiment, self._searches, self.quality.clipping)
+
+    def result(self, error: str | None = None) -> LinkResult:
+        source, quality = self.source, self.quality
+        dead_tx, dead_rx = quality.dead()
+        seconds = self._updated - self._started
+        vectors = max(self.detected * source.modem.n_vectors, 1)
+        return LinkResult(
+            frames_detected=self.detected,
+            frames_missed=self.missed,
+            n_rx=sum(source.antennas),
+            ebn0_db=quality.ebn0_db,
+            cfo_hz=quality.cfo_hz,
+            evm_db=quality.evm_db,
+            condition_number=quality.condition_number,
+            clipping=quality.clipping,
+            dead_tx=dead_tx,
+            dead_rx=dead_rx,
+            tx_gain_db=source.settings.tx_gain_db,
+            rx_gain_db=source.settings.rx_gain_db,
+            reconnects=source.reconnects,
+            detectors=self._scores.rates(),
+            warnings=advice.link_warnings(source.experiment, quality, self.detected, self.missed),
+            error=error,
+            timing=Timing(
+                seconds,
+                self._captured_s / seconds if seconds else 0.0,
+                {name: 1e9 * spent / vectors for name, spent in self._scores.seconds().items()},
+            ),
+            settings=self._settings,
+            version=VERSION,
+        )
+
+    def _frames_inside(self, snapshot: Snapshot) -> int:
+        """How many of the wanted frames lay wholly inside the snapshot, on every board."""
+        if snapshot.complete:
+            return len(snapshot.wanted)
+        length, counts = self.source.modem.frame_length, [len(snapshot.wanted)]
+        for board, search in zip(snapshot.capture, self._searches, strict=True):
+            # A decoded frame fixes where all the others lie. Without one, count those that must be there.
+            first = (
+                length - 1
+                if search.first_start is None
+                else snapshot.lead + (search.first_start + 1 - snapshot.lead) % length
+            )
+            counts.append(int((board.shape[1] - snapshot.lead - first + 1) // length))
+        return max(min(counts), 0)

@@ -1,0 +1,257 @@
+"""The one settings model behind flags, experiment files, the GUI's controls and recordings."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from drivers.radio import DEFAULT_CEILING_DB, MUTED_DB, RadioSettings
+from testbed.detection.constellations import modulation_name
+from testbed.detection.registry import detector_name
+from testbed.experiments import quantities
+from testbed.modem.frame import FrameFormat
+from testbed.spelling import unknown_choice
+
+CHANNELS = ("cable", "splitter", "rayleigh", "rician", "multipath")
+WAVEFORMS = ("single-carrier", "ofdm")
+FADINGS = ("none", "rayleigh")
+
+
+def _within(value: Any, low: float, high: float) -> Any:
+    for item in value if isinstance(value, tuple) else (value,):
+        if not low <= item <= high:
+            nearest = low if item < low else high
+            raise ValueError(
+                f"{str(item)[:40]} is outside the range {low:g} to {high:g}. "
+                f"The nearest valid value is {nearest:g}."
+            )
+    return value
+
+
+def _reader(read: Callable[[Any], Any]) -> BeforeValidator:
+    return BeforeValidator(lambda value: None if value is None else read(value))
+
+
+def _number(kind: str, low: float, high: float) -> BeforeValidator:
+    return _reader(lambda value: _within(quantities.number(value, kind), low, high))
+
+
+def _count(low: int, high: int) -> BeforeValidator:
+    return _reader(lambda value: _within(quantities.count(value), low, high))
+
+
+def _radio_hertz(low: float, high: float) -> BeforeValidator:
+    def read(value: Any) -> float:
+        hertz = quantities.number(value, "hz")
+        for prefix, scale in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
+            if hertz < low <= hertz * scale <= high:
+                raise ValueError(f"{hertz:g} Hz is far too low. Did you mean '{hertz:g} {prefix}Hz'?")
+        return _within(hertz, low, high)
+
+    return _reader(read)
+
+
+def _gain(read: Callable[[Any], Any], low: float, high: float) -> BeforeValidator:
+    return _reader(lambda value: "auto" if _word(value) == "auto" else _within(read(value), low, high))
+
+
+def _word(value: object) -> str:
+    return re.sub(r"[\s_]+", "-", str(value).strip().lower())
+
+
+def _choice(kind: str, choices: tuple[str, ...]) -> BeforeValidator:
+    def read(value: Any) -> str:
+        if _word(value) not in choices:
+            raise ValueError(unknown_choice(kind, value, choices))
+        return _word(value)
+
+    return _reader(read)
+
+
+def _path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not str(value).strip():
+        raise ValueError(f"Expected a path, but got {value!r}. Write it in quotes.")
+    return os.path.expanduser(str(value).strip())  # noqa: PTH111 (Path would rewrite the rest of the text)
+
+
+def _channel(value: Any) -> str:
+    if _word(value).endswith(".npy"):
+        return _path(value)
+    if _word(value) not in CHANNELS:
+        raise ValueError(unknown_choice("channel", value, (*CHANNELS, "FILE.npy")))
+    return _word(value)
+
+
+def _names(value: Any, most: int) -> tuple[str, ...]:
+    items = value if isinstance(value, list | tuple) else [value]
+    names = [name.strip() for item in items for name in re.split("[,;]", str(item)) if name.strip()]
+    if not 1 <= len(names) <= most:
+        raise ValueError(f"Give 1 to {most} names, not {len(names)}.")
+    return tuple(names)
+
+
+def _detectors(value: Any) -> tuple[str, ...]:
+    names = tuple(dict.fromkeys(_names(value, 64)))
+    for name in names:
+        detector_name(name)
+    return names
+
+
+def _uri(value: Any) -> str:
+    text = str(value).strip()
+    if text.lower() == "sim":
+        return "sim"
+    # libiio would search the network for an empty address, or pick a USB device by itself.
+    match = re.fullmatch(r"(ip|usb|serial|local):\s*(\S*)", text, re.IGNORECASE)
+    if not match or (not match[2] and match[1].lower() != "local") or re.match(r":\d*$", match[2]):
+        guess = f" Did you mean 'ip:{text}'?" if re.fullmatch(r"\w+(\.[\w-]+)+(:\d+)?", text) else ""
+        raise ValueError(
+            f"{text!r} is not the address of a radio.{guess} Write sim, ip:HOST or usb:X.Y.Z. "
+            "'mimo-testbed doctor --scan' lists the boards."
+        )
+    return f"{match[1].lower()}:{match[2]}"
+
+
+def _seconds(value: Any) -> float:
+    return (
+        math.inf if _word(value) in ("inf", "infinity") else _within(quantities.number(value, "s"), 1e-3, 1e9)
+    )
+
+
+Path = Annotated[str | None, _reader(_path)]
+
+
+class Experiment(BaseModel):
+    """Every setting, named as its flag is, and read as leniently: `Experiment(frequency="2.45 GHz")`.
+
+    None stands for a default that depends on the radio or the command. `mimo-testbed run --help` and
+    `sweep --help` describe each setting.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="strings")
+
+    modulation: Annotated[str, _reader(modulation_name)] = "8psk"
+    detectors: Annotated[tuple[str, ...], _reader(_detectors)] = ("mmse", "type2", "type1", "mld")
+    waveform: Annotated[str, _choice("waveform", WAVEFORMS)] = "single-carrier"
+    fft_size: Annotated[int, _count(64, 2048)] = 64
+    cyclic_prefix: Annotated[int | None, _count(4, 1024)] = None
+    fading: Annotated[str, _choice("fading", FADINGS)] = "none"
+    payload: Annotated[int, _count(64, 65536)] = 1024
+    snapshot_frames: Annotated[int | None, _count(1, 1024)] = None
+    seed: Annotated[int, _count(0, 2**63 - 1)] = 0
+
+    frames: Annotated[int | None, _count(1, 4 * 10**9)] = None
+    seconds: Annotated[float | None, _reader(_seconds)] = None
+
+    radio: Annotated[tuple[str, ...] | None, _reader(lambda value: tuple(map(_uri, _names(value, 4))))] = None
+    tx_radio: Annotated[str | None, _reader(_uri)] = None
+    frequency: Annotated[float, _radio_hertz(70e6, 6e9)] = RadioSettings.frequency_hz
+    sample_rate: Annotated[float, _radio_hertz(521e3, 61.44e6)] = RadioSettings.sample_rate_hz
+    tx_gain: Annotated[
+        float | tuple[float, ...] | Literal["auto"] | None, _gain(quantities.levels, MUTED_DB, 0)
+    ] = None
+    rx_gain: Annotated[
+        float | Literal["auto"] | None, _gain(lambda value: quantities.number(value, "db"), -10, 73)
+    ] = None
+    tx_ceiling: Annotated[float, _number("db", MUTED_DB, 0)] = DEFAULT_CEILING_DB
+    n_rx: Annotated[int | None, _count(1, 8)] = None
+    reconnect_seconds: Annotated[float, _number("s", 0, 3600)] = 20.0
+    calibration: Path = None
+
+    channel: Annotated[str | None, _reader(_channel)] = None
+    ebn0: Annotated[
+        float | tuple[float, ...] | None, _reader(lambda value: _within(quantities.levels(value), -30, 120))
+    ] = None
+    ppm: Annotated[float, _number("ppm", -200, 200)] = 20.0
+    doppler: Annotated[float, _number("hz", 0, 1000)] = 0.0
+    k_factor: Annotated[float, _number("db", -30, 60)] = 6.0
+    correlation: Annotated[float, _number("share", 0, 0.999)] = 0.0
+    delay_spread: Annotated[float, _number("s", 1e-10, 1e-4)] = 100e-9
+    subcarriers: Path = None
+    impairments: Annotated[str, _choice("impairments", ("pluto", "none", "poor"))] = "pluto"
+    path_loss: Annotated[float, _number("db", 0, 200)] = 30.0
+
+    n_tx: Annotated[int, _count(1, 4)] = 2
+    pilots: Annotated[int | None, _count(1, 4096)] = None
+    vectors: Annotated[int | None, _count(1, 10**12)] = None
+    precision: Annotated[float, _number("share", 0.001, 1)] = 0.1
+    max_vectors: Annotated[int, _count(1, 10**12)] = 20_000_000
+    target_ber: Annotated[float, _number("share", 1e-12, 0.4)] = 1e-3
+    workers: Annotated[int | None, _count(1, 1024)] = None
+    scheduler: str | None = None
+
+    record: Path = None
+    out: Path = None
+    overwrite: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        uris = [*(self.radio or ["sim"]), *filter(None, [self.tx_radio])]
+        if "sim" in uris and set(uris) != {"sim"}:
+            raise ValueError(
+                "radio: A simulated radio cannot hear a real one. Give only sim, or only boards."
+            )
+        if not self.simulated and len(set(self.uris)) < len(self.uris):
+            raise ValueError("radio: The same board is given twice. Name each board once.")
+        if self.tx_gain not in (None, "auto"):
+            highest = max(self.tx_gain) if isinstance(self.tx_gain, tuple) else float(self.tx_gain)
+            try:
+                RadioSettings(tx_gain_db=highest, tx_ceiling_db=self.tx_ceiling)
+            except ValueError as error:
+                raise ValueError(f"tx_gain: {error}") from None
+        if self.fft_size & (self.fft_size - 1):
+            nearest = 2 ** round(math.log2(self.fft_size))
+            raise ValueError(f"fft_size: {self.fft_size} is not a power of two. The nearest is {nearest}.")
+        if (self.cyclic_prefix or 0) > self.fft_size // 2:
+            raise ValueError(
+                f"cyclic_prefix: It can be half the FFT size at most. Use {self.fft_size // 2} or less."
+            )
+        return self
+
+    @classmethod
+    def read(cls, values: Mapping[str, Any], label: Callable[[str], str] = str) -> Self:
+        """Like the constructor, with errors of one plain line each that name a key by `label(key)`."""
+        try:
+            return cls.model_validate(dict(values))
+        except ValidationError as error:
+            lines = {}
+            for problem in error.errors():
+                text = problem["msg"].removeprefix("Value error, ")
+                key, text = (str(problem["loc"][0]), text) if problem["loc"] else text.split(": ", 1)
+                if problem["type"] == "extra_forbidden":
+                    text = unknown_choice("setting", key, cls.model_fields)
+                lines[key] = f"{label(key)}: {text}"
+            raise ValueError("\n".join(lines.values())) from None
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some settings changed."""
+        return self.read(self.model_dump(exclude_unset=True) | changes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every setting that has a value, in the types of JSON. `read` takes it back."""
+        return json.loads(self.model_dump_json(exclude_none=True))
+
+    @property
+    def uris(self) -> tuple[str, ...]:
+        return self.radio or ("sim",)
+
+    @property
+    def simulated(self) -> bool:
+        return self.uris[0] == "sim"
+
+    @property
+    def frame_format(self) -> FrameFormat:
+        prefix = self.cyclic_prefix or self.fft_size // 4
+        faded = self.fading == "rayleigh"
+        return FrameFormat(
+            self.modulation, self.payload, faded, self.seed, self.waveform, self.fft_size, prefix
+        )
+
+
+def experiment_of(experiment: Experiment | None, settings: Mapping[str, Any]) -> Experiment:
+    """What the public functions make of `f(experiment, **settings)`."""
+    return (experiment or Experiment()).replace(**settings)

@@ -1,0 +1,77 @@
+"""The simulated bench that an experiment describes."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from drivers.models import channels, measured
+from drivers.models.air import MAX_DELAY_SAMPLES
+from drivers.models.front_end import IMPAIRMENTS
+from drivers.simulated import Scene
+from testbed.experiments.settings import Experiment
+from testbed.modem.modem import Modem
+
+DEFAULT_EBN0_DB = 15.0
+
+
+def channel_name(experiment: Experiment) -> str:
+    """Injected fading defaults to a cable: over a fading channel it would fade twice."""
+    return experiment.channel or ("cable" if experiment.fading == "rayleigh" else "rayleigh")
+
+
+def flat_channel(
+    experiment: Experiment, name: str, n_rx: int, n_tx: int
+) -> channels.Matrices | channels.Fading:
+    """The channel called `name`, as a source of matrices."""
+    if name == "cable":
+        return channels.cable(n_rx, n_tx)
+    if name == "splitter":
+        return channels.Matrices(np.ones((1, n_rx, n_tx)))
+    if name.lower().endswith(".npy"):
+        return channels.Matrices(measured.load_matrices(Path(name), n_rx, n_tx).reshape(-1, n_rx, n_tx))
+    return channels.Fading(
+        n_rx,
+        n_tx,
+        k_factor=10 ** (experiment.k_factor / 10) if name == "rician" else 0.0,
+        correlation=experiment.correlation,
+        doppler_hz=experiment.doppler,
+        delay_spread_s=experiment.delay_spread if name == "multipath" else 0.0,
+    )
+
+
+def make_channel(experiment: Experiment, n_rx: int) -> channels.Channel:
+    """The channel between two transmitters and `n_rx` receivers."""
+    name = channel_name(experiment)
+    longest = MAX_DELAY_SAMPLES / 5 / experiment.sample_rate
+    if name == "multipath" and experiment.delay_spread > longest:
+        raise ValueError(
+            f"At this sample rate, a delay spread of up to {longest * 1e9:.0f} ns can be simulated. Lower "
+            "--delay-spread or --sample-rate."
+        )
+    return flat_channel(experiment, name, n_rx, 2)
+
+
+def make_scene(experiment: Experiment, modem: Modem) -> Scene:
+    """A second simulated board has the opposite clock offset."""
+    boards = len(experiment.uris)
+    n_rx = experiment.n_rx or 2 * boards
+    if n_rx < 2 or n_rx % boards:
+        raise ValueError(
+            f"A link needs 2 or more receivers, the same number on each board, not {n_rx}. Change --n-rx."
+        )
+    ebn0_db = experiment.ebn0 if isinstance(experiment.ebn0, float) else DEFAULT_EBN0_DB
+    return Scene(
+        channel=make_channel(experiment, n_rx),
+        snr_db=ebn0_db + 10 * math.log10(modem.frame.constellation.bits_per_symbol / modem.symbol_energy),
+        n_rx=n_rx,
+        ppm=tuple(experiment.ppm * (-1) ** board for board in range(boards)),
+        impairments=IMPAIRMENTS[experiment.impairments],
+        path_loss_db=experiment.path_loss,
+        hold_snr=experiment.ebn0 is not None,
+    )
+
+
+def redraws_channel(experiment: Experiment) -> bool:
+    """Whether the frames of a snapshot share a channel that the next snapshot does not."""
+    return experiment.simulated and channel_name(experiment) not in ("cable", "splitter")

@@ -1,0 +1,66 @@
+import json
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import cli, cli_json, command, finish, read_until
+
+
+def test_json_and_table_agree():
+    flags = "run", "--frames", 40, "--ebn0", 8, "--detectors", "MMSE,Type-I", "--frequency", "2450 MHz"
+    result = cli_json(*flags)
+    assert (result["frames_detected"], result["frames_missed"], result["n_rx"]) == (40, 0, 2)
+    assert list(result["detectors"]) == ["MMSE", "Type-I"]
+    rate = result["detectors"]["Type-I"]
+    assert rate["ber_ci"][0] < rate["ber"] == rate["bit_errors"] / (40 * 6144) < rate["ber_ci"][1]
+    assert f"{rate['bit_errors']:,}" in cli(*flags)[0]
+
+
+def test_ctrl_c_prints_the_results_so_far():
+    process = command("run", "--seconds", "inf", "--json")
+    read_until(process.stderr, "frames")
+    process.send_signal(signal.SIGINT)
+    assert json.loads(finish(process)[0])["frames_detected"] > 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "message"),
+    [
+        (["--modulation", "[bold]7psk"], 2, "--modulation: Unknown modulation '[bold]7psk'"),
+        (["--channel", "absent.npy"], 2, "absent.npy"),
+        (["--rx-gain", 73], 2, "-3 to 71 dB"),
+        (["--ebn0", "0:9:3"], 2, "use 'sweep'"),
+        (["--tx-gain", -89], 1, "No frame found"),
+    ],
+)
+def test_failures(flags, status, message):
+    assert message in cli("run", *flags, status=status)[1]
+
+
+def test_own_detector_from_the_current_folder(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import numpy as np\n"
+        "def invert(y, h, n0, constellation):\n"
+        "    print('chatter')\n"
+        "    return np.linalg.solve(h, y[..., None])[..., 0]\n"
+    )
+    rates = cli_json("run", "--frames", 8, "--ebn0", 5, "--detectors", "zf,mine:invert", cwd=tmp_path)[
+        "detectors"
+    ]
+    assert rates["mine:invert"]["bit_errors"] == pytest.approx(rates["zf"]["bit_errors"], abs=1)
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("import testbed.cli", {"numpy", "pydantic"}),
+        ("from testbed import *; run_link(frames=1)", {"PyQt5", "matplotlib", "adi", "iio"}),
+    ],
+)
+def test_heavy_imports_are_lazy(code, absent):
+    loaded = subprocess.check_output(
+        [sys.executable, "-c", f"{code}\nimport sys; print(*sys.modules)"], text=True
+    )
+    assert not absent & set(loaded.split())

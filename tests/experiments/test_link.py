@@ -1,0 +1,139 @@
+"""The whole link on the simulated radio, with its default impairments."""
+
+import numpy as np
+import pytest
+from scipy.special import erfc
+
+from drivers.models.channels import Matrices, cable
+from drivers.models.front_end import Impairments
+from drivers.simulated import Scene, SimulatedRadio
+from testbed import Experiment, run_link
+from tests.support import ideal_ber, reference_ebn0, reference_table, shared
+
+
+@pytest.mark.parametrize("ebn0", [6, 9, 12, 15, 18])
+@pytest.mark.parametrize(("modulation", "bits"), [("qpsk", 2), ("8psk", 3)])
+def test_loss_against_the_reference_table(modulation, bits, ebn0):
+    frames = 1600 if ebn0 < 15 else 4800
+    experiment = Experiment(
+        modulation=modulation,
+        detectors="mmse,type1,mld",
+        channel="cable",
+        fading="rayleigh",
+        ppm=40,
+        ebn0=ebn0,
+    )
+    result = run_link(experiment, frames=frames)
+    assert result.frames_missed < 0.001 * frames
+    assert result.ebn0_db == pytest.approx(ebn0, abs=0.5)
+    assert result.cfo_hz[0] / 2450 == pytest.approx(40, abs=0.05)
+    fading = experiment.frame_format.fading(0, frames)
+    for name, rate in result.detectors.items():
+        rows = reference_table()[modulation, 2, name.replace("type1", "type1-ring")]
+        table = rows[rows[:, 0] == ebn0][0, 1]
+        # So few fading draws scatter by more than 0.5 dB. An ideal receiver on the same draws measures
+        # their luck, which is then divided out.
+        luck = ideal_ber(name, modulation, fading, 1 / (bits * 10 ** (ebn0 / 10)), 1024) / table
+        assert abs(ebn0 - reference_ebn0(modulation, name, rate.ber / luck)) < 0.5
+        if ebn0 <= 9:
+            assert abs(ebn0 - reference_ebn0(modulation, name, rate.ber)) < 0.5
+
+
+def test_cable_follows_the_awgn_curve():
+    result = run_link(channel="cable", modulation="qpsk", ebn0=5, detectors="zf", frames=200)
+    assert result.ebn0_db == pytest.approx(5, abs=0.2)
+    best, worst = (erfc(10 ** (db / 20)) / 2 for db in (5, 4.7))
+    assert best < result.detectors["zf"].ber < worst
+
+
+def test_64qam_has_no_errors_on_a_cable_and_shows_a_bound():
+    result = run_link(channel="cable", modulation="64qam", ebn0=30, ppm=40, frames=200, detectors="mmse,mld")
+    for rate in result.detectors.values():
+        assert (rate.bits, rate.bit_errors, rate.fer) == (200 * 1024 * 12, 0, 0)
+        assert rate.ber_ci[0] == 0 and 1 / 200 < rate.ber_ci[1] < 3 / 200
+
+
+@pytest.mark.parametrize("ppm", [-50, 0, 2.2, 50])
+def test_carrier_offset_at_6_ghz(ppm):
+    result = run_link(channel="cable", frequency="6G", ppm=ppm, ebn0=14, frames=64, detectors="mmse")
+    assert result.cfo_hz[0] / 6000 == pytest.approx(ppm, abs=0.05)
+    assert (result.frames_missed, result.detectors["mmse"].bit_errors) == (0, 0)
+
+
+def run_on(channel, impairments=None, **settings):
+    scene = Scene(channel, snr_db=35, ppm=(30,), impairments=impairments or Impairments())
+    return run_link(device=SimulatedRadio(scene), frames=64, detectors="mmse", **settings)
+
+
+@pytest.mark.parametrize("fading", ["none", "rayleigh"])
+@pytest.mark.parametrize(
+    ("h", "dead_tx", "dead_rx"),
+    [
+        ([[1, 0], [1j, 0]], (2,), ()),
+        ([[0, 1], [0, -1]], (1,), ()),
+        ([[0, 0], [1, -1]], (), (1,)),
+        ([[1, 1], [0, 0]], (), (2,)),
+        ([[0, 1], [1, 0]], (), ()),
+    ],
+)
+def test_locks_with_a_dead_antenna_and_names_it(h, dead_tx, dead_rx, fading):
+    result = run_on(Matrices(np.array([h])), fading=fading)
+    assert (result.frames_missed, result.dead_tx, result.dead_rx) == (0, dead_tx, dead_rx)
+    assert len(result.warnings) == len(dead_tx + dead_rx)
+
+
+def test_dc_and_leakage_are_removed():
+    dirty = run_on(cable(2, 2), Impairments(leakage_dbc=-12, dc_dbfs=-15))
+    assert dirty.ebn0_db == pytest.approx(run_on(cable(2, 2)).ebn0_db, abs=0.2)
+
+
+def test_phase_is_tracked_through_a_long_frame():
+    result = run_on(
+        cable(2, 2), Impairments(phase_noise=6), payload=20_000, snapshot_frames=4, modulation="16qam"
+    )
+    assert result.frames_missed == 0
+    assert result.detectors["mmse"].ber < 1e-5
+
+
+def test_whitening_weights_a_noisy_antenna_down():
+    h = np.array([[1, 0], [0, 1], [1, 0], [0, 1]])
+    radio = SimulatedRadio(Scene(Matrices(h[None]), snr_db=19, n_rx=4))
+    radio.rx_chains[0].noise[:] = 1, 1, 100, 100
+    result = run_link(device=radio, modulation="qpsk", detectors="mld", frames=128)
+    theory = erfc(np.sqrt(10**1.9 * 0.08 / 2 * 1.01)) / 2  # without whitening it would be 0.3
+    assert result.detectors["mld"].ber == pytest.approx(theory, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"channel": "rayleigh", "n_rx": 4},
+        {"channel": "rician", "doppler": 20},
+        {"radio": ["sim", "sim"], "ppm": 25},
+        {"channel": "channels/atheros_3x2.npy"},
+    ],
+    ids=str,
+)
+def test_other_channels(settings):
+    if "npy" in settings.get("channel", ""):
+        settings = {"channel": shared(settings["channel"])}
+    result = run_link(frames=600, ebn0=8, detectors="mmse,mld", **settings)
+    assert result.frames_missed == 0
+    assert result.ebn0_db == pytest.approx(8, abs=0.5)
+    assert result.detectors["mld"].ber < result.detectors["mmse"].ber < 0.1
+
+
+def test_missed_frames_are_counted_and_flagged():
+    result = run_link(channel="cable", modulation="bpsk", ebn0=-3, frames=100, detectors="zf")
+    assert result.frames_detected + result.frames_missed == 100
+    assert 0 < result.frames_missed < 100
+    assert "flatter" in result.warnings[0]
+
+
+def test_clipping_is_reported():
+    assert "clip" in run_link(channel="cable", rx_gain=58, frames=32, detectors="zf").warnings[0]
+
+
+def test_the_seed_fixes_the_counts():
+    first, again, other = (run_link(frames=40, ebn0=5, seed=seed).detectors for seed in (1, 1, 2))
+    assert first == again != other
