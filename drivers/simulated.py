@@ -12,6 +12,8 @@ from drivers.radio import MUTED_DB, N_TX, Board, Capture, Limits, RadioSettings,
 
 PATH_LOSS_DB = 30.0
 _DEFAULTS = RadioSettings()
+#: A full-scale transmission at the antennas, with the default TX gain and path loss.
+NOMINAL_LEVEL_DB = _DEFAULTS.tx_gain_db - PATH_LOSS_DB + CHAIN_GAIN_DB
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class SimulatedRadio:
     def capture(self, n: int) -> Capture:
         scene, settings = self.scene, self._settings
         level_db = settings.tx_gain_db - scene.path_loss_db + CHAIN_GAIN_DB
-        nominal_db = level_db if scene.hold_snr else _DEFAULTS.tx_gain_db - PATH_LOSS_DB + CHAIN_GAIN_DB
+        nominal_db = level_db if scene.hold_snr else NOMINAL_LEVEL_DB
         noise_power = 10 ** ((nominal_db - scene.snr_db) / 10)
         channel = scene.channel.draw(self._rng)
         return tuple(

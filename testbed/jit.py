@@ -30,7 +30,7 @@ def kernel(function: Callable[..., Any], variant: str = "") -> Callable[..., Any
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper into the kernels that call it."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
 @cache

@@ -3,7 +3,43 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 
+from contextlib import ExitStack
+
+import pytest
 from hypothesis import settings
+
+from testbed import Experiment
+from testbed.experiments.emulation import Emulation
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--radio", action="append", metavar="URI", help="run the acceptance tests alone, on this board"
+    )
+    parser.addoption("--tx-radio", metavar="URI", help="the board that transmits in them")
+    parser.addoption("--frequency", default="2.45G", help="their carrier frequency")
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("--radio") and collection_path.name.startswith("test_"):
+        return collection_path.parent.name != "acceptance"
+    return None
+
+
+@pytest.fixture
+def emulate():
+    """emulate("pluto", ...) serves virtual boards on loopback for the length of a test."""
+    with ExitStack() as stack:
+
+        def serve(*boards, ppms=(), faults=(), **options):
+            return stack.enter_context(Emulation(Experiment(**options), boards, 0, ppms, faults)).servers
+
+        yield serve
+
+
+@pytest.fixture
+def pluto(emulate):
+    return emulate("pluto")[0]

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from functools import cache
 from pathlib import Path
 
@@ -102,3 +103,21 @@ def ideal_ber(name, modulation, h, n0, per_matrix, seed=0):
     y = points[labels] @ h.mT + np.sqrt(n0) * gaussian(rng, len(h), per_matrix, h.shape[1])
     decided = detector.decide(y.astype(np.complex64), h[:, None].astype(np.complex64), n0)
     return bit_errors(decided, labels).mean() / detector.constellation.bits_per_symbol
+
+
+def eventually(condition, seconds=20):
+    """Wait for something that another thread or process brings about."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never came true"
+        time.sleep(0.02)
+
+
+def assert_silent(server):
+    """No carrier, full attenuation, and no tone that could come on later."""
+    board = server.board
+    assert not board.emissions()
+    assert all((chip.gains_db("out") == -89.75).all() for chip in board.chips)
+    assert not any(
+        float(v) for dac in board.dacs for file, v in dac.values.items() if file.endswith("_scale")
+    )

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
@@ -35,6 +35,75 @@ def run(file: File = None, as_json: Json = False, **flags: Any) -> None:
 
     experiment = experiment_from(file, flags)
     show_link(lambda update, stop: run_link(experiment, on_update=update, stop=stop), as_json)
+
+
+@app.command()
+@with_settings("radio", "tx_radio", "frequency", "sample_rate", "tx_gain", "rx_gain", "tx_ceiling")
+def doctor(
+    scan: Annotated[
+        bool, typer.Option("--scan", help="Look for boards on USB and the local network.")
+    ] = False,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Check the installation and the board, and say how to mend them."""
+    from testbed.cli.doctor_view import show_findings
+
+    show_findings(experiment_from(None, flags), scan, as_json)
+
+
+@app.command()
+@with_settings("Simulated radio", "seed", without=("ppm", "doppler", "ebn0"))
+def emulate(
+    board: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="pluto (default), pluto-1r1t, adrv9361, fmcomms2 or fmcomms5. Repeat it for more.",
+        ),
+    ] = None,
+    port: Annotated[
+        int, typer.Option(min=0, max=65532, help="The first board's port, or 0 for free ones.")
+    ] = 30431,
+    ppm: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="PPM", help="The error of each board's clock, in the order of --board. Default: 0."
+        ),
+    ] = None,
+    ebn0: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DB", help="Add noise, so that the default link has this Eb/N0 at -30 dB TX gain."
+        ),
+    ] = None,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FAULT",
+            help="stall, unplug or reboot, each with :START:LENGTH[:PERIOD] in seconds; "
+            "busy, fragile, slow, drift or no-serial. For the first board.",
+        ),
+    ] = None,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Serve virtual boards on loopback, for any libiio or pyadi program."""
+    from testbed.cli.terminal import print_json, say, stop_on_signals
+    from testbed.experiments.emulation import Emulation
+
+    experiment = experiment_from(None, flags | {"ebn0": ebn0})
+    with (
+        stop_on_signals() as stop,
+        Emulation(experiment, board or ["pluto"], port, ppm or [], fault or []) as boards,
+    ):
+        if as_json:
+            print_json({"uris": boards.uris}, indent=None)
+        else:
+            print(*boards.uris, sep="\n", flush=True)
+        say(f"Serving. Try: mimo-testbed run --radio {' --radio '.join(boards.uris)}   Ctrl-C stops.", "dim")
+        boards.serve(stop)
+    raise typer.Exit(stop.exit_status)
 
 
 def main() -> None:

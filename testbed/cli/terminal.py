@@ -35,8 +35,8 @@ def show_notices() -> None:
         logger.setLevel(logging.INFO)
 
 
-def print_json(value: Any) -> None:
-    print(json.dumps(value, indent=2, allow_nan=False), file=sys.__stdout__, flush=True)
+def print_json(value: Any, indent: int | None = 2) -> None:
+    print(json.dumps(value, indent=indent, allow_nan=False), file=sys.__stdout__, flush=True)
 
 
 class Stop(Event):

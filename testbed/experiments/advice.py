@@ -31,6 +31,8 @@ def link_warnings(experiment: Experiment, quality: Quality, detected: int, misse
 
 def why_no_frames(experiment: Experiment, searches: Sequence[Search], clipping: float) -> str:
     """The likeliest cause, from the latest snapshot."""
+    if not searches:
+        return "No frame found: the run ended before its first snapshot."
     deaf = [str(board + 1) for board, search in enumerate(searches) if not search.decoded]
     where = f" on board {' and '.join(deaf)}" if 0 < len(deaf) < len(searches) else ""
     if clipping > 100 * CLIPPING_LIMIT:

@@ -2,13 +2,15 @@
 
 import logging
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from threading import Event
 from types import TracebackType
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
+from calibration.levels import set_levels
 from drivers.radio import Capture, Radio, RadioError, RadioLost, RadioSettings
 from drivers.simulated import SimulatedRadio
 from testbed.experiments.settings import Experiment
@@ -17,6 +19,7 @@ from testbed.modem.modem import Modem
 
 log = logging.getLogger(__name__)
 _RETRY_PAUSE_S = 0.5
+Outcome = TypeVar("Outcome")
 
 
 class Stopped(Exception):
@@ -35,7 +38,9 @@ class Bench:
         self._opened_for: object = None
         self._loop: np.ndarray | None = None
         self._patience_s = 0.0
-        self.settings = RadioSettings()
+        self._lost = False
+        #: The settings as they were asked for, and as the radio took them.
+        self.asked = self.settings = RadioSettings()
         self.reconnecting = False
         self.reconnects = 0
 
@@ -70,45 +75,62 @@ class Bench:
             self._radio = open_boards(experiment.uris, experiment.tx_radio)
         self._opened_for = identity
 
-    def configure(self, settings: RadioSettings) -> None:
-        self.settings = self.radio.configure(settings)
+    def configure(self, settings: RadioSettings, stop: Event) -> None:
+        self.settings = self.persist(lambda: self.radio.configure(settings), stop)
+        self.asked = settings
 
-    def set_gains(self, tx_db: float, rx_db: float) -> None:
-        self.configure(replace(self.settings, tx_gain_db=tx_db, rx_gain_db=rx_db))
+    def level(self, loop: np.ndarray, stop: Event, *, tx: bool, rx: bool) -> None:
+        """Set one or both gains automatically."""
+        self._loop = None
+        found = self.persist(lambda: set_levels(self.radio, self.asked, loop, tx=tx, rx=rx), stop)
+        self.configure(replace(self.asked, tx_gain_db=found.tx_gain_db, rx_gain_db=found.rx_gain_db), stop)
 
     def exchange(self, loop: np.ndarray, n: int, stop: Event) -> Capture:
-        """Have `loop` on the air, and capture n samples. Rides out a fault for a bounded time."""
+        """Have `loop` on the air, and capture n samples."""
+
+        def attempt() -> Capture:
+            if loop is not self._loop:
+                self.radio.transmit(loop)
+                self._loop = loop
+            return self.radio.capture(n)
+
+        return self.persist(attempt, stop)
+
+    def persist(self, action: Callable[[], Outcome], stop: Event) -> Outcome:
+        """Do something with the radio. If it is lost, reconnect and try again, for a bounded time."""
         deadline = None
-        while True:
-            try:
-                if deadline is not None:
-                    self.radio.reconnect()
-                if loop is not self._loop:
-                    self.radio.transmit(loop)
-                    self._loop = loop
-                capture = self.radio.capture(n)
-                break
-            except RadioLost as error:
-                self._loop, self.reconnecting = None, True
-                if deadline is None:
-                    deadline = time.monotonic() + self._patience_s
-                    log.warning("%s Reconnecting for up to %g s.", error, self._patience_s)
-                if time.monotonic() >= deadline:
-                    raise RadioError(f"Gave up reconnecting after {self._patience_s:g} s. {error}") from error
-                if stop.wait(_RETRY_PAUSE_S):
-                    raise Stopped from error
-        if deadline is not None:
+        try:
+            while True:
+                try:
+                    if self._lost:
+                        self.radio.reconnect()
+                    outcome = action()
+                    break
+                except RadioLost as error:
+                    self._loop, self._lost, self.reconnecting = None, True, True
+                    if deadline is None:
+                        deadline = time.monotonic() + self._patience_s
+                        log.warning("%s Reconnecting for up to %g s.", error, self._patience_s)
+                    if time.monotonic() >= deadline:
+                        raise RadioError(
+                            f"Gave up reconnecting after {self._patience_s:g} s. {error}"
+                        ) from None
+                    if stop.wait(_RETRY_PAUSE_S):
+                        raise Stopped from None
+        finally:
             self.reconnecting = False
+        if self._lost:
+            self._lost = False
             self.reconnects += 1
             log.warning("Reconnected, with the same settings.")
-        return capture
+        return outcome
 
     def mute(self) -> None:
         self._loop = None
-        if self._radio is not None:
-            self._radio.mute()
+        if self.transmitting:
+            self.radio.mute()
 
     def close(self) -> None:
-        self._loop, self._opened_for, self.reconnecting = None, None, False
+        self._loop, self._opened_for, self._lost = None, None, False
         if self._radio is not None:
             self._radio.close()

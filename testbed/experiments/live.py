@@ -3,10 +3,13 @@
 import itertools
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from threading import Event
 
-from drivers.radio import Capture, RadioSettings
+from drivers.radio import Capture
 from testbed.experiments.bench import Bench, Stopped
+from testbed.experiments.gains import set_up
+from testbed.experiments.options import OPTIONS
 from testbed.experiments.settings import Experiment
 from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.source import MAX_SNAPSHOT_SAMPLES, Snapshot
@@ -43,9 +46,11 @@ class LiveSource:
         self.loop_frames = loop_frames(experiment, self.modem)
         self._bench, self._stop, self._first_frame = bench, stop, first_frame
         self._earlier_reconnects = bench.reconnects
+        _note_ignored(experiment)
         bench.open(experiment, self.modem)
         self.antennas = _antennas(experiment, [board.n_rx for board in bench.radio.boards])
-        bench.configure(_requested(experiment))
+        with suppress(Stopped):
+            set_up(bench, experiment, self.modem, stop)
         self.settings = bench.settings
 
     @property
@@ -88,12 +93,12 @@ def _antennas(experiment: Experiment, available: list[int]) -> tuple[int, ...]:
     return (wanted // boards,) * boards
 
 
-def _requested(experiment: Experiment) -> RadioSettings:
-    tx, rx, usual = experiment.tx_gain, experiment.rx_gain, RadioSettings()
-    return RadioSettings(
-        experiment.frequency,
-        experiment.sample_rate,
-        tx if isinstance(tx, float) else min(usual.tx_gain_db, experiment.tx_ceiling),
-        rx if isinstance(rx, float) else usual.rx_gain_db,
-        experiment.tx_ceiling,
-    )
+def _note_ignored(experiment: Experiment) -> None:
+    given = [
+        "--" + name.replace("_", "-")
+        for name in OPTIONS["Simulated radio"]
+        if getattr(experiment, name) != Experiment.model_fields[name].default
+        and (name != "ebn0" or isinstance(experiment.tx_gain, float))
+    ]
+    if given and not experiment.simulated:
+        log.warning("Without effect on this radio, with these gains: %s.", ", ".join(given))

@@ -55,7 +55,8 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
         ),
         "ebn0": (
             "DB",
-            "Eb/N0 in dB, averaged over the fading. Default: 15 at -30 dB TX gain. Sweeps take 0:30:3.",
+            "Eb/N0 in dB, averaged over the fading. Default: 15 at -30 dB TX gain. On a board, the TX gain "
+            "is steered to it. Sweeps take 0:30:3.",
         ),
         "ppm": ("PPM", "How fast the TX clock runs against the RX clock, in ppm. Default: 20."),
         "doppler": ("HZ", "Largest Doppler shift of a fading channel, in Hz. Default: 0."),

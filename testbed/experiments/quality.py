@@ -90,6 +90,11 @@ class Quality:
         echo = self._sums["echo"] / self._frames
         return echo > 1e-3 and echo * self._sums["ideal"] > self._sums["error"] / 3
 
+    @property
+    def paths_db(self) -> np.ndarray:
+        """Each path's SNR on the preamble's tones, (n_rx, 2). Needs at least one frame."""
+        return 10 * np.log10(np.maximum(self._sums["paths"] / self._frames, 1e-2))
+
     def dead(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """(TX, RX) antennas, counted from 1, that carry nothing. The unfaded preamble tells them apart."""
         if not self._frames:

@@ -66,10 +66,7 @@ class Receiver:
         labels, found = None, 0
         if reception is not None:
             found = len(reception.numbers)
-            labels = modem.frame.labels(wanted.start, len(wanted), modem.n_vectors)[
-                reception.numbers - wanted.start
-            ]
-            labels = labels.reshape(found, *modem.waveform.shape, 2)
+            labels = modem.labels(wanted, reception.numbers)
             self._scores.add(reception, labels, snapshot.loop)
             self.quality.add_frames(reception, labels, modem.frame.constellation.points)
         self.detected += found

@@ -52,6 +52,11 @@ def make_channel(experiment: Experiment, n_rx: int) -> channels.Channel:
     return flat_channel(experiment, name, n_rx, 2)
 
 
+def full_scale_snr_db(ebn0_db: float, modem: Modem) -> float:
+    """The SNR of a full-scale sample that gives this modem's payload that Eb/N0."""
+    return ebn0_db + 10 * math.log10(modem.frame.constellation.bits_per_symbol / modem.symbol_energy)
+
+
 def make_scene(experiment: Experiment, modem: Modem) -> Scene:
     """A second simulated board has the opposite clock offset."""
     boards = len(experiment.uris)
@@ -63,7 +68,7 @@ def make_scene(experiment: Experiment, modem: Modem) -> Scene:
     ebn0_db = experiment.ebn0 if isinstance(experiment.ebn0, float) else DEFAULT_EBN0_DB
     return Scene(
         channel=make_channel(experiment, n_rx),
-        snr_db=ebn0_db + 10 * math.log10(modem.frame.constellation.bits_per_symbol / modem.symbol_energy),
+        snr_db=full_scale_snr_db(ebn0_db, modem),
         n_rx=n_rx,
         ppm=tuple(experiment.ppm * (-1) ** board for board in range(boards)),
         impairments=IMPAIRMENTS[experiment.impairments],

@@ -71,6 +71,11 @@ class Modem:
         heads = head.modulate(np.array(numbers), frame.signature)
         return np.concatenate([heads, body], axis=-1).reshape(N_STREAMS, -1)
 
+    def labels(self, among: range, numbers: np.ndarray) -> np.ndarray:
+        """The payload of the frames `numbers`, shaped as a detector's decisions for them are."""
+        labels = self.frame.labels(among.start, len(among), self.n_vectors)[numbers - among.start]
+        return labels.reshape(len(numbers), *self.waveform.shape, N_STREAMS)
+
     def receive(
         self, boards: Sequence[np.ndarray], wanted: range, frequency_hz: float, sample_rate_hz: float
     ) -> tuple[Reception | None, list[Search]]:

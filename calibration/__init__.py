@@ -1,0 +1,1 @@
+"""Measures a Radio, and corrects its samples."""

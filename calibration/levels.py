@@ -1,0 +1,96 @@
+"""Automatic levels: climb from low power to a clean, unclipped signal, and leave the gains there."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from drivers.radio import Capture, Radio, RadioSettings
+
+START_TX_DB = -60.0
+#: Per sample. Beyond this the chip's own distortion rules, and more power only adds risk.
+CLEAN_SNR_DB = 35.0
+#: The peak that a short probe may reach. The rest of full scale is for the rarer peaks of a long run.
+PEAK_DB = -8.0
+_STEP_DB, _STEPS, _BLOCK = 10.0, 12, 256
+
+
+def set_levels(
+    radio: Radio, settings: RadioSettings, loop: np.ndarray, *, tx: bool = True, rx: bool = True
+) -> RadioSettings:
+    """Choose the TX gain, the RX gain or both while `loop` plays, and return the settings then in force.
+
+    The TX gain rises by at most 10 dB at a time, and never above the ceiling in `settings`.
+    """
+    if tx:
+        settings = replace(settings, tx_gain_db=min(START_TX_DB, settings.tx_ceiling_db))
+    probe = _Probe(radio, settings, loop)
+    lowest, highest = radio.limits().tx_gain_db
+    for _ in range(_STEPS):
+        capture = probe.level_receiver() if rx else probe.listen()
+        if not tx:
+            break
+        headroom_db = PEAK_DB - _peak_db(capture)
+        if rx:
+            headroom_db += probe.settings.rx_gain_db - radio.limits().rx_gain_db[0]
+        step = min(CLEAN_SNR_DB - probe.snr_db(capture), headroom_db, _STEP_DB)
+        now = probe.settings.tx_gain_db
+        if headroom_db < -2:
+            step = -_STEP_DB if _peak_db(capture) > -0.1 else headroom_db
+        elif step < 1.5:
+            break
+        gain = min(max(now + step, lowest), highest, settings.tx_ceiling_db)
+        if abs(gain - now) < 0.25:
+            break
+        rx_db = probe.settings.rx_gain_db - rx * max(gain - now - max(PEAK_DB - _peak_db(capture), 0), 0)
+        probe.change(tx_gain_db=gain, rx_gain_db=max(math.floor(rx_db), radio.limits().rx_gain_db[0]))
+    return probe.settings
+
+
+class _Probe:
+    def __init__(self, radio: Radio, settings: RadioSettings, loop: np.ndarray) -> None:
+        self._radio, self._loop, self._asked = radio, loop, settings
+        self._n = max(loop.shape[1], 64 * _BLOCK)
+        self.settings = radio.configure(settings)
+        radio.transmit(loop)
+
+    def change(self, **gains: float) -> None:
+        self._asked = replace(self._asked, **gains)
+        self.settings = self._radio.configure(self._asked)
+
+    def listen(self) -> Capture:
+        if not self._radio.transmitting:
+            self._radio.transmit(self._loop)
+        return self._radio.capture(self._n)
+
+    def level_receiver(self) -> Capture:
+        lowest, highest = self._radio.limits().rx_gain_db
+        for attempt in range(_STEPS):
+            capture = self.listen()
+            peak_db, now = _peak_db(capture), self.settings.rx_gain_db
+            step = -2 * _STEP_DB if peak_db > -0.1 else round(PEAK_DB - peak_db)
+            gain = min(max(now + step, lowest), highest)
+            # Fading and interference never settle, so after a few tries the gain only goes down.
+            if -1 <= gain - now <= 2 or (gain > now and attempt >= 4):
+                break
+            self.change(rx_gain_db=gain)
+        return capture
+
+    def snr_db(self, capture: Capture) -> float:
+        """That of the worst board at its best antenna, so that a dead chain does not call for more power."""
+        self._radio.mute()
+        silent = self._radio.capture(self._n)
+        ratio = min((_power(on) / _power(off)).max() for on, off in zip(capture, silent, strict=True))
+        return 10 * math.log10(max(ratio - 1, 1e-3))
+
+
+def _power(samples: np.ndarray) -> np.ndarray:
+    """Without DC, and as the median over blocks, which other people's packets do not lift."""
+    blocks = samples[:, : samples.shape[1] // _BLOCK * _BLOCK].reshape(len(samples), -1, _BLOCK)
+    return np.median(blocks.var(axis=2), axis=1) + 1e-9
+
+
+def _peak_db(capture: Capture) -> float:
+    return 20 * math.log10(
+        max(max(np.abs(board.real).max(), np.abs(board.imag).max(), 1e-4) for board in capture)
+    )

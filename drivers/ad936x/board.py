@@ -1,0 +1,234 @@
+"""One Pluto, ADRV9361 or FMCOMMS board as a Radio."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from threading import RLock
+
+import numpy as np
+
+from drivers.ad936x.chip import CHAINS, Chip, bypass_fpga_filters
+from drivers.ad936x.connection import Connection, Refused, translated
+from drivers.ad936x.silence import guard, silence, unguard
+from drivers.radio import FULL_SCALE, MUTED_DB, Board, Capture, Limits, RadioError, RadioLost, RadioSettings
+
+log = logging.getLogger(__name__)
+#: The analogue filters are this much wider than the sample rate, so that they leave the signal flat.
+_BANDWIDTH = 1.5
+_TOLERANCE_HZ = 50
+
+
+class Ad936x:
+    """It starts silent, and its TX gain is up only while a buffer of samples plays."""
+
+    def __init__(self, uri: str) -> None:
+        self.uri = uri
+        self.transmitting = False
+        self._lock = RLock()
+        self._connection: Connection | None = None
+        self._closed = False
+        self._wanted: RadioSettings | None = None
+        self._tuning: tuple[float, float, float] | None = None
+        self._settings = RadioSettings()
+        self._changed = True
+        guard(self.close)
+        try:
+            self.boards = (self._connect(Connection(uri)),)
+        except BaseException:
+            self.close()
+            raise
+
+    def limits(self) -> Limits:
+        with self._using("reading its limits"):
+            return self._chips[0].limits()
+
+    def configure(self, settings: RadioSettings) -> RadioSettings:
+        with self._using("taking the settings") as connection:
+            self._changed = True
+            tuning = settings.sample_rate_hz, settings.frequency_hz, settings.tx_offset_hz
+            if tuning != self._tuning:
+                self._tune(connection, settings)
+                self._tuning = tuning
+            self._chips[0].limits().check(settings, "tx_gain_db", "rx_gain_db")  # they follow the frequency
+            rx_db = round(settings.rx_gain_db)
+            for chip in self._chips:
+                for chain in CHAINS:
+                    self._expect("RX gain in dB", rx_db, chip.set_rx_gain(chain, rx_db), 1)
+            # The board rounds toward more power, which could pass the ceiling.
+            tx_db = math.floor(4 * settings.tx_gain_db) / 4
+            rate_hz, (rx_hz, tx_hz) = self._chips[0].rate_hz(), self._chips[0].frequencies_hz()
+            self._settings = RadioSettings(
+                rx_hz, rate_hz, tx_db, rx_db, settings.tx_ceiling_db, tx_hz - rx_hz
+            )
+            self._wanted = settings
+            if self.transmitting:
+                self._set_tx_gain(tx_db)
+            return self._settings
+
+    def transmit(self, samples: np.ndarray) -> None:
+        if self._wanted is None:
+            raise RadioError(f"{self.uri} has no frequency yet. Call configure() before transmit().")
+        with self._using("loading the samples") as connection:
+            starting, self.transmitting = not self.transmitting, True
+            try:
+                connection.play(samples)
+                if starting:
+                    self._changed = True
+                    self._chips[0].power_tx_lo(True)
+                    self._set_tx_gain(self._settings.tx_gain_db)
+            except ValueError:
+                self.mute()
+                raise
+
+    def mute(self) -> None:
+        with self._using("muting the transmitter") as connection:
+            silence(connection)
+            self.transmitting, self._changed = False, True
+
+    def capture(self, n: int) -> Capture:
+        with self._using("capturing") as connection:
+            # After a change, one more buffer gives the chip's calibrations and tracking time to settle.
+            counts = connection.record(n, self._settings.sample_rate_hz, discard=int(self._changed))
+            self._changed = False
+        return (counts * np.float32(1 / FULL_SCALE),)
+
+    def digital_loopback(self, samples: np.ndarray, n: int) -> np.ndarray:
+        """Send samples from TX to RX inside the chip, with the RF muted, and capture n of them."""
+        self.mute()
+        with self._using("testing the digital loopback") as connection:
+            self._chips[0].set_loopback(True)
+            try:
+                connection.play(samples)
+                return self.capture(n)[0][: len(samples)]
+            finally:
+                if self._connection:
+                    self._chips[0].set_loopback(False)
+                    self.mute()
+
+    def reconnect(self) -> None:
+        with self._lock:
+            if self._closed:
+                raise RadioError(f"{self.uri} is closed. Open it again.")
+            if self._connection is None and self._connect(Connection(self.uri, attempts=1)).serial != (
+                self.boards[0].serial
+            ):
+                raise RadioError(f"Another board now answers at {self.uri}. Start again to use it.")
+            self.mute()
+            if self._wanted:
+                self.configure(self._wanted)
+
+    def close(self) -> None:
+        with self._lock:
+            if self._closed:
+                return
+            try:
+                self._mute_at_all_costs()
+            finally:
+                self._drop()
+                self._closed = True
+                unguard(self.close)
+
+    def _mute_at_all_costs(self) -> None:
+        """Over the present connection, and failing that over a new one."""
+        for _ in range(2 if self._connection else 1):
+            try:
+                if self._connection is None and self.transmitting:
+                    self._connection = Connection(self.uri, attempts=1)
+                if self._connection:
+                    self.mute()
+                return
+            except RadioError as error:
+                failure = str(error)
+                self._drop()
+        if self.transmitting:
+            log.warning(
+                "%s could not be muted and may still be transmitting: power it off. %s", self.uri, failure
+            )
+
+    @property
+    def _chips(self) -> list[Chip]:
+        assert self._connection
+        return [Chip(self._connection, name) for name in self._connection.identity.chips]
+
+    @contextmanager
+    def _using(self, doing: str) -> Iterator[Connection]:
+        with self._lock:
+            if self._connection is None:
+                raise RadioLost(f"{self.uri} is not connected. Check its power and cable.")
+            try:
+                with translated(self.uri, doing):
+                    yield self._connection
+            except RadioLost:
+                self._drop()
+                raise
+
+    def _drop(self) -> None:
+        if self._connection:
+            self._connection.release()
+        self._connection = self._tuning = None
+
+    def _connect(self, connection: Connection) -> Board:
+        self._connection = connection
+        self.mute()
+        with self._using("starting up"):
+            for chip in self._chips:
+                chip.set_loopback(False)
+                if chip.mode() != "fdd":
+                    chip.set_mode("fdd")
+            connection.start_pyadi()
+            identity = connection.identity
+            if len(identity.chips) > 1 and not connection.can_sync_chips:
+                log.warning(
+                    "Multichip sync is unavailable, so the two chips of %s may sample a little apart. "
+                    "Install libad9361 (on Debian, libad9361-0) and pylibad9361.",
+                    self.uri,
+                )
+            return Board(
+                self.uri, identity.model, identity.channels, identity.serial, self._chips[0].reference_hz()
+            )
+
+    def _tune(self, connection: Connection, settings: RadioSettings) -> None:
+        chips, rate_hz = self._chips, round(settings.sample_rate_hz)
+        tx_hz = settings.frequency_hz + settings.tx_offset_hz
+        limits = chips[0].limits()
+        limits.check(settings, "frequency_hz", "sample_rate_hz")
+        limits.check(replace(settings, frequency_hz=tx_hz), "frequency_hz")
+        self._tuning = None
+        self._set_tx_gain(MUTED_DB)
+        for chip in chips:
+            chip.power_tx_lo(True)  # the chip calibrates its transmitter as it tunes, and needs the LO for it
+        try:
+            with translated(self.uri, f"{rate_hz / 1e6:g} MS/s at {settings.frequency_hz / 1e6:g} MHz"):
+                connection.sdr.sample_rate = rate_hz
+                for chip in chips:
+                    chip.set_bandwidth(_BANDWIDTH * rate_hz)
+                    chip.tune(settings.frequency_hz, tx_hz)
+        except Refused as refusal:
+            self.mute()
+            raise ValueError(
+                f"{refusal} Choose another --sample-rate or --frequency. A Pluto in 2r2t mode reaches 30.72 "
+                "MS/s."
+            ) from None
+        if len(chips) > 1 and connection.can_sync_chips:
+            connection.sync_chips()  # pyadi does not repeat it after an LO change
+        for chip in chips[int(self.transmitting) :]:
+            chip.power_tx_lo(False)
+        bypass_fpga_filters(connection.context, chips[0].rate_hz())
+        for chip in chips:
+            self._expect("sample rate", rate_hz, chip.rate_hz(), _TOLERANCE_HZ)
+            for wanted, got in zip((settings.frequency_hz, tx_hz), chip.frequencies_hz(), strict=True):
+                self._expect("LO frequency", wanted, got, _TOLERANCE_HZ)
+
+    def _set_tx_gain(self, gain_db: float) -> None:
+        for chain in CHAINS:
+            self._expect("TX gain in dB", gain_db, self._chips[0].set_tx_gain(chain, gain_db), 0.01)
+
+    def _expect(self, name: str, wanted: float, got: float, tolerance: float) -> None:
+        if not abs(got - wanted) <= tolerance:
+            self.mute()
+            raise RadioError(
+                f"{self.uri} reads back {got:.10g} as its {name}, not {wanted:.10g}. Close other programs "
+                "that control it, or power-cycle it."
+            )

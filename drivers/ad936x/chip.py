@@ -1,0 +1,121 @@
+"""The controls of one AD936x chip and of the FPGA's tone generators, as IIO attributes.
+
+pyadi's properties are not used for these: they drop RX gain writes silently, cannot power the LO down, read
+no limits, and have other names on an FMCOMMS5's second chip.
+"""
+
+import re
+from typing import Any
+
+from drivers.ad936x.connection import Refused
+from drivers.models.front_end import rx_gain_range_db
+from drivers.radio import MUTED_DB, Limits
+
+#: The lowest rate that pyadi's filters reach. The board's own minimum depends on the filter in use.
+MIN_RATE_HZ = 521e3
+_RX_LO, _TX_LO = "altvoltage0", "altvoltage1"
+CHAINS = ("voltage0", "voltage1")
+
+
+class Chip:
+    """Keeps only names, so that it never holds a context open."""
+
+    def __init__(self, connection: Any, name: str) -> None:
+        self._connection, self._name = connection, name
+
+    @property
+    def _device(self) -> Any:
+        return self._connection.context.find_device(self._name)
+
+    def _attribute(self, channel: str, output: bool, name: str) -> Any:
+        return self._device.find_channel(channel, output).attrs[name]
+
+    def _numbers(self, channel: str, output: bool, name: str) -> list[float]:
+        text = self._attribute(channel, output, name).value
+        if not (numbers := re.findall(r"-?\d+\.?\d*", text)):
+            raise Refused(f"{self._connection.uri} gives {text!r} as its {name}. Power-cycle the board.")
+        return [float(number) for number in numbers]
+
+    def _range(
+        self, channel: str, output: bool, name: str, usual: tuple[float, float]
+    ) -> tuple[float, float]:
+        if f"{name}_available" not in self._device.find_channel(channel, output).attrs:
+            return usual  # old firmware
+        numbers = self._numbers(channel, output, f"{name}_available")
+        return numbers[0], numbers[-1]
+
+    def limits(self) -> Limits:
+        rx, tx = (self._range(lo, True, "frequency", (70e6, 6e9)) for lo in (_RX_LO, _TX_LO))
+        return Limits(
+            (max(rx[0], tx[0]), min(rx[1], tx[1])),
+            (MIN_RATE_HZ, self._range(CHAINS[0], False, "sampling_frequency", (0, 61.44e6))[1]),
+            self._range(CHAINS[0], True, "hardwaregain", (MUTED_DB, 0)),
+            self._range(CHAINS[0], False, "hardwaregain", rx_gain_range_db(self.frequencies_hz()[0])),
+        )
+
+    def reference_hz(self) -> float:
+        attributes = self._device.attrs
+        return float(attributes["xo_correction"].value) if "xo_correction" in attributes else 40e6
+
+    def mode(self) -> str:
+        return str(self._device.attrs["ensm_mode"].value)
+
+    def set_mode(self, mode: str) -> None:
+        self._device.attrs["ensm_mode"].value = mode
+
+    def set_loopback(self, on: bool) -> None:
+        if on or "loopback" in self._device.debug_attrs:
+            self._device.debug_attrs["loopback"].value = str(int(on))
+
+    def power_tx_lo(self, on: bool) -> None:
+        self._attribute(_TX_LO, True, "powerdown").value = str(int(not on))
+
+    def frequencies_hz(self) -> tuple[float, float]:
+        """(RX, TX)."""
+        return self._numbers(_RX_LO, True, "frequency")[0], self._numbers(_TX_LO, True, "frequency")[0]
+
+    def tune(self, rx_hz: float, tx_hz: float) -> None:
+        self._attribute(_RX_LO, True, "frequency").value = str(round(rx_hz))
+        self._attribute(_TX_LO, True, "frequency").value = str(round(tx_hz))
+
+    def rate_hz(self) -> float:
+        return self._numbers(CHAINS[0], False, "sampling_frequency")[0]
+
+    def set_bandwidth(self, hertz: float) -> None:
+        for output, widest in ((False, 56e6), (True, 40e6)):
+            low, high = self._range(CHAINS[0], output, "rf_bandwidth", (200e3, widest))
+            self._attribute(CHAINS[0], output, "rf_bandwidth").value = str(round(min(max(hertz, low), high)))
+
+    def set_tx_gain(self, chain: str, gain_db: float) -> float:
+        """Returns the gain as read back."""
+        self._attribute(chain, True, "hardwaregain").value = f"{gain_db:.2f}"
+        return self._numbers(chain, True, "hardwaregain")[0]
+
+    def set_rx_gain(self, chain: str, gain_db: float) -> float:
+        """Returns the gain as read back, or NaN if the chip stays under automatic control."""
+        self._attribute(chain, False, "gain_control_mode").value = "manual"
+        if self._attribute(chain, False, "gain_control_mode").value != "manual":
+            return float("nan")
+        self._attribute(chain, False, "hardwaregain").value = str(round(gain_db))
+        return self._numbers(chain, False, "hardwaregain")[0]
+
+
+def tone_generators(context: Any) -> list[tuple[str, str]]:
+    """(device, channel) of every DDS, on both cores of an FMCOMMS5."""
+    cores = [device for device in context.devices if (device.name or "").startswith("cf-ad9361-dds-core")]
+    return [(core.id, c.id) for core in cores for c in core.channels if c.id.startswith("altvoltage")]
+
+
+def zero_tone(connection: Any, place: tuple[str, str], attribute: str) -> None:
+    connection.context.find_device(place[0]).find_channel(place[1], True).attrs[attribute].value = "0"
+
+
+def bypass_fpga_filters(context: Any, rate_hz: float) -> None:
+    """Other programs leave a Pluto's FPGA resampling by 8, which the chip's own rate does not show."""
+    for device in context.devices:
+        for output in (False, True):
+            channel = (device.name or "").startswith("cf-ad9361") and device.find_channel("voltage0", output)
+            if channel and "sampling_frequency_available" in channel.attrs:
+                attribute = channel.attrs["sampling_frequency"]
+                if abs(float(attribute.value) - rate_hz / 8) < 2:
+                    attribute.value = str(round(rate_hz))

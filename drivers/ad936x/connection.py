@@ -1,0 +1,188 @@
+"""One libiio context: opening it, telling which board it is, its buffers, and letting go of it."""
+
+import errno
+import gc
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drivers.ad936x import library
+from drivers.radio import RadioError, RadioLost
+
+PHY, PHY_B, DAC = "ad9361-phy", "ad9361-phy-B", "cf-ad9361-dds-core-lpc"
+TIMEOUT_S = 3.0
+#: The kernel's default limit on one block.
+MAX_BUFFER_BYTES = 2**24
+
+_ATTEMPTS, _PAUSE_S = 3, 0.3
+_CHECK = "Check its power, its cable and the address."
+_ADVICE = {
+    errno.ECONNREFUSED: "Nothing serves IIO there. Check the address, or power-cycle the board.",
+    errno.EBUSY: "Another program holds the board. Close that program, or unplug the board and plug it in.",
+    errno.EACCES: "There is no permission to use it. Install Analog Devices' udev rule and plug it in again.",
+}
+#: These mean that the board answered, and said no.
+_REFUSALS = (errno.EINVAL, errno.ERANGE, errno.ENOMEM, errno.EOPNOTSUPP, errno.EFAULT, errno.ENOENT)
+ENABLE_2R2T = """On a Pluto rev C or D with firmware 0.39 or later, log in (ssh root@ its address) and run:
+  fw_setenv attr_name compatible
+  fw_setenv attr_val ad9361
+  fw_setenv compatible ad9361
+  fw_setenv mode 2r2t
+  reboot
+Check with fw_printenv. RX2 and TX2 are U.FL sockets inside the case. Rev A and B and AD9364 boards have one
+channel only, and some clones ignore these variables and need their maker's 2r2t firmware."""
+
+
+class Refused(RadioError):
+    """The board is there, but rejected a request."""
+
+
+@contextmanager
+def translated(uri: str, doing: str) -> Iterator[None]:
+    """Turn libiio's errors into ours, and keep their tracebacks from holding the context open."""
+    try:
+        yield
+    except OSError as error:
+        traceback.clear_frames(error.__traceback__)
+        cause = f"{error.strerror} (errno {error.errno})"
+        if error.errno in _REFUSALS:
+            raise Refused(f"{uri} refused {doing}: {cause}.") from None
+        advice = _ADVICE.get(error.errno or 0, _CHECK)
+        raise RadioLost(f"{uri} stalled or went away while {doing}: {cause}. {advice}") from None
+    except KeyError as error:
+        traceback.clear_frames(error.__traceback__)
+        raise Refused(f"{uri} has no attribute {error}, needed for {doing}. Update its firmware.") from None
+
+
+@dataclass(frozen=True)
+class Identity:
+    """`channels` counts receivers, and as many transmitters. `chips` names the control devices."""
+
+    model: str
+    serial: str
+    channels: int
+    chips: tuple[str, ...]
+
+
+class Connection:
+    """`sdr` is the pyadi object, and `context` the libiio context beneath it."""
+
+    def __init__(self, uri: str, attempts: int = _ATTEMPTS) -> None:
+        if not uri.partition(":")[2].split(":")[0].strip() and uri != "local:":
+            raise ValueError(f"{uri!r} names no board. Write ip:HOST or usb:X.Y.Z.")  # libiio would scan
+        self.uri = uri
+        self._adi, iio = library.load()
+        self.context: Any = _open(iio, uri, attempts)
+        self.sdr: Any = None
+        self._rx_buffer: Any = None
+        try:
+            with translated(uri, "connecting"):
+                self.context.set_timeout(int(1000 * TIMEOUT_S))
+            self.identity = _identify(self.context, uri)
+        except BaseException as error:
+            traceback.clear_frames(error.__traceback__)
+            self.release()
+            raise
+
+    @property
+    def can_sync_chips(self) -> bool:
+        return self._adi.fmcomms5.libad9361 is not None
+
+    def start_pyadi(self) -> None:
+        if len(self.identity.chips) == 1:
+            self.sdr = self._adi.ad9361(self.context)
+        else:
+            # FMComms5 takes no open context, but it keeps one that it already has.
+            self.sdr = self._adi.FMComms5.__new__(self._adi.FMComms5)
+            self.sdr._ctx = self.context
+            self.sdr.__init__(self.uri)
+        self.sdr.tx_cyclic_buffer = True
+        self.sdr._rxadc.set_kernel_buffers_count(1)
+
+    def sync_chips(self) -> None:
+        self._adi.fmcomms5.libad9361.fmcomms5_multichip_sync(self.context, 3)
+
+    def play(self, samples: np.ndarray) -> None:
+        """Loop samples of full scale 1. Spare transmitters get zeros: left out, the DDS would feed them."""
+        self._check_size(samples.shape[1])
+        rails = np.zeros((self.identity.channels, 2 * samples.shape[1]), np.float32)
+        rails[: len(samples)] = np.ascontiguousarray(samples, np.complex64).view(np.float32)
+        if not np.isfinite(rails).all():
+            raise ValueError("The samples to transmit hold NaN or infinity. Repair them first.")
+        # pyadi casts without rounding or clipping, and the converter takes the top 12 of 16 bits.
+        words = 16 * np.clip(np.rint(2048 * rails), -2048, 2047)
+        self.sdr.tx_destroy_buffer()
+        self.sdr.tx(list(words.view(np.complex64)))
+
+    def record(self, n: int, rate_hz: float, discard: int) -> np.ndarray:
+        """n samples in converter counts. The buffer is new, so nothing in it is older than this call."""
+        self._check_size(n)
+        self.context.set_timeout(int(1000 * max(TIMEOUT_S, 1 + 4 * n / rate_hz)))
+        self.sdr.rx_buffer_size = -(-n // 4) * 4
+        self.sdr._rx_init_channels()
+        self._rx_buffer = self.sdr._rxbuf  # held, so that `release` can cancel it after a failure
+        for _ in range(discard + 1):
+            rows = self.sdr.rx()
+        self._rx_buffer = None
+        self.sdr.rx_destroy_buffer()
+        if len(rows[0]) < n:
+            raise RadioLost(f"{self.uri} sent {len(rows[0])} of {n} samples. {_CHECK}")
+        return np.array(rows, np.complex64)[:, :n]
+
+    def release(self) -> None:
+        """Free the board without waiting for it: buffers first, as libiio requires, then the context."""
+        if self.sdr is not None:
+            for buffer in (self._rx_buffer, self.sdr._txbuf):
+                if buffer is not None:
+                    buffer.cancel()
+            del buffer
+            self._rx_buffer = None
+            self.sdr.rx_destroy_buffer()
+            self.sdr.tx_destroy_buffer()
+        self.sdr = self.context = None
+        gc.collect()
+
+    def _check_size(self, n: int) -> None:
+        most = MAX_BUFFER_BYTES // (4 * self.identity.channels)
+        if n > most:
+            raise ValueError(
+                f"{self.uri} holds {most} samples in a buffer, not {n}. Lower --snapshot-frames or --payload."
+            )
+
+
+def _open(iio: Any, uri: str, attempts: int) -> Any:
+    for attempt in range(attempts):
+        try:
+            return iio.Context(uri)
+        except OSError as error:
+            number, cause = error.errno or 0, error.strerror
+        if number not in (errno.ECONNREFUSED, errno.EBUSY) or attempt == attempts - 1:
+            break
+        time.sleep(_PAUSE_S)
+    raise RadioLost(f"Cannot open {uri}: {cause} (errno {number}). {_ADVICE.get(number, _CHECK)}")
+
+
+def _identify(context: Any, uri: str) -> Identity:
+    """From devices and channels. The model string is wrong on clones and absent on other boards."""
+    names = [device.name for device in context.devices if device.name]
+    chips = tuple(name for name in (PHY, PHY_B) if name in names)
+    adc = "cf-ad9361-A" if PHY_B in names else "cf-ad9361-lpc"
+    if not {PHY, DAC, adc} <= set(names):
+        raise RadioError(
+            f"{uri} is no AD936x board that this testbed knows: its devices are "
+            f"{', '.join(names) or 'none'}. Check the address, and that the board has booted fully."
+        )
+    channels = min(
+        sum(bool(c.scan_element) for c in context.find_device(name).channels) for name in (adc, DAC)
+    )
+    model = context.attrs.get("hw_model") or (
+        "FMCOMMS5" if PHY_B in names else "ADRV9361-Z7035" if "ad9517-3" in names else "FMCOMMS2/3"
+    )
+    if channels < 4 * len(chips):
+        raise RadioError(f"{uri} ({model}) is in 1r1t mode, and MIMO needs 2r2t. {ENABLE_2R2T}")
+    return Identity(model, context.attrs.get("hw_serial", ""), 2 * len(chips), chips)

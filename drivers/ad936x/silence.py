@@ -1,0 +1,87 @@
+"""Making sure that a transmitter is silent: on request, and when the process ends."""
+
+import atexit
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from functools import partial
+
+from drivers.ad936x.chip import CHAINS, Chip, tone_generators, zero_tone
+from drivers.ad936x.connection import Connection, Refused, translated
+from drivers.radio import MUTED_DB, RadioLost
+
+
+def silence(connection: Connection) -> None:
+    """Attenuate fully, zero the tone generators, stop the buffer, and power the TX LO down.
+
+    The generators take over when a buffer closes, so they are zeroed first. A step that is refused or
+    interrupted does not keep the others from running; its error is raised at the end.
+    """
+    chips = [Chip(connection, name) for name in connection.identity.chips]
+    tones = tone_generators(connection.context)
+    steps: list[Callable[[], object]] = [
+        partial(_attenuate, chip, chain) for chip in chips for chain in CHAINS
+    ]
+    steps += [partial(zero_tone, connection, tone, "scale") for tone in tones]
+    steps += [lambda: connection.sdr and connection.sdr.tx_destroy_buffer()]
+    steps += [
+        partial(zero_tone, connection, tone, "raw") for tone in dict(tones).items()
+    ]  # one for each core
+    steps += [partial(chip.power_tx_lo, False) for chip in chips]
+    failure: BaseException | None = None
+    while steps:
+        try:
+            with translated(connection.uri, "muting the transmitter"):
+                steps[0]()
+        except RadioLost:
+            raise
+        except (KeyboardInterrupt, SystemExit) as interruption:
+            failure = interruption
+            continue
+        except Exception as error:
+            failure = failure or error
+        del steps[0]
+    if failure:
+        raise failure
+
+
+def _attenuate(chip: Chip, chain: str) -> None:
+    if chip.mode() == "sleep":  # asleep it refuses gains; alert takes them, and does not transmit
+        chip.set_mode("alert")
+    if (gain_db := chip.set_tx_gain(chain, MUTED_DB)) > MUTED_DB + 1:
+        raise Refused(f"The TX gain stays at {gain_db:g} dB when it is muted. Power the board off.")
+
+
+_open: list[Callable[[], None]] = []
+_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+def guard(close: Callable[[], None]) -> None:
+    """Have `close` called at exit, also on signals that would end the process without any clean-up."""
+    _open.append(close)
+    _swap_handlers(signal.SIG_DFL, _exit)
+
+
+def unguard(close: Callable[[], None]) -> None:
+    if close in _open:
+        _open.remove(close)
+    if not _open:
+        _swap_handlers(_exit, signal.SIG_DFL)
+
+
+def _swap_handlers(old: object, new: Callable[[int, object], None] | signal.Handlers) -> None:
+    if threading.current_thread() is threading.main_thread():
+        for number in _SIGNALS:
+            if signal.getsignal(number) is old:
+                signal.signal(number, new)
+
+
+def _exit(number: int, frame: object) -> None:
+    sys.exit(128 + number)
+
+
+@atexit.register
+def _close_all() -> None:
+    for close in list(_open):
+        close()

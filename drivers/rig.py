@@ -1,0 +1,75 @@
+"""Several boards as one radio."""
+
+import logging
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import astuple
+
+import numpy as np
+
+from drivers.ad936x.board import Ad936x
+from drivers.radio import Capture, Limits, Radio, RadioSettings
+
+log = logging.getLogger(__name__)
+
+
+class Rig:
+    """One board transmits, and any number receive. The transmitter may be one of them."""
+
+    def __init__(self, transmitter: Radio, receivers: Sequence[Radio]) -> None:
+        self.transmitter, self.receivers = transmitter, tuple(receivers)
+        #: Every board once, the transmitter last.
+        self.members = (*(radio for radio in receivers if radio is not transmitter), transmitter)
+        self.boards = tuple(board for radio in receivers for board in radio.boards)
+
+    @property
+    def transmitting(self) -> bool:
+        return self.transmitter.transmitting
+
+    def limits(self) -> Limits:
+        ranges = np.array([astuple(radio.limits()) for radio in self.members], float)
+        return Limits(
+            *zip(ranges[..., 0].max(axis=0).tolist(), ranges[..., 1].min(axis=0).tolist(), strict=True)
+        )
+
+    def configure(self, settings: RadioSettings) -> RadioSettings:
+        return [radio.configure(settings) for radio in self.members][-1]
+
+    def transmit(self, samples: np.ndarray) -> None:
+        self.transmitter.transmit(samples)
+
+    def mute(self) -> None:
+        self.transmitter.mute()
+
+    def capture(self, n: int) -> Capture:
+        with ThreadPoolExecutor(len(self.receivers), "board") as pool:
+            captures = [pool.submit(radio.capture, n) for radio in self.receivers]
+        if self.transmitter not in self.receivers:
+            self.transmitter.limits()  # nothing else would show that it has gone
+        return tuple(board for capture in captures for board in capture.result())
+
+    def reconnect(self) -> None:
+        for radio in reversed(self.members):
+            radio.reconnect()
+
+    def close(self) -> None:
+        with ExitStack() as stack:
+            for radio in self.members:
+                stack.callback(radio.close)
+
+
+def open_boards(uris: Sequence[str], tx_uri: str | None = None) -> Rig:
+    """Receive on the boards at `uris`, and transmit from `tx_uri` or else the first of them."""
+    opened: dict[str, Ad936x] = {}
+    with ExitStack() as stack:
+        for uri in dict.fromkeys([tx_uri or uris[0], *uris]):
+            opened[uri] = Ad936x(uri)
+            stack.callback(opened[uri].close)
+        stack.pop_all()
+    serials = [radio.boards[0].serial for radio in opened.values() if radio.boards[0].serial]
+    if len(set(serials)) < len(serials):
+        log.warning(
+            "Two addresses have the same serial number. Check that they are not one and the same board."
+        )
+    return Rig(opened[tx_uri or uris[0]], [opened[uri] for uri in uris])

@@ -1,0 +1,1 @@
+"""Boards that exist only in software, and speak the iiod protocol to real libiio clients on loopback."""

@@ -1,0 +1,77 @@
+"""The air that virtual boards share."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from threading import RLock
+
+import numpy as np
+
+from drivers.models.air import CHAIN_GAIN_DB, Port, propagate
+from drivers.models.channels import Response
+from drivers.simulated import PATH_LOSS_DB
+
+#: Thermal noise in 4 MHz with a noise figure of 5 dB, against the RX converter's full scale at 0 dB gain.
+THERMAL_NOISE_DB = -98.0
+_LONGEST_RESAMPLED = 2**21
+
+
+@dataclass(frozen=True)
+class Emission:
+    """What one chip sends. A buffer that is not cyclic plays once, from `once_at_s` on."""
+
+    loop: np.ndarray
+    gains_db: np.ndarray
+    port: Port
+    once_at_s: float | None = None
+
+
+class Air:
+    """One static channel, whose rows the receivers take in the order in which they join.
+
+    Every transmitting chip reaches them through its two columns. `lock` guards all boards on this air.
+    """
+
+    def __init__(
+        self, channel: Response, path_loss_db: float = PATH_LOSS_DB, noise_db: float = THERMAL_NOISE_DB
+    ) -> None:
+        self.channel, self.path_loss_db, self.noise_db = channel, path_loss_db, noise_db
+        self.lock = RLock()
+        self._sources: list[Callable[[], list[Emission]]] = []
+        self._rows = 0
+        self._began = time.monotonic()
+
+    def now_s(self) -> float:
+        return time.monotonic() - self._began
+
+    def join(self, emissions: Callable[[], list[Emission]], rows: int) -> int:
+        """Add a board, and return the first row of the channel that is its own."""
+        self._sources.append(emissions)
+        self._rows += rows
+        return self._rows - rows
+
+    def emissions(self) -> list[Emission]:
+        return [emission for source in self._sources for emission in source()]
+
+    def hear(
+        self, emissions: list[Emission], row: int, rx: Port, start_s: float, n: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """n samples at the two antennas from `row` on, before noise."""
+        signal = np.zeros((2, n), np.complex64)
+
+        def own(frequencies_hz: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+            h = self.channel(frequencies_hz, times_s)
+            return h[np.arange(row, row + 2) % len(h)]
+
+        for emission in emissions:
+            tx, since_s = emission.port, start_s - (emission.once_at_s or 0)
+            loop = emission.loop
+            if (slower := tx.sample_rate_hz / rx.sample_rate_hz) < 0.99:
+                loop = loop[:, : int(_LONGEST_RESAMPLED * slower)]
+            level_db = emission.gains_db + CHAIN_GAIN_DB - self.path_loss_db
+            arriving = propagate(loop, level_db, tx, own, rx, since_s, n, rng)
+            if emission.once_at_s is not None:
+                played = (since_s + np.arange(n) / rx.sample_rate_hz) * tx.sample_rate_hz
+                arriving *= (played >= 0) & (played < loop.shape[1])
+            signal += arriving
+        return signal

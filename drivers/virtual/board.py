@@ -1,0 +1,175 @@
+"""A virtual board: chips, FPGA and clock, whose state outlives any connection."""
+
+import errno
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drivers.models.air import Port
+from drivers.models.front_end import Impairments, rx_gain_range_db
+from drivers.radio import FULL_SCALE, quantize
+from drivers.virtual.air import Air, Emission
+from drivers.virtual.description import UNREADABLE, Description
+from drivers.virtual.fabric import Dac, Registers
+from drivers.virtual.transceiver import RX_LO, TX_LO, Transceiver, invalid
+
+#: Samples by which the second chip of an FMCOMMS5 lags until multichip sync has run.
+_UNSYNCHRONISED_LAG = 2
+_AGC_LEVEL = 0.25
+_MOST_DRIFT_PPM = 10
+
+#: sampler(start_s, n) gives converter counts, (receivers, n, 2) int16.
+Sampler = Callable[[float, int], np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Hearing:
+    """How one chip was set when a block was captured."""
+
+    port: Port
+    row: int
+    gains_db: np.ndarray
+    automatic: np.ndarray
+    deaf: bool
+    looped: np.ndarray | None
+
+
+class VirtualBoard:
+    """`seed` draws its faults and noise. `writes` keeps the latest (device, file, value), for tests."""
+
+    def __init__(
+        self,
+        description: Description,
+        air: Air,
+        ppm: float = 0.0,
+        impairments: Impairments = Impairments(),  # noqa: B008 (immutable)
+        seed: int = 0,
+    ) -> None:
+        self.description, self.air, self.ppm = description, air, ppm
+        self.drift_ppm_per_s = 0.0
+        self.writes: deque[tuple[str, str, str]] = deque(maxlen=2000)
+        self._rng = np.random.default_rng([seed, 2])
+        self._named = {device.name: device for device in description.devices.values()}
+        self._phys = [name for name in ("ad9361-phy", "ad9361-phy-B") if name in self._named]
+        self._chains = [
+            (impairments.transmitter(self._rng, 2), impairments.receiver(self._rng, 2)) for _ in self._phys
+        ]
+        self.boot()
+        self._first_row = air.join(self.emissions, 2 * len(self._phys))
+
+    def boot(self) -> None:
+        """Return to the state after power-on."""
+        pluto = "hw_model" in self.description.attributes
+        with self.air.lock:
+            self.chips = [
+                Transceiver(self._named[name], tx, rx, self._rng, pluto)
+                for name, (tx, rx) in zip(self._phys, self._chains, strict=True)
+            ]
+            cores = ["cf-ad9361-dds-core-lpc", "cf-ad9361-dds-core-B"][: len(self.chips)]
+            self.dacs = [Dac(self._named[name], chip) for name, chip in zip(cores, self.chips, strict=True)]
+            self._parts: dict[str, Transceiver | Dac] = {
+                **dict(zip(self._phys, self.chips, strict=True)),
+                **dict(zip(cores, self.dacs, strict=True)),
+            }
+            self._values = {name: dict(device.values) for name, device in self._named.items()}
+            self._values |= {name: part.values for name, part in self._parts.items()}
+            self.registers = {name: Registers() for name in self._named}
+            self.queue_depth = dict.fromkeys(self._named, 4)
+            #: Devices that have a buffer open.
+            self.streaming: set[str] = set()
+            self._once_at_s: float | None = None
+
+    def read(self, device: str, file: str) -> str:
+        part = self._parts.get(device)
+        with self.air.lock:
+            if file == "debug/direct_reg_access":
+                return self.registers[device].read()
+            if file.endswith("sampling_frequency"):
+                return f"{(part if isinstance(part, Transceiver) else self.chips[0]).rate_hz:.0f}"
+            value = part.read(file) if isinstance(part, Transceiver) else self._values[device][file]
+        if value == UNREADABLE:
+            raise OSError(errno.EACCES, "Permission denied")
+        return value
+
+    def write(self, device: str, file: str, text: str) -> None:
+        with self.air.lock:
+            if file == "debug/direct_reg_access":
+                self.registers[device].write(text)
+            elif file.endswith("sampling_frequency") and device not in self._phys:
+                if text != self.read(device, file):  # the FPGA's own resampling is not modelled
+                    raise invalid()
+            elif device in self._parts:
+                self._parts[device].write(file, text)
+            else:
+                self._values[device][file] = text
+            self.writes.append((device, file, text[:40]))
+
+    def play(self, rails: dict[int, np.ndarray], cyclic: bool) -> None:
+        """Feed the DACs from a buffer. Without any rails, they fall back to the tone generators."""
+        with self.air.lock:
+            self._once_at_s = None if cyclic or not rails else self.air.now_s()
+            for n, dac in enumerate(self.dacs):
+                dac.rails = {rail % 4: words for rail, words in rails.items() if rail // 4 == n}
+                dac.source = "buffer" if rails else "dds"
+
+    def emissions(self) -> list[Emission]:
+        """A chip radiates, if only its LO, until that is powered down. Empty means silent."""
+        with self.air.lock:
+            return [
+                Emission(
+                    dac.samples(),
+                    self._tx_gains_db(chip),
+                    chip.port(TX_LO, self._clock_ppm()),
+                    self._once_at_s,
+                )
+                for chip, dac in zip(self.chips, self.dacs, strict=True)
+                if chip.active and not chip[f"{TX_LO}_powerdown"]
+            ]
+
+    def sampler(self) -> Sampler:
+        """Freeze the air and this board's settings as they are now, for a block that is read later."""
+        with self.air.lock:
+            emissions = self.air.emissions()
+            hearings = [self._hearing(n) for n in range(len(self.chips))]
+        return lambda start_s, n: np.concatenate([self._sample(h, emissions, start_s, n) for h in hearings])
+
+    @staticmethod
+    def _tx_gains_db(chip: Transceiver) -> np.ndarray:
+        return np.where(np.arange(2) < chip.chains, chip.gains_db("out"), -np.inf)
+
+    def _clock_ppm(self) -> float:
+        return self.ppm + min(self.drift_ppm_per_s * self.air.now_s(), _MOST_DRIFT_PPM)
+
+    def _hearing(self, n: int) -> _Hearing:
+        chip = self.chips[n]
+        port = chip.port(RX_LO, self._clock_ppm())
+        if n and not (chip.synchronised and self.chips[0].synchronised):
+            port = replace(port, chains=replace(port.chains, delay=port.chains.delay + _UNSYNCHRONISED_LAG))
+        modes = [chip.values[f"in_voltage{chain % chip.chains}_gain_control_mode"] for chain in range(2)]
+        return _Hearing(
+            port,
+            self._first_row + 2 * n,
+            chip.gains_db("in"),
+            np.array(modes) != "manual",
+            deaf=not chip.active or bool(chip[f"{RX_LO}_powerdown"]),
+            looped=self.dacs[n].samples() if chip.values["debug/loopback"] == "1" else None,
+        )
+
+    def _sample(self, hearing: _Hearing, emissions: list[Emission], start_s: float, n: int) -> np.ndarray:
+        port = hearing.port
+        if hearing.looped is not None:
+            index = round(start_s * port.true_sample_rate_hz) + np.arange(n)
+            counts = quantize(hearing.looped[:, index % hearing.looped.shape[1]])
+        else:
+            signal = self.air.hear(
+                [] if hearing.deaf else emissions, hearing.row, port, start_s, n, self._rng
+            )
+            noise, gains_db = 10 ** (self.air.noise_db / 10), hearing.gains_db
+            if hearing.automatic.any():
+                ideal_db = 10 * np.log10(_AGC_LEVEL**2 / (np.mean(np.abs(signal) ** 2, axis=1) + noise))
+                ideal_db = np.clip(np.rint(ideal_db), *rx_gain_range_db(port.frequency_hz))
+                gains_db = np.where(hearing.automatic, ideal_db, gains_db)
+            counts = port.chains.digitize(signal, noise, gains_db, self._rng).view(np.float32) * FULL_SCALE
+        return counts.astype("<i2").reshape(2, n, 2)

@@ -1,0 +1,182 @@
+"""The iiod text protocol, for one connection."""
+
+import errno
+import os
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from drivers.virtual.board import VirtualBoard
+from drivers.virtual.description import Device
+from drivers.virtual.faults import Faults
+from drivers.virtual.streams import MAX_BLOCK_BYTES, Stream
+from drivers.virtual.transceiver import invalid, number
+
+_MAX_LINE, _MAX_VALUE, _MAX_DEPTH = 1024, 2**14, 64
+#: The protocol carries Linux's numbers, whatever system serves it.
+_LINUX = {errno.EOPNOTSUPP: 95}
+
+
+class _OutOfStep(Exception):
+    """What follows on the connection can no longer be told from commands."""
+
+
+def _error(code: int) -> OSError:
+    return OSError(code, os.strerror(code))
+
+
+def _count(word: str, most: int) -> int:
+    return int(number(word, 0, most, whole=True))
+
+
+class Session:
+    """`claim` is called when the client opens a context, and may refuse it."""
+
+    def __init__(
+        self, peer: socket.socket, board: VirtualBoard, faults: Faults, claim: Callable[[], None]
+    ) -> None:
+        self._peer, self._board, self._faults, self._claim = peer, board, faults, claim
+        self._input = peer.makefile("rb")
+        self._streams: dict[str, Stream] = {}
+
+    def serve(self) -> bool:
+        """Answer until the client leaves. Returns whether it said goodbye."""
+        try:
+            while line := self._input.readline(_MAX_LINE):
+                words = line.decode("ascii", "replace").split()
+                self._faults.wait_out_stall()
+                if not line.endswith(b"\n"):
+                    raise _OutOfStep
+                if words and words[0].upper() == "EXIT":
+                    return True
+                if words:
+                    self._answer(words[0].upper(), words[1:])
+        except _OutOfStep:
+            with suppress(OSError):
+                self._reply(-errno.EINVAL)
+        except OSError:
+            pass  # the client has gone, which ends a session like any other way
+        finally:
+            self._input.close()
+            for stream in self._streams.values():
+                stream.close()
+        return False
+
+    def _answer(self, command: str, words: list[str]) -> None:
+        try:
+            self._dispatch(command, words)
+        except ConnectionError:
+            raise
+        except OSError as error:
+            code = error.errno or errno.EIO
+            self._reply(-_LINUX.get(code, code))
+
+    def _dispatch(self, command: str, words: list[str]) -> None:
+        match command, words:
+            case "VERSION", []:
+                self._peer.sendall(b"0.25.virtual\n")
+            case "PRINT", []:
+                self._claim()
+                self._reply_with(self._board.description.xml())
+            case "TIMEOUT", [milliseconds]:
+                _count(milliseconds, 2**32)
+                self._reply(0)
+            case "SET", [device, "BUFFERS_COUNT", depth]:
+                self._board.queue_depth[self._device(device).name] = int(
+                    number(depth, 1, _MAX_DEPTH, whole=True)
+                )
+                self._reply(0)
+            case (("GETTRIG" | "SETTRIG"), [_, *_]):
+                raise _error(errno.ENOENT)
+            case "READ", [device, *place]:
+                self._reply_with(self._board.read(*self._locate(device, place)).encode() + b"\0")
+            case "WRITE", [device, *place, size]:
+                self._write_attribute(device, place, size)
+            case "OPEN", [device, length, mask, *cyclic] if cyclic in ([], ["CYCLIC"]):
+                self._open(self._device(device), _count(length, 2**40), mask, bool(cyclic))
+            case "CLOSE", [device]:
+                self._streams.pop(self._stream(device).device.name).close()
+                self._reply(0)
+            case "READBUF", [device, size]:
+                self._read_buffer(self._stream(device), _count(size, MAX_BLOCK_BYTES))
+            case "WRITEBUF", [device, size]:
+                self._write_buffer(self._stream(device), _count(size, MAX_BLOCK_BYTES))
+            case _:
+                raise invalid()
+
+    def _reply(self, code: int) -> None:
+        self._peer.sendall(b"%d\n" % code)
+
+    def _reply_with(self, value: bytes) -> None:
+        self._peer.sendall(b"%d\n%s\n" % (len(value), value))
+
+    def _receive(self, size: int) -> bytes:
+        if len(data := self._input.read(size)) < size:
+            raise ConnectionResetError
+        return data
+
+    def _device(self, word: str) -> Device:
+        for key, device in self._board.description.devices.items():
+            if word in (key, device.name):
+                return device
+        raise _error(errno.ENODEV)
+
+    def _stream(self, word: str) -> Stream:
+        if (name := self._device(word).name) not in self._streams:
+            raise _error(errno.EBADF)
+        return self._streams[name]
+
+    def _locate(self, word: str, place: list[str]) -> tuple[str, str]:
+        """(device name, file) of an attribute."""
+        device = self._device(word)
+        match place:
+            case [("INPUT" | "OUTPUT") as side, name, attribute]:
+                found = [
+                    c for c in device.channels if name in (c.id, c.name) and c.output == (side == "OUTPUT")
+                ]
+                if not found:
+                    raise _error(errno.ENXIO)
+                file = found[0].files.get(attribute, "")
+            case [("DEBUG" | "BUFFER") as kind, attribute]:
+                file = f"{kind.lower()}/{attribute}"
+            case [attribute]:
+                file = attribute
+            case _:
+                raise invalid()
+        if file not in device.values:
+            raise _error(errno.ENOENT)
+        return device.name, file
+
+    def _write_attribute(self, device: str, place: list[str], size: str) -> None:
+        if (length := _count(size, 2**40)) > _MAX_VALUE:
+            raise _OutOfStep
+        text = self._receive(length).decode("ascii", "replace").strip("\0 \r\n")
+        self._board.write(*self._locate(device, place), text)
+        self._reply(length)
+
+    def _open(self, device: Device, length: int, mask: str, cyclic: bool) -> None:
+        try:
+            bits = int(mask, 16)
+        except ValueError:
+            raise invalid() from None
+        self._streams[device.name] = Stream(self._board, device, length, bits, cyclic)
+        self._reply(0)
+
+    def _read_buffer(self, stream: Stream, size: int) -> None:
+        if stream.output or not size or size % stream.sample_bytes:
+            raise invalid()
+        digits = 8 * -(-len(stream.device.channels) // 32)
+        mask = b"%0*x\n" % (digits, sum(1 << rail for rail in stream.rails))
+        for first in range(0, samples := size // stream.sample_bytes, stream.length):
+            for piece in stream.read(min(stream.length, samples - first)):
+                self._faults.wait_out_stall()
+                time.sleep(len(piece) / self._faults.bytes_per_second)
+                self._peer.sendall(b"%d\n%s%s" % (len(piece), mask, piece))
+                mask = b""
+
+    def _write_buffer(self, stream: Stream, size: int) -> None:
+        stream.check_write(size)
+        self._reply(0)
+        stream.write(self._receive(size))
+        self._reply(size)

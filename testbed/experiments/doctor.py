@@ -1,0 +1,151 @@
+"""Checks the installation and the boards."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from threading import Event
+from typing import Literal
+
+import numpy as np
+
+from drivers.ad936x import library
+from drivers.ad936x.board import Ad936x
+from drivers.radio import RadioError, from_counts, quantize
+from drivers.rig import Rig
+from testbed.experiments import display
+from testbed.experiments.bench import Bench, Stopped
+from testbed.experiments.gains import requested
+from testbed.experiments.live import LiveSource
+from testbed.experiments.receiver import Receiver
+from testbed.experiments.settings import Experiment
+from testbed.modem.modem import Modem
+
+_PATTERN, _SPEED_SAMPLES = 4096, 2**18
+#: A path this far below the best one of its receiver counts as not connected.
+_ABSENT_DB = 20
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    status: Literal["ok", "note", "fail"]
+    detail: str
+
+
+def examine(experiment: Experiment, scan: bool, stop: Event) -> Iterator[Finding]:
+    """The findings, as they come. Boards are examined only if the experiment names any."""
+    try:
+        library.load()
+        yield Finding("libiio", "ok", library.versions())
+    except RadioError as error:
+        yield Finding("libiio", "fail", f"{error} The simulated radio works without them.")
+    else:
+        if scan:
+            found = "\n".join(f"{uri}  {text}" for uri, text in library.scan().items())
+            yield Finding(
+                "Scan", "ok" if found else "note", found or "No board found. Check cables and drivers."
+            )
+    yield _qt()
+    if experiment.radio:
+        try:
+            with Bench() as bench:
+                yield from _radio(experiment, bench, stop)
+        except RadioError as error:
+            yield Finding("Radio", "fail", str(error))
+        except Stopped:
+            return
+
+
+def _qt() -> Finding:
+    if problem := display.qt_problem(None if display.has_display() else "offscreen"):
+        return Finding("Qt", "fail" if display.has_display() else "note", problem)
+    return (
+        Finding("Qt", "ok", "It starts.")
+        if display.has_display()
+        else Finding("Qt", "note", display.NO_DISPLAY)
+    )
+
+
+def _radio(experiment: Experiment, bench: Bench, stop: Event) -> Iterator[Finding]:
+    link = experiment.replace(
+        modulation="qpsk", detectors="mld", frames=64, channel="cable" if experiment.simulated else None
+    )
+    bench.open(link, Modem(link.frame_format))
+    bench.configure(requested(link), stop)
+    for board in bench.radio.members if isinstance(bench.radio, Rig) else ():
+        if isinstance(board, Ad936x) and not stop.is_set():
+            yield from _board(board, experiment.sample_rate)
+    if stop.is_set():
+        return
+    source = LiveSource(link, bench, stop)
+    receiver = Receiver(source)
+    for snapshot in source.snapshots():
+        receiver.process(snapshot)
+    bench.mute()
+    yield from _paths(receiver)
+
+
+def _board(radio: Ad936x, rate_hz: float) -> Iterator[Finding]:
+    board, limits = radio.boards[0], radio.limits()
+    yield Finding("Board", "ok", f"{board.uri}: {board.model}, serial {board.serial or 'not given'}")
+    yield Finding("Mode", "ok", f"2r2t, with {board.n_rx} receivers")
+    yield Finding(
+        "Limits",
+        "ok",
+        "{:g} to {:g} MHz, up to {:g} MS/s, TX gain {:g} to {:g} dB, RX gain {:g} to {:g} dB".format(
+            *np.divide(limits.frequency_hz, 1e6),
+            limits.sample_rate_hz[1] / 1e6,
+            *limits.tx_gain_db,
+            *limits.rx_gain_db,
+        ),
+    )
+    radio.capture(_PATTERN)
+    started = time.monotonic()
+    radio.capture(_SPEED_SAMPLES)
+    speed = _SPEED_SAMPLES / (time.monotonic() - started)
+    yield Finding(
+        "Throughput",
+        "ok",
+        f"{speed / 1e6:.2f} MS/s per channel ({4e-6 * board.n_rx * speed:.1f} MB/s): snapshots cover "
+        f"{speed / rate_hz:.0%} of the air time",
+    )
+    yield _loopback(radio)
+
+
+def _loopback(radio: Ad936x) -> Finding:
+    noise = np.random.default_rng(0).uniform(-0.5, 0.5, (2, 2 * _PATTERN)).view(complex)
+    sent = from_counts(quantize(noise))
+    received = radio.digital_loopback(sent, _PATTERN)
+    match = np.fft.ifft(np.fft.fft(received) * np.fft.fft(sent).conj()).sum(axis=0)
+    error = np.abs(received - np.roll(sent, np.abs(match).argmax(), axis=1))
+    if wrong := np.count_nonzero(error > 2e-3):
+        return Finding(
+            "Digital loopback",
+            "fail",
+            f"{wrong} of {error.size} samples came back changed, so the path between host, FPGA and chip is "
+            "faulty. Try a lower --sample-rate, then power-cycle the board and update its firmware.",
+        )
+    return Finding("Digital loopback", "ok", "Both channels return the samples that were sent.")
+
+
+def _paths(receiver: Receiver) -> Iterator[Finding]:
+    result = receiver.result()
+    gains = f"at a TX gain of {result.tx_gain_db:g} dB and an RX gain of {result.rx_gain_db:g} dB"
+    if not result.frames_detected:
+        advice = "Connect each TX to an RX through a 30 dB attenuator, or fit antennas."
+        yield Finding("Paths", "fail", f"No receiver hears a transmitter {gains}. {advice}")
+        return
+    paths = receiver.quality.paths_db
+    for (rx, tx), snr_db in np.ndenumerate(paths):
+        absent = snr_db < paths.max() - _ABSENT_DB
+        text = (
+            "not connected, as expected between cables" if absent else f"SNR {snr_db:.0f} dB in the preamble"
+        )
+        if tx + 1 in result.dead_tx or rx + 1 in result.dead_rx:
+            text = "nothing"
+        yield Finding(f"TX{tx + 1} to RX{rx + 1}", "note" if absent else "ok", text)
+    for warning in result.warnings:
+        yield Finding("Link", "fail" if result.dead_tx or result.dead_rx else "note", warning)
+    yield Finding(
+        "Link", "ok", f"{result.frames_detected} frames found and {result.frames_missed} missed {gains}"
+    )

@@ -1,0 +1,123 @@
+"""Virtual boards on one air, with their faults on a timetable: what `emulate` serves."""
+
+import logging
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from threading import Event
+from typing import Self
+
+import numpy as np
+
+from drivers.models.front_end import IMPAIRMENTS
+from drivers.simulated import NOMINAL_LEVEL_DB
+from drivers.virtual.air import THERMAL_NOISE_DB, Air
+from drivers.virtual.board import VirtualBoard
+from drivers.virtual.description import BOARDS, describe
+from drivers.virtual.server import Server
+from testbed.experiments import quantities
+from testbed.experiments.settings import Experiment
+from testbed.experiments.simulation import full_scale_snr_db, make_channel
+from testbed.modem.modem import Modem
+from testbed.spelling import unknown_choice
+
+log = logging.getLogger(__name__)
+MAX_BOARDS = 4
+_TIMED = ("stall", "unplug", "reboot")
+_STANDING = ("busy", "fragile", "slow", "drift", "no-serial")
+_USB_BYTES_PER_SECOND, _WARM_UP_PPM_PER_S = 20e6, 0.1
+
+
+@dataclass
+class _Appointment:
+    kind: str
+    at_s: float
+    length_s: float
+    period_s: float = math.inf
+
+
+class Emulation:
+    """Serves the boards, from `port` upwards, until it is closed. The channel is drawn once."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        boards: Sequence[str],
+        port: int = 0,
+        ppms: Sequence[str | float] = (),
+        faults: Sequence[str] = (),
+    ) -> None:
+        names = _board_names(boards)
+        clocks = [experiment.replace(ppm=part).ppm for ppm in ppms for part in str(ppm).split(",")]
+        if len(clocks) > len(names):
+            raise ValueError(
+                f"There are {len(clocks)} values of --ppm for {len(names)} boards. Give one each."
+            )
+        clocks += [0.0] * (len(names) - len(clocks))
+        self._timetable = [_appointment(text) for text in faults if text not in _STANDING]
+        self.air = _air(experiment, sum(4 if name == "fmcomms5" else 2 for name in names))
+        self.servers: list[Server] = []
+        with ExitStack() as stack:
+            for n, (name, ppm) in enumerate(zip(names, clocks, strict=True)):
+                serial = "" if "no-serial" in faults and not n else f"virtual-{experiment.seed}-{n}"
+                impairments = IMPAIRMENTS[experiment.impairments]
+                board = VirtualBoard(
+                    describe(name, serial), self.air, ppm, impairments, MAX_BOARDS * experiment.seed + n
+                )
+                self.servers.append(stack.enter_context(Server(board, port and port + n)))
+            self._stack = stack.pop_all()
+        self.uris = [server.uri for server in self.servers]
+        first = self.servers[0]
+        first.faults.exclusive, first.faults.fragile = "busy" in faults, "fragile" in faults
+        first.faults.bytes_per_second = _USB_BYTES_PER_SECOND if "slow" in faults else math.inf
+        first.board.drift_ppm_per_s = _WARM_UP_PPM_PER_S * ("drift" in faults)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def serve(self, stop: Event) -> None:
+        """Keep to the timetable until `stop` is set."""
+        server = self.servers[0]
+        actions = {"stall": server.faults.stall, "unplug": server.unplug, "reboot": server.reboot}
+        while not stop.wait(0.05):
+            for fault in self._timetable:
+                if self.air.now_s() >= fault.at_s:
+                    log.info("Injecting: %s for %g s.", fault.kind, fault.length_s)
+                    actions[fault.kind](fault.length_s)
+                    fault.at_s += fault.period_s
+
+
+def _board_names(boards: Sequence[str]) -> list[str]:
+    names = [name.strip().lower() for text in boards for name in text.split(",")]
+    for name in names:
+        if name not in BOARDS:
+            raise ValueError(unknown_choice("board", name, BOARDS))
+    if len(names) > MAX_BOARDS:
+        raise ValueError(f"One air holds {MAX_BOARDS} boards, not {len(names)}. Leave some out.")
+    return names
+
+
+def _appointment(text: str) -> _Appointment:
+    kind, *times = text.split(":")
+    if kind not in _TIMED:
+        raise ValueError(unknown_choice("fault", text, _TIMED + _STANDING))
+    seconds = [quantities.number(time, "s") for time in times]
+    if len(seconds) not in (2, 3) or min(seconds) < 0 or (seconds[2:] and seconds[2] <= seconds[1]):
+        raise ValueError(
+            f"Cannot read {text!r}. Write {kind}:10:2 for 2 s after 10 s, or {kind}:10:2:60 each minute."
+        )
+    return _Appointment(kind, *seconds)
+
+
+def _air(experiment: Experiment, n_rx: int) -> Air:
+    if isinstance(experiment.ebn0, tuple):
+        raise ValueError("A virtual board takes one --ebn0. To sweep, use 'sweep --radio' with its address.")
+    channel = make_channel(experiment.replace(channel=experiment.channel or "cable"), n_rx)
+    noise_db = THERMAL_NOISE_DB
+    if experiment.ebn0 is not None:
+        noise_db = NOMINAL_LEVEL_DB - full_scale_snr_db(experiment.ebn0, Modem(experiment.frame_format))
+    return Air(channel.draw(np.random.default_rng(experiment.seed)), experiment.path_loss, noise_db)

@@ -1,0 +1,93 @@
+"""Brings a bench to an experiment's frequency and gains: fixed, automatic, or steered to an Eb/N0."""
+
+import logging
+import math
+from dataclasses import replace
+from threading import Event
+
+import numpy as np
+
+from drivers.radio import RadioSettings
+from testbed.experiments.bench import Bench
+from testbed.experiments.quality import Quality
+from testbed.experiments.settings import Experiment
+from testbed.modem.modem import Modem
+
+log = logging.getLogger(__name__)
+_PROBE_SAMPLES = 2**16
+_ROUNDS, _CLOSE_DB, _MISSED_DB = 6, 0.2, 0.5
+
+
+def requested(experiment: Experiment) -> RadioSettings:
+    """The experiment's settings, with the usual gains where it leaves them open."""
+    tx, rx, usual = experiment.tx_gain, experiment.rx_gain, RadioSettings()
+    return RadioSettings(
+        experiment.frequency,
+        experiment.sample_rate,
+        tx if isinstance(tx, float) else min(usual.tx_gain_db, experiment.tx_ceiling),
+        rx if isinstance(rx, float) else usual.rx_gain_db,
+        experiment.tx_ceiling,
+    )
+
+
+def automatic(experiment: Experiment) -> tuple[bool, bool]:
+    """Whether the TX and the RX gain are left to the testbed. On boards they are, unless they are given."""
+    tx, rx = (
+        gain == "auto" or (gain is None and not experiment.simulated)
+        for gain in (experiment.tx_gain, experiment.rx_gain)
+    )
+    return tx and not (experiment.simulated and experiment.ebn0 is not None), rx
+
+
+def set_up(bench: Bench, experiment: Experiment, modem: Modem, stop: Event) -> None:
+    tx, rx = automatic(experiment)
+    if tx or rx:
+        bench.persist(bench.mute, stop)  # what is on the air must not meet the starting gains
+    bench.configure(requested(experiment), stop)
+    if not (tx or rx):
+        return
+    # The highest frame numbers, which no run reaches.
+    numbers = range(2**32 - max(_PROBE_SAMPLES // modem.frame_length, 1), 2**32)
+    loop = modem.transmit(numbers)
+    bench.level(loop, stop, tx=tx, rx=rx)
+    if tx and isinstance(experiment.ebn0, float):
+        _steer(bench, modem, numbers, experiment.ebn0, rx, stop)
+    log.info(
+        "Levels set: TX gain %g dB, RX gain %g dB.", bench.settings.tx_gain_db, bench.settings.rx_gain_db
+    )
+
+
+def _steer(bench: Bench, modem: Modem, numbers: range, target_db: float, rx: bool, stop: Event) -> None:
+    loop, levelled_db = modem.transmit(numbers), bench.settings.tx_gain_db
+    lowest = bench.persist(bench.radio.limits, stop).tx_gain_db[0]
+    for _ in range(_ROUNDS):
+        measured_db, now = _ebn0_db(bench, modem, loop, numbers, stop), bench.settings.tx_gain_db
+        if measured_db is None or abs(target_db - measured_db) < _CLOSE_DB:
+            return
+        gain = min(
+            max(round(4 * (now + min(target_db - measured_db, 10))) / 4, lowest), bench.asked.tx_ceiling_db
+        )
+        if abs(gain - now) < 0.25:
+            break
+        bench.configure(replace(bench.asked, tx_gain_db=gain), stop)
+        if rx and gain > levelled_db:
+            bench.level(loop, stop, tx=False, rx=True)
+    if measured_db is not None and abs(target_db - measured_db) > _MISSED_DB:
+        log.warning(
+            "An Eb/N0 of %g dB is out of reach: it is %.1f dB at a TX gain of %g dB. Change the attenuation.",
+            target_db, measured_db, now,
+        )  # fmt: skip
+
+
+def _ebn0_db(bench: Bench, modem: Modem, loop: np.ndarray, numbers: range, stop: Event) -> float | None:
+    capture = bench.exchange(loop, modem.snapshot_length(len(numbers)), stop)
+    reception, _ = modem.receive(capture, numbers, bench.settings.frequency_hz, bench.settings.sample_rate_hz)
+    if reception is None:
+        return None
+    frame, quality = modem.frame, Quality(modem.frame.constellation.bits_per_symbol)
+    quality.add_frames(reception, modem.labels(numbers, reception.numbers), frame.constellation.points)
+    if quality.ebn0_db is None or not frame.faded:
+        return quality.ebn0_db
+    # So few injected matrices are stronger or weaker than their mean by a known amount.
+    fading = frame.fading(numbers.start, len(numbers))[reception.numbers - numbers.start]
+    return quality.ebn0_db - 10 * math.log10(np.mean(np.abs(fading) ** 2))
