@@ -9,14 +9,27 @@ if TYPE_CHECKING:
     from testbed.detection.registry import detector_names, make_detector
     from testbed.experiments.link import run_link
     from testbed.experiments.settings import Experiment
+    from testbed.experiments.sweep.run import run_sweep
+    from testbed.experiments.sweep.store import load_sweep
 
-__all__ = ["Constellation", "Detector", "Experiment", "detector_names", "make_detector", "run_link"]
+__all__ = [
+    "Constellation",
+    "Detector",
+    "Experiment",
+    "detector_names",
+    "load_sweep",
+    "make_detector",
+    "run_link",
+    "run_sweep",
+]
 
 _HOMES = {
     "Constellation": "detection.constellations",
     "Detector": "detection.detector",
     "Experiment": "experiments.settings",
     "detector_names": "detection.registry",
+    "load_sweep": "experiments.sweep.store",
+    "run_sweep": "experiments.sweep.run",
     "make_detector": "detection.registry",
     "run_link": "experiments.link",
 }

@@ -12,7 +12,8 @@ from testbed import Experiment
 from testbed.experiments.emulation import Emulation
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
-settings.load_profile("quick")
+settings.register_profile("thorough", settings.get_profile("quick"), max_examples=400)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 
 def pytest_addoption(parser):

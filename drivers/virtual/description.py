@@ -175,9 +175,8 @@ def _core(name: str, output: bool, streams: int, scan_format: str) -> Device:
         }
     for rail in range(2 * streams or 4):
         channel = Channel(f"voltage{rail}", output, scan_format=scan_format if streams else "")
-        device.add(
-            channel, {"calibphase": "0.000000", "calibscale": "1.000000"}, {"sampling_frequency": _RATE}
-        )
+        trims = {"calibphase": "0.000000", "calibscale": "1.000000"} if rail < 4 else {}
+        device.add(channel, trims, {"sampling_frequency": _RATE})
     return device
 
 

@@ -38,6 +38,30 @@ def run(file: File = None, as_json: Json = False, **flags: Any) -> None:
 
 
 @app.command()
+@with_settings(*_LINK, "Sweep", "Duration", "out", "overwrite")
+def sweep(file: File = None, as_json: Json = False, **flags: Any) -> None:
+    """Measure BER curves: at symbol level, or through a radio with --radio."""
+    from testbed.cli.sweep_view import show_sweep
+
+    show_sweep(experiment_from(file, flags), as_json)
+
+
+@app.command()
+@with_settings("seed", "workers", "out", "overwrite")
+def paper(
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Stop at a BER of 1e-4, with wider intervals.")
+    ] = False,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Regenerate the paper's Figs. 2-9 and Table II, and check its claims."""
+    from testbed.cli.sweep_view import show_paper
+
+    show_paper(experiment_from(None, flags), quick, as_json)
+
+
+@app.command()
 @with_settings("radio", "tx_radio", "frequency", "sample_rate", "tx_gain", "rx_gain", "tx_ceiling")
 def doctor(
     scan: Annotated[

@@ -4,8 +4,9 @@ import json
 import logging
 import signal
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from threading import Event
 from typing import Any
 
@@ -33,6 +34,30 @@ def show_notices() -> None:
         logger = logging.getLogger(package)
         logger.handlers, logger.propagate = [_Notices()], False
         logger.setLevel(logging.INFO)
+
+
+@contextmanager
+def progress_bar(task: str) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the share done. Without a terminal, it writes a line now and then."""
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+
+    bar = Progress(
+        task, BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), "left",
+        console=err, transient=True, redirect_stdout=False,
+    )  # fmt: skip
+    row, began = bar.add_task(task, total=1), time.monotonic()
+    due = began + 1
+
+    def update(share: float) -> None:
+        nonlocal due
+        bar.update(row, completed=share)
+        if not err.is_terminal and share and (now := time.monotonic()) >= due:
+            due = now + 5
+            say(f"{task}: {share:.0%} done, about {(now - began) * (1 - share) / share:.0f} s left")
+
+    # A plug-in's print() must not spoil the JSON.
+    with bar if err.is_terminal else nullcontext(), redirect_stdout(err.file):
+        yield update
 
 
 def print_json(value: Any, indent: int | None = 2) -> None:

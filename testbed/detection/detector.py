@@ -44,6 +44,11 @@ class Detector:
 
     def _run(self, batch: Batch, decide: bool) -> np.ndarray:
         terms = self._search_size(batch)
+        if batch.size and batch.y.dtype == np.complex64 and batch.h.shape[-1] == 2:
+            from testbed.detection.compiled import engine  # numba takes a while to import
+
+            if (compiled := engine.run(self._rule, self.constellation, batch, decide)) is not None:
+                return compiled
         batch.require_finite()
         output = batch.empty_output(np.int16 if decide else batch.y.dtype)
         for place, y, h, n0 in batch.chunks(max(_CHUNK_EVALUATIONS // terms, 1)):

@@ -18,7 +18,7 @@ from testbed.experiments.source import Source
 
 DEFAULT_FRAMES = 10_000
 #: A run with no limit of the user's own gives up when this many snapshots have shown no frame.
-_PATIENCE = 25
+PATIENCE = 25
 _UPDATE_S = 0.1
 
 #: Called after each snapshot. Returning True ends the run.
@@ -54,7 +54,7 @@ def reporter(on_update: Callable[[LinkResult], None] | None, give_up: bool = Fal
         if on_update and time.monotonic() >= due:
             on_update(receiver.result(None if receiver.detected else receiver.why_no_frames()))
             due = time.monotonic() + _UPDATE_S
-        return give_up and snapshots >= _PATIENCE and not receiver.detected
+        return give_up and snapshots >= PATIENCE and not receiver.detected
 
     return watch
 

@@ -22,8 +22,10 @@ _REUSE = 4
 
 def loop_frames(experiment: Experiment, modem: Modem) -> int:
     """Frames in the TX loop. Where each snapshot draws a channel, small ones give more draws."""
-    usual = 4 if redraws_channel(experiment) else 32
-    count = experiment.snapshot_frames or max(min(usual, 2**19 // modem.frame_length), 1)
+    usual = 4 if redraws_channel(experiment) else 64
+    count = experiment.snapshot_frames or max(
+        min(usual, 2**19 // modem.frame_length, experiment.frames or usual), 1
+    )
     if modem.snapshot_length(count) > MAX_SNAPSHOT_SAMPLES:
         raise ValueError(
             f"A snapshot would have {modem.snapshot_length(count)} samples, and the limit is "
@@ -43,6 +45,7 @@ class LiveSource:
             raise ValueError("A link has two transmitters. --n-tx is for sweeps without --radio.")
         self.experiment = experiment
         self.modem = Modem(experiment.frame_format)
+        self.frames = experiment.frames or 2**32
         self.loop_frames = loop_frames(experiment, self.modem)
         self._bench, self._stop, self._first_frame = bench, stop, first_frame
         self._earlier_reconnects = bench.reconnects
@@ -59,7 +62,7 @@ class LiveSource:
 
     def snapshots(self) -> Iterator[Snapshot]:
         experiment, count = self.experiment, self.loop_frames
-        remaining = experiment.frames or 2**32
+        remaining = self.frames
         reuse = 1 if experiment.simulated or self.modem.frame.faded else _REUSE
         for first in itertools.count(self._first_frame, count):
             loop = range(first, first + count)

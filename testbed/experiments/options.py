@@ -18,7 +18,7 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
         "payload": ("N", "Symbol vectors in a frame. Default: 1024."),
         "snapshot_frames": (
             "N",
-            "Frames in the TX loop and in each snapshot. Default: 32, or 4 in simulated fading.",
+            "Frames in the TX loop and in each snapshot. Default: 64, or 4 in simulated fading.",
         ),
         "seed": ("N", "Fixes payload, fading and simulated noise. Default: 0."),
     },

@@ -15,6 +15,7 @@ from testbed.experiments.scoring import Scoreboard
 from testbed.experiments.settings import Experiment
 from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.source import Snapshot, Source
+from testbed.experiments.statistics import ErrorRate
 from testbed.modem.modem import Reception, Search
 
 VERSION = version("mimo-testbed")
@@ -75,6 +76,9 @@ class Receiver:
         self._updated = time.monotonic()
         return Observation(snapshot, reception, labels)
 
+    def rates(self) -> dict[str, ErrorRate]:
+        return self._scores.rates()
+
     def why_no_frames(self) -> str:
         return advice.why_no_frames(self.source.experiment, self._searches, self.quality.clipping)
 
@@ -97,7 +101,7 @@ class Receiver:
             tx_gain_db=source.settings.tx_gain_db,
             rx_gain_db=source.settings.rx_gain_db,
             reconnects=source.reconnects,
-            detectors=self._scores.rates(),
+            detectors=self.rates(),
             warnings=advice.link_warnings(source.experiment, quality, self.detected, self.missed),
             error=error,
             timing=Timing(

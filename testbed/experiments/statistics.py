@@ -80,3 +80,10 @@ class ErrorRate:
     ber_ci: tuple[float, float]
     frame_errors: int | None = None
     fer: float | None = None
+
+
+def shortfall(rate: ErrorRate, precision: float) -> float:
+    """How many times more bits would bring the interval within `precision` of the BER. Up to 1: none."""
+    if not rate.ber:
+        return float("inf")
+    return (max(rate.ber - rate.ber_ci[0], rate.ber_ci[1] - rate.ber) / rate.ber / precision) ** 2

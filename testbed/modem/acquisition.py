@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.special import gammainccinv
 
@@ -20,6 +19,7 @@ NOISE_FLOOR = 1e-14
 _REFERENCE_LENGTH = REFERENCE_BLOCKS * BLOCK
 _REFERENCE_CENTRE = REFERENCE_START + _REFERENCE_LENGTH // 2
 _HEADER_EARLY = 6  # windows start this far inside the prefix, leaving room for echoes on both sides
+_VOTERS = 12  # preambles that settle the carrier offset, which the pilots then refine
 _STEP = 0.25
 _DELAYS = np.arange(-15.75, 16, _STEP)  # every other tone repeats after 32 samples
 _STEERING = np.exp(2j * np.pi * TONES[..., None] * _DELAYS / BLOCK).astype(np.complex64)
@@ -63,14 +63,15 @@ def acquire(
     """
     if samples.shape[1] < frame_length:
         return None, 0
-    dc = samples.mean(axis=1)
+    dc = kernels.means(samples)
     threshold = gammainccinv(len(samples), FALSE_ALARM_RATE)
     coarse, turns = kernels.find_preambles(samples, dc, threshold, int(0.6 * frame_length))
     inside = (coarse >= EDGE) & (coarse + head.LENGTH + BLOCK < samples.shape[1])
     if not inside.any():
         return None, 0
     coarse = coarse[inside]
-    cfo, clear = _carrier_offset(samples, dc, coarse, turns[inside])
+    strongest = np.argsort(-np.abs(turns[inside]))[:_VOTERS]
+    cfo, clear = _carrier_offset(samples, dc, coarse[strongest], turns[inside][strongest])
 
     channel, noise = _reference(_windows(samples, dc, coarse, _REFERENCE_LENGTH, cfo))
     profile = _delay_profile(channel)
@@ -108,8 +109,10 @@ def _windows(
     samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, n: int, cfo: np.ndarray | float
 ) -> np.ndarray:
     """n samples from each frame's reference on, without DC and carrier offset: (frames, n_rx, n)."""
-    windows = sliding_window_view(samples, n, axis=1)[:, starts + REFERENCE_START].swapaxes(0, 1)
-    return (windows - dc[:, None]) * kernels.rotation(np.multiply.outer(cfo, -np.arange(n)))[..., None, :]
+    turns = np.atleast_2d(kernels.rotation(np.multiply.outer(cfo, -np.arange(n))))
+    windows = np.zeros((len(starts), len(samples), n), np.complex64)
+    kernels.cut(samples, dc, starts + REFERENCE_START, turns, windows)
+    return windows
 
 
 def _blocks(windows: np.ndarray) -> np.ndarray:

@@ -25,6 +25,31 @@ def rotation(cycles: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def _sum_rails(rails: np.ndarray) -> complex:
+    real = imaginary = 0.0
+    for k in range(len(rails) // 2):
+        real += rails[2 * k]
+        imaginary += rails[2 * k + 1]
+    return complex(real, imaginary)
+
+
+def means(samples: np.ndarray) -> np.ndarray:
+    """`samples.mean(axis=1)`, several times faster."""
+    return np.array([_sum_rails(row.view(np.float32)) / len(row) for row in samples], np.complex64)
+
+
+@kernel
+def cut(samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, turns: np.ndarray, out: np.ndarray) -> None:
+    """out[frame, r] = (samples[r] from starts[frame] on - dc[r]) * turns[frame], or turns[0] for all."""
+    for frame in range(len(starts)):
+        turn = turns[frame % len(turns)]
+        for r in range(len(samples)):
+            source, target, offset = samples[r, starts[frame] :], out[frame, r], dc[r]
+            for k in range(min(len(target), len(source))):
+                target[k] = (source[k] - offset) * turn[k]
+
+
+@kernel
 def _correlate(rails: np.ndarray, dc: complex, sums: np.ndarray) -> None:
     """For each chunk: its correlation with the next block (real, imaginary), and its energy."""
     dc_i, dc_q = np.float32(dc.real), np.float32(dc.imag)

@@ -1,0 +1,19 @@
+import argparse
+import os
+from importlib import import_module
+
+SECTIONS = ("detectors", "scaling", "table", "peers", "receiver", "sweep", "start", "gui")
+#: These take ten and twenty minutes, and run only when named.
+LONG_SECTIONS = ("gui_memory", "soak")
+
+parser = argparse.ArgumentParser("scripts/benchmark")
+parser.add_argument(
+    "sections", nargs="*", help=f"{', '.join(SECTIONS)}; only when named: {', '.join(LONG_SECTIONS)}"
+)
+sections = parser.parse_args().sections or SECTIONS
+if unknown := set(sections) - {*SECTIONS, *LONG_SECTIONS}:
+    parser.error(f"unknown section {unknown.pop()!r}. See --help.")
+for name in ("NUMBA", "OPENBLAS", "MKL", "OMP"):
+    os.environ[f"{name}_NUM_THREADS"] = "1"
+for section in sections:
+    import_module(f"benchmarks.{section}").main()

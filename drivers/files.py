@@ -1,0 +1,91 @@
+"""Reads text as people save it, and writes files so that a crash or a full disk loses nothing."""
+
+import codecs
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    """UTF-8, UTF-16 or a Windows code page, with any line ends. Raises ValueError if it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(most_bytes + 1)
+    except OSError as error:
+        raise ValueError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    if len(data) > most_bytes:
+        raise ValueError(f"{path} is larger than {most_bytes // 2**20} MiB. Check that it is the right file.")
+    return decode(data)
+
+
+def decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 4 * data[:400].count(0) > len(data[:400]):  # UTF-16 without its mark
+        encoding = "utf-16-be" if data[:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252" if "8" in encoding else encoding, "replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def parse_json(text: str, path: Path) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"{path}, line {error.lineno}, is not valid JSON: {error.msg}. Mend that line, or restore the "
+            "file."
+        ) from None
+    except RecursionError:
+        raise ValueError(f"{path} is nested too deeply. Check that it is the right file.") from None
+
+
+def read_json(path: Path, most_bytes: int) -> Any:
+    return parse_json(read_text(path, most_bytes), path)
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Afterwards `path` holds either what it held before or all of `content`."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        with draft.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_atomically(path, json.dumps(value, indent=2, allow_nan=False) + "\n")
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError, FileNotFoundError) as error:
+        raise ValueError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another place."
+        ) from error
+
+
+def refuse_existing(paths: list[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder. Give the name of a file.")
+        if path.exists() and not overwrite:
+            raise ValueError(
+                f"{path} already exists. Choose another name, or pass --overwrite to replace it."
+            )

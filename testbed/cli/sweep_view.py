@@ -1,0 +1,90 @@
+"""Sweeps and the paper's claims in the terminal."""
+
+from pathlib import Path
+
+import typer
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from testbed.cli.terminal import Stop, out, print_json, progress_bar, say, stop_on_signals
+from testbed.experiments.receiver import make_detectors
+from testbed.experiments.settings import Experiment
+from testbed.experiments.sweep.results import SweepResult
+from testbed.experiments.sweep.run import run_sweep
+from testbed.experiments.sweep.store import describe, fingerprint
+from testbed.experiments.wording import ber_text, figure
+
+
+def _table(*titles: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for title in titles:
+        table.add_column(Text(title), justify="right", overflow="fold")
+    return table
+
+
+def _print(result: SweepResult) -> None:
+    radio = "radio" in result.settings
+    points = _table("Eb/N0", *(("TX gain", "Frames", "Missed") if radio else ("Vectors",)), *result.summary)
+    for p in result.points:
+        sizes = (
+            (f"{p.tx_gain_db:g} dB", f"{p.frames_detected:,}", f"{p.frames_missed:,}")
+            if radio
+            else (f"{p.vectors:,}",)
+        )
+        points.add_row(figure(p.ebn0_db, "dB"), *sizes, *map(ber_text, p.detectors.values()))
+    losses = ["Implementation loss"] if result.reference else []
+    summary = _table("Detector", f"Eb/N0 at BER {result.target_ber:g}", "Gap to MLD", *losses)
+    for name, at in result.summary.items():
+        need = "not bracketed" if at.ebn0_db is None else figure(at.ebn0_db, "dB")
+        loss = [figure(at.implementation_loss_db, "dB", 2) for _ in losses]
+        summary.add_row(Text(name), need, figure(at.gap_to_mld_db, "dB"), *loss)
+    out.print(Text(describe(result), "bold"), points, summary)
+
+
+def _interrupted(stop: Stop) -> typer.Exit:
+    say("Stopped. The same command resumes.", "yellow")
+    return typer.Exit(128 + stop.signal_number)
+
+
+def show_sweep(experiment: Experiment, as_json: bool) -> None:
+    with stop_on_signals() as stop, progress_bar("Sweep") as progress:
+        make_detectors(experiment)  # the fingerprint looks for plug-ins where this finds them
+        folder = experiment.out or f"results/sweep-{fingerprint(experiment)[:8]}"
+        result = run_sweep(experiment, out=folder, on_progress=progress, stop=stop)
+    if as_json:
+        print_json(result.to_dict())
+    elif result.points:
+        _print(result)
+    for point in result.points:
+        for warning in point.warnings:
+            say(f"At the step {point.asked_db:g} dB: {warning}", "yellow")
+    if result.error:
+        say(f"Error: {result.error}", "red")
+        raise typer.Exit(1)
+    if result.points:
+        say(f"Written to {folder}: sweep.csv, sweep.json, sweep.png and sweep.pdf")
+    if not result.complete:
+        raise _interrupted(stop)
+
+
+def show_paper(experiment: Experiment, quick: bool, as_json: bool) -> None:
+    from testbed.experiments.paper.claims import measured_text
+    from testbed.experiments.paper.run import reproduce
+
+    folder = Path(experiment.out or ("results/paper-quick" if quick else "results/paper"))
+    with stop_on_signals() as stop, progress_bar("Paper") as progress:
+        outcome = reproduce(experiment, folder, quick, stop, progress)
+    if outcome is None:
+        raise _interrupted(stop)
+    claims, summary = outcome
+    table = Table("Source", "The paper says", "Measured", "Verdict", box=box.SIMPLE_HEAD, pad_edge=False)
+    for claim in claims:
+        table.add_row(
+            claim.source,
+            claim.claim,
+            measured_text(claim),
+            Text(claim.verdict, "" if claim.reproduced else "yellow"),
+        )
+    print_json(summary) if as_json else out.print(table)
+    say(f"Open {folder / 'report.html'}")

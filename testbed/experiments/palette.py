@@ -1,0 +1,68 @@
+"""Each detector's look, the same in figures and in the window.
+
+The colours are Okabe and Ito's, which colour-blind readers tell apart. Markers and dashes carry the same
+information in greyscale.
+"""
+
+import zlib
+from dataclasses import dataclass
+
+from testbed.detection.registry import detector_name
+
+_BLUE, _SKY, _GREEN, _ORANGE = "#0072B2", "#56B4E9", "#009E73", "#E69F00"
+_RED, _PURPLE, _GREY, _OLIVE = "#D55E00", "#CC79A7", "#8C8C8C", "#B0A628"
+_TITLES = {
+    "type1": "Type-I",
+    "type2": "Type-II",
+    "mmse": "MMSE",
+    "mld": "MLD",
+    "zf": "ZF",
+    "cme": "CME",
+    "sic": "SIC",
+}
+
+
+@dataclass(frozen=True)
+class Look:
+    """`marker` and `dashes` are in Matplotlib's notation."""
+
+    colour: str
+    marker: str
+    dashes: str = "-"
+
+
+_LOOKS = {
+    "zf": Look(_GREY, "x"),
+    "mmse": Look(_PURPLE, "s"),
+    "mmse-unbiased": Look(_OLIVE, "P", "--"),
+    "mmse-sic": Look(_RED, "X", "-."),
+    "mld": Look(_GREEN, "D"),
+    "mld-exhaustive": Look(_GREEN, "d", ":"),
+    "cme": Look(_OLIVE, "*", ":"),
+}
+
+
+def look(name: str) -> Look:
+    try:
+        name = detector_name(name)
+    except ValueError:  # stored results may name a plug-in that is no longer installed
+        name = f"{name}:"
+    if name in _LOOKS:
+        return _LOOKS[name]
+    if ":" in name or not name.startswith(("type1", "type2")):
+        code = zlib.crc32(name.encode())
+        return Look((_RED, _OLIVE, _GREY)[code % 3], "hp8<"[code // 3 % 4], "-.")
+    first, plain = name.startswith("type1"), not name.endswith(("max", "exact"))
+    colour = ((_BLUE, _SKY) if first else (_ORANGE, _RED))[not plain or "gauss" in name]
+    markers = "p<" if "gauss" in name else "h>" if "square" in name else "o^"
+    return Look(colour, markers[not first], "-" if plain else "--" if name.endswith("max") else ":")
+
+
+def title(name: str) -> str:
+    """ "type1-max" as "Type-I max". The names of plug-ins stay as they are."""
+    words = name.split("-")
+    return (
+        " ".join(_TITLES.get(word, word) for word in words)
+        if words[0] in _TITLES and ":" not in name
+        else name
+    )

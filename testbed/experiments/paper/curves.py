@@ -1,0 +1,94 @@
+"""The curves behind the paper's figures, in i.i.d. Rayleigh fading with known H."""
+
+import itertools
+from dataclasses import dataclass
+from threading import Event
+from typing import NamedTuple
+
+from drivers.models.channels import Fading
+from testbed.experiments.sweep.chunks import Trials
+from testbed.experiments.sweep.results import Trace
+from testbed.experiments.sweep.symbol_level import Tally
+
+#: The BER at which the paper compares detectors.
+TARGET_BER = 1e-4
+_STEP_DB = 2
+
+
+class Case(NamedTuple):
+    modulation: str
+    detector: str
+    n_rx: int = 2
+
+    @property
+    def key(self) -> str:
+        return f"{self.modulation} {self.detector} 2x{self.n_rx}"
+
+
+@dataclass(frozen=True)
+class Effort:
+    """A curve ends below `floor_ber`. Points next to the target BER get the finer precision."""
+
+    floor_ber: float
+    precision: float
+    precision_at_target: float
+
+
+FULL, QUICK = Effort(1e-5, 0.1, 0.025), Effort(9e-5, 0.15, 0.1)
+_FAMILY = ("mmse", "type2-max", "type2", "type1-max", "type1", "mld")
+
+
+def _cases(modulation: str, detectors: tuple[str, ...] = _FAMILY) -> list[Case]:
+    return [Case(modulation, detector) for detector in detectors]
+
+
+#: {file stem: (caption, curves)}
+FIGURES = {
+    "fig2": ("Fig. 2. QPSK, uniform ring, 2x2", _cases("qpsk")),
+    "fig3": ("Fig. 3. 8-PSK, uniform ring, 2x2", _cases("8psk")),
+    "fig4": ("Fig. 4. 16-PSK, uniform ring, 2x2", _cases("16psk")),
+    "fig5": (
+        "Fig. 5. 8-PSK, uniform ring, 2 to 4 receivers",
+        [Case("8psk", detector, n_rx) for n_rx in (2, 3, 4) for detector in ("mmse", "type1", "mld")],
+    ),
+    "fig6": ("Fig. 6. 16-APSK, uniform ring, 2x2", _cases("16apsk")),
+    "fig7": ("Fig. 7. 16-QAM, uniform square, 2x2", _cases("16qam")),
+    "fig8": (
+        "Fig. 8. 8-PSK: Gaussian against ring, 2x2",
+        _cases("8psk", ("mmse", "type1-gauss", "type1", "mld")),
+    ),
+    "fig9": (
+        "Fig. 9. 16-QAM: Gaussian against square, 2x2",
+        _cases("16qam", ("mmse", "type1-gauss", "type1", "mld")),
+    ),
+    "beyond": (
+        "16-QAM: three rings beat the paper's square",
+        _cases("16qam", ("mmse", "type1", "type1-ring", "mld")),
+    ),
+}
+CASES = list(dict.fromkeys(case for _, cases in FIGURES.values() for case in cases))
+
+
+def measure(case: Case, effort: Effort, seed: int, stop: Event) -> Trace | None:
+    """One curve, or None if stopped. Curves of one modulation and size see the same draws."""
+    trials = Trials(case.modulation, (case.detector,), Fading(case.n_rx, 2), case.n_rx, seed=seed)
+    tallies: list[Tally] = []
+
+    def refine(tally: Tally, precision: float) -> float:
+        tally.precision = precision
+        while tally.vectors < tally.goal and not stop.is_set():
+            tally.add(trials.run(tally.ebn0_db, tally.vectors // trials.chunk_vectors, trials.chunk_vectors))
+        return tally.counts[case.detector].ber or 0.0
+
+    # The cap is what 200 errors take at the floor, so that the point below it costs little.
+    cap = int(50 / effort.floor_ber)
+    for ebn0_db in itertools.count(0, _STEP_DB):
+        tallies.append(Tally.fresh(trials, float(ebn0_db), cap, None))
+        if refine(tallies[-1], effort.precision) < effort.floor_ber:
+            break
+    for left, right in itertools.pairwise(tallies):
+        if refine(left, 1) >= TARGET_BER > refine(right, 1):
+            for tally in (left, right):
+                tally.cap = 2**26
+                refine(tally, effort.precision_at_target)
+    return None if stop.is_set() else [(tally.ebn0_db, tally.rates()[case.detector]) for tally in tallies]

@@ -1,0 +1,96 @@
+"""`paper` from start to end. Finished curves are kept in curves.json, from which a stopped run resumes."""
+
+import logging
+import math
+from collections.abc import Callable
+from concurrent.futures import as_completed
+from dataclasses import asdict
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from drivers.files import make_folder, read_json, refuse_existing, write_json
+from testbed.experiments.cancel import Cancel
+from testbed.experiments.paper import claims, report
+from testbed.experiments.paper.curves import CASES, FIGURES, FULL, QUICK, measure
+from testbed.experiments.receiver import VERSION
+from testbed.experiments.settings import Experiment
+from testbed.experiments.spreadsheet import rate_columns, write_csv
+from testbed.experiments.sweep.engines import thread_pool
+from testbed.experiments.sweep.results import Trace
+from testbed.experiments.timing import table_ii
+
+log = logging.getLogger(__name__)
+FORMAT_VERSION = 1
+_TRACE = TypeAdapter(Trace)
+
+
+def reproduce(
+    experiment: Experiment, folder: Path, quick: bool, stop: Event, progress: Callable[[float], None]
+) -> tuple[list[claims.Claim], dict[str, Any]] | None:
+    """The claims, and the content of claims.json. None if it was stopped."""
+    effort = QUICK if quick else FULL
+    head = {"format_version": FORMAT_VERSION, "seed": experiment.seed, "quick": quick}
+    curves, cancel = _earlier(folder, head, experiment.overwrite), Cancel(stop)
+    with thread_pool(experiment.workers) as pool:
+        # The dearest first, so that the workers end together.
+        waiting = sorted(
+            (case for case in CASES if case not in curves), key=lambda case: case.modulation != "16qam"
+        )
+        jobs = {pool.submit(measure, case, effort, experiment.seed, cancel): case for case in waiting}
+        try:
+            for job in as_completed(jobs):
+                if (curve := job.result()) is None:
+                    return None
+                curves[jobs[job]] = curve
+                stored = {case.key: _TRACE.dump_python(curve) for case, curve in curves.items()}
+                write_json(folder / "curves.json", head | {"curves": stored})
+                progress(len(curves) / (len(CASES) + 1))
+        finally:
+            cancel.set()
+    curves, timings = {case: curves[case] for case in CASES}, table_ii(5 if quick else 25)
+    checked = claims.check(curves, timings)
+    needs = {case.key: claims.needed_db(curve)[0] for case, curve in curves.items()}
+    summary = head | {
+        "version": VERSION,
+        "claims": [asdict(claim) for claim in checked],
+        "ebn0_db_at_ber_1e-4": {key: None if math.isnan(db) else db for key, db in needs.items()},
+        "table_ii_seconds": timings,
+    }
+    write_json(folder / "claims.json", summary)
+    rows = [
+        {"modulation": case.modulation, "n_rx": case.n_rx, "ebn0_db": ebn0_db}
+        | rate_columns(case.detector, rate)
+        for case, curve in curves.items()
+        for ebn0_db, rate in curve
+    ]
+    write_csv(folder / "curves.csv", rows)
+    report.draw_figures(folder, curves, timings, effort.floor_ber)
+    provenance = (
+        f"mimo-testbed {VERSION}, seed {experiment.seed}." + " A quick run, with wide intervals." * quick
+    )
+    report.write_page(folder, curves, timings, checked, provenance)
+    return checked, summary
+
+
+def _earlier(folder: Path, head: dict[str, Any], overwrite: bool) -> claims.Curves:
+    make_folder(folder)
+    file = folder / "curves.json"
+    if overwrite or not file.exists():
+        figures = [f"{stem}.{kind}" for stem in FIGURES for kind in ("png", "pdf")]
+        refuse_existing(
+            [folder / name for name in ("report.html", "claims.json", "curves.csv", *figures)], overwrite
+        )
+        return {}
+    try:
+        stored = read_json(file, 2**24)
+        if {key: stored[key] for key in head} == head:
+            log.warning("Using the curves that %s already holds.", folder)
+            return {
+                c: _TRACE.validate_python(stored["curves"][c.key]) for c in CASES if c.key in stored["curves"]
+            }
+    except (ValueError, KeyError, TypeError):
+        pass  # a damaged file is in the way just as another run's is
+    raise ValueError(f"{folder} holds a run with other settings. Choose another --out, or pass --overwrite.")

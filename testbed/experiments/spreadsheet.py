@@ -1,0 +1,36 @@
+"""CSV that spreadsheets open as data."""
+
+import csv
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from drivers.files import write_atomically
+from testbed.experiments.statistics import ErrorRate
+
+
+def rate_columns(name: str, rate: ErrorRate) -> dict[str, object]:
+    low, high = rate.ber_ci
+    return {
+        "detector": name,
+        "bits": rate.bits,
+        "bit_errors": rate.bit_errors,
+        "ber": rate.ber,
+        "ber_low": low,
+        "ber_high": high,
+    }
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]) if rows else [])
+    writer.writeheader()
+    writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
+    write_atomically(path, text.getvalue())
+
+
+def _inert(value: object) -> object:
+    """Text that a spreadsheet would run as a formula gets an apostrophe."""
+    return (
+        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    )

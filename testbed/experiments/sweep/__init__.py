@@ -1,0 +1,1 @@
+"""BER curves: at symbol level, or through a radio."""

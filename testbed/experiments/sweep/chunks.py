@@ -1,0 +1,88 @@
+"""Symbol-level trials, in chunks that depend only on the settings and on their own index."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from drivers.models.channels import Fading, Matrices
+from drivers.models.noise import complex_normal
+from testbed.detection.constellations import make_constellation
+from testbed.detection.registry import make_detector
+from testbed.experiments.settings import Experiment
+from testbed.experiments.simulation import flat_channel
+from testbed.experiments.statistics import Clusters
+from testbed.experiments.sweep import kernels
+
+Counts = dict[str, Clusters]
+#: Vectors drawn at a time. Changing this, or the size of a chunk, changes every seeded result.
+_BATCH = 2**14
+
+
+@dataclass(frozen=True)
+class Trials:
+    """All that a worker needs, also on another machine. Every vector has a channel of its own."""
+
+    modulation: str
+    detectors: tuple[str, ...]
+    channel: Fading | Matrices
+    n_rx: int = 2
+    n_tx: int = 2
+    pilots: int | None = None
+    seed: int = 0
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "Trials":
+        n_tx, n_rx = experiment.n_tx, experiment.n_rx or max(experiment.n_tx, 2)
+        if n_rx < n_tx:
+            raise ValueError(
+                f"{n_rx} receivers cannot separate {n_tx} streams. Raise --n-rx or lower --n-tx."
+            )
+        if experiment.pilots and experiment.pilots < n_tx:
+            raise ValueError(f"{n_tx} transmitters need at least {n_tx} pilots. Raise --pilots.")
+        channel = flat_channel(experiment, experiment.channel or "rayleigh", n_rx, n_tx)
+        return cls(
+            experiment.modulation,
+            experiment.detectors,
+            channel,
+            n_rx,
+            n_tx,
+            experiment.pilots,
+            experiment.seed,
+        )
+
+    @property
+    def chunk_vectors(self) -> int:
+        """Fewer where the compiled kernels do not apply, so that a chunk stays short."""
+        m = len(make_constellation(self.modulation).points)
+        return 2**18 if self.n_tx == 2 else min(max(2**20 // m**self.n_tx, 4), 2**16)
+
+    def run(self, ebn0_db: float, index: int, vectors: int) -> Counts:
+        detectors = {name: make_detector(name, self.modulation) for name in self.detectors}
+        bits = self.n_tx * make_constellation(self.modulation).bits_per_symbol
+        counts, count = dict.fromkeys(detectors, Clusters()), kernels.counting(self.n_tx)
+        for sent, y, h, n0 in self._draw(ebn0_db, index, vectors):
+            for name, detector in detectors.items():
+                faulty, errors, squares = count(detector.decide(y, h, n0).reshape(-1), sent)
+                n = len(y)
+                counts[name] += Clusters(n, faulty, n * bits, errors, n * bits**2, errors * bits, squares)
+        return counts
+
+    def _draw(
+        self, ebn0_db: float, index: int, vectors: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, float]]:
+        constellation = make_constellation(self.modulation)
+        points, n0 = (
+            constellation.points.astype(np.complex64),
+            10 ** (-ebn0_db / 10) / constellation.bits_per_symbol,
+        )
+        rng = np.random.Generator(np.random.SFC64([round(1e6 * (ebn0_db + 100)), index, self.seed]))
+        for start in range(0, vectors, _BATCH):
+            n = min(_BATCH, vectors - start)
+            octets = rng.bit_generator.random_raw(-(-n * self.n_tx // 8)).view(np.uint8)
+            sent = octets[: n * self.n_tx] & (len(points) - 1)
+            h, y = self.channel.matrices(rng, n), complex_normal(rng, (n, self.n_rx), n0)
+            kernels.adding_signal(self.n_rx, self.n_tx)(h.reshape(-1), points, sent, y.reshape(-1))
+            if self.pilots:  # least squares on orthogonal pilots of unit energy leaves exactly this error
+                h = h + complex_normal(rng, h.shape, n0 / self.pilots)
+            yield sent, y, h, n0

@@ -1,0 +1,88 @@
+"""Where chunks run: on this machine's cores, or on a Dask cluster."""
+
+import os
+import re
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from importlib.metadata import version
+
+from threadpoolctl import threadpool_limits
+
+from testbed.experiments.receiver import VERSION
+from testbed.experiments.sweep.chunks import Counts, Trials
+
+_PATIENCE_S = 5
+
+
+class ClusterError(RuntimeError):
+    """The Dask cluster cannot be reached, or failed."""
+
+
+@dataclass(frozen=True)
+class Engine:
+    """`submit(ebn0_db, index, vectors)` starts a chunk, and `window` of them keep it busy."""
+
+    submit: Callable[[float, int, int], Future[Counts]]
+    window: int
+
+
+def all_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def thread_pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
+    """Threads suffice, as the kernels release the GIL, and they leave no process behind after a crash."""
+    pool = ThreadPoolExecutor(workers or all_cores(), "sweep")
+    with threadpool_limits(1):
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def local(trials: Trials, workers: int | None) -> Iterator[Engine]:
+    with thread_pool(workers) as pool:
+        yield Engine(partial(pool.submit, trials.run), 2 * (workers or all_cores()))
+
+
+@contextmanager
+def cluster(trials: Trials, address: str) -> Iterator[Engine]:
+    if not re.fullmatch(r"(tcp|tls)://\S+:\d{1,5}", address):
+        raise ValueError(f"{address!r} is not the address of a Dask scheduler. Write tcp://HOST:PORT.")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ClusterError(
+            '--scheduler needs Dask. Install the extra "cluster": pip install distributed'
+        ) from None
+    try:
+        client = Client(address, timeout=_PATIENCE_S, set_as_default=False)
+    except OSError:
+        raise ClusterError(
+            f"No Dask scheduler answers at {address}. Check the address, or leave --scheduler out to run "
+            "here."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, 3 * _PATIENCE_S)
+            versions = set(client.run(version, "mimo-testbed").values())
+        except (OSError, ImportError):
+            versions = {"no worker, or none with it"}
+        if versions != {VERSION}:
+            raise ClusterError(
+                f"Every worker needs mimo-testbed {VERSION}, but {address} has "
+                f"{', '.join(sorted(versions))}. Install it there and start the workers."
+            )
+        # A task, not scattered data: the scheduler can then make it again when a worker dies.
+        shared = client.submit(_itself, trials, pure=False)
+        submit = partial(client.get_executor(pure=False).submit, Trials.run, shared)
+        yield Engine(submit, 4 * sum(client.nthreads().values()))
+
+
+def _itself(trials: Trials) -> Trials:
+    return trials

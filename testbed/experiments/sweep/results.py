@@ -1,0 +1,102 @@
+"""A sweep's points, and what is read off its curves."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from testbed.experiments.statistics import Clusters, ErrorRate
+
+FORMAT, FORMAT_VERSION = "mimo-testbed sweep", 1
+Trace = list[tuple[float, ErrorRate]]
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """`sums` lets a symbol-level point go on. The fields after it belong to points through a radio.
+
+    There `ebn0_db` is measured (None if no frame was found), and `asked_db` is the step that was set: a TX
+    gain or an Eb/N0.
+    """
+
+    ebn0_db: float | None
+    detectors: dict[str, ErrorRate]
+    vectors: int
+    complete: bool
+    sums: dict[str, Clusters] = field(default_factory=dict)
+    asked_db: float | None = None
+    tx_gain_db: float | None = None
+    rx_gain_db: float | None = None
+    frames_detected: int | None = None
+    frames_missed: int | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One detector at the target BER. A figure is None where the points do not bracket it."""
+
+    ebn0_db: float | None
+    gap_to_mld_db: float | None
+    implementation_loss_db: float | None
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    """What `sweep --json` prints and sweep.json holds. `reference` is the symbol-level curve under a radio's."""
+
+    points: tuple[SweepPoint, ...]
+    reference: tuple[SweepPoint, ...]
+    n_rx: int
+    target_ber: float
+    summary: dict[str, Comparison]
+    complete: bool
+    error: str | None
+    settings: dict[str, Any]
+    fingerprint: str
+    version: str
+    format: str = FORMAT
+    format_version: int = FORMAT_VERSION
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def trace(points: Sequence[SweepPoint], name: str) -> Trace:
+    """One detector's curve, in rising Eb/N0."""
+    pairs = [(point.ebn0_db, point.detectors[name]) for point in points if point.ebn0_db is not None]
+    return sorted(pairs, key=lambda pair: pair[0])
+
+
+def crossing(curve: Trace, ber: float) -> float | None:
+    """The Eb/N0 at which the curve first falls through `ber`, between two neighbours that both had errors."""
+    for (x0, left), (x1, right) in itertools.pairwise(curve):
+        if left.ber and right.ber and left.ber >= ber >= right.ber and left.ber > right.ber:
+            return x0 + (x1 - x0) * math.log(left.ber / ber) / math.log(left.ber / right.ber)
+    return None
+
+
+def implementation_loss(curve: Trace, reference: Trace) -> float | None:
+    """How far the curve lies right of the reference: a mean in which each point weighs by its precision."""
+    total = weights = 0.0
+    for ebn0_db, rate in curve:
+        if rate.ber and (ideal_db := crossing(reference, rate.ber)) is not None:
+            weight = (rate.ber / (rate.ber_ci[1] - rate.ber_ci[0])) ** 2
+            total, weights = total + weight * (ebn0_db - ideal_db), weights + weight
+    return total / weights if weights else None
+
+
+def compare(
+    points: Sequence[SweepPoint], reference: Sequence[SweepPoint], names: Sequence[str], ber: float
+) -> dict[str, Comparison]:
+    needs = {name: crossing(trace(points, name), ber) for name in names}
+    best = next((needs[name] for name in names if name.lower().startswith("mld") and ":" not in name), None)
+    return {
+        name: Comparison(
+            need,
+            None if need is None or best is None else need - best,
+            implementation_loss(trace(points, name), trace(reference, name)),
+        )
+        for name, need in needs.items()
+    }

@@ -1,0 +1,171 @@
+"""A sweep from start to end: resuming, measuring, checkpoints and files."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+from drivers.radio import RadioError
+from testbed.experiments.bench import Bench
+from testbed.experiments.link import Watcher
+from testbed.experiments.receiver import VERSION, make_detectors
+from testbed.experiments.settings import Experiment, experiment_of
+from testbed.experiments.sweep import engines, store, through_radio
+from testbed.experiments.sweep.chunks import Trials
+from testbed.experiments.sweep.results import SweepPoint, SweepResult, compare
+from testbed.experiments.sweep.symbol_level import Tally, fill
+
+log = logging.getLogger(__name__)
+DEFAULT_EBN0_DB = tuple(float(db) for db in range(0, 31, 3))
+_CHECKPOINT_S = 1.0
+
+
+class Sweep:
+    """The state of one sweep. `result()` is valid at any moment."""
+
+    def __init__(self, experiment: Experiment, stop: Event, progress: Callable[[float], None]) -> None:
+        make_detectors(experiment)  # a faulty plug-in shows before anything is written or transmitted
+        self._experiment, self._stop, self._progress = experiment, stop, progress
+        self._digest = store.fingerprint(experiment)
+        self._folder = Path(experiment.out) if experiment.out else None
+        self._points: list[SweepPoint] = []
+        self._reference: tuple[SweepPoint, ...] = ()
+        self._n_rx, self._complete = experiment.n_rx or 2, False
+
+    def result(self, error: str | None = None) -> SweepResult:
+        experiment = self._experiment
+        return SweepResult(
+            points=tuple(self._points),
+            reference=self._reference,
+            n_rx=self._n_rx,
+            target_ber=experiment.target_ber,
+            summary=compare(self._points, self._reference, experiment.detectors, experiment.target_ber),
+            complete=self._complete,
+            error=error,
+            settings=experiment.to_dict(),
+            fingerprint=self._digest,
+            version=VERSION,
+        )
+
+    def at_symbol_level(self) -> None:
+        experiment, ebn0 = self._experiment, self._experiment.ebn0
+        if isinstance(experiment.tx_gain, tuple) or experiment.frames or experiment.seconds:
+            raise ValueError(
+                "--tx-gain, --frames and --seconds need a radio. Add --radio, or use --ebn0 and --vectors."
+            )
+        trials, precision = Trials.of(experiment), None if experiment.vectors else experiment.precision
+        grid = (ebn0,) if isinstance(ebn0, float) else ebn0 or DEFAULT_EBN0_DB
+        trials.run(grid[0], 0, 1)  # compiles once for all workers, and refuses a search that is too large
+        self._resume()
+        self._n_rx, due = trials.n_rx, time.monotonic() + _CHECKPOINT_S
+        tallies = [
+            Tally.fresh(trials, db, experiment.vectors or experiment.max_vectors, precision) for db in grid
+        ]
+        for tally, point in zip(tallies, self._points, strict=False):
+            tally.counts = point.sums
+
+        def watch(share: float) -> None:
+            nonlocal due
+            self._progress(share)
+            if self._folder and time.monotonic() >= due:
+                self._points = [tally.point() for tally in tallies]
+                self._checkpoint()
+                due = time.monotonic() + _CHECKPOINT_S
+
+        address = experiment.scheduler
+        with (
+            engines.cluster(trials, address)
+            if address
+            else engines.local(trials, experiment.workers) as engine
+        ):
+            try:
+                fill(tallies, trials.chunk_vectors, engine, self._stop, watch)
+            finally:
+                self._points = [tally.point() for tally in tallies]
+        self._complete = all(point.complete for point in self._points)
+
+    def through(self, bench: Bench, watch: Watcher = lambda receiver, observation: None) -> None:
+        experiment = self._experiment
+        count = len(through_radio.steps(experiment)[1])
+        self._resume()
+        self._points = [point for point in self._points if point.complete]
+        while (index := len(self._points)) < count and not self._stop.is_set():
+            point, self._n_rx, failure = through_radio.measure(
+                experiment,
+                index,
+                bench,
+                self._stop,
+                watch,
+                lambda share: self._progress((index + share) / count),
+            )
+            self._points.append(point)
+            self._checkpoint()
+            if failure:
+                raise RadioError(failure)
+        if self._stop.is_set():
+            return
+        bench.mute()
+        if not (span_db := [point.ebn0_db for point in self._points if point.ebn0_db is not None]):
+            self._points = [replace(point, complete=False) for point in self._points]
+            raise RadioError(self._points[-1].warnings[-1])
+        if experiment.fading == "rayleigh" and not self._reference:
+            curve = through_radio.reference(experiment, span_db, self._n_rx, self._stop)
+            self._reference = () if self._stop.is_set() else curve
+        self._complete = not self._stop.is_set()
+
+    def finish(self, error: str | None) -> SweepResult:
+        if self._folder and self._points:
+            try:
+                store.export(self._folder, self.result(error))
+            except OSError as failure:
+                error = _cannot_write(failure)
+        return self.result(error)
+
+    def _resume(self) -> None:
+        if self._folder and (stored := store.earlier_result(self._folder, self._experiment, self._digest)):
+            self._points, self._reference, self._n_rx = list(stored.points), stored.reference, stored.n_rx
+            state = "is already complete; --overwrite runs it again" if stored.complete else "is resumed"
+            log.warning("The sweep in %s %s.", self._folder, state)
+
+    def _checkpoint(self) -> None:
+        if self._folder:
+            store.checkpoint(self._folder, self.result())
+
+
+def _cannot_write(error: OSError) -> str:
+    return f"Cannot write {error.filename}: {error.strerror}. Make room, then run the same command to resume."
+
+
+def run_sweep(
+    experiment: Experiment | None = None,
+    *,
+    on_progress: Callable[[float], None] | None = None,
+    stop: Event | None = None,
+    **settings: Any,
+) -> SweepResult:
+    """BER against Eb/N0: at symbol level, or through the whole link if a `radio` is named.
+
+    With `out`, the results are written to that folder, and an unfinished sweep there is resumed.
+    `on_progress` receives the share that is done. Bad settings raise ValueError; a failing radio, cluster
+    or disk is in the result's `error`, beside the points so far.
+
+    >>> result = run_sweep(modulation="qpsk", detectors="zf", ebn0="10:20:10", vectors=100_000)
+    >>> [round(point.detectors["zf"].ber, 3) for point in result.points]
+    [0.023, 0.002]
+    """
+    experiment = experiment_of(experiment, settings)
+    sweep, error = Sweep(experiment, stop or Event(), on_progress or (lambda share: None)), None
+    try:
+        if experiment.radio:
+            with Bench() as bench:
+                sweep.through(bench)
+        else:
+            sweep.at_symbol_level()
+    except (RadioError, engines.ClusterError) as failure:
+        error = str(failure)
+    except OSError as failure:
+        error = _cannot_write(failure)
+    return sweep.finish(error)

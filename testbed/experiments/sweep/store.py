@@ -1,0 +1,147 @@
+"""A sweep's folder. sweep.json is both the result and the checkpoint; the other files are made from it."""
+
+import hashlib
+import json
+import os
+from importlib.util import find_spec
+from pathlib import Path
+
+from pydantic import TypeAdapter, ValidationError
+
+from drivers.files import make_folder, read_json, refuse_existing, write_json
+from testbed.detection import plugins
+from testbed.experiments.palette import look, title
+from testbed.experiments.settings import Experiment
+from testbed.experiments.simulation import channel_name
+from testbed.experiments.spreadsheet import rate_columns, write_csv
+from testbed.experiments.sweep.results import FORMAT, FORMAT_VERSION, SweepResult, trace
+
+_MOST_BYTES = 2**27
+#: These do not change any count.
+_INCIDENTAL = {"workers", "scheduler", "out", "overwrite", "target_ber", "reconnect_seconds", "record"}
+
+
+def fingerprint(experiment: Experiment) -> str:
+    """A digest of all that decides the counts: settings, and the files and plug-ins that they name.
+
+    Settings at their default are left out, so that one added later does not change it.
+    """
+    settings = json.loads(experiment.model_dump_json(exclude=_INCIDENTAL, exclude_defaults=True))
+    files = [
+        Path(name) for name in (experiment.channel, experiment.calibration, experiment.subcarriers) if name
+    ]
+    for name in experiment.detectors:
+        module, colon, _ = plugins.installed().get(name, name).partition(":")
+        if colon and (spec := find_spec(module)) and spec.origin:
+            files.append(Path(spec.origin))
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    for path in files:
+        if path.suffix and path.is_file():
+            with path.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()[:16]
+
+
+def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
+    """The results that a sweep stored, from its folder or its sweep.json."""
+    file = Path(path) / "sweep.json" if Path(path).is_dir() else Path(path)
+    stored = read_json(file, _MOST_BYTES)
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise ValueError(f"{file} is not the result of a sweep. Check the path.")
+    if stored.get("format_version") != FORMAT_VERSION:
+        raise ValueError(
+            f"{file} has format version {stored.get('format_version')}. Update mimo-testbed to read it."
+        )
+    try:
+        return TypeAdapter(SweepResult).validate_python(stored)
+    except ValidationError as error:
+        place = ".".join(map(str, error.errors()[0]["loc"]))
+        raise ValueError(f"{file} is damaged at {place}. Restore it from a copy.") from None
+
+
+def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepResult | None:
+    """What there is to resume. Anything else in the way is refused, unless it is to be overwritten."""
+    make_folder(folder)
+    derived = [folder / f"sweep.{kind}" for kind in ("csv", "png", "pdf")]
+    if experiment.overwrite or not (folder / "sweep.json").exists():
+        refuse_existing(derived, experiment.overwrite)
+        return None
+    advice = "Choose another --out, or pass --overwrite to start again."
+    try:
+        stored = load_sweep(folder)
+    except ValueError as error:
+        raise ValueError(f"{error} {advice}") from None
+    if stored.fingerprint != digest:
+        now = experiment.to_dict()
+        changed = sorted(
+            k for k in {*now, *stored.settings} - _INCIDENTAL if now.get(k) != stored.settings.get(k)
+        )
+        what = ", ".join(changed) or "the content of a file that they name"
+        raise ValueError(f"{folder} holds a sweep with other settings ({what}). {advice}")
+    return stored
+
+
+def checkpoint(folder: Path, result: SweepResult) -> None:
+    write_json(folder / "sweep.json", result.to_dict())
+
+
+def csv_rows(result: SweepResult) -> list[dict[str, object]]:
+    settings = result.settings
+    return [
+        {"ebn0_db": point.ebn0_db}
+        | rate_columns(name, rate)
+        | {
+            key: getattr(point, key)
+            for key in ("vectors", "complete", "tx_gain_db", "frames_detected", "frames_missed")
+        }
+        | {
+            "modulation": settings["modulation"],
+            "n_tx": settings["n_tx"],
+            "n_rx": result.n_rx,
+            "link": describe(result),
+        }
+        | {"seed": settings["seed"], "version": result.version, "format_version": result.format_version}
+        for point in result.points
+        for name, rate in point.detectors.items()
+    ]
+
+
+def describe(result: SweepResult) -> str:
+    """One line that says where the numbers come from."""
+    settings = result.settings
+    link = f"{settings['n_tx']}x{result.n_rx} {settings['modulation']}"
+    if "radio" not in settings:
+        knowledge = f"H from {settings['pilots']} pilots" if "pilots" in settings else "known H"
+        return f"{link}, symbol level, {Path(settings.get('channel', 'rayleigh')).name} channel, {knowledge}"
+    radio = ", ".join(settings["radio"])
+    if settings["radio"][0] == "sim":
+        channel = channel_name(Experiment(channel=settings.get("channel"), fading=settings["fading"]))
+        radio = f"the simulated radio, {Path(channel).name} channel"
+    fading = ", injected fading" if settings["fading"] == "rayleigh" else ""
+    return f"{link}, {settings['waveform']}{fading}, through {radio}"
+
+
+def export(folder: Path, result: SweepResult) -> None:
+    from testbed.experiments.figures import Curve, draw_curves, new_figure, save_figure
+
+    checkpoint(folder, result)
+    write_csv(folder / "sweep.csv", csv_rows(result))
+    names, figure = list(result.summary), new_figure()
+    curves = [Curve(title(name), look(name), trace(result.points, name)) for name in names]
+    curves += [
+        Curve(name, look(name), trace(result.reference, name), faint=True)
+        for name in names
+        if result.reference
+    ]
+    axes, radio = figure.add_subplot(), "radio" in result.settings
+    heading = describe(result) + ("" if result.complete else " (unfinished)")
+    draw_curves(axes, curves, heading, "Measured Eb/N0 (dB)" if radio else "Eb/N0 (dB)")
+    if radio:
+        missed = [
+            f"{p.frames_missed} of {p.frames_missed + (p.frames_detected or 0)} at "
+            + ("a step without any frame" if p.ebn0_db is None else f"{p.ebn0_db:.1f} dB")
+            for p in result.points
+            if p.frames_missed
+        ]
+        figure.supxlabel(f"Frames missed: {'; '.join(missed) or 'none'}", fontsize=8, wrap=True)
+    save_figure(figure, folder / "sweep")

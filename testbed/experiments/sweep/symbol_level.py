@@ -1,0 +1,103 @@
+"""Feeds chunks to an engine until every point is precise enough.
+
+A point takes its chunks in the order of their index and stops at the first that suffices. Chunks that were
+started beyond that are dropped, so the counts do not depend on the workers or on interruptions.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, field
+from threading import Event
+
+from testbed.experiments.statistics import Clusters, ErrorRate, shortfall
+from testbed.experiments.sweep.chunks import Counts, Trials
+from testbed.experiments.sweep.engines import ClusterError, Engine
+from testbed.experiments.sweep.results import SweepPoint
+
+
+@dataclass
+class Tally:
+    """A point in the making. Without a `precision` it runs to its `cap` of vectors."""
+
+    ebn0_db: float
+    cap: int
+    precision: float | None
+    counts: Counts
+    running: dict[int, Future[Counts]] = field(default_factory=dict)
+
+    @classmethod
+    def fresh(cls, trials: Trials, ebn0_db: float, cap: int, precision: float | None) -> "Tally":
+        return cls(ebn0_db, cap, precision, dict.fromkeys(trials.detectors, Clusters()))
+
+    @property
+    def vectors(self) -> int:
+        return next(iter(self.counts.values())).count
+
+    @property
+    def goal(self) -> int:
+        """The vectors that it is expected to need. It is complete once it has them."""
+        if not self.precision or not self.vectors:
+            return self.cap
+        factor = max(shortfall(rate, self.precision) for rate in self.rates().values())
+        return self.vectors if factor <= 1 else int(min(self.vectors * factor + 1, self.cap))
+
+    def rates(self) -> dict[str, ErrorRate]:
+        return {name: ErrorRate(c.bits, c.errors, c.ber, c.interval()) for name, c in self.counts.items()}
+
+    def add(self, counts: Counts) -> None:
+        self.counts = {name: total + counts[name] for name, total in self.counts.items()}
+
+    def point(self) -> SweepPoint:
+        return SweepPoint(self.ebn0_db, self.rates(), self.vectors, self.vectors >= self.goal, self.counts)
+
+
+def fill(
+    tallies: Sequence[Tally], chunk: int, engine: Engine, stop: Event, watch: Callable[[float], None]
+) -> None:
+    """Run until all are complete or `stop` is set. `watch` gets the share of the work that is done."""
+    goals = [tally.goal for tally in tallies]
+    try:
+        while not stop.is_set() and any(
+            tally.vectors < goal for tally, goal in zip(tallies, goals, strict=True)
+        ):
+            _top_up(tallies, goals, chunk, engine)
+            wait(
+                [f for tally in tallies for f in tally.running.values() if not f.done()], 0.1, FIRST_COMPLETED
+            )
+            for n, tally in enumerate(tallies):
+                while (future := tally.running.get(index := tally.vectors // chunk)) and future.done():
+                    tally.add(_outcome(future))
+                    del tally.running[index]
+                    goals[n] = tally.goal
+                    if tally.vectors >= goals[n]:
+                        _cancel(tally)
+            watch(sum(tally.vectors for tally in tallies) / sum(goals))
+    finally:
+        for tally in tallies:
+            _cancel(tally)
+
+
+def _top_up(tallies: Sequence[Tally], goals: list[int], chunk: int, engine: Engine) -> None:
+    """Every point first gets one chunk, which shows how many it will need."""
+    room = engine.window - sum(len(tally.running) for tally in tallies)
+    for tally, goal in sorted(zip(tallies, goals, strict=True), key=lambda pair: pair[0].vectors > 0):
+        wanted = goal if tally.vectors or not tally.precision else 1
+        while room > 0 and (start := tally.vectors + chunk * len(tally.running)) < wanted:
+            tally.running[start // chunk] = engine.submit(
+                tally.ebn0_db, start // chunk, min(chunk, tally.cap - start)
+            )
+            room -= 1
+
+
+def _outcome(future: Future[Counts]) -> Counts:
+    if future.cancelled() or type(future.exception()).__module__.startswith("distributed"):
+        raise ClusterError(
+            "The cluster lost the work. Check the scheduler, then run the same command to resume."
+        )
+    return future.result()
+
+
+def _cancel(tally: Tally) -> None:
+    for future in tally.running.values():
+        future.cancel()
+    tally.running.clear()

@@ -1,0 +1,96 @@
+"""The points of a sweep through the whole link, and the symbol-level curve that belongs under them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from threading import Event
+
+from drivers.models.channels import Fading
+from testbed.experiments.bench import Bench
+from testbed.experiments.cancel import Cancel
+from testbed.experiments.link import PATIENCE, Watcher, follow
+from testbed.experiments.live import LiveSource
+from testbed.experiments.receiver import Observation, Receiver
+from testbed.experiments.settings import Experiment
+from testbed.experiments.statistics import shortfall
+from testbed.experiments.sweep import engines
+from testbed.experiments.sweep.chunks import Trials
+from testbed.experiments.sweep.results import SweepPoint
+from testbed.experiments.sweep.symbol_level import Tally, fill
+
+DEFAULT_STEPS_DB = tuple(float(db) for db in range(0, 22, 3))
+#: Each point has frame numbers, and so injected fading, of its own.
+_FRAMES_APART = 2**22
+_REFERENCE_PRECISION, _REFERENCE_CAP = 0.02, 2**21
+
+
+def steps(experiment: Experiment) -> tuple[str, tuple[float, ...]]:
+    """The setting that is stepped, and its values from the lowest power up."""
+    tx_gain, ebn0 = experiment.tx_gain, experiment.ebn0
+    if experiment.pilots:
+        raise ValueError("A link estimates H from its own pilots. --pilots is for sweeps without --radio.")
+    if isinstance(tx_gain, tuple) or (isinstance(tx_gain, float) and not experiment.simulated):
+        if ebn0 is not None:
+            raise ValueError("The TX gain decides the Eb/N0. Give either --tx-gain or --ebn0, not both.")
+        return "tx_gain", tx_gain if isinstance(tx_gain, tuple) else (tx_gain,)
+    return "ebn0", (ebn0,) if isinstance(ebn0, float) else ebn0 or DEFAULT_STEPS_DB
+
+
+def measure(
+    experiment: Experiment,
+    index: int,
+    bench: Bench,
+    stop: Event,
+    watch: Watcher,
+    progress: Callable[[float], None],
+) -> tuple[SweepPoint, int, str | None]:
+    """One point, the number of receivers, and the radio's failure if there was one."""
+    setting, values = steps(experiment)
+    link, cancel = experiment.replace(**{setting: values[index]}, record=None), Cancel(stop)
+    source = LiveSource(link, bench, cancel, index * _FRAMES_APART)
+    fixed = experiment.frames or experiment.vectors or experiment.seconds
+    cap = experiment.frames or -(-(experiment.vectors or experiment.max_vectors) // source.modem.n_vectors)
+    source.frames = cap = min(cap, _FRAMES_APART - source.loop_frames)
+    snapshots, seen = 0, None
+
+    def enough(receiver: Receiver, observation: Observation) -> bool:
+        nonlocal snapshots, seen
+        snapshots, seen, frames = snapshots + 1, receiver, receiver.detected + receiver.missed
+        watch(receiver, observation)
+        factor = (
+            math.inf if fixed else max(shortfall(r, experiment.precision) for r in receiver.rates().values())
+        )
+        progress(min(max(frames / cap, 1 / max(factor, 1)), 1))
+        return (factor <= 1 and snapshots >= PATIENCE) or (snapshots >= PATIENCE and not receiver.detected)
+
+    result = follow(source, cancel, enough)
+    silent = seen is not None and result.error == seen.why_no_frames()
+    failure = None if silent or stop.is_set() else result.error
+    point = SweepPoint(
+        ebn0_db=result.ebn0_db,
+        detectors=result.detectors,
+        vectors=result.frames_detected * source.modem.n_vectors,
+        complete=not (failure or stop.is_set()),
+        asked_db=values[index],
+        tx_gain_db=result.tx_gain_db,
+        rx_gain_db=result.rx_gain_db,
+        frames_detected=result.frames_detected,
+        frames_missed=result.frames_missed,
+        warnings=(*result.warnings, *([result.error] if silent and result.error else [])),
+    )
+    return point, result.n_rx, failure
+
+
+def reference(
+    experiment: Experiment, span_db: Sequence[float], n_rx: int, stop: Event
+) -> tuple[SweepPoint, ...]:
+    """Injected fading at symbol level. Further receivers on cables add gain, but no diversity."""
+    gain_db = 10 * math.log10(n_rx / 2)
+    trials = Trials(experiment.modulation, experiment.detectors, Fading(2, 2), seed=experiment.seed)
+    grid = range(2 * math.floor(min(span_db) / 2) - 2, math.ceil(max(span_db)) + 3, 2)
+    tallies = [Tally.fresh(trials, db + gain_db, _REFERENCE_CAP, _REFERENCE_PRECISION) for db in grid]
+    with engines.local(trials, experiment.workers) as engine:
+        fill(tallies, trials.chunk_vectors, engine, stop, lambda share: None)
+    return tuple(
+        replace(tally.point(), ebn0_db=float(db), sums={}) for db, tally in zip(grid, tallies, strict=True)
+    )

@@ -1,0 +1,55 @@
+"""Timing for the paper's Table II and for the benchmark."""
+
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+
+from drivers.models.noise import complex_normal
+from testbed.detection.registry import make_detector
+
+TABLE_II_DETECTORS = (
+    "mmse",
+    "mld-exhaustive",
+    "mld",
+    "type1-ring-max",
+    "type1-ring",
+    "type2-ring-max",
+    "type2-ring",
+)
+TABLE_II_MODULATIONS = ("qpsk", "8psk", "16psk")
+#: Small enough for a detector to stay on one thread.
+_VECTORS = 2**17
+
+
+def best_seconds(jobs: Mapping[str, Callable[[], object]], rounds: int = 7) -> dict[str, float]:
+    """Each job's shortest time. They take turns, so that a busy moment hits them alike."""
+    best = dict.fromkeys(jobs, float("inf"))
+    for _ in range(rounds + 1):  # the first round compiles
+        for name, job in jobs.items():
+            started = time.perf_counter()
+            job()
+            best[name] = min(best[name], time.perf_counter() - started)
+    return best
+
+
+def rayleigh_batch(modulation: str, vectors: int, per_h: int = 1) -> tuple[np.ndarray, np.ndarray, float]:
+    """2x2 (y, h, n0) in complex64 at an Eb/N0 of 15 dB, with one H for each `per_h` vectors."""
+    rng, constellation = np.random.default_rng(0), make_detector("zf", modulation).constellation
+    n0 = 10**-1.5 / constellation.bits_per_symbol
+    h = complex_normal(rng, (vectors // per_h, 1, 2, 2))
+    x = rng.choice(constellation.points.astype(np.complex64), (len(h), per_h, 2))
+    y = complex_normal(rng, x.shape, n0)
+    y += h[..., 0] * x[..., :1] + h[..., 1] * x[..., 1:]
+    return y, h, n0
+
+
+def table_ii(rounds: int = 7) -> dict[str, dict[str, float]]:
+    """{modulation: {detector: seconds for a million symbols}}, on one thread with one H per vector."""
+    table = {}
+    for modulation in TABLE_II_MODULATIONS:
+        batch = rayleigh_batch(modulation, _VECTORS)
+        jobs = {name: partial(make_detector(name, modulation).decide, *batch) for name in TABLE_II_DETECTORS}
+        table[modulation] = {name: s * 1e6 / (2 * _VECTORS) for name, s in best_seconds(jobs, rounds).items()}
+    return table

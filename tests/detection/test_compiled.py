@@ -1,0 +1,145 @@
+"""Each compiled kernel (complex64) against the plain NumPy detector (complex128) on the same numbers."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special as exact
+
+from testbed import make_detector
+from testbed.detection.batch import Batch
+from testbed.detection.compiled import engine, special
+from testbed.detection.constellations import MODULATIONS
+from testbed.detection.registry import BUILT_IN
+from tests.support import ROOT, gaussian, problem
+
+NAMES = [name for name in BUILT_IN if name not in ("type1", "type2", "type1-max", "type2-max")]
+
+
+def channel(rng, kind, blocks, n_rx):
+    h = gaussian(rng, blocks, 1, n_rx, 2)
+    if "parallel" in kind:
+        h[..., 1] = h[..., 0] * gaussian(rng, blocks, 1, 1) + (kind != "parallel") * 1e-3 * h[..., 1]
+    return h * {"dead": [1, 0], "weak": [1e-3, 1], "nothing": [0, 0]}.get(kind, 1)
+
+
+def assert_agrees(method, y, h, n0, rng):
+    """Where the two differ, the reference must itself move that far when its input moves by 1e-5."""
+    fast, plain = method(y, h, n0), method(y.astype(complex), h, n0)
+    assert fast.shape == plain.shape and np.isfinite(fast).all()
+    gap = np.abs(fast - plain)
+    odd = np.nonzero((gap > 1e-3 * (1 + np.abs(plain))).any(axis=-1))
+    odd = tuple(index[:10] for index in odd)
+    y, h, n0 = y[odd], np.broadcast_to(h, (*y.shape, 2))[odd], np.broadcast_to(n0, y.shape[:-1])[odd]
+    size = 1e-5 * (np.linalg.norm(h, axis=(1, 2)) + np.linalg.norm(y, axis=1))
+    shaken = method(
+        y + size[:, None] * gaussian(rng, 60, *y.shape),
+        h + size[:, None, None] * gaussian(rng, 60, *h.shape),
+        n0,
+    )
+    moved = np.abs(shaken - plain[odd]).max(axis=0, initial=0)
+    if fast.dtype.kind == "i":
+        assert (moved[gap[odd] > 0] > 0).all()
+    else:
+        assert (gap[odd] <= 1e-3 * (1 + np.abs(plain[odd])) + 2 * moved).all()
+
+
+@pytest.mark.parametrize("name", NAMES)
+@given(
+    modulation=st.sampled_from(MODULATIONS),
+    n_rx=st.sampled_from([2, 2, 3, 4, 8]),
+    shape=st.sampled_from([(0, 1), (3, 0), (1, 1), (301, 1), (1, 257), (37, 7)]),
+    kind=st.sampled_from(
+        ["plain", "plain", "plain", "parallel", "nearly parallel", "dead", "weak", "nothing"]
+    ),
+    scale=st.floats(-4, 4),
+    snr_db=st.integers(-10, 100),
+    noise=st.sampled_from(["scalar", "block", "vector", "zero"]),
+    strided=st.booleans(),
+    seed=st.integers(0, 999),
+)
+def test_kernels_agree_with_the_reference(
+    name, modulation, n_rx, shape, kind, scale, snr_db, noise, strided, seed
+):
+    rng, detector = np.random.default_rng(seed), make_detector(name, modulation)
+    h, n0 = 10**scale * channel(rng, kind, shape[0], n_rx), 10 ** (2 * scale - snr_db / 10)
+    x = rng.choice(detector.constellation.points, (*shape, 2))
+    y = (np.einsum("bnrt,bnt->bnr", h, x) + np.sqrt(n0) * gaussian(rng, *shape, n_rx)).astype(np.complex64)
+    h = h.astype(np.complex64)
+    n0 *= {
+        "scalar": 1,
+        "zero": 0,
+        "block": rng.uniform(1, 2, (shape[0], 1)),
+        "vector": rng.uniform(1, 2, shape),
+    }[noise]
+    if strided:
+        y, h = np.asfortranarray(y), np.repeat(h, 2, axis=-1)[..., ::2]
+    for method in (detector.estimate, detector.decide):
+        assert_agrees(method, y, h, n0, rng)
+
+
+@pytest.mark.parametrize("name", ["mmse-sic", "mld", "type1", "type2-max"])
+@pytest.mark.parametrize("per_h", [1, 1001])
+def test_large_batches_on_threads_equal_their_pieces(name, per_h):
+    detector = make_detector(name, "8psk")
+    _, y, h = problem(np.random.default_rng(0), detector.constellation, 300_300, 0.1)
+    y, h = y.astype(np.complex64).reshape(-1, per_h, 2), h[::per_h, None].astype(np.complex64)
+    assert engine.run(detector._rule, detector.constellation, Batch.of(y, h, 0.1), True) is not None
+    pieces = [detector.decide(a, b, 0.1) for a, b in zip(np.split(y, 10), np.split(h, 10), strict=True)]
+    assert np.mean(detector.decide(y, h, 0.1) != np.concatenate(pieces)) < 1e-5
+
+
+@pytest.mark.parametrize("per_h", [1, 100])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("where", [0, 1])
+def test_nan_is_refused_and_extreme_input_falls_back(per_h, bad, where):
+    rng, detector = np.random.default_rng(1), make_detector("type1", "qpsk")
+    arrays = [gaussian(rng, 50, per_h, 2).astype("F"), gaussian(rng, 50, 1, 2, 2).astype("F")]
+    assert np.isfinite(detector.estimate(arrays[0] * np.float32(1e25), arrays[1], 1)).all()
+    arrays[where][-1, -1, 1] = bad
+    with pytest.raises(ValueError, match="NaN"):
+        detector.decide(*arrays, 1)
+
+
+@pytest.mark.parametrize(
+    ("function", "truth", "x"),
+    [
+        (special.exp, np.exp, -np.linspace(0, 20, 20001)),
+        (special.log, np.log, np.geomspace(1e-36, 1e36, 20000)),
+        (special.erfcx, exact.erfcx, np.r_[0, np.geomspace(1e-6, 1e18, 20000)]),
+        (numba.njit(lambda x: special.bessel(x)[0]), exact.i0e, np.r_[0, np.geomspace(1e-6, 1e30, 20000)]),
+        (
+            numba.njit(lambda x: special.bessel(x)[1]),
+            lambda x: exact.i1e(x) / exact.i0e(x),
+            np.geomspace(1e-6, 1e30, 20000),
+        ),
+    ],
+)
+def test_error_bounds(function, truth, x):
+    x = x.astype(np.float32)
+    np.testing.assert_allclose([function(value) for value in x], truth(x.astype(float)), rtol=2e-6)
+
+
+def test_it_compiles_aloud_where_nothing_can_be_cached(tmp_path):
+    """Root ignores permissions, so files stand where the cache folders would go."""
+    for package in ("testbed", "drivers"):
+        shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in [tmp_path, *(path for path in tmp_path.rglob("*") if path.is_dir())]:
+        (folder / "__pycache__").touch()
+    code = (
+        "import logging, numpy, testbed; logging.basicConfig(level='INFO'); print(testbed.__file__);"
+        "print(testbed.make_detector('zf', 'bpsk').decide(numpy.complex64([1, -1]), numpy.eye(2, dtype='F'), "
+        "0))"
+    )
+    environment = os.environ | {name: str(tmp_path / "__pycache__") for name in ("HOME", "XDG_CACHE_HOME")}
+    environment.pop("NUMBA_CACHE_DIR", None)
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert done.stdout == f"{tmp_path}/testbed/__init__.py\n[0 1]\n" and "Compiling" in done.stderr
