@@ -2,7 +2,7 @@ import argparse
 import os
 from importlib import import_module
 
-SECTIONS = ("detectors", "scaling", "table", "peers", "receiver", "sweep", "start", "gui")
+SECTIONS = ("detectors", "scaling", "table", "peers", "receiver", "sweep", "start", "gui", "sizes")
 #: These take ten and twenty minutes, and run only when named.
 LONG_SECTIONS = ("gui_memory", "soak")
 

@@ -73,7 +73,7 @@ _DISPLAY = {
 
 @dataclass(frozen=True)
 class Board:
-    """A receiving board. `reference_hz` is the clock that it believes it has (`xo_correction`)."""
+    """`reference_hz` is the clock that it believes it has (`xo_correction`)."""
 
     uri: str
     model: str
@@ -86,7 +86,12 @@ class Radio(Protocol):
     """Two transmitters that loop a buffer, and receivers that take snapshots."""
 
     @property
-    def boards(self) -> tuple[Board, ...]: ...
+    def boards(self) -> tuple[Board, ...]:
+        """The boards that receive."""
+
+    @property
+    def sender(self) -> Board:
+        """The board that transmits."""
 
     @property
     def transmitting(self) -> bool:

@@ -21,6 +21,7 @@ class Rig:
         self.transmitter, self.receivers = transmitter, tuple(receivers)
         #: Every board once, the transmitter last.
         self.members = (*(radio for radio in receivers if radio is not transmitter), transmitter)
+        self.sender = transmitter.sender
         self.boards = tuple(board for radio in receivers for board in radio.boards)
 
     @property

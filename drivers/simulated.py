@@ -1,5 +1,6 @@
 """The in-process radio."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -40,7 +41,11 @@ class SimulatedRadio:
     def __init__(self, scene: Scene, seed: int = 0, unit: int = 0) -> None:
         self.scene = scene
         per_board = scene.n_rx // len(scene.ppm)
-        self.boards = tuple(Board("sim", "simulated", per_board, f"unit {unit}") for _ in scene.ppm)
+        serial = (
+            f"{zlib.crc32(repr((unit, scene.impairments)).encode()):08x}"  # as its faults differ, so does it
+        )
+        self.sender = Board("sim", "simulated", per_board, serial)
+        self.boards = (self.sender,) * len(scene.ppm)
         factory = np.random.default_rng(unit)
         self.tx_chains: Chains = scene.impairments.transmitter(factory, N_TX)
         self.rx_chains = [scene.impairments.receiver(factory, per_board) for _ in scene.ppm]

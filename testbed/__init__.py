@@ -7,7 +7,11 @@ if TYPE_CHECKING:
     from testbed.detection.constellations import Constellation
     from testbed.detection.detector import Detector
     from testbed.detection.registry import detector_names, make_detector
+    from testbed.experiments.calibrating import run_calibration
+    from testbed.experiments.calibration_file import load_calibration
+    from testbed.experiments.experiment_file import load_experiment
     from testbed.experiments.link import run_link
+    from testbed.experiments.replay import replay
     from testbed.experiments.settings import Experiment
     from testbed.experiments.sweep.run import run_sweep
     from testbed.experiments.sweep.store import load_sweep
@@ -17,8 +21,12 @@ __all__ = [
     "Detector",
     "Experiment",
     "detector_names",
+    "load_calibration",
+    "load_experiment",
     "load_sweep",
     "make_detector",
+    "replay",
+    "run_calibration",
     "run_link",
     "run_sweep",
 ]
@@ -28,10 +36,14 @@ _HOMES = {
     "Detector": "detection.detector",
     "Experiment": "experiments.settings",
     "detector_names": "detection.registry",
+    "load_calibration": "experiments.calibration_file",
+    "load_experiment": "experiments.experiment_file",
     "load_sweep": "experiments.sweep.store",
-    "run_sweep": "experiments.sweep.run",
     "make_detector": "detection.registry",
+    "replay": "experiments.replay",
+    "run_calibration": "experiments.calibrating",
     "run_link": "experiments.link",
+    "run_sweep": "experiments.sweep.run",
 }
 
 

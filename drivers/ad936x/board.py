@@ -35,7 +35,8 @@ class Ad936x:
         self._changed = True
         guard(self.close)
         try:
-            self.boards = (self._connect(Connection(uri)),)
+            self.sender = self._connect(Connection(uri))
+            self.boards = (self.sender,)
         except BaseException:
             self.close()
             raise

@@ -11,6 +11,8 @@ from drivers.models.noise import complex_normal
 #: response(frequencies_hz, times_s) gives H, broadcastable to (n_rx, n_tx, times, frequencies).
 Response = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
+Normal = Callable[[np.random.Generator, tuple[int, ...], float], np.ndarray]
+
 _SCATTERERS = 16
 
 
@@ -25,7 +27,7 @@ class Matrices:
 
     pool: np.ndarray
 
-    def matrices(self, rng: np.random.Generator, count: int) -> np.ndarray:
+    def matrices(self, rng: np.random.Generator, count: int, normal: Normal = complex_normal) -> np.ndarray:
         return self.pool[rng.integers(len(self.pool), size=count)].astype(np.complex64, copy=False)
 
     def draw(self, rng: np.random.Generator) -> Response:
@@ -54,9 +56,9 @@ class Fading:
     doppler_hz: float = 0.0
     delay_spread_s: float = 0.0
 
-    def matrices(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """`count` independent flat channels, (count, n_rx, n_tx)."""
-        h = self._scatter(rng, count)
+    def matrices(self, rng: np.random.Generator, count: int, normal: Normal = complex_normal) -> np.ndarray:
+        """`count` independent flat channels, (count, n_rx, n_tx). `normal` is the Gaussian source."""
+        h = self._scatter(rng, count, normal)
         if self.k_factor:
             h += self._line_of_sight
         return h
@@ -79,8 +81,8 @@ class Fading:
     def _line_of_sight(self) -> float:
         return (self.k_factor / (1 + self.k_factor)) ** 0.5
 
-    def _scatter(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        h = complex_normal(rng, (count, self.n_rx, self.n_tx), 1 / (1 + self.k_factor))
+    def _scatter(self, rng: np.random.Generator, count: int, normal: Normal = complex_normal) -> np.ndarray:
+        h = normal(rng, (count, self.n_rx, self.n_tx), 1 / (1 + self.k_factor))
         if self.correlation:
             h = (h.reshape(count, -1) @ np.kron(self._root(self.n_rx), self._root(self.n_tx)).T).reshape(
                 h.shape

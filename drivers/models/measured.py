@@ -4,9 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from drivers.files import read_json
+from drivers.models.channels import Response
 from drivers.npy import open_npy
 
 MAX_VALUES = 2**27
+WIFI_SPACING_HZ = 312.5e3
 
 
 def load_matrices(path: Path, n_rx: int, n_tx: int) -> np.ndarray:
@@ -29,3 +32,54 @@ def load_matrices(path: Path, n_rx: int, n_tx: int) -> np.ndarray:
         )
     h /= np.abs(h).max()
     return (h / np.sqrt(np.mean(np.abs(h) ** 2))).astype(np.complex64)
+
+
+def load_frequencies(path: Path, channel_file: Path) -> np.ndarray:
+    """Subcarrier frequencies in Hz from the carrier: a JSON list, or lists keyed by channel file.
+
+    Small numbers are subcarrier indices of Wi-Fi.
+    """
+    stored = read_json(path, 2**24)
+    if isinstance(stored, dict):
+        stored = stored.get(channel_file.name, stored.get(channel_file.stem))
+    try:
+        values = np.array(stored, float)
+    except (TypeError, ValueError, OverflowError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not np.isfinite(values).all() or not 2 <= len(values) == len(np.unique(values)):
+        raise ValueError(
+            f"{path} gives no subcarriers for {channel_file.name}. Write a list of distinct frequencies in "
+            "Hz from the carrier, or of Wi-Fi subcarrier indices."
+        )
+    return values * WIFI_SPACING_HZ if np.abs(values).max() < 4096 else values
+
+
+class Responses:
+    """Measured frequency responses, (packets, subcarriers, n_rx, n_tx), of which each draw plays one.
+
+    Between subcarriers a cubic spline interpolates, and beyond them the last one holds. A packet's mean delay
+    is its receiver's timing and is taken out. The mean |h|^2 is 1 within `bandwidth_hz`.
+    """
+
+    def __init__(self, h: np.ndarray, frequencies_hz: np.ndarray, bandwidth_hz: float) -> None:
+        if h.ndim < 3 or h.shape[-3] != len(frequencies_hz):
+            raise ValueError(
+                f"There are {len(frequencies_hz)} subcarriers, but the channel has the shape {h.shape}. Save "
+                "it as (packets, subcarriers, n_rx, n_tx)."
+            )
+        order = frequencies_hz.argsort()
+        self.frequencies_hz, h = frequencies_hz[order], h.reshape(-1, *h.shape[-3:])[:, order]
+        inside = np.abs(self.frequencies_hz) <= max(bandwidth_hz / 2, np.abs(frequencies_hz).min())
+        self.h = h / np.sqrt(np.mean(np.abs(h[:, inside]) ** 2) + 1e-30)
+
+    def draw(self, rng: np.random.Generator) -> Response:
+        from scipy.interpolate import CubicSpline
+
+        h, known = self.h[rng.integers(len(self.h))], self.frequencies_hz
+        steps = np.diff(known)
+        usual = np.isclose(steps, np.sort(steps)[len(steps) // 2], rtol=0.01)
+        slope = np.angle(np.vdot(h[:-1][usual], h[1:][usual])) / steps[usual].mean()
+        spline = CubicSpline(known, h * np.exp(-1j * slope * known)[:, None, None])
+        return lambda frequencies_hz, times_s: np.moveaxis(
+            spline(frequencies_hz.clip(known[0], known[-1])), 0, -1
+        )[:, :, None]

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -23,7 +24,9 @@ def start(
         print(installed("mimo-testbed"))
         raise typer.Exit
     if context.invoked_subcommand is None:
-        run(frames=2000, fading="rayleigh")
+        from testbed.experiments.display import has_display
+
+        gui() if has_display() else run(frames=2000, fading="rayleigh")
 
 
 @app.command()
@@ -35,6 +38,93 @@ def run(file: File = None, as_json: Json = False, **flags: Any) -> None:
 
     experiment = experiment_from(file, flags)
     show_link(lambda update, stop: run_link(experiment, on_update=update, stop=stop), as_json)
+
+
+@app.command()
+@with_settings(*_LINK, "Duration", "record", "overwrite")
+def gui(
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE.toml]", help="An experiment file, or a recording.")
+    ] = None,
+    recording: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Play this recording instead of a radio.")
+    ] = None,
+    screenshot: Annotated[
+        Path | None, typer.Option(metavar="FILE.png", help="Save the window after --seconds, and exit.")
+    ] = None,
+    theme: Annotated[str, typer.Option(metavar="NAME", help="dark or light.")] = "dark",
+    size: Annotated[
+        str | None, typer.Option(metavar="WxH", help="The window's size, such as 1366x768.")
+    ] = None,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Run a link in a window, with constellations and live BER."""
+    from testbed.cli.gui_view import show_window
+
+    if file and file.suffix.lower() != ".toml":
+        file, recording = None, str(file)
+    show_window(experiment_from(file, flags), recording, theme, size, screenshot, as_json)
+
+
+@app.command()
+@with_settings("Link", "frames", "frequency", "sample_rate", "n_rx", "calibration")
+def replay(
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="RECORDING... [FILE.toml]",
+            help="A recording, or a file for each antenna. Other tools' captures need the experiment too.",
+        ),
+    ],
+    datatype: Annotated[
+        str | None, typer.Option(metavar="TYPE", help="Of raw files, such as cf32 or ci16.")
+    ] = None,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Run the receiver on a recording, with any detectors."""
+    from testbed.cli.link_view import show_link
+    from testbed.experiments.replay import replay as play
+
+    described = [path for path in files if path.suffix.lower() == ".toml"]
+    if len(described) > 1 or described == files:
+        raise ValueError("Name a recording, and one experiment file at most.")
+    experiment = experiment_from(described[0] if described else None, flags)
+    paths = [path for path in files if path not in described]
+    show_link(
+        lambda update, stop: play(paths, experiment, datatype=datatype, on_update=update, stop=stop), as_json
+    )
+
+
+@app.command()
+@with_settings("Link", "frequency", "sample_rate", "out", "overwrite", without=("detectors",))
+def export(
+    file: File = None,
+    per_antenna: Annotated[
+        bool, typer.Option("--per-antenna", help="One file for each transmitter.")
+    ] = False,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Write the TX waveform as SigMF, .npy, .cf32 or .ci16, for another tool to play in a loop."""
+    from testbed.cli.terminal import print_json
+    from testbed.experiments.export import export_waveform
+
+    experiment = experiment_from(file, flags)
+    written = [
+        str(path) for path in export_waveform(experiment, Path(experiment.out or "waveform"), per_antenna)
+    ]
+    print_json({"files": written}) if as_json else print(*written, sep="\n")
+
+
+@app.command()
+@with_settings("Radio", "Simulated radio", "seed", "out", "overwrite", without=("calibration",))
+def calibrate(file: File = None, as_json: Json = False, **flags: Any) -> None:
+    """Measure a radio's faults and its bench's channel, for --calibration."""
+    from testbed.cli.calibration_view import show_calibration
+
+    show_calibration(experiment_from(file, flags), as_json)
 
 
 @app.command()

@@ -55,6 +55,7 @@ def given(flags: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def experiment_from(file: Path | None, flags: Mapping[str, Any]) -> "Experiment":
+    from testbed.experiments.experiment_file import read_experiment
     from testbed.experiments.settings import Experiment
 
-    return Experiment.read(given(flags), flag)
+    return read_experiment(file, given(flags), flag) if file else Experiment.read(given(flags), flag)

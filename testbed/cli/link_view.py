@@ -34,6 +34,7 @@ def render(result: LinkResult) -> Group:
         )
         table.add_row(Text(name), *cells)
     radio = ", ".join(settings.get("radio", ["sim"])).replace("sim", "simulated radio", 1)
+    radio = f"the recording {result.recording}" if result.recording else radio
     fading = ", injected Rayleigh fading" if settings["fading"] == "rayleigh" else ""
     lines = [
         f"Frames {result.frames_detected:,} detected, {result.frames_missed:,} missed   "

@@ -51,7 +51,7 @@ def progress_bar(task: str) -> Iterator[Callable[[float], None]]:
     def update(share: float) -> None:
         nonlocal due
         bar.update(row, completed=share)
-        if not err.is_terminal and share and (now := time.monotonic()) >= due:
+        if not err.is_terminal and share >= 0.01 and (now := time.monotonic()) >= due:
             due = now + 5
             say(f"{task}: {share:.0%} done, about {(now - began) * (1 - share) / share:.0f} s left")
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from testbed.experiments.quality import Quality
 from testbed.experiments.results import CLIPPING_LIMIT
 from testbed.experiments.settings import Experiment
+from testbed.experiments.source import Source
 from testbed.modem.modem import Search
 
 _MISSED_LIMIT = 0.01
@@ -29,10 +30,10 @@ def link_warnings(experiment: Experiment, quality: Quality, detected: int, misse
     return tuple(notes)
 
 
-def why_no_frames(experiment: Experiment, searches: Sequence[Search], clipping: float) -> str:
+def why_no_frames(source: Source, searches: Sequence[Search], clipping: float) -> str:
     """The likeliest cause, from the latest snapshot."""
     if not searches:
-        return "No frame found: the run ended before its first snapshot."
+        return f"No frame found: {source.recording or 'the run'} ended before its first snapshot."
     deaf = [str(board + 1) for board, search in enumerate(searches) if not search.decoded]
     where = f" on board {' and '.join(deaf)}" if 0 < len(deaf) < len(searches) else ""
     if clipping > 100 * CLIPPING_LIMIT:
@@ -42,7 +43,12 @@ def why_no_frames(experiment: Experiment, searches: Sequence[Search], clipping: 
             "Preambles are there, but no header matches. Check that modulation, waveform, payload, fading "
             "and seed are the transmitter's, and that the signal is strong enough."
         )
-    elif experiment.simulated:
+    elif source.recording:
+        advice = (
+            f"{source.recording} holds none of this testbed's frames. Capture the waveform that 'export' "
+            "writes, at its sample rate. For a raw file, check --datatype and --n-rx."
+        )
+    elif source.experiment.simulated:
         advice = "The signal is too weak. Raise --ebn0 or the gains."
     else:
         advice = (

@@ -1,6 +1,7 @@
 """BER figures for print."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -60,7 +61,7 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], heading: str, x_label: str 
         axes.set_ylim(1e-5, 1)
     axes.set_yscale("log")
     axes.set(xlabel=x_label, ylabel="Bit error rate")
-    axes.set_title(heading, fontsize=10, parse_math=False, wrap=True)
+    axes.set_title(textwrap.fill(heading, 80), fontsize=9.5, parse_math=False)
     axes.grid(which="major", color="0.8", linewidth=0.6)
     axes.grid(which="minor", color="0.93", linewidth=0.4)
     for text in axes.legend(

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from threading import Event
 
@@ -39,7 +40,10 @@ def automatic(experiment: Experiment) -> tuple[bool, bool]:
     return tx and not (experiment.simulated and experiment.ebn0 is not None), rx
 
 
-def set_up(bench: Bench, experiment: Experiment, modem: Modem, stop: Event) -> None:
+def set_up(
+    bench: Bench, experiment: Experiment, modem: Modem, waveform: Callable[[range], np.ndarray], stop: Event
+) -> None:
+    """`waveform` gives the samples that carry some numbered frames."""
     tx, rx = automatic(experiment)
     if tx or rx:
         bench.persist(bench.mute, stop)  # what is on the air must not meet the starting gains
@@ -48,17 +52,19 @@ def set_up(bench: Bench, experiment: Experiment, modem: Modem, stop: Event) -> N
         return
     # The highest frame numbers, which no run reaches.
     numbers = range(2**32 - max(_PROBE_SAMPLES // modem.frame_length, 1), 2**32)
-    loop = modem.transmit(numbers)
+    loop = waveform(numbers)
     bench.level(loop, stop, tx=tx, rx=rx)
     if tx and isinstance(experiment.ebn0, float):
-        _steer(bench, modem, numbers, experiment.ebn0, rx, stop)
+        _steer(bench, modem, loop, numbers, experiment.ebn0, rx, stop)
     log.info(
         "Levels set: TX gain %g dB, RX gain %g dB.", bench.settings.tx_gain_db, bench.settings.rx_gain_db
     )
 
 
-def _steer(bench: Bench, modem: Modem, numbers: range, target_db: float, rx: bool, stop: Event) -> None:
-    loop, levelled_db = modem.transmit(numbers), bench.settings.tx_gain_db
+def _steer(
+    bench: Bench, modem: Modem, loop: np.ndarray, numbers: range, target_db: float, rx: bool, stop: Event
+) -> None:
+    levelled_db = bench.settings.tx_gain_db
     lowest = bench.persist(bench.radio.limits, stop).tx_gain_db[0]
     for _ in range(_ROUNDS):
         measured_db, now = _ebn0_db(bench, modem, loop, numbers, stop), bench.settings.tx_gain_db
@@ -85,7 +91,7 @@ def _ebn0_db(bench: Bench, modem: Modem, loop: np.ndarray, numbers: range, stop:
     if reception is None:
         return None
     frame, quality = modem.frame, Quality(modem.frame.constellation.bits_per_symbol)
-    quality.add_frames(reception, modem.labels(numbers, reception.numbers), frame.constellation.points)
+    quality.add_frames(reception, modem.labels(reception.numbers), frame.constellation.points)
     if quality.ebn0_db is None or not frame.faded:
         return quality.ebn0_db
     # So few injected matrices are stronger or weaker than their mean by a known amount.

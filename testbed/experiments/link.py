@@ -7,14 +7,16 @@ from threading import Event
 from typing import Any
 
 from drivers.radio import Radio, RadioError
+from drivers.recording.writer import Recorder
 from testbed.experiments.bench import Bench
 from testbed.experiments.cancel import Cancel
 from testbed.experiments.live import LiveSource
 from testbed.experiments.prefetch import prefetch
-from testbed.experiments.receiver import Observation, Receiver, make_detectors
+from testbed.experiments.receiver import VERSION, Observation, Receiver, make_detectors
+from testbed.experiments.recording import record, start_recording
 from testbed.experiments.results import LinkResult
 from testbed.experiments.settings import Experiment, experiment_of
-from testbed.experiments.source import Source
+from testbed.experiments.source import Snapshot, Source
 
 DEFAULT_FRAMES = 10_000
 #: A run with no limit of the user's own gives up when this many snapshots have shown no frame.
@@ -31,17 +33,30 @@ def follow(source: Source, stop: Event, watch: Watcher) -> LinkResult:
     A failing radio or a link without a frame gives a result whose `error` says so.
     """
     receiver = Receiver(source)
-    deadline, error = None, None
+    deadline, error, recorder = None, None, start_recording(source, VERSION)
     try:
         with closing(prefetch(source.snapshots(), stop)) as snapshots:
             for snapshot in snapshots:
+                if recorder and (error := _record(recorder, source, snapshot)):
+                    break
                 observation = receiver.process(snapshot)
                 deadline = deadline or time.monotonic() + (source.experiment.seconds or float("inf"))
                 if watch(receiver, observation) or stop.is_set() or time.monotonic() >= deadline:
                     break
     except RadioError as failure:
         error = str(failure)
+    finally:
+        if recorder:
+            recorder.close()
     return receiver.result(error or (None if receiver.detected else receiver.why_no_frames()))
+
+
+def _record(recorder: Recorder, source: Source, snapshot: Snapshot) -> str | None:
+    try:
+        record(recorder, source, snapshot)
+    except OSError as error:
+        return f"Cannot write {error.filename}: {error.strerror}. Make room. What is counted is recorded."
+    return None
 
 
 def reporter(on_update: Callable[[LinkResult], None] | None, give_up: bool = False) -> Watcher:

@@ -6,10 +6,15 @@ from collections.abc import Iterator
 from contextlib import suppress
 from threading import Event
 
+import numpy as np
+
 from drivers.radio import Capture
 from testbed.experiments.bench import Bench, Stopped
-from testbed.experiments.gains import set_up
+from testbed.experiments.calibrating import Fit, fit
+from testbed.experiments.calibration_file import load_calibration
+from testbed.experiments.gains import requested, set_up
 from testbed.experiments.options import OPTIONS
+from testbed.experiments.recording import check_recordable
 from testbed.experiments.settings import Experiment
 from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.source import MAX_SNAPSHOT_SAMPLES, Snapshot
@@ -37,6 +42,8 @@ def loop_frames(experiment: Experiment, modem: Modem) -> int:
 class LiveSource:
     """A `Source` on a bench. Creating it opens and configures the radio, and sets the levels."""
 
+    recording: str | None = None
+
     def __init__(self, experiment: Experiment, bench: Bench, stop: Event, first_frame: int = 0) -> None:
         for name in ("ebn0", "tx_gain"):
             if isinstance(getattr(experiment, name), tuple):
@@ -50,11 +57,17 @@ class LiveSource:
         self._bench, self._stop, self._first_frame = bench, stop, first_frame
         self._earlier_reconnects = bench.reconnects
         _note_ignored(experiment)
+        check_recordable(experiment)
+        found = load_calibration(experiment.calibration) if experiment.calibration else None
         bench.open(experiment, self.modem)
         self.antennas = _antennas(experiment, [board.n_rx for board in bench.radio.boards])
+        self.boards, self.sender = bench.radio.boards, bench.radio.sender
+        self.fit = fit(found, self.boards, self.sender, requested(experiment), experiment) if found else Fit()
         with suppress(Stopped):
-            set_up(bench, experiment, self.modem, stop)
+            set_up(bench, experiment, self.modem, self._waveform, stop)
         self.settings = bench.settings
+        if found:  # now that the gains are known
+            self.fit = fit(found, self.boards, self.sender, self.settings, experiment)
 
     @property
     def reconnects(self) -> int:
@@ -66,7 +79,7 @@ class LiveSource:
         reuse = 1 if experiment.simulated or self.modem.frame.faded else _REUSE
         for first in itertools.count(self._first_frame, count):
             loop = range(first, first + count)
-            samples = self.modem.transmit(loop)
+            samples = self._waveform(loop)
             for _ in range(reuse):
                 if remaining <= 0 or loop.stop > 2**32 or self._stop.is_set():
                     return
@@ -77,8 +90,9 @@ class LiveSource:
                 yield Snapshot(self._select(capture), loop, loop[:remaining])
                 remaining -= count
 
-    def correct(self, capture: Capture) -> Capture:
-        return capture
+    def _waveform(self, numbers: range) -> np.ndarray:
+        loop = self.modem.transmit(numbers, self.fit.precoder)
+        return self.fit.calibration.predistort(loop) if self.fit.calibration else loop
 
     def _select(self, capture: Capture) -> Capture:
         return tuple(board[:n] for board, n in zip(capture, self.antennas, strict=True))

@@ -1,5 +1,6 @@
 """From snapshots to results: the receiver, the error counter and the measures of quality, joined up."""
 
+import math
 import time
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -49,7 +50,7 @@ class Receiver:
             self.detectors, 2 * bits * source.modem.n_vectors, redraws_channel(source.experiment)
         )
         self._searches: list[Search] = []
-        self._captured_s = 0.0
+        self._captured_s, self._last_start = 0.0, -math.inf
         self._settings = source.experiment.to_dict()
         # Compile now, so that it does not count as the detectors' time.
         n_rx, block = sum(source.antennas), source.modem.waveform.shape[1]
@@ -58,29 +59,40 @@ class Receiver:
         self._started = self._updated = time.monotonic()
 
     def process(self, snapshot: Snapshot) -> Observation:
-        modem, settings, wanted = self.source.modem, self.source.settings, snapshot.wanted
+        modem, settings, calibration = self.source.modem, self.source.settings, self.source.fit.calibration
         self.quality.add_samples(snapshot.capture)
-        capture = self.source.correct(snapshot.capture)
+        capture = calibration.correct(snapshot.capture) if calibration else snapshot.capture
+        if not snapshot.position:
+            self._last_start = -math.inf
+        earliest = self._last_start + modem.frame_length / 2 - (snapshot.position or 0)
         reception, self._searches = modem.receive(
-            capture, wanted, settings.frequency_hz, settings.sample_rate_hz
+            capture, snapshot.wanted, settings.frequency_hz, settings.sample_rate_hz, earliest
         )
         labels, found = None, 0
         if reception is not None:
-            found = len(reception.numbers)
-            labels = modem.labels(wanted, reception.numbers)
+            found, labels = len(reception.numbers), modem.labels(reception.numbers)
             self._scores.add(reception, labels, snapshot.loop)
             self.quality.add_frames(reception, labels, modem.frame.constellation.points)
         self.detected += found
-        self.missed += max(self._frames_inside(snapshot) - found, 0)
+        if snapshot.position is None:
+            self.missed += len(snapshot.wanted) - found
+        elif reception is not None:
+            self.missed += self._gaps(snapshot.position + np.sort(reception.starts))
         self._captured_s += capture[0].shape[1] / settings.sample_rate_hz
         self._updated = time.monotonic()
         return Observation(snapshot, reception, labels)
+
+    def _gaps(self, starts: np.ndarray) -> int:
+        """Frames missing between those found. Nothing says when the transmission began or ended."""
+        spaces = np.diff(starts, prepend=self._last_start if self._last_start > -math.inf else starts[0])
+        self._last_start = starts[-1]
+        return int(np.maximum(np.rint(spaces / self.source.modem.frame_length) - 1, 0).sum())
 
     def rates(self) -> dict[str, ErrorRate]:
         return self._scores.rates()
 
     def why_no_frames(self) -> str:
-        return advice.why_no_frames(self.source.experiment, self._searches, self.quality.clipping)
+        return advice.why_no_frames(self.source, self._searches, self.quality.clipping)
 
     def result(self, error: str | None = None) -> LinkResult:
         source, quality = self.source, self.quality
@@ -102,7 +114,8 @@ class Receiver:
             rx_gain_db=source.settings.rx_gain_db,
             reconnects=source.reconnects,
             detectors=self.rates(),
-            warnings=advice.link_warnings(source.experiment, quality, self.detected, self.missed),
+            warnings=source.fit.warnings
+            + advice.link_warnings(source.experiment, quality, self.detected, self.missed),
             error=error,
             timing=Timing(
                 seconds,
@@ -110,20 +123,6 @@ class Receiver:
                 {name: 1e9 * spent / vectors for name, spent in self._scores.seconds().items()},
             ),
             settings=self._settings,
+            recording=source.recording,
             version=VERSION,
         )
-
-    def _frames_inside(self, snapshot: Snapshot) -> int:
-        """How many of the wanted frames lay wholly inside the snapshot, on every board."""
-        if snapshot.complete:
-            return len(snapshot.wanted)
-        length, counts = self.source.modem.frame_length, [len(snapshot.wanted)]
-        for board, search in zip(snapshot.capture, self._searches, strict=True):
-            # A decoded frame fixes where all the others lie. Without one, count those that must be there.
-            first = (
-                length - 1
-                if search.first_start is None
-                else snapshot.lead + (search.first_start + 1 - snapshot.lead) % length
-            )
-            counts.append(int((board.shape[1] - snapshot.lead - first + 1) // length))
-        return max(min(counts), 0)

@@ -43,6 +43,7 @@ class LinkResult:
     error: str | None
     timing: Timing
     settings: dict[str, Any]
+    recording: str | None
     version: str
 
     def to_dict(self) -> dict[str, Any]:

@@ -45,15 +45,15 @@ class Scoreboard:
                 score.by_frame, score.by_loop = self._totals(score)
                 score.pending = np.zeros(len(loop), int)
             self._loop, self._copies = loop, np.zeros(len(loop), int)
-        slots = reception.numbers - loop.start
-        self._copies[slots] += 1
+        slots = (reception.numbers - loop.start) % len(loop)  # another tool's capture may hold any frame
+        np.add.at(self._copies, slots, 1)
         for name, detector in self._detectors.items():
             score, started = self._scores[name], time.perf_counter()
             decided = detector.decide(reception.y, reception.h, 1.0)
             score.seconds += time.perf_counter() - started
             wrong = np.bitwise_count(decided.astype(np.uint8) ^ labels)
             errors = wrong.reshape(len(slots), -1).sum(axis=1, dtype=np.int32)
-            score.pending[slots] += errors
+            np.add.at(score.pending, slots, errors)
             score.frame_errors += int(np.count_nonzero(errors))
 
     def rates(self) -> dict[str, ErrorRate]:

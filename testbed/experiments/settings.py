@@ -13,6 +13,7 @@ from drivers.radio import DEFAULT_CEILING_DB, MUTED_DB, RadioSettings
 from testbed.detection.constellations import modulation_name
 from testbed.detection.registry import detector_name
 from testbed.experiments import quantities
+from testbed.experiments.fields import count_in, number_in, radio_hertz, reader, within
 from testbed.modem.frame import FrameFormat
 from testbed.spelling import unknown_choice
 
@@ -21,42 +22,8 @@ WAVEFORMS = ("single-carrier", "ofdm")
 FADINGS = ("none", "rayleigh")
 
 
-def _within(value: Any, low: float, high: float) -> Any:
-    for item in value if isinstance(value, tuple) else (value,):
-        if not low <= item <= high:
-            nearest = low if item < low else high
-            raise ValueError(
-                f"{str(item)[:40]} is outside the range {low:g} to {high:g}. "
-                f"The nearest valid value is {nearest:g}."
-            )
-    return value
-
-
-def _reader(read: Callable[[Any], Any]) -> BeforeValidator:
-    return BeforeValidator(lambda value: None if value is None else read(value))
-
-
-def _number(kind: str, low: float, high: float) -> BeforeValidator:
-    return _reader(lambda value: _within(quantities.number(value, kind), low, high))
-
-
-def _count(low: int, high: int) -> BeforeValidator:
-    return _reader(lambda value: _within(quantities.count(value), low, high))
-
-
-def _radio_hertz(low: float, high: float) -> BeforeValidator:
-    def read(value: Any) -> float:
-        hertz = quantities.number(value, "hz")
-        for prefix, scale in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
-            if hertz < low <= hertz * scale <= high:
-                raise ValueError(f"{hertz:g} Hz is far too low. Did you mean '{hertz:g} {prefix}Hz'?")
-        return _within(hertz, low, high)
-
-    return _reader(read)
-
-
 def _gain(read: Callable[[Any], Any], low: float, high: float) -> BeforeValidator:
-    return _reader(lambda value: "auto" if _word(value) == "auto" else _within(read(value), low, high))
+    return reader(lambda value: "auto" if _word(value) == "auto" else within(read(value), low, high))
 
 
 def _word(value: object) -> str:
@@ -69,7 +36,7 @@ def _choice(kind: str, choices: tuple[str, ...]) -> BeforeValidator:
             raise ValueError(unknown_choice(kind, value, choices))
         return _word(value)
 
-    return _reader(read)
+    return reader(read)
 
 
 def _path(value: Any) -> str:
@@ -118,11 +85,11 @@ def _uri(value: Any) -> str:
 
 def _seconds(value: Any) -> float:
     return (
-        math.inf if _word(value) in ("inf", "infinity") else _within(quantities.number(value, "s"), 1e-3, 1e9)
+        math.inf if _word(value) in ("inf", "infinity") else within(quantities.number(value, "s"), 1e-3, 1e9)
     )
 
 
-Path = Annotated[str | None, _reader(_path)]
+Path = Annotated[str | None, reader(_path)]
 
 
 class Experiment(BaseModel):
@@ -134,54 +101,54 @@ class Experiment(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="strings")
 
-    modulation: Annotated[str, _reader(modulation_name)] = "8psk"
-    detectors: Annotated[tuple[str, ...], _reader(_detectors)] = ("mmse", "type2", "type1", "mld")
+    modulation: Annotated[str, reader(modulation_name)] = "8psk"
+    detectors: Annotated[tuple[str, ...], reader(_detectors)] = ("mmse", "type2", "type1", "mld")
     waveform: Annotated[str, _choice("waveform", WAVEFORMS)] = "single-carrier"
-    fft_size: Annotated[int, _count(64, 2048)] = 64
-    cyclic_prefix: Annotated[int | None, _count(4, 1024)] = None
+    fft_size: Annotated[int, count_in(64, 2048)] = 64
+    cyclic_prefix: Annotated[int | None, count_in(4, 1024)] = None
     fading: Annotated[str, _choice("fading", FADINGS)] = "none"
-    payload: Annotated[int, _count(64, 65536)] = 1024
-    snapshot_frames: Annotated[int | None, _count(1, 1024)] = None
-    seed: Annotated[int, _count(0, 2**63 - 1)] = 0
+    payload: Annotated[int, count_in(64, 65536)] = 1024
+    snapshot_frames: Annotated[int | None, count_in(1, 1024)] = None
+    seed: Annotated[int, count_in(0, 2**63 - 1)] = 0
 
-    frames: Annotated[int | None, _count(1, 4 * 10**9)] = None
-    seconds: Annotated[float | None, _reader(_seconds)] = None
+    frames: Annotated[int | None, count_in(1, 4 * 10**9)] = None
+    seconds: Annotated[float | None, reader(_seconds)] = None
 
-    radio: Annotated[tuple[str, ...] | None, _reader(lambda value: tuple(map(_uri, _names(value, 4))))] = None
-    tx_radio: Annotated[str | None, _reader(_uri)] = None
-    frequency: Annotated[float, _radio_hertz(70e6, 6e9)] = RadioSettings.frequency_hz
-    sample_rate: Annotated[float, _radio_hertz(521e3, 61.44e6)] = RadioSettings.sample_rate_hz
+    radio: Annotated[tuple[str, ...] | None, reader(lambda value: tuple(map(_uri, _names(value, 4))))] = None
+    tx_radio: Annotated[str | None, reader(_uri)] = None
+    frequency: Annotated[float, radio_hertz(70e6, 6e9)] = RadioSettings.frequency_hz
+    sample_rate: Annotated[float, radio_hertz(521e3, 61.44e6)] = RadioSettings.sample_rate_hz
     tx_gain: Annotated[
         float | tuple[float, ...] | Literal["auto"] | None, _gain(quantities.levels, MUTED_DB, 0)
     ] = None
     rx_gain: Annotated[
         float | Literal["auto"] | None, _gain(lambda value: quantities.number(value, "db"), -10, 73)
     ] = None
-    tx_ceiling: Annotated[float, _number("db", MUTED_DB, 0)] = DEFAULT_CEILING_DB
-    n_rx: Annotated[int | None, _count(1, 8)] = None
-    reconnect_seconds: Annotated[float, _number("s", 0, 3600)] = 20.0
+    tx_ceiling: Annotated[float, number_in("db", MUTED_DB, 0)] = DEFAULT_CEILING_DB
+    n_rx: Annotated[int | None, count_in(1, 8)] = None
+    reconnect_seconds: Annotated[float, number_in("s", 0, 3600)] = 20.0
     calibration: Path = None
 
-    channel: Annotated[str | None, _reader(_channel)] = None
+    channel: Annotated[str | None, reader(_channel)] = None
     ebn0: Annotated[
-        float | tuple[float, ...] | None, _reader(lambda value: _within(quantities.levels(value), -30, 120))
+        float | tuple[float, ...] | None, reader(lambda value: within(quantities.levels(value), -30, 120))
     ] = None
-    ppm: Annotated[float, _number("ppm", -200, 200)] = 20.0
-    doppler: Annotated[float, _number("hz", 0, 1000)] = 0.0
-    k_factor: Annotated[float, _number("db", -30, 60)] = 6.0
-    correlation: Annotated[float, _number("share", 0, 0.999)] = 0.0
-    delay_spread: Annotated[float, _number("s", 1e-10, 1e-4)] = 100e-9
+    ppm: Annotated[float, number_in("ppm", -200, 200)] = 20.0
+    doppler: Annotated[float, number_in("hz", 0, 1000)] = 0.0
+    k_factor: Annotated[float, number_in("db", -30, 60)] = 6.0
+    correlation: Annotated[float, number_in("share", 0, 0.999)] = 0.0
+    delay_spread: Annotated[float, number_in("s", 1e-10, 1e-4)] = 100e-9
     subcarriers: Path = None
     impairments: Annotated[str, _choice("impairments", ("pluto", "none", "poor"))] = "pluto"
-    path_loss: Annotated[float, _number("db", 0, 200)] = 30.0
+    path_loss: Annotated[float, number_in("db", 0, 200)] = 30.0
 
-    n_tx: Annotated[int, _count(1, 4)] = 2
-    pilots: Annotated[int | None, _count(1, 4096)] = None
-    vectors: Annotated[int | None, _count(1, 10**12)] = None
-    precision: Annotated[float, _number("share", 0.001, 1)] = 0.1
-    max_vectors: Annotated[int, _count(1, 10**12)] = 20_000_000
-    target_ber: Annotated[float, _number("share", 1e-12, 0.4)] = 1e-3
-    workers: Annotated[int | None, _count(1, 1024)] = None
+    n_tx: Annotated[int, count_in(1, 4)] = 2
+    pilots: Annotated[int | None, count_in(1, 4096)] = None
+    vectors: Annotated[int | None, count_in(1, 10**12)] = None
+    precision: Annotated[float, number_in("share", 0.001, 1)] = 0.1
+    max_vectors: Annotated[int, count_in(1, 10**12)] = 20_000_000
+    target_ber: Annotated[float, number_in("share", 1e-12, 0.4)] = 1e-3
+    workers: Annotated[int | None, count_in(1, 1024)] = None
     scheduler: str | None = None
 
     record: Path = None

@@ -11,6 +11,7 @@ from drivers.models.front_end import IMPAIRMENTS
 from drivers.simulated import Scene
 from testbed.experiments.settings import Experiment
 from testbed.modem.modem import Modem
+from testbed.modem.ofdm import OCCUPIED
 
 DEFAULT_EBN0_DB = 15.0
 
@@ -49,6 +50,12 @@ def make_channel(experiment: Experiment, n_rx: int) -> channels.Channel:
             f"At this sample rate, a delay spread of up to {longest * 1e9:.0f} ns can be simulated. Lower "
             "--delay-spread or --sample-rate."
         )
+    if experiment.subcarriers:
+        if not name.lower().endswith(".npy"):
+            raise ValueError("--subcarriers describes a measured channel. Add --channel FILE.npy.")
+        frequencies_hz = measured.load_frequencies(Path(experiment.subcarriers), Path(name))
+        h = measured.load_matrices(Path(name), n_rx, 2)
+        return measured.Responses(h, frequencies_hz, OCCUPIED * experiment.sample_rate)
     return flat_channel(experiment, name, n_rx, 2)
 
 

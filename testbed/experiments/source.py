@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from drivers.radio import Capture, RadioSettings
+from drivers.radio import Board, Capture, RadioSettings
+from testbed.experiments.calibrating import Fit
 from testbed.experiments.settings import Experiment
 from testbed.modem.modem import Modem
 
@@ -13,17 +14,16 @@ MAX_SNAPSHOT_SAMPLES = 2**23
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A capture of the TX loop `loop`, of which the frames `wanted` count.
+    """A capture that holds a whole copy of every frame of the TX loop `loop`. The frames `wanted` count.
 
-    If `complete`, a whole copy of every frame of the loop lies in it. Otherwise its first `lead` samples
-    were counted with the snapshot before it, or are padding.
+    With a `position`, it is instead a window that begins at that sample of a longer capture, and may overlap
+    the one before it. Position 0 begins a new capture.
     """
 
     capture: Capture
     loop: range
     wanted: range
-    complete: bool = True
-    lead: int = 0
+    position: int | None = None
 
 
 class Source(Protocol):
@@ -36,10 +36,13 @@ class Source(Protocol):
     #: Antennas in use on each board.
     antennas: tuple[int, ...]
 
+    boards: tuple[Board, ...]
+    sender: Board
+    fit: Fit
+    #: The file that the snapshots come from, if they do.
+    recording: str | None
+
     @property
     def reconnects(self) -> int: ...
 
     def snapshots(self) -> Iterator[Snapshot]: ...
-
-    def correct(self, capture: Capture) -> Capture:
-        """Apply the calibration, if there is one."""

@@ -4,11 +4,11 @@ from testbed.experiments.results import LinkResult
 from testbed.experiments.statistics import ErrorRate
 
 
-def ber_text(rate: ErrorRate) -> str:
+def ber_text(rate: ErrorRate, digits: int = 2) -> str:
     """Without an error there is only an upper bound."""
     if rate.ber is None:
         return "-"
-    return f"{rate.ber:.2e}" if rate.bit_errors else f"< {rate.ber_ci[1]:.1e}"
+    return f"{rate.ber:.{digits}e}" if rate.bit_errors else f"< {rate.ber_ci[1]:.1e}"
 
 
 def interval_text(rate: ErrorRate) -> str:

@@ -23,6 +23,7 @@ _VOTERS = 12  # preambles that settle the carrier offset, which the pilots then 
 _STEP = 0.25
 _DELAYS = np.arange(-15.75, 16, _STEP)  # every other tone repeats after 32 samples
 _STEERING = np.exp(2j * np.pi * TONES[..., None] * _DELAYS / BLOCK).astype(np.complex64)
+_CIRCLE = np.exp(4j * np.pi * _DELAYS / BLOCK)
 _PAIRS = np.roll(SPECTRUM, -2) * SPECTRUM.conj()
 _SHIFTED_PAIRS = np.stack([np.roll(_PAIRS, shift) for shift in range(BLOCK)], axis=1).conj()
 
@@ -32,9 +33,9 @@ class Sync:
     """Frames found in a snapshot, in order of arrival.
 
     `starts` (frames, n_rx) is where each antenna sees a frame begin, and `common_starts` (frames,) where
-    they do together. `stretch` is received samples per sent sample, and `cfo` is in cycles per sample.
-    `paths` (frames, n_rx, 2) is each path's SNR in the preamble. `echo` (frames,) is the preamble's energy
-    outside its strongest tap over that within it.
+    they do on average over all echoes. `stretch` is received samples per sent sample, and `cfo` is in
+    cycles per sample. `paths` (frames, n_rx, 2) is each path's SNR in the preamble. `echo` (frames,) is the
+    preamble's energy outside its strongest tap over that within it.
     """
 
     numbers: np.ndarray
@@ -55,9 +56,9 @@ class Sync:
 
 
 def acquire(
-    samples: np.ndarray, frame_length: int, signature: int, wanted: range, carrier: float
+    samples: np.ndarray, frame_length: int, signature: int, wanted: range, carrier: float, earliest: float = 0
 ) -> tuple[Sync | None, int]:
-    """The first whole copy of each `wanted` frame, and how many clear preambles were seen in all.
+    """The first whole copy of each `wanted` frame from sample `earliest` on, and a count of clear preambles.
 
     `samples` is (n_rx, n) complex64, and `carrier` the carrier frequency in cycles per sample.
     """
@@ -75,10 +76,11 @@ def acquire(
 
     channel, noise = _reference(_windows(samples, dc, coarse, _REFERENCE_LENGTH, cfo))
     profile = _delay_profile(channel)
-    common = coarse + _peak((profile / noise[:, None]).sum(axis=1))[0]
+    together = (profile / noise[:, None]).sum(axis=1)
+    common = coarse + _peak(together)[0]
     numbers = _read_headers(samples, dc, np.rint(common).astype(int), cfo, noise, signature)
 
-    valid = (numbers >= wanted.start) & (numbers < wanted.stop)
+    valid = (numbers >= wanted.start) & (numbers < wanted.stop) & (common >= earliest)
     stretch = _stretch(common[valid], frame_length, 1 / (1 + cfo / carrier))
     back = _REFERENCE_CENTRE * (stretch - 1)  # timing was measured there, not at the first sample
     valid &= common - back + frame_length * stretch <= samples.shape[1]
@@ -95,7 +97,7 @@ def acquire(
     sync = Sync(
         numbers=numbers[keep],
         starts=coarse[keep, None] + delays - back,
-        common_starts=common[keep] - back,
+        common_starts=common[keep] + _mean_delay(together[keep], (common - coarse)[keep]) - back,
         stretch=stretch,
         cfo=cfo,
         dc=dc,
@@ -157,6 +159,12 @@ def _delay_profile(channel: np.ndarray) -> np.ndarray:
     flat = channel.reshape(-1, *TONES.shape)
     power = np.abs(flat[:, 0] @ _STEERING[0]) ** 2 + np.abs(flat[:, 1] @ _STEERING[1]) ** 2
     return power.reshape(*channel.shape[:2], -1)
+
+
+def _mean_delay(profile: np.ndarray, peak: np.ndarray) -> np.ndarray:
+    """From the peak. The profile repeats, so the mean is taken on a circle, where noise cancels."""
+    turn = 4 * np.pi / BLOCK
+    return np.angle(profile @ _CIRCLE * np.exp(-1j * turn * peak)) / turn
 
 
 def _peak(profile: np.ndarray, allowed: np.ndarray | bool = True) -> tuple[np.ndarray, np.ndarray]:

@@ -212,3 +212,23 @@ def clean_payload(
                 k = np.uint64(index[n])
                 value = (source[k] - dc * tone[k]) * turn[frame, n] - leakage
                 y[frame, n, r] = complex(value.real * whitening, value.imag * whitening)
+
+
+@kernel
+def gather_payload(
+    spectra: np.ndarray,
+    symbols: np.ndarray,
+    bins: np.ndarray,
+    dc: np.ndarray,
+    turn: np.ndarray,
+    scale: np.ndarray,
+    y: np.ndarray,
+) -> None:
+    """The payload's subcarriers, without DC, aligned by `turn` and scaled, in the order of `y`."""
+    for frame in range(y.shape[0]):
+        for n in range(y.shape[2]):
+            factors = turn[symbols[n]]
+            for r in range(y.shape[3]):
+                spectrum, weight = spectra[frame, symbols[n], r], scale[frame, n, r]
+                for k in range(y.shape[1]):
+                    y[frame, k, n, r] = (spectrum[np.uint64(bins[k])] - dc[r, k]) * factors[k] * weight

@@ -9,6 +9,7 @@ import numpy as np
 from testbed.modem import head
 from testbed.modem.acquisition import EDGE, MAX_DRIFT, acquire
 from testbed.modem.frame import N_STREAMS, FrameFormat
+from testbed.modem.ofdm import Ofdm
 from testbed.modem.single_carrier import SingleCarrier
 from testbed.modem.waveform import Waveform
 
@@ -18,10 +19,11 @@ class Reception:
     """The frames that every board decoded, in order of number, with the boards' antennas stacked.
 
     `y`, `h`, `noise` and `h_error` are as in `Demodulated`, so N0 is 1. `paths` is as in `Sync`, and `echo`
-    is its worst over the boards. `cfo_hz` has one entry per board.
+    is its worst over the boards. `cfo_hz` has one entry per board, and `starts` is on the first.
     """
 
     numbers: np.ndarray
+    starts: np.ndarray
     y: np.ndarray
     h: np.ndarray
     noise: np.ndarray
@@ -33,11 +35,10 @@ class Reception:
 
 @dataclass(frozen=True)
 class Search:
-    """What each board saw: frames decoded, clear preambles, and where its first decoded frame began."""
+    """What each board saw: frames decoded, and clear preambles."""
 
     decoded: int
     preambles: int
-    first_start: float | None
 
 
 class Modem:
@@ -45,7 +46,7 @@ class Modem:
 
     def __init__(self, frame: FrameFormat) -> None:
         self.frame = frame
-        self.waveform: Waveform = SingleCarrier(frame)
+        self.waveform: Waveform = Ofdm(frame) if frame.waveform == "ofdm" else SingleCarrier(frame)
         self.frame_length = head.LENGTH + self.waveform.length
         self.n_vectors = self.waveform.shape[0] * self.waveform.shape[1]
 
@@ -71,24 +72,36 @@ class Modem:
         heads = head.modulate(np.array(numbers), frame.signature)
         return np.concatenate([heads, body], axis=-1).reshape(N_STREAMS, -1)
 
-    def labels(self, among: range, numbers: np.ndarray) -> np.ndarray:
-        """The payload of the frames `numbers`, shaped as a detector's decisions for them are."""
-        labels = self.frame.labels(among.start, len(among), self.n_vectors)[numbers - among.start]
+    def labels(self, numbers: np.ndarray) -> np.ndarray:
+        """The payload of the frames with these rising numbers, shaped as the decisions for them are."""
+        runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+        labels = _stack([self.frame.labels(int(run[0]), len(run), self.n_vectors) for run in runs], 0)
         return labels.reshape(len(numbers), *self.waveform.shape, N_STREAMS)
 
     def receive(
-        self, boards: Sequence[np.ndarray], wanted: range, frequency_hz: float, sample_rate_hz: float
+        self,
+        boards: Sequence[np.ndarray],
+        wanted: range,
+        frequency_hz: float,
+        sample_rate_hz: float,
+        earliest: float = 0,
     ) -> tuple[Reception | None, list[Search]]:
-        """Synchronise each board's snapshot (n_rx, n) on its own, then match their frames by number."""
-        found, searches = [], []
+        """Synchronise each board's snapshot (n_rx, n) on its own, then match their frames by number.
+
+        Frames that begin before sample `earliest` of the first board are left out.
+        """
+        found = []
+        searches: list[Search] = []
         for samples in boards:
             samples = np.ascontiguousarray(samples, np.complex64)
             carrier = frequency_hz / sample_rate_hz
-            sync, preambles = acquire(samples, self.frame_length, self.frame.signature, wanted, carrier)
+            sync, preambles = acquire(
+                samples, self.frame_length, self.frame.signature, wanted, carrier, 0 if searches else earliest
+            )
             if sync is None:
-                searches.append(Search(0, preambles, None))
+                searches.append(Search(0, preambles))
             else:
-                searches.append(Search(len(sync.numbers), preambles, float(sync.common_starts[0])))
+                searches.append(Search(len(sync.numbers), preambles))
                 found.append((sync, samples))
         if len(found) < len(boards):
             return None, searches
@@ -101,6 +114,7 @@ class Modem:
         ]
         reception = Reception(
             numbers=numbers,
+            starts=syncs[0].common_starts,
             y=_stack([body.y for body in bodies], -1),
             h=_stack([body.h for body in bodies], -2),
             noise=_stack([body.noise for body in bodies], -1),

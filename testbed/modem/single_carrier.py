@@ -30,6 +30,7 @@ class SingleCarrier:
     """Two samples per symbol. One least-squares H per frame, and a phase for each block of pilots."""
 
     symbol_energy = 2.0
+    frequencies = np.zeros(1)
 
     def __init__(self, frame: FrameFormat) -> None:
         blocks = max(_MIN_PILOT_BLOCKS, -(-frame.payload // _MAX_PILOT_GAP) + 1)

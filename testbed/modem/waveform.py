@@ -14,7 +14,7 @@ class Demodulated:
 
     A frame is made of blocks that each have one H: a single block, or one per subcarrier. `y` is (frames,
     blocks, n, n_rx) and `h` is (frames, blocks, 1, n_rx, 2). `noise` (frames, n_rx) is the power that was
-    divided out, and `h_error` what noise adds to each |h|^2. `cfo` is in cycles per sample.
+    divided out, and `h_error` what estimation adds to each |h|^2. `cfo` is in cycles per sample.
     """
 
     y: np.ndarray
@@ -31,6 +31,8 @@ class Waveform(Protocol):
     length: int
     #: (blocks, symbol vectors in each) of the payload.
     shape: tuple[int, int]
+    #: The centre of each block, in cycles per sample.
+    frequencies: np.ndarray
     #: Energy of one symbol, summed over its samples, when the body has an rms level of 1.
     symbol_energy: float
 

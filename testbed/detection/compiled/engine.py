@@ -16,7 +16,9 @@ from testbed.detection.compiled.tile import LENGTH, SIZE
 from testbed.detection.constellations import Constellation
 from testbed.detection.generalized import Generalized
 
-CHUNK = 16 * SIZE
+#: Vectors in a chunk: what fits the L2 cache, or more beside other threads, which would otherwise spend
+#: their time queueing for the GIL between calls.
+_ALONE, _AMONG_THREADS = 16 * SIZE, 128 * SIZE
 #: Each thread gets at least this many vectors. NUMBA_NUM_THREADS limits their number.
 _PER_THREAD = 2**17
 #: A chunk whose sum of |y|^2 / |H|^2 is beyond this could overflow single precision.
@@ -41,7 +43,7 @@ def run(rule: object, constellation: Constellation, batch: Batch, decide: bool) 
     def work(firsts: range) -> bool:
         space = _workspace()
         for first in firsts:
-            count = min(CHUNK, batch.size - first)
+            count = min(firsts.step, batch.size - first)
             tiles, out = space[: -(-count // SIZE) * LENGTH], flat[width * first : width * (first + count)]
             if not fill(y, h, n0, n, first, count, tiles) < _MOST_LOAD:
                 return False
@@ -49,8 +51,9 @@ def run(rule: object, constellation: Constellation, batch: Batch, decide: bool) 
             finish.slice_to(tiles, half, out) if sliced else finish.store(tiles, out)
         return True
 
-    firsts = range(0, batch.size, CHUNK)
     threads = min(numba.config.NUMBA_NUM_THREADS, batch.size // _PER_THREAD)
+    alone = threads < 2 and threading.current_thread() is threading.main_thread()
+    firsts = range(0, batch.size, _ALONE if alone else _AMONG_THREADS)
     if threads < 2:
         good = work(firsts)
     else:
@@ -76,7 +79,7 @@ def _flat(array: np.ndarray, dtype: type) -> np.ndarray:
 def _workspace() -> np.ndarray:
     """This thread's tiles, aligned to a cache line. Lanes past the end of a batch hold old, unused values."""
     if not hasattr(_own, "tiles"):
-        length = CHUNK // SIZE * LENGTH
+        length = _AMONG_THREADS // SIZE * LENGTH
         space = np.ones(length + 16, np.float32)
         _own.tiles = space[-space.ctypes.data % 64 // 4 :][:length]
     return _own.tiles

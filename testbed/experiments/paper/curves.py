@@ -34,7 +34,7 @@ class Effort:
     precision_at_target: float
 
 
-FULL, QUICK = Effort(1e-5, 0.1, 0.025), Effort(9e-5, 0.15, 0.1)
+FULL, QUICK = Effort(1e-5, 0.1, 0.025), Effort(1e-4, 0.15, 0.12)
 _FAMILY = ("mmse", "type2-max", "type2", "type1-max", "type1", "mld")
 
 
@@ -82,13 +82,12 @@ def measure(case: Case, effort: Effort, seed: int, stop: Event) -> Trace | None:
 
     # The cap is what 200 errors take at the floor, so that the point below it costs little.
     cap = int(50 / effort.floor_ber)
-    for ebn0_db in itertools.count(0, _STEP_DB):
-        tallies.append(Tally.fresh(trials, float(ebn0_db), cap, None))
-        if refine(tallies[-1], effort.precision) < effort.floor_ber:
-            break
-    for left, right in itertools.pairwise(tallies):
-        if refine(left, 1) >= TARGET_BER > refine(right, 1):
-            for tally in (left, right):
-                tally.cap = 2**26
-                refine(tally, effort.precision_at_target)
+    while not tallies or refine(tallies[-1], effort.precision) >= effort.floor_ber:
+        tallies.append(Tally.fresh(trials, float(_STEP_DB * len(tallies)), cap, None))
+        refine(tallies[-1], effort.precision)
+        for left, right in itertools.pairwise(tallies[-3:]):
+            if refine(left, 1) >= TARGET_BER > refine(right, 1):
+                for tally in (left, right):
+                    tally.cap = 2**26
+                    refine(tally, effort.precision_at_target)
     return None if stop.is_set() else [(tally.ebn0_db, tally.rates()[case.detector]) for tally in tallies]

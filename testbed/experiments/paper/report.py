@@ -113,10 +113,11 @@ def write_page(folder: Path, curves: Curves, timings: Timings, claims: list[Clai
 <style>{_STYLE}</style>
 <h1>Generalized MMSE detection, reproduced</h1>
 <p>M. Tanahashi and H. Ochiai, "A Generalized MMSE Detection with Reduced Complexity for Spatially Multiplexed
-MIMO Signals", 2010. Simulated at symbol level in i.i.d. Rayleigh fading with known H. {escape(provenance)}</p>
+MIMO Signals", 2010. Simulated at symbol level in i.i.d. Rayleigh fading with known H.
+{escape(provenance)}</p>
 <h2>The claims of section V</h2>
-<p>{sum(claim.reproduced for claim in claims)} of {len(claims)} reproduce. Gaps are read at a BER of 1e-4, with
-95% intervals. A figure reproduces within {TOLERANCE_DB} dB, and "significantly" faster is taken as
+<p>{sum(claim.reproduced for claim in claims)} of {len(claims)} reproduce. Gaps are read at a BER of 1e-4,
+with 95% intervals. A figure reproduces within {TOLERANCE_DB} dB, and "significantly" faster is taken as
 {SIGNIFICANT} times. claims.json gives the range accepted for each.</p>
 {_table(("Source", "The paper says", "Measured", "Verdict"), verdicts)}
 <h2>Figures</h2>

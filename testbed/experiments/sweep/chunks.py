@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.models.channels import Fading, Matrices
-from drivers.models.noise import complex_normal
 from testbed.detection.constellations import make_constellation
 from testbed.detection.registry import make_detector
 from testbed.experiments.settings import Experiment
 from testbed.experiments.simulation import flat_channel
 from testbed.experiments.statistics import Clusters
 from testbed.experiments.sweep import kernels
+from testbed.experiments.sweep.kernels import complex_normal
 
 Counts = dict[str, Clusters]
 #: Vectors drawn at a time. Changing this, or the size of a chunk, changes every seeded result.
-_BATCH = 2**14
+_BATCH = 2**15
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Trials:
             n = min(_BATCH, vectors - start)
             octets = rng.bit_generator.random_raw(-(-n * self.n_tx // 8)).view(np.uint8)
             sent = octets[: n * self.n_tx] & (len(points) - 1)
-            h, y = self.channel.matrices(rng, n), complex_normal(rng, (n, self.n_rx), n0)
+            h, y = self.channel.matrices(rng, n, complex_normal), complex_normal(rng, (n, self.n_rx), n0)
             kernels.adding_signal(self.n_rx, self.n_tx)(h.reshape(-1), points, sent, y.reshape(-1))
             if self.pilots:  # least squares on orthogonal pilots of unit energy leaves exactly this error
                 h = h + complex_normal(rng, h.shape, n0 / self.pilots)

@@ -47,7 +47,7 @@ def thread_pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
 @contextmanager
 def local(trials: Trials, workers: int | None) -> Iterator[Engine]:
     with thread_pool(workers) as pool:
-        yield Engine(partial(pool.submit, trials.run), 2 * (workers or all_cores()))
+        yield Engine(lambda *chunk: pool.submit(trials.run, *chunk), 2 * (workers or all_cores()))
 
 
 @contextmanager

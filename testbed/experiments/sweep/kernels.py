@@ -5,7 +5,38 @@ from functools import cache
 
 import numpy as np
 
+from testbed.detection.compiled.special import log
+from testbed.detection.compiled.tile import HALF, ONE, TWO, ZERO, F, larger
 from testbed.jit import kernel
+
+_U = np.uint64
+#: The constants of Steele, Lea and Flood's SplitMix64, whose outputs do not depend on each other.
+_GAMMA, _MIX_1, _MIX_2 = _U(0x9E3779B97F4A7C15), _U(0xBF58476D1CE4E5B9), _U(0x94D049BB133111EB)
+
+
+@kernel
+def _box_muller(key: np.uint64, power: float, rails: np.ndarray) -> None:
+    for k in range(len(rails) // 2):
+        word = key + _U(k) * _GAMMA
+        word = (word ^ word >> _U(30)) * _MIX_1
+        word = (word ^ word >> _U(27)) * _MIX_2
+        word ^= word >> _U(31)
+        uniform = (F(np.uint32(word >> _U(32))) + HALF) * F(2**-32)
+        radius = np.sqrt(larger(-F(power) * log(uniform), ZERO))
+        # An eighth of a turn either way is doubled, and the lowest bit mirrors it to the whole circle.
+        a = F(np.int32(word)) * F(np.pi / 4 * 2**-31)
+        s = a * a
+        sine = a * (ONE - s * (F(1 / 6) - s * (F(1 / 120) - s * F(1 / 5040))))
+        cosine = ONE - s * (HALF - s * (F(1 / 24) - s * (F(1 / 720) - s * F(1 / 40320))))
+        radius = radius if word & _U(1) else -radius
+        rails[2 * k], rails[2 * k + 1] = radius * (ONE - TWO * sine * sine), radius * TWO * sine * cosine
+
+
+def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0) -> np.ndarray:
+    """As `drivers.models.noise.complex_normal`, in a fraction of the time."""
+    values = np.empty(shape, np.complex64)
+    _box_muller(_U(rng.bit_generator.random_raw()), float(power), values.reshape(-1).view(np.float32))
+    return values
 
 
 @cache

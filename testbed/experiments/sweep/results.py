@@ -44,7 +44,7 @@ class Comparison:
 
 @dataclass(frozen=True)
 class SweepResult:
-    """What `sweep --json` prints and sweep.json holds. `reference` is the symbol-level curve under a radio's."""
+    """What `sweep --json` prints and sweep.json holds. `reference` is the ideal curve under a radio's."""
 
     points: tuple[SweepPoint, ...]
     reference: tuple[SweepPoint, ...]

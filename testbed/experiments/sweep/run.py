@@ -52,10 +52,10 @@ class Sweep:
 
     def at_symbol_level(self) -> None:
         experiment, ebn0 = self._experiment, self._experiment.ebn0
-        if isinstance(experiment.tx_gain, tuple) or experiment.frames or experiment.seconds:
-            raise ValueError(
-                "--tx-gain, --frames and --seconds need a radio. Add --radio, or use --ebn0 and --vectors."
-            )
+        if experiment.frames or experiment.seconds:
+            log.warning("Without --radio there are no frames. --vectors fixes the length of a point.")
+        if isinstance(experiment.tx_gain, tuple):
+            raise ValueError("Stepping the TX gain needs a radio. Add --radio, or step --ebn0.")
         trials, precision = Trials.of(experiment), None if experiment.vectors else experiment.precision
         grid = (ebn0,) if isinstance(ebn0, float) else ebn0 or DEFAULT_EBN0_DB
         trials.run(grid[0], 0, 1)  # compiles once for all workers, and refuses a search that is too large

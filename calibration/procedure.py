@@ -1,0 +1,160 @@
+"""Calibrates any Radio, through that interface alone."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+
+from calibration import tones
+from calibration.cabling import CABLING
+from calibration.result import Calibration, Imbalance
+from calibration.tones import Sighting
+from drivers.models.front_end import CARRIER_LEVEL
+from drivers.radio import Capture, Radio, RadioError, RadioSettings, clipped_share
+
+_SAMPLES, _CAPTURES = 2**17, 16
+_MOST_CLIPPED, _DEAD, _UNSTEADY = 1e-4, 0.01, 0.2
+#: One round of captures, by board and then by capture.
+Round = list[list[Sighting]]
+
+
+class CalibrationError(RadioError):
+    """The bench is not fit to be calibrated."""
+
+
+def calibrate(
+    radio: Radio, settings: RadioSettings, progress: Callable[[float], None] = lambda share: None
+) -> Calibration:
+    """Measure the radio at these settings, correct it, and measure what is left. Leaves it muted."""
+    try:
+        return _Procedure(radio, settings, progress).run()
+    finally:
+        radio.mute()
+
+
+class _Procedure:
+    def __init__(self, radio: Radio, settings: RadioSettings, progress: Callable[[float], None]) -> None:
+        self._radio, self._asked, self._progress = radio, replace(settings, tx_offset_hz=0), progress
+        self._settings = radio.configure(self._asked)
+        self._carrier = settings.frequency_hz / settings.sample_rate_hz
+        self._captures = 0
+
+    def run(self) -> Calibration:
+        radio, plain = self._radio, self._settings
+        radio.mute()
+        noise = np.concatenate([board.var(axis=1) for board in self._capture()]) + 1e-12
+        radio.transmit(tones.loop())
+        first = [tones.analyse(board, self._offset, self._carrier) for board in self._capture()]
+        _check_paths(np.concatenate([sighting.gains for sighting in first]), noise)
+        self._move_tx_lo([sighting.drift * self._carrier for sighting in first])
+        raw = self._round(lambda capture: capture)
+        tx, rx = _imbalances(raw)
+        channel, delays = (np.concatenate(parts) for parts in zip(*map(_paths, raw), strict=True))
+        found = Calibration(
+            date=datetime.now(UTC).isoformat(timespec="seconds"),
+            boards=radio.boards,
+            transmitter=radio.sender,
+            settings=plain,
+            tx=tx,
+            rx=rx,
+            noise_dbfs=10 * np.log10(noise.astype(float)),
+            channel=channel,
+            delays=delays,
+            clock_ppm=tuple(1e6 * float(np.mean([sighting.drift for sighting in board])) for board in raw),
+            before=_sizes(tx, rx),
+            after={},
+        )
+        radio.transmit(tx.undo(tones.loop()))
+        after = _sizes(*_imbalances(self._round(found.correct)))
+        radio.mute()
+        radio.configure(self._asked)
+        return replace(found, delays=delays * found.connected, after=after)
+
+    @property
+    def _offset(self) -> float:
+        return self._settings.tx_offset_hz / self._settings.sample_rate_hz
+
+    def _move_tx_lo(self, clock_offsets: list[float]) -> None:
+        """Choose the offset that keeps tones and mirror images furthest apart on every board."""
+        trials = tones.OFFSET * np.linspace(1, 3, 145) - clock_offsets[0]
+        lines = np.r_[tones.FREQUENCIES.ravel(), -tones.FREQUENCIES.ravel(), 0]
+        arriving = (trials[:, None] + clock_offsets)[..., None] + lines
+        gaps = np.abs(arriving[..., None] + arriving[..., None, :]).min(axis=(1, 2, 3))
+        hertz = round(trials[gaps.round(5).argmax()] * self._settings.sample_rate_hz)
+        if self._asked.frequency_hz + hertz > self._radio.limits().frequency_hz[1]:
+            raise ValueError("Calibration moves the TX carrier up a little. Lower --frequency by 1 MHz.")
+        self._settings = self._radio.configure(replace(self._asked, tx_offset_hz=hertz))
+
+    def _capture(self) -> Capture:
+        self._progress(self._captures / (2 * _CAPTURES + 2))
+        self._captures += 1
+        capture = self._radio.capture(_SAMPLES)
+        shares = np.concatenate([clipped_share(board) for board in capture])
+        if shares.max() > _MOST_CLIPPED:
+            raise CalibrationError(
+                f"RX{shares.argmax() + 1} clips in {shares.max():.2%} of its samples. Lower the gains, or "
+                "add attenuation."
+            )
+        return capture
+
+    def _round(self, correct: Callable[[Capture], Capture]) -> Round:
+        seen = [
+            [tones.analyse(board, self._offset, self._carrier) for board in correct(self._capture())]
+            for _ in range(_CAPTURES)
+        ]
+        return [list(board) for board in zip(*seen, strict=True)]
+
+
+def _check_paths(gains: np.ndarray, noise: np.ndarray) -> None:
+    snr = np.abs(gains * CARRIER_LEVEL) ** 2 / noise[:, None]
+    if snr.max() < 1:
+        raise CalibrationError(f"No signal: no receiver hears the test tones above its noise. {CABLING}")
+    power = np.abs(gains) ** 2
+    absent = power < _DEAD * power.max()
+    dead = [
+        f"{side}{n + 1}"
+        for side, axis in (("TX", 0), ("RX", 1))
+        for n in np.flatnonzero(absent.all(axis=axis))
+    ]
+    if dead:
+        raise CalibrationError(
+            f"A chain is dead: {' and '.join(dead)}. Check the cables and attenuators there."
+        )
+
+
+def _imbalances(boards: Round) -> tuple[Imbalance, Imbalance]:
+    """Least squares over every tone and capture, for (TX, RX)."""
+
+    def gather(field: str) -> np.ndarray:
+        return np.concatenate([[getattr(sighting, field) for sighting in board] for board in boards], axis=1)
+
+    direct, mirrored = gather("tones"), gather("mirrored")
+    rx_image = (gather("rx_images") * direct).sum(axis=(0, 2, 3)) / (np.abs(direct) ** 2).sum(axis=(0, 2, 3))
+    tx_image = (gather("tx_images") * mirrored.conj()).sum(axis=(0, 1, 3)) / (np.abs(mirrored) ** 2).sum(
+        axis=(0, 1, 3)
+    )
+    # Behind a combiner only the sum of the two leakages shows, and the cut-off shares it between them.
+    leakage = np.linalg.lstsq(gather("gains").reshape(-1, 2), gather("leakage").ravel(), rcond=0.03)[0]
+    return Imbalance(tx_image, leakage), Imbalance(rx_image, gather("dc").mean(axis=0))
+
+
+def _paths(sightings: list[Sighting]) -> tuple[np.ndarray, np.ndarray]:
+    """One board's gains and delays. Each capture's own start and phase show in its strongest path."""
+    gains, delays = np.array([s.gains for s in sightings]), np.array([s.delays for s in sightings])
+    rx, tx = np.unravel_index(np.abs(gains).mean(axis=0).argmax(), gains.shape[1:])
+    gains *= np.exp(-1j * np.angle(gains[:, rx, tx]))[:, None, None]
+    if np.abs(gains).std(axis=0).max() > _UNSTEADY * np.abs(gains[:, rx, tx]).mean():
+        raise CalibrationError(f"The channel changes from one capture to the next. {CABLING}")
+    phases = np.exp(1j * np.angle(gains.mean(axis=0)))
+    return np.abs(gains).mean(axis=0) * phases, (delays - delays[:, rx, tx, None, None]).mean(axis=0)
+
+
+def _sizes(tx: Imbalance, rx: Imbalance) -> dict[str, list[float]]:
+    faults = {
+        "tx_image_dbc": tx.image,
+        "tx_leakage_dbc": tx.offset / CARRIER_LEVEL,
+        "rx_image_dbc": rx.image,
+        "rx_dc_dbfs": rx.offset,
+    }
+    return {name: (20 * np.log10(np.abs(values) + 1e-9)).round(1).tolist() for name, values in faults.items()}

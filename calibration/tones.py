@@ -1,0 +1,96 @@
+"""The test signal, and what one capture of it shows.
+
+Each transmitter sends tones of its own. With the TX LO a little above the RX LO, everything falls on a
+frequency of its own: a tone at f + offset, its TX image at -f + offset, its RX image at -f - offset, LO
+leakage at the offset, and DC at zero. Frequencies here are in cycles per sample.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drivers.models.front_end import CARRIER_LEVEL
+
+_PERIOD = 128
+#: (2, 8). No tone lies on another's mirror image, and no shift of the comb matches more than half of it.
+FREQUENCIES = np.array([[-39, -31, -20, -7, 9, 14, 26, 36], [-37, -28, -17, -11, 6, 19, 23, 34]]) / _PERIOD
+AMPLITUDES = (
+    CARRIER_LEVEL / np.sqrt(8) * np.exp(1j * np.pi * (np.arange(8) ** 2 / 8 + np.array([[0], [0.7]])))
+)
+OFFSET = 2.25 / _PERIOD
+_BLOCK, _COARSE = 2 * _PERIOD, 4096
+
+
+def loop() -> np.ndarray:
+    waves = np.exp(2j * np.pi * FREQUENCIES[..., None] * np.arange(32 * _PERIOD))
+    return np.einsum("tk,tkn->tn", AMPLITUDES, waves).astype(np.complex64)
+
+
+def _by_block(samples: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """The amplitude at each frequency in each block, (n_rx, blocks, frequencies)."""
+    blocks = samples.reshape(len(samples), -1, _BLOCK)
+    within = np.exp(-2j * np.pi * np.outer(np.arange(_BLOCK), frequencies)) / _BLOCK
+    return blocks @ within * np.exp(-2j * np.pi * np.outer(_BLOCK * np.arange(blocks.shape[1]), frequencies))
+
+
+def _arriving(frequencies: np.ndarray, offset: float, drift: float) -> np.ndarray:
+    return frequencies.ravel() * (1 + drift) + offset
+
+
+def find_offset(samples: np.ndarray, asked: float, carrier: float) -> float:
+    """Where the comb lies. What exceeds the `asked` LO offset is the clocks', and stretches the comb too."""
+    pieces = (samples - samples.mean(axis=1, keepdims=True)).reshape(len(samples), -1, _COARSE)
+    spectrum = np.sqrt((np.abs(np.fft.fft(pieces * np.hanning(_COARSE))) ** 2).sum(axis=(0, 1)))
+    score = sum(np.roll(spectrum, -round(f * _COARSE)) for f in FREQUENCIES.ravel())
+    offset = float(np.fft.fftfreq(_COARSE)[np.argmax(score)])
+    for lag in (1, 16, 128):
+        amplitudes = _by_block(samples, _arriving(FREQUENCIES, offset, (offset - asked) / carrier))
+        offset += float(np.angle(np.vdot(amplitudes[:, :-lag], amplitudes[:, lag:]))) / (
+            2 * np.pi * lag * _BLOCK
+        )
+    return offset
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """One board's capture. `gains` and `delays` are (n_rx, 2), and `leakage` and `dc` are (n_rx,).
+
+    The other arrays are (n_rx, 2, 8). `mirrored` is what a TX image of 1 would give and `drift` is the
+    clocks' relative error.
+    """
+
+    drift: float
+    gains: np.ndarray
+    delays: np.ndarray
+    tones: np.ndarray
+    tx_images: np.ndarray
+    rx_images: np.ndarray
+    mirrored: np.ndarray
+    leakage: np.ndarray
+    dc: np.ndarray
+
+
+def analyse(samples: np.ndarray, asked: float, carrier: float) -> Sighting:
+    offset = find_offset(samples, asked, carrier)
+    drift = (offset - asked) / carrier
+    direct, images = _arriving(FREQUENCIES, offset, drift), _arriving(-FREQUENCIES, offset, drift)
+    frequencies, n = np.r_[direct, images, -direct, offset, 0], samples.shape[1]
+    found = _by_block(samples * (2 * np.sin(np.pi * np.arange(n) / n) ** 2), frequencies).mean(axis=1)
+    tones, tx_images, rx_images = np.moveaxis(found[:, :-2].reshape(-1, 3, *FREQUENCIES.shape), 1, 0)
+
+    response = tones / AMPLITUDES
+    trials = np.arange(0, _PERIOD, 0.125)
+    matches = (
+        np.abs(np.einsum("rtk,tkd->rtd", response, np.exp(2j * np.pi * FREQUENCIES[..., None] * trials))) ** 2
+    )
+    start = trials[matches.sum(axis=(0, 1)).argmax()]
+    apart = (trials - start + _PERIOD / 2) % _PERIOD - _PERIOD / 2
+    delays = start + apart[np.where(np.abs(apart) <= 4, matches, 0).argmax(axis=-1)]
+    centred = FREQUENCIES - FREQUENCIES.mean(axis=1, keepdims=True)
+    aligned = response * np.exp(2j * np.pi * FREQUENCIES * delays[..., None])
+    left = np.angle(aligned * aligned.mean(axis=-1, keepdims=True).conj())
+    delays -= (left * centred).sum(axis=-1) / (2 * np.pi * (centred**2).sum(axis=-1))
+    turns = np.exp(2j * np.pi * FREQUENCIES * delays[..., None])
+    gains = (response * turns).mean(axis=-1)
+    mirrored = gains[..., None] * turns * AMPLITUDES.conj()
+    return Sighting(drift, gains, delays, tones, tx_images, rx_images, mirrored, found[:, -2], found[:, -1])

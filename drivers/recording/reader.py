@@ -1,0 +1,107 @@
+"""Opens whatever holds a capture, and tells its boards and antennas."""
+
+import logging
+import math
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from drivers.recording import sigmf_files
+from drivers.recording.streams import MAX_CHANNELS, Segment, Stream, component_of
+from drivers.recording.writer import COLLECTION, DATA, META, NAMESPACE
+
+log = logging.getLogger(__name__)
+_RAW = {".cfile": "cf32", ".fc32": "cf32", ".sc16": "ci16", ".cs16": "ci16"} | {
+    f".{name}": name for name in ("cf32", "cf64", "ci16", "ci8", "cu8")
+}
+
+
+def open_capture(paths: Sequence[Path], datatype: str | None = None, channels: int = 2) -> list[list[Stream]]:
+    """The streams of each board. Single-channel streams are the antennas of one board; others are boards.
+
+    `datatype` and `channels` describe raw files. Several raw files have one channel each.
+    """
+    try:
+        streams = [s for path in paths for s in _open(path, datatype, channels if len(paths) == 1 else 1)]
+    except OSError as error:
+        raise ValueError(
+            f"Cannot read {error.filename or paths[0]}: {error.strerror or error}. Check the path."
+        ) from None
+    except sigmf_files.DAMAGE as error:
+        raise ValueError(f"{paths[0]} is a damaged archive ({error}). Copy it again.") from None
+    total = sum(stream.channels for stream in streams)
+    if total < 2:
+        untimed = " It gives no sample rate either." * (
+            bool(streams[0].fields) and "core:sample_rate" not in streams[0].fields
+        )
+        raise ValueError(
+            f"{streams[0].name} has one channel, and two streams need two receivers.{untimed} Name one file "
+            "for each antenna, or a capture with both."
+        )
+    if total > MAX_CHANNELS:
+        raise ValueError(
+            f"{streams[0].name} has {total} channels, and the limit is {MAX_CHANNELS}. Leave some out."
+        )
+    apart = any(stream.channels > 1 or f"{NAMESPACE}:format_version" in stream.fields for stream in streams)
+    return [[stream] for stream in streams] if apart else [streams]
+
+
+def _open(path: Path, datatype: str | None, channels: int) -> list[Stream]:
+    if not path.is_file():
+        named = (Path(f"{path}{suffix}") for suffix in (COLLECTION, META, *sigmf_files.ARCHIVES))
+        several = path.with_suffix(COLLECTION) if path.suffix == META else path
+        path = next((candidate for candidate in (*named, several) if candidate.is_file()), path)
+    if not path.is_file():
+        raise ValueError(f"There is no recording at {path}. Check the path.")
+    suffix = path.suffix.lower()
+    if suffix == COLLECTION:
+        return sigmf_files.open_collection(path)
+    if suffix == META or (suffix == DATA and not datatype):
+        return [sigmf_files.open_pair(path.with_suffix(META))]
+    if path.name.lower().endswith(sigmf_files.ARCHIVES):
+        return sigmf_files.open_archive(path)
+    if suffix == ".npy":
+        return _npy(path)
+    if not (datatype := datatype or _RAW.get(suffix)):
+        raise ValueError(
+            f"The name of {path} does not tell its format. For raw samples, add --datatype cf32 or ci16."
+        )
+    return [_plain(path, component_of(datatype, str(path)), channels, 0, None)]
+
+
+def _plain(path: Path, component: np.dtype, channels: int, offset: int, count: int | None) -> Stream:
+    held, partial_sample = divmod(max(path.stat().st_size - offset, 0), 2 * channels * component.itemsize)
+    if partial_sample if count is None else held < count:
+        log.warning("%s is truncated. Using what it holds.", path)
+    segments = [Segment(offset, held if count is None else min(held, count))]
+    return Stream(str(path), lambda: path.open("rb"), component, channels, partial(iter, segments))
+
+
+def _npy(path: Path) -> list[Stream]:
+    """Only the header is given to NumPy, so nothing is ever unpickled."""
+    with path.open("rb") as file:
+        try:
+            old = np.lib.format.read_magic(file) == (1, 0)
+            read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+            shape, fortran, dtype = read_header(file)
+        except Exception as error:  # the header is parsed as a Python literal, which fails in many ways
+            raise ValueError(f"{path} is no .npy file ({error}). Save it again with numpy.save.") from None
+        offset = file.tell()
+    if dtype.kind != "c" or dtype.itemsize > 16:
+        what = "is real-valued" if dtype.kind in "iuf" else "holds pickled objects, which are never loaded"
+        raise ValueError(
+            f"{path} {what if dtype.kind in 'iufO' else 'holds no samples'} ({dtype}). Save complex samples."
+        )
+    if len(shape) not in (1, 2) or not math.prod(shape) or (len(shape) == 2 and min(shape) > MAX_CHANNELS):
+        raise ValueError(
+            f"{path} has the shape {shape}. Save (antennas, samples), with {MAX_CHANNELS} antennas at most."
+        )
+    rows, columns = (shape[::-1] if fortran else shape) if len(shape) == 2 else (1, *shape)
+    component = np.dtype(f"{dtype.byteorder}f{dtype.itemsize // 2}")
+    if columns < rows:
+        return [_plain(path, component, columns, offset, rows)]
+    return [
+        _plain(path, component, 1, offset + row * columns * dtype.itemsize, columns) for row in range(rows)
+    ]

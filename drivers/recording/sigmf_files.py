@@ -1,0 +1,189 @@
+"""Opens SigMF pairs, collections and archives.
+
+The sigmf library's reader is not used: it refuses truncated files and stale hashes, and holds all segments
+in memory. Archives are read in place, and nothing is extracted.
+"""
+
+import hashlib
+import itertools
+import json
+import logging
+import lzma
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from drivers.files import decode, parse_json, read_json
+from drivers.recording.streams import Opener, Segment, Stream, component_of
+from drivers.recording.writer import DATA, META, NAMESPACE, OPENING
+
+log = logging.getLogger(__name__)
+ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+#: What a damaged or truncated archive raises.
+DAMAGE = (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError)
+_MOST_META_BYTES, _MOST_HASHED_BYTES, _MOST_MEMBERS = 2**26, 2**30, 1000
+Captures = Callable[[], Iterator[Any]]
+
+
+def open_pair(meta: Path) -> Stream:
+    fields, captures = _streamed(meta) or _parts(read_json(meta, _MOST_META_BYTES), str(meta))
+    data = meta.with_name(PurePosixPath(str(fields.get("core:dataset") or meta.with_suffix(DATA).name)).name)
+    if not data.is_file():
+        raise ValueError(f"{data} is missing. It belongs beside {meta.name}.")
+    size = data.stat().st_size
+    stream = _stream(str(meta), fields, captures, lambda: data.open("rb"), size)
+    if isinstance(expected := fields.get("core:sha512"), str) and size <= _MOST_HASHED_BYTES:
+        with data.open("rb") as file:
+            if hashlib.file_digest(file, "sha512").hexdigest() != expected.lower():
+                log.warning(
+                    "%s does not match its checksum: it is truncated or changed. Using what it holds.", data
+                )
+    return stream
+
+
+def open_collection(path: Path) -> list[Stream]:
+    return [
+        open_pair(path.with_name(name + META))
+        for name in _stream_names(read_json(path, _MOST_META_BYTES), path)
+    ]
+
+
+def open_archive(path: Path) -> list[Stream]:
+    sizes = _members(path)
+
+    def stored(name: str) -> Any:
+        with _member(path, name) as file:
+            return parse_json(decode(file.read(_MOST_META_BYTES)), path / name)
+
+    metas = sorted(
+        name for name in sizes if name.endswith(META) and not PurePosixPath(name).name.startswith("._")
+    )
+    if index := next((name for name in sizes if name.endswith(".sigmf-collection")), None):
+        order = _stream_names(stored(index), path)
+        metas = [meta for name in order for meta in metas if PurePosixPath(meta).name == name + META]
+    streams = []
+    for meta in metas:
+        if (data := meta.removesuffix(META) + DATA) in sizes:
+            streams.append(
+                _stream(
+                    str(path), *_parts(stored(meta), str(path)), partial(_member, path, data), sizes[data]
+                )
+            )
+    if not streams:
+        raise ValueError(
+            f"{path} holds no whole pair of {META} and {DATA}. It is truncated, or no SigMF archive."
+        )
+    return streams
+
+
+def _members(path: Path) -> dict[str, int]:
+    sizes: dict[str, int] = {}
+    with suppress(*DAMAGE):  # those before the damage remain
+        if path.suffix == ".zip":
+            with zipfile.ZipFile(path) as zipped:
+                return {info.filename: info.file_size for info in zipped.infolist()}
+        with tarfile.open(path) as archive:
+            for info in itertools.islice(archive, _MOST_MEMBERS):
+                if info.isfile():
+                    sizes[info.name] = info.size
+    return sizes
+
+
+@contextmanager
+def _member(path: Path, name: str) -> Iterator[IO[bytes]]:
+    if path.suffix == ".zip":
+        with zipfile.ZipFile(path) as zipped, zipped.open(name) as file:
+            yield file
+        return
+    with tarfile.open(path) as archive:
+        member = archive.extractfile(next(info for info in archive if info.name == name and info.isfile()))
+        assert member
+        yield member
+
+
+def _stream_names(stored: Any, path: Path) -> list[str]:
+    try:
+        entries = stored["collection"]["core:streams"]
+        names = [
+            PurePosixPath(entry["name"] if isinstance(entry, dict) else entry[0]).name for entry in entries
+        ]
+    except (KeyError, TypeError, IndexError):
+        names = []
+    if not names:
+        raise ValueError(f"{path} lists no streams, so it is no SigMF collection. Check the path.")
+    return names
+
+
+def _parts(stored: Any, name: str) -> tuple[dict[str, Any], Captures]:
+    if not isinstance(stored, dict) or not isinstance(stored.get("global"), dict):
+        raise ValueError(f"{name} has no 'global' object, so it is no SigMF metadata. Check the path.")
+    captures = stored.get("captures")
+    return stored["global"], partial(iter, captures if captures and isinstance(captures, list) else [{}])
+
+
+def _streamed(meta: Path) -> tuple[dict[str, Any], Captures] | None:
+    """Metadata in the recorder's own layout is read line by line, and a torn last line is left out."""
+
+    def captures() -> Iterator[Any]:
+        with meta.open("rb") as file:
+            file.readline()
+            for line in file:
+                try:
+                    yield json.loads(line.removeprefix(b","))
+                except ValueError:
+                    if line.strip() != b"]}":
+                        log.warning("%s is truncated. Using its whole snapshots.", meta)
+                    return
+
+    with suppress(OSError, ValueError, KeyError), meta.open("rb") as file:
+        if (head := file.readline(2**20)).endswith(OPENING):
+            fields = json.loads(head + b"]}")["global"]
+            return (fields, captures) if f"{NAMESPACE}:format_version" in fields else None
+    return None
+
+
+def _whole(fields: Any, key: str, name: str, usual: int = 0) -> int:
+    value = fields.get(key, usual) if isinstance(fields, dict) else None
+    if isinstance(value, str) and value.strip().isdecimal():
+        value = int(value)
+    if not isinstance(value, int | float) or not 0 <= value < 2**62 or value % 1:
+        raise ValueError(f"{name}: {key} must be a whole number, not {value!r}. Mend the metadata.")
+    return int(value)
+
+
+def _stream(name: str, fields: dict[str, Any], captures: Captures, opener: Opener, size: int) -> Stream:
+    component = component_of(fields.get("core:datatype"), name)
+    channels = _whole(fields, "core:num_channels", name, 1) or 1
+    width, size = 2 * channels * component.itemsize, size - _whole(fields, "core:trailing_bytes", name)
+
+    def segments() -> Iterator[Segment]:
+        skipped, origin = 0, None
+        entries: Iterator[Any] = itertools.chain(captures(), [None])
+        for capture, following in itertools.pairwise(entries):
+            start = _whole(capture, "core:sample_start", name)
+            if origin is None:  # writers differ on whether indices count from core:offset
+                origin = offset if start >= (offset := _whole(fields, "core:offset", name)) else 0
+            skipped += _whole(capture, "core:header_bytes", name)
+            first = skipped + (start - origin) * width
+            left, partial_sample = divmod(size - first, width)
+            if f"{NAMESPACE}:sample_count" in capture:
+                count = _whole(capture, f"{NAMESPACE}:sample_count", name)
+            else:
+                count = left if following is None else _whole(following, "core:sample_start", name) - start
+            if first < 0 or (count < 0 and following is not None):
+                raise ValueError(
+                    f"{name}: its captures are not in the order of their start. Mend the metadata."
+                )
+            if count > left or left < 0 or (following is None and count == left and partial_sample):
+                log.warning("The data of %s is truncated. Using what it holds.", name)
+                if left > 0 and f"{NAMESPACE}:sample_count" not in capture:
+                    yield Segment(first, left, capture)
+                return
+            yield Segment(first, count, capture)
+
+    return Stream(name, opener, component, channels, segments, fields)

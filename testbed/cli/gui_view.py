@@ -1,0 +1,49 @@
+"""Starts the window from the command line, or says why it cannot open."""
+
+import os
+import re
+from pathlib import Path
+
+import typer
+
+from testbed.cli.terminal import print_json, say, stop_on_signals
+from testbed.experiments import display
+from testbed.experiments.settings import Experiment
+from testbed.spelling import unknown_choice
+
+_SCREENSHOT_AFTER_S = 5.0
+
+
+def show_window(
+    experiment: Experiment,
+    recording: str | None,
+    theme: str,
+    size: str | None,
+    screenshot: Path | None,
+    as_json: bool,
+) -> None:
+    if theme not in ("dark", "light"):
+        raise ValueError(unknown_choice("theme", theme, ("dark", "light")))
+    pixels = re.fullmatch(r"(\d{3,4})x(\d{3,4})", size or "")
+    if size and not pixels:
+        raise ValueError(f"Cannot read the size {size!r}. Write it as 1366x768.")
+    if screenshot and (screenshot.is_dir() or not screenshot.parent.is_dir()):
+        raise ValueError(f"Cannot write the screenshot to {screenshot}. Name a file in a folder that exists.")
+    if screenshot and not display.has_display():
+        os.environ["QT_QPA_PLATFORM"] = "offscreen"
+    if problem := display.qt_problem() if display.has_display() else display.NO_DISPLAY:
+        say(f"Error: {problem}", "red")
+        raise typer.Exit(1)
+    with stop_on_signals() as stop:
+        from testbed.gui.app import Showing, show
+
+        seconds = experiment.seconds or (_SCREENSHOT_AFTER_S if screenshot else None)
+        showing = Showing(theme, (int(pixels[1]), int(pixels[2])) if pixels else None, seconds, screenshot)
+        window = show(experiment, recording, showing, stop)
+    result = window.logbook.latest
+    if as_json:
+        print_json(result.to_dict() if result else {"error": window.error or "No snapshot was taken."})
+    failure = window.error or (result.error if result and not result.frames_detected else None)
+    if failure and seconds:
+        say(f"Error: {failure}", "red")
+    raise typer.Exit(stop.exit_status or int(bool(failure and seconds)))

@@ -1,0 +1,83 @@
+"""Experiment files: TOML whose keys are spelled as the flags are."""
+
+import json
+import os
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from drivers.files import read_text, write_atomically
+from testbed.experiments.settings import Experiment
+
+FORMAT_VERSION = 1
+_MOST_BYTES = 2**20
+#: What word processors and web pages put in place of quotes, spaces and the minus sign.
+_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u2212\u2013", '"""\'\'  --', "\u200b")
+_INPUTS = ("channel", "calibration", "subcarriers")
+
+
+def load_experiment(path: str | os.PathLike[str], **overrides: Any) -> Experiment:
+    """The experiment in a TOML file. Keywords override it."""
+    return read_experiment(Path(path), overrides, str)
+
+
+def read_experiment(path: Path, overrides: Mapping[str, Any], label: Callable[[str], str]) -> Experiment:
+    """`label` names an override in an error. A setting from the file is named as it is spelled there."""
+    values: dict[str, Any] = {}
+    spelled: dict[str, str] = {}
+    for key, value in _parse(path).items():
+        name = re.sub(r"[\s-]+", "_", key.strip().lower().lstrip("-"))
+        if isinstance(value, dict):
+            raise ValueError(
+                f"{path}: [{key}] is a table, but settings stand at the top level. Remove that heading."
+            )
+        if name in values:
+            raise ValueError(f"{path}: {spelled[name]} and {key} are the same setting. Keep one.")
+        values[name], spelled[name] = _beside(path, value) if name in _INPUTS else value, key
+    if str(version := values.pop("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
+        raise ValueError(f"{path} has format version {version}. Update mimo-testbed to read it.")
+    return Experiment.read(
+        values | dict(overrides),
+        lambda name: label(name) if name in overrides else f"{path}: {spelled.get(name, name)}",
+    )
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, _MOST_BYTES)
+    for attempt in (text, text.translate(_TYPOGRAPHY)):
+        try:
+            return tomllib.loads(attempt)
+        except (ValueError, RecursionError) as error:
+            problem = str(error)
+    number = re.search(r"line (\d+)", problem)
+    line = text.split("\n")[int(number[1]) - 1 if number else -1].strip()[:80]
+    if "\\" in line:
+        advice = "Write a Windows path in single quotes."
+    elif "overwrite a value" in problem:
+        advice = "That key is given twice. Keep one."
+    else:
+        advice = 'Use a decimal point in numbers, and quotes around text or units: frequency = "2.45 GHz".'
+    raise ValueError(f"{path} is not valid TOML: {problem}: {line!r}. {advice}")
+
+
+def _beside(path: Path, value: Any) -> Any:
+    """An input file is looked for beside the experiment file first, and then in the current folder."""
+    if isinstance(value, str) and "." in value and os.path.isfile(path.parent / value.strip()):  # noqa: PTH113 (never raises)
+        return str(path.parent / value.strip())
+    return value
+
+
+def save_experiment(experiment: Experiment, path: Path) -> None:
+    """Writes the settings that were given, and leaves the rest to their defaults."""
+    lines = [
+        "# A mimo-testbed experiment. 'mimo-testbed run --help' describes the keys.",
+        f"format-version = {FORMAT_VERSION}",
+    ]
+    for name, value in experiment.to_dict().items():
+        if name in experiment.model_fields_set:
+            is_file = name in _INPUTS and "." in value
+            text = json.dumps(str(Path(value).resolve()) if is_file else value, ensure_ascii=False)
+            lines.append(f"{name.replace('_', '-')} = {text}")
+    write_atomically(path, "\n".join(lines) + "\n")

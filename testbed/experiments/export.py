@@ -1,0 +1,58 @@
+"""The TX waveform as a file, for another tool to play in a loop."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+
+from drivers.files import make_folder, refuse_existing, write_atomically
+from drivers.recording.writer import DATA, META, stem_of, to_words
+from testbed.experiments.live import loop_frames
+from testbed.experiments.settings import Experiment
+from testbed.modem.modem import Modem
+
+_SUFFIXES = (".npy", ".cf32", ".ci16")
+
+
+def exported_frames(experiment: Experiment, modem: Modem) -> int:
+    return loop_frames(experiment.replace(channel="cable", frames=None), modem)
+
+
+def export_waveform(experiment: Experiment, path: Path, per_antenna: bool) -> list[Path]:
+    """Write one loop in the format that the suffix names, or else as SigMF. Returns the files."""
+    suffix = path.suffix.lower() if path.suffix.lower() in _SUFFIXES else ""
+    stem = str(path.with_suffix("")) if suffix else stem_of(path)
+    if not suffix and stem == str(path) and path.suffix[1:2].isalpha():
+        raise ValueError(
+            f"Cannot write {path.suffix} files. End the name in {', '.join((*_SUFFIXES, META))}."
+        )
+    modem = Modem(experiment.frame_format)
+    loop = modem.transmit(range(exported_frames(experiment, modem)))
+    loop = loop.view(np.float32).clip(-1, 1).view(np.complex64)
+    parts = {f"{stem}-tx{n + 1}": loop[n : n + 1] for n in range(2)} if per_antenna else {stem: loop}
+    files = {
+        Path(name + ending): content
+        for name, part in parts.items()
+        for ending, content in _encode(part, suffix, experiment).items()
+    }
+    refuse_existing(list(files), experiment.overwrite)
+    make_folder(path.parent)
+    for file, content in files.items():
+        write_atomically(file, content)
+    return list(files)
+
+
+def _encode(samples: np.ndarray, suffix: str, experiment: Experiment) -> dict[str, str | bytes]:
+    if suffix == ".npy":
+        np.save(buffer := io.BytesIO(), samples.squeeze())
+        return {suffix: buffer.getvalue()}
+    if suffix:
+        return {suffix: (samples.T.astype("<c8") if suffix == ".cf32" else to_words(samples)).tobytes()}
+    from sigmf import SigMFFile
+
+    fields = {"datatype": "ci16_le", "num_channels": len(samples), "sample_rate": experiment.sample_rate}
+    fields["description"] = "A mimo-testbed waveform. Play it in a loop."
+    described = SigMFFile(global_info={f"core:{key}": value for key, value in fields.items()})
+    described.add_capture(0, {"core:frequency": experiment.frequency})
+    described.validate()
+    return {DATA: to_words(samples).tobytes(), META: described.dumps() + "\n"}

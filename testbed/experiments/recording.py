@@ -1,0 +1,39 @@
+"""What a recording holds beside its samples, so that a replay gives the live run's counts."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+from drivers.files import refuse_existing
+from drivers.recording.writer import Recorder, files_of
+from testbed.experiments import calibration_file
+from testbed.experiments.settings import Experiment
+from testbed.experiments.source import Snapshot, Source
+
+
+def check_recordable(experiment: Experiment) -> None:
+    """Lets a run fail before it transmits."""
+    if experiment.record:
+        refuse_existing(files_of(Path(experiment.record), len(experiment.uris)), experiment.overwrite)
+
+
+def start_recording(source: Source, version: str) -> Recorder | None:
+    """The samples are stored as they came. The calibration goes with them."""
+    experiment, applied = source.experiment, source.fit.calibration
+    if not experiment.record:
+        return None
+    fields = {
+        "version": version,
+        "experiment": experiment.to_dict(),
+        "radio_settings": asdict(source.settings),
+        "boards": [asdict(board) for board in source.boards],
+        "transmitter": asdict(source.sender),
+    } | ({"calibration": calibration_file.to_dict(applied)} if applied else {})
+    hardware = [board.model for board in source.boards]
+    rate_hz = source.settings.sample_rate_hz
+    return Recorder(Path(experiment.record), source.antennas, rate_hz, hardware, fields, experiment.overwrite)
+
+
+def record(recorder: Recorder, source: Source, snapshot: Snapshot) -> None:
+    loop = snapshot.loop
+    fields = {"first_frame": loop.start, "loop_frames": len(loop), "counted_frames": len(snapshot.wanted)}
+    recorder.add(snapshot.capture, source.settings.frequency_hz, fields)

@@ -1,0 +1,63 @@
+"""What opening the window, turning a control or connecting a radio does to the experiment."""
+
+from typing import Any
+
+from drivers.models.front_end import rx_gain_range_db
+from drivers.radio import RadioSettings
+from testbed.experiments.gains import requested
+from testbed.experiments.options import OPTIONS
+from testbed.experiments.settings import Experiment
+from testbed.experiments.simulation import DEFAULT_EBN0_DB
+
+#: Fading at this Eb/N0 sets the detectors well apart, with errors enough to watch.
+_OPENING_EBN0_DB = 18.0
+_OF_ONE_BENCH = {*OPTIONS["Simulated radio"], "tx_radio", "tx_gain", "rx_gain", "n_rx", "calibration"}
+
+
+def opening(experiment: Experiment) -> Experiment:
+    """On the simulated radio, what the user left open is chosen to show the detectors' difference."""
+    given, changes = experiment.model_fields_set, dict[str, Any](seconds=None)
+    if experiment.simulated and experiment.ebn0 is None and experiment.tx_gain != "auto":
+        changes["ebn0"] = _ebn0_db(experiment) + (
+            0 if given & {"tx_gain", "path_loss"} else _OPENING_EBN0_DB - DEFAULT_EBN0_DB
+        )
+    if experiment.simulated and not given & {"fading", "channel"}:
+        changes["fading"] = "rayleigh"
+    return experiment.replace(**changes)
+
+
+def _ebn0_db(experiment: Experiment) -> float:
+    if isinstance(experiment.ebn0, float):
+        return experiment.ebn0
+    more_db = (
+        requested(experiment).tx_gain_db
+        - RadioSettings.tx_gain_db
+        + Experiment().path_loss
+        - experiment.path_loss
+    )
+    return max(DEFAULT_EBN0_DB + more_db, -30)
+
+
+def changed(experiment: Experiment, changes: dict[str, Any]) -> Experiment:
+    """A recording holds one set of settings, so any change ends it."""
+    after = experiment.replace(**{"record": None} | changes)
+    if after.simulated and "tx_gain" in changes:
+        more_db = requested(after).tx_gain_db - requested(experiment).tx_gain_db
+        return after.replace(
+            ebn0=None if after.tx_gain == "auto" else min(max(_ebn0_db(experiment) + more_db, -30), 120)
+        )
+    if not after.simulated and "tx_gain" in changes:
+        return after.replace(ebn0=None)
+    if "frequency" in changes and isinstance(after.rx_gain, float):
+        low, high = rx_gain_range_db(after.frequency)
+        return after.replace(rx_gain=min(max(after.rx_gain, low), high))
+    return after
+
+
+def connected(experiment: Experiment, uris: str) -> Experiment:
+    """Gains that suited one bench could harm another, so a new radio starts with automatic ones."""
+    if Experiment.read({"radio": uris}).uris == experiment.uris:
+        return experiment.replace(record=None)
+    kept = experiment.model_dump(exclude_unset=True, exclude={*_OF_ONE_BENCH, "record", "tx_ceiling"})
+    ceiling = min(experiment.tx_ceiling, Experiment().tx_ceiling)
+    return opening(Experiment.read(kept | {"radio": uris, "tx_ceiling": ceiling}))

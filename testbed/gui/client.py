@@ -1,0 +1,71 @@
+"""The window's handle on its worker. Nothing here blocks, except `close`."""
+
+import multiprocessing
+import signal
+import sys
+from contextlib import suppress
+from multiprocessing.connection import Connection
+
+from testbed.experiments.settings import Experiment
+from testbed.gui.messages import Order, State, Task
+
+#: Long enough for a board that has stopped answering to time out, and be tried once more.
+_FAREWELL_S = 30
+
+
+def _work(pipe: Connection) -> None:
+    sys.stdout = sys.stderr  # a plug-in's print() must not spoil the JSON
+    from testbed.gui.worker import work
+
+    work(pipe)
+
+
+class Client:
+    """A process, not a thread: compiling and signal processing then never hold up drawing."""
+
+    def __init__(self) -> None:
+        self._orders = 0
+        self._start()
+
+    def _start(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._pipe, theirs = context.Pipe()
+        self.process = context.Process(target=_work, args=(theirs,), name="radio", daemon=True)
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # inherited: Ctrl-C is the window's to handle
+        try:
+            self.process.start()
+        finally:
+            signal.signal(signal.SIGINT, handler)
+        theirs.close()
+        self._pipe.send("next")
+
+    def order(self, task: Task, experiment: Experiment, path: str | None = None) -> int:
+        """Returns the order's number."""
+        if self._pipe.closed:
+            self._start()
+        self._orders += 1
+        with suppress(OSError):  # `news` reports a worker that has died
+            self._pipe.send(Order(self._orders, task, experiment, path))
+        return self._orders
+
+    def news(self) -> State | None:
+        """The latest state, if one has come. The next is only then asked for, so none ever queue up."""
+        try:
+            if self._pipe.closed or not self._pipe.poll():
+                return None
+            state = self._pipe.recv()
+            self._pipe.send("next")
+        except (EOFError, OSError):
+            self._pipe.close()
+            error = (
+                "The radio's process has ended, and a board may still be transmitting. Start, then stop it."
+            )
+            return State(self._orders, transmitting=True, error=error, done=True)
+        return state
+
+    def close(self) -> None:
+        """Returns once the transmitter is silent."""
+        self._pipe.close()
+        self.process.join(_FAREWELL_S)
+        if self.process.is_alive():
+            self.process.kill()

@@ -1,0 +1,192 @@
+"""The settings beside the plots. They only report changes; the window decides what they lead to."""
+
+from pathlib import Path
+from typing import Any
+
+from PyQt5.QtCore import QEvent, QObject, Qt, pyqtSignal
+from PyQt5.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QDoubleSpinBox,
+    QFormLayout,
+    QGroupBox,
+    QHBoxLayout,
+    QLineEdit,
+    QListWidget,
+    QListWidgetItem,
+    QPushButton,
+    QVBoxLayout,
+    QWidget,
+)
+
+from drivers.radio import MUTED_DB, Limits
+from testbed.detection.constellations import MODULATIONS
+from testbed.detection.registry import detector_name, detector_names
+from testbed.experiments.gains import automatic, requested
+from testbed.experiments.options import HELP
+from testbed.experiments.settings import CHANNELS, FADINGS, WAVEFORMS, Experiment
+from testbed.experiments.simulation import DEFAULT_EBN0_DB, channel_name
+
+_WIDEST = Limits((70e6, 6e9), (521e3, 61.44e6), (MUTED_DB, 0), (-10, 73))
+_CHECKED, _UNCHECKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
+
+
+class Controls(QWidget):
+    """`changed` carries {setting: value}. `fields` holds the widgets by the name of their setting."""
+
+    changed = pyqtSignal(dict)
+    connect_to = pyqtSignal(str)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.fields: dict[str, Any] = {}
+        self.auto = {name: QCheckBox("auto") for name in ("tx_gain", "rx_gain")}
+        self._showing = False
+        self._chosen: tuple[str, ...] = ()
+        self._column = QVBoxLayout(self)
+        self._column.setContentsMargins(4, 0, 4, 0)
+        self._column.setSpacing(2)
+
+        self.radio = self._group("Radio")
+        self.uri, self.connect_button = QLineEdit(), QPushButton("Connect")
+        self.uri.setToolTip("sim, ip:HOST or usb:X.Y.Z. Separate several receiving boards with commas.")
+        self.connect_button.setToolTip("Open that radio and start transmitting, from low power up.")
+        for signal in (self.uri.returnPressed, self.connect_button.clicked):
+            signal.connect(lambda: self.connect_to.emit(self.uri.text()))
+        self._form.addRow(_beside(self.uri, self.connect_button))
+        self._number("frequency", "Frequency", " MHz", 3, 1, "Carrier frequency in MHz.", 1e6)
+        self._number(
+            "tx_gain", "TX gain", " dB", 2, 1, "TX gain in dB, up to the ceiling set by --tx-ceiling."
+        )
+        self._number("rx_gain", "RX gain", " dB", 0, 1, "RX gain in dB. Its range depends on the frequency.")
+
+        self.link = self._group("Link")
+        self._choice("modulation", "Modulation", MODULATIONS)
+        self._choice("waveform", "Waveform", WAVEFORMS)
+        self._choice("fading", "Inject fading", FADINGS)
+
+        self.simulation = self._group("Simulated radio")
+        self._choice("channel", "Channel", CHANNELS)
+        self._number(
+            "ebn0", "Eb/N0", " dB", 1, 1, "Eb/N0 in dB, averaged over the fading. It follows the TX gain."
+        )
+        self._number("ppm", "Clock offset", " ppm", 1, 5, HELP["ppm"])
+        self.fields["ebn0"].setRange(-30, 120)
+        self.fields["ppm"].setRange(-200, 200)
+
+        self._column.setStretchFactor(self._group("Detectors"), 1)
+        self.detectors = QListWidget()
+        self.detectors.setToolTip("Every ticked detector sees the same symbols.")
+        self.detectors.setSizePolicy(
+            self.detectors.sizePolicy().Ignored, self.detectors.sizePolicy().Expanding
+        )
+        self.detectors.itemChanged.connect(self._ticked)
+        self._form.addRow(self.detectors)
+        self._items: dict[str, QListWidgetItem] = {}
+
+    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
+        """Scrolling past a control must not change it, least of all the TX gain."""
+        return (
+            isinstance(watched, QWidget)
+            and event is not None
+            and event.type() == QEvent.Type.Wheel
+            and not watched.hasFocus()
+        )
+
+    def _group(self, heading: str) -> QGroupBox:
+        group = QGroupBox(heading)
+        self._form = QFormLayout(group)
+        self._form.setContentsMargins(6, 4, 6, 6)
+        self._form.setVerticalSpacing(4)
+        self._column.addWidget(group)
+        return group
+
+    def _add(self, name: str, label: str, widget: QWidget, tip: str) -> None:
+        self.fields[name] = widget
+        widget.setToolTip(tip)
+        widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        widget.installEventFilter(self)
+        self._form.addRow(label, _beside(widget, self.auto[name]) if name in self.auto else widget)
+
+    def _number(
+        self, name: str, label: str, unit: str, decimals: int, step: float, tip: str, scale: float = 1
+    ) -> None:
+        box = QDoubleSpinBox()
+        box.setSuffix(unit)
+        box.setDecimals(decimals)
+        box.setSingleStep(step)
+        box.setKeyboardTracking(False)
+        box.valueChanged.connect(lambda value: self._report(name, value * scale))
+        if name in self.auto:
+            self.auto[name].setToolTip("Climb from low power to a clean level, then hold it.")
+            self.auto[name].toggled.connect(lambda on: self._report(name, "auto" if on else box.value()))
+        self._add(name, label, box, tip)
+
+    def _choice(self, name: str, label: str, choices: tuple[str, ...]) -> None:
+        box = QComboBox()
+        box.setSizeAdjustPolicy(QComboBox.AdjustToMinimumContentsLengthWithIcon)
+        for choice in choices:
+            box.addItem(choice, choice)
+        box.currentIndexChanged.connect(lambda index: self._report(name, box.itemData(index)))
+        self._add(name, label, box, HELP[name])
+
+    def _report(self, name: str, value: object) -> None:
+        if not self._showing:
+            self.changed.emit({name: value})
+
+    def _ticked(self, item: QListWidgetItem) -> None:
+        others = [name for name in self._chosen if detector_name(name) != item.text()]
+        self._report("detectors", [*others, item.text()] if item.checkState() == _CHECKED else others)
+
+    def show_settings(self, experiment: Experiment, limits: Limits | None, recording: str | None) -> None:
+        self._showing, limits, settings = True, limits or _WIDEST, requested(experiment)
+        self.uri.setText(Path(recording).name if recording else ", ".join(experiment.uris))
+        ebn0 = experiment.ebn0 if isinstance(experiment.ebn0, float) else DEFAULT_EBN0_DB
+        self.show_limits(limits, experiment.tx_ceiling)
+        self._showing = True
+        numbers = {"frequency": settings.frequency_hz / 1e6, "ebn0": ebn0, "ppm": experiment.ppm}
+        for name, auto, gain in zip(
+            self.auto, automatic(experiment), (settings.tx_gain_db, settings.rx_gain_db), strict=True
+        ):
+            self.auto[name].setChecked(auto)
+            self.fields[name].setEnabled(not auto and not recording)
+            numbers |= {} if auto else {name: gain}
+        for name, value in numbers.items():
+            self.fields[name].setValue(value)
+        choices = {name: getattr(experiment, name) for name in ("modulation", "waveform", "fading")}
+        for name, choice in (choices | {"channel": channel_name(experiment)}).items():
+            if self.fields[name].findData(choice) < 0:
+                self.fields[name].addItem(Path(choice).name, choice)
+            self.fields[name].setCurrentIndex(self.fields[name].findData(choice))
+        self._chosen, ticked = experiment.detectors, list(map(detector_name, experiment.detectors))
+        for name in dict.fromkeys([*ticked, *(self._items or detector_names())]):
+            if name not in self._items:
+                self._items[name] = QListWidgetItem(name, self.detectors)
+            self._items[name].setCheckState(_CHECKED if name in ticked else _UNCHECKED)
+        self.simulation.setEnabled(experiment.simulated and not recording)
+        for widget in (self.link, self.fields["frequency"], *self.auto.values()):
+            widget.setEnabled(not recording)
+        self._showing = False
+
+    def show_limits(self, limits: Limits, ceiling_db: float) -> None:
+        self._showing = True
+        self.fields["frequency"].setRange(*(hertz / 1e6 for hertz in limits.frequency_hz))
+        self.fields["tx_gain"].setRange(limits.tx_gain_db[0], min(limits.tx_gain_db[1], ceiling_db))
+        self.fields["rx_gain"].setRange(*limits.rx_gain_db)
+        self._showing = False
+
+    def show_automatic_gains(self, tx_db: float, rx_db: float) -> None:
+        self._showing = True
+        for name, gain in zip(self.auto, (tx_db, rx_db), strict=True):
+            if self.auto[name].isChecked():
+                self.fields[name].setValue(gain)
+        self._showing = False
+
+
+def _beside(wide: QWidget, narrow: QWidget) -> QWidget:
+    pair = QWidget()
+    row = QHBoxLayout(pair)
+    row.setContentsMargins(0, 0, 0, 0)
+    row.addWidget(wide, 1)
+    row.addWidget(narrow)
+    return pair

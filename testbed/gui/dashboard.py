@@ -1,0 +1,52 @@
+"""All the views, for one set of detectors, antennas and modulation."""
+
+from collections.abc import Sequence
+
+from PyQt5.QtWidgets import QGridLayout, QWidget
+
+from testbed.detection.constellations import make_constellation
+from testbed.gui.constellations import Constellations
+from testbed.gui.error_rates import ErrorRates
+from testbed.gui.logbook import Logbook
+from testbed.gui.messages import Picture
+from testbed.gui.signals import Signals
+from testbed.gui.theme import Theme
+
+
+class Dashboard(QWidget):
+    def __init__(self, theme: Theme, names: Sequence[str], n_rx: int, modulation: str) -> None:
+        super().__init__()
+        self.made_for = theme, tuple(names), n_rx, modulation
+        self.constellations = Constellations(theme, names, n_rx, make_constellation(modulation).points)
+        self.error_rates, self.signals = ErrorRates(theme, names), Signals(theme, n_rx)
+        grid = QGridLayout(self)
+        grid.setContentsMargins(0, 0, 0, 0)
+        grid.setSpacing(4)
+        grid.addWidget(self.constellations, 0, 0, 1, 2)
+        grid.addWidget(self.error_rates, 1, 0)
+        grid.addWidget(self.signals, 1, 1)
+        for index, (row, column) in enumerate(((10, 2), (9, 1))):
+            grid.setRowStretch(index, row)
+            grid.setColumnStretch(index, column)
+        self._turn = 0
+
+    def draw(self, picture: Picture, logbook: Logbook, everything: bool, new_symbols: bool = True) -> None:
+        """The constellations every time. The other views take turns, as figures cannot be read that fast."""
+        if new_symbols or self.constellations.empty:
+            self.constellations.draw(picture.symbols)
+        views = (
+            lambda: self.signals.draw_spectrum(picture),
+            lambda: self.error_rates.draw_history(logbook),
+            lambda: self.signals.draw_channel(picture),
+            lambda: self.error_rates.draw_curve(logbook),
+            lambda: self.error_rates.draw_table(logbook),
+            lambda: self.constellations.show_rates(picture.result),
+        )
+        self._turn += 1
+        for view in views if everything else [views[self._turn % len(views)]]:
+            view()
+
+    def show_logbook(self, logbook: Logbook) -> None:
+        self.error_rates.draw_history(logbook)
+        self.error_rates.draw_curve(logbook)
+        self.error_rates.draw_table(logbook)

@@ -1,0 +1,162 @@
+"""BER over time, BER against Eb/N0, and the table of totals."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt5.QtCore import Qt
+from PyQt5.QtGui import QColor
+from PyQt5.QtWidgets import QGridLayout, QHeaderView, QTableWidget, QTableWidgetItem, QWidget
+
+from testbed.experiments.palette import look, title
+from testbed.experiments.sweep.results import trace
+from testbed.experiments.wording import ber_text, figure, interval_text
+from testbed.gui.logbook import HISTORY_S, Logbook
+from testbed.gui.theme import Theme, new_plot
+
+_COLUMNS = ("Detector", "Bits", "Errors", "BER", "95% interval", "FER", "ns/vector")
+_SYMBOLS = {
+    "s": "s",
+    "D": "d",
+    "d": "d",
+    "^": "t1",
+    "<": "t3",
+    ">": "t2",
+    "x": "x",
+    "X": "x",
+    "P": "+",
+    "*": "star",
+}
+_DASHES = {
+    "-": Qt.PenStyle.SolidLine,
+    "--": Qt.PenStyle.DashLine,
+    ":": Qt.PenStyle.DotLine,
+    "-.": Qt.PenStyle.DashDotLine,
+}
+_RAISED = str.maketrans("-0123456789", "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079")
+
+
+def _log_plot(theme: Theme, heading: str, x_label: str) -> pg.PlotWidget:
+    """Its y values are decades."""
+    plot = new_plot(theme, heading, x_label)
+    plot.getAxis("left").setTicks([[(n, "10" + str(n).translate(_RAISED)) for n in range(-12, 1)]])
+    plot.getAxis("left").setWidth(36)
+    plot.showGrid(x=False, y=True, alpha=0.25)
+    return plot
+
+
+def _fit_decades(plot: pg.PlotWidget, decades: Sequence[float]) -> None:
+    finite = [value for value in decades if math.isfinite(value)] or [-3.5, -1.5]
+    plot.setYRange(
+        math.floor(min(finite)), max(math.ceil(max(finite)), math.floor(min(finite)) + 1), padding=0.07
+    )
+
+
+class ErrorRates(QWidget):
+    def __init__(self, theme: Theme, names: Sequence[str]) -> None:
+        super().__init__()
+        self.over_time = _log_plot(theme, "BER over time", "seconds")
+        self.over_time.setToolTip("The BER of the last two seconds. A gap means no errors, or no frames.")
+        self.against_ebn0 = _log_plot(theme, "BER against Eb/N0", "measured Eb/N0 (dB)")
+        self.against_ebn0.setToolTip(
+            "One point for each level that you try, with its 95% interval. A hollow triangle is an upper "
+            "bound. After a sweep with injected fading, thin lines show the symbol-level curves."
+        )
+        self._items = {name: self._items_for(name) for name in names}
+        self.table = QTableWidget(len(names), len(_COLUMNS))
+        self._set_up_table(names)
+        grid = QGridLayout(self)
+        grid.setContentsMargins(0, 0, 0, 0)
+        grid.setSpacing(4)
+        grid.addWidget(self.over_time, 0, 0)
+        grid.addWidget(self.against_ebn0, 0, 1)
+        grid.addWidget(self.table, 1, 0, 1, 2)
+
+    def _items_for(self, name: str) -> dict[str, pg.GraphicsObject]:
+        style = look(name)
+        colour, pen = style.colour, pg.mkPen(style.colour, width=2, style=_DASHES[style.dashes])
+        items = {
+            "history": pg.PlotCurveItem(pen=pen, connect="finite", antialias=True),
+            "reference": pg.PlotCurveItem(pen=colour, antialias=True),
+            "line": pg.PlotCurveItem(pen=pen, antialias=True),
+            "bars": pg.PlotCurveItem(pen=colour, connect="pairs"),
+            "points": pg.ScatterPlotItem(
+                size=8, pen=None, brush=colour, symbol=_SYMBOLS.get(style.marker, "o")
+            ),
+            "bounds": pg.ScatterPlotItem(size=9, pen=colour, brush=None, symbol="t"),
+        }
+        for key, item in items.items():
+            (self.over_time if key == "history" else self.against_ebn0).addItem(item)
+        return items
+
+    def _set_up_table(self, names: Sequence[str]) -> None:
+        table, height = self.table, self.fontMetrics().height() + 5
+        across, down = QHeaderView(Qt.Orientation.Horizontal), QHeaderView(Qt.Orientation.Vertical)
+        table.setHorizontalHeader(across)
+        table.setVerticalHeader(down)
+        table.setHorizontalHeaderLabels(_COLUMNS)
+        table.setToolTip("Totals since the last change. FER is the share of frames with an error.")
+        table.setEditTriggers(QTableWidget.NoEditTriggers)
+        table.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        table.setShowGrid(False)
+        table.setFrameShape(QTableWidget.NoFrame)
+        across.setSectionResizeMode(QHeaderView.Stretch)
+        across.setSectionResizeMode(4, QHeaderView.Fixed)
+        across.resizeSection(4, self.fontMetrics().horizontalAdvance("0.0e-00 to 0.0e-00 0"))
+        across.setFixedHeight(height + 2)
+        down.setMinimumSectionSize(height)
+        down.setDefaultSectionSize(height)
+        down.hide()
+        table.setFixedHeight(height * (min(len(names), 6) + 1) + 4)
+        self._cells = {name: [QTableWidgetItem("-") for _ in _COLUMNS] for name in names}
+        for row, (name, cells) in enumerate(self._cells.items()):
+            cells[0].setText(title(name))
+            cells[0].setData(Qt.ItemDataRole.DecorationRole, QColor(look(name).colour))
+            for column, cell in enumerate(cells):
+                if column:
+                    cell.setTextAlignment(Qt.AlignmentFlag.AlignCenter)
+                table.setItem(row, column, cell)
+
+    def draw_table(self, logbook: Logbook) -> None:
+        result = logbook.latest
+        for name, cells in self._cells.items():
+            texts = ["-"] * (len(_COLUMNS) - 1)
+            if result:
+                rate, spent = result.detectors[name], result.timing.detector_ns_per_vector[name]
+                texts = [f"{rate.bits:,}", f"{rate.bit_errors:,}", ber_text(rate), interval_text(rate)]
+                texts += [figure(rate.fer, "", 3), figure(spent if rate.bits else None, "", 0)]
+            for cell, text in zip(cells[1:], texts, strict=True):
+                cell.setText(text)
+
+    def draw_history(self, logbook: Logbook) -> None:
+        decades, now = [], logbook.latest.timing.seconds if logbook.latest else 0
+        for name, items in self._items.items():
+            seconds, ber = np.array(logbook.history(name)).reshape(-1, 2).T
+            items["history"].setData(seconds, np.log10(ber))
+            decades += list(np.log10(ber))
+        end = 5 * (now // 5 + 1)
+        self.over_time.setXRange(max(end - HISTORY_S, 0), end, padding=0)
+        _fit_decades(self.over_time, decades)
+
+    def draw_curve(self, logbook: Logbook) -> None:
+        levels, decades = [], []
+        for name, items in self._items.items():
+            points = np.array([(x, r.ber or 0, *r.ber_ci) for x, r in logbook.curve(name)]).reshape(-1, 4)
+            (x, ber, low, high), bounds = points[points[:, 1] > 0].T, points[points[:, 1] == 0]
+            for key in ("line", "points"):
+                items[key].setData(x=x, y=np.log10(ber))
+            items["bars"].setData(np.repeat(x, 2), np.log10(np.c_[np.maximum(low, 1e-12), high]).ravel())
+            items["bounds"].setData(x=bounds[:, 0], y=np.log10(bounds[:, 3]))
+            known = logbook.reference and name in logbook.reference[0].detectors
+            ideal = np.array(
+                [(x, r.ber) for x, r in trace(logbook.reference if known else (), name) if r.ber]
+            ).reshape(-1, 2)
+            items["reference"].setData(ideal[:, 0], np.log10(ideal[:, 1]))
+            levels += list(points[:, 0])
+            decades += list(np.log10(np.r_[ber, bounds[:, 3]]))
+        low_db, high_db = min(levels, default=10), max(levels, default=10)
+        self.against_ebn0.setXRange(
+            min(5 * math.floor(low_db / 5 + 0.1), 0), 5 * math.ceil(high_db / 5 + 0.1), padding=0.03
+        )
+        _fit_decades(self.against_ebn0, [*decades, -1.5])

@@ -1,0 +1,68 @@
+"""What the window and its worker tell each other."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from drivers.radio import Limits
+from testbed.experiments.results import LinkResult
+from testbed.experiments.settings import Experiment
+from testbed.experiments.sweep.results import SweepPoint
+
+Task = Literal["run", "stop", "sweep", "calibrate"]
+
+
+@dataclass(frozen=True)
+class Order:
+    """Each order ends the one before it. `path` is a recording to play, or the calibration file to write."""
+
+    number: int
+    task: Task
+    experiment: Experiment
+    path: str | None = None
+
+
+@dataclass(frozen=True)
+class Symbols:
+    """A sample of the latest payload: `received` (n, n_rx), and (n, 2) for `sent` and for each detector."""
+
+    received: np.ndarray
+    sent: np.ndarray
+    estimates: dict[str, np.ndarray]
+    wrong: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """One snapshot, ready to draw. All pictures of one `run` have the same settings and growing counts.
+
+    `h_db` is (blocks, n_rx, 2) against the noise, with a block for each subcarrier in `blocks_hz`. It, the
+    condition numbers and `symbols` are None without a frame.
+    """
+
+    run: int
+    result: LinkResult
+    spectrum_db: np.ndarray
+    peaks_db: np.ndarray
+    clipping: np.ndarray
+    symbols: Symbols | None
+    blocks_hz: np.ndarray
+    h_db: np.ndarray | None
+    condition: np.ndarray | None
+
+
+@dataclass
+class State:
+    """The worker's latest news on order `number`. `picture` is None if there is no new one."""
+
+    number: int = 0
+    phase: str = "stopped"
+    transmitting: bool = False
+    limits: Limits | None = None
+    picture: Picture | None = None
+    reference: tuple[SweepPoint, ...] = ()
+    progress: float | None = None
+    notice: str = ""
+    error: str = ""
+    done: bool = False

@@ -1,0 +1,58 @@
+"""Boils a snapshot down to the little that the window draws."""
+
+import numpy as np
+
+from drivers.radio import clipped_share
+from testbed.experiments.quality import condition_numbers
+from testbed.experiments.receiver import Observation, Receiver
+from testbed.gui.messages import Picture, Symbols
+from testbed.modem.modem import Reception
+
+#: New symbols in each picture.
+SYMBOLS = 200
+_BINS, _SEGMENTS = 256, 48
+_WINDOW = np.hanning(_BINS).astype(np.float32)
+
+
+def picture_of(run: int, receiver: Receiver, observation: Observation, rng: np.random.Generator) -> Picture:
+    samples, reception, source = (
+        np.concatenate(observation.snapshot.capture),
+        observation.reception,
+        receiver.source,
+    )
+    symbols = h_db = condition = None
+    if reception is not None and observation.labels is not None:
+        symbols = _symbols(receiver, reception, observation.labels, rng)
+        h = reception.h[-1, :, 0]
+        h_db, condition = 10 * np.log10(np.abs(h) ** 2 + 1e-3), condition_numbers(h)
+    return Picture(
+        run=run,
+        result=receiver.result(None if reception is not None else receiver.why_no_frames()),
+        spectrum_db=_spectrum_db(samples),
+        peaks_db=20 * np.log10(np.abs(samples.view(np.float32)).max(axis=1) + 1e-5),
+        clipping=clipped_share(samples),
+        symbols=symbols,
+        blocks_hz=source.modem.waveform.frequencies * source.settings.sample_rate_hz,
+        h_db=h_db,
+        condition=condition,
+    )
+
+
+def _symbols(
+    receiver: Receiver, reception: Reception, labels: np.ndarray, rng: np.random.Generator
+) -> Symbols:
+    frame, block, n = (rng.integers(size, size=SYMBOLS) for size in labels.shape[:3])
+    y, h, sent = reception.y[frame, block, n], reception.h[frame, block], labels[frame, block, n]
+    constellation, estimates = receiver.source.modem.frame.constellation, {}
+    for name, detector in receiver.detectors.items():
+        # As blocks of two, which the kernel that the link has compiled already takes.
+        estimates[name] = detector.estimate(np.repeat(y[:, None], 2, axis=1), h, 1.0)[:, 0]
+    wrong = {name: constellation.nearest(x_hat) != sent for name, x_hat in estimates.items()}
+    return Symbols(y / np.sqrt(np.mean(np.abs(y) ** 2)), constellation.points[sent], estimates, wrong)
+
+
+def _spectrum_db(samples: np.ndarray) -> np.ndarray:
+    """Power in each bin against full scale, (n_rx, bins), from segments spread over the snapshot."""
+    starts = np.linspace(0, samples.shape[1] - _BINS, _SEGMENTS).astype(int)
+    spectra = np.fft.fft(samples[:, starts[:, None] + np.arange(_BINS)] * _WINDOW) / _WINDOW.sum()
+    return np.fft.fftshift(10 * np.log10(np.mean(np.abs(spectra) ** 2, axis=1) + 1e-12), axes=1)

@@ -1,0 +1,121 @@
+"""The radio's side: spectrum, channel and levels."""
+
+import math
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt5.QtWidgets import QHBoxLayout, QProgressBar, QVBoxLayout, QWidget
+
+from testbed.gui.messages import Picture
+from testbed.gui.theme import ALARM, ANTENNA_COLOURS, Theme, new_plot
+
+_FLOOR_DB = -60
+
+
+def _colour(rx: int) -> str:
+    return ANTENNA_COLOURS[rx % len(ANTENNA_COLOURS)]
+
+
+class _Meter(QProgressBar):
+    def __init__(self, rx: int, theme: Theme) -> None:
+        super().__init__()
+        self._rx, self._theme = rx, theme
+        self.setRange(_FLOOR_DB, 0)
+        self.setToolTip("Peak level in dB below the converter's full scale. If it clips, lower the RX gain.")
+        self.setFixedHeight(self.fontMetrics().height() + 6)
+        self.setMinimumWidth(50)
+        self.clipping: bool | None = None
+        self.show_level(_FLOOR_DB, False)
+
+    def show_level(self, peak_db: float, clipping: bool) -> None:
+        self.setValue(0 if clipping else max(min(round(peak_db), 0), _FLOOR_DB))
+        self.setFormat(f"RX{self._rx + 1} " + ("CLIPS" if clipping else f"{peak_db:.0f} dBFS"))
+        if clipping != self.clipping:
+            self.clipping = clipping
+            fill, text = (ALARM, "white") if clipping else ("#90" + _colour(self._rx)[1:], self._theme.text)
+            trough = f"border: none; background: {self._theme.plot}; color: {text}; text-align: center"
+            self.setStyleSheet(f"QProgressBar {{{trough}}} QProgressBar::chunk {{background: {fill}}}")
+
+
+class Signals(QWidget):
+    def __init__(self, theme: Theme, n_rx: int) -> None:
+        super().__init__()
+        self._theme = theme
+        self.spectrum = new_plot(theme, "Spectrum (dBFS)", "MHz from the carrier")
+        self.spectrum.setToolTip("Each antenna, in the colour of its level meter.")
+        self.channel = new_plot(theme, "|H|", "")
+        self.channel.setToolTip(
+            "Each path's gain over the noise, in dB. The condition number is 1 where the streams are easiest "
+            "to separate. With OFDM, dashed paths are from TX2, and the dotted line is the condition number "
+            "in dB."
+        )
+        self._traces = [pg.PlotCurveItem(pen=_colour(rx)) for rx in range(n_rx)]
+        paths = [(rx, tx) for rx in range(n_rx) for tx in range(2)]
+        self._ticks = [(n, f"h{rx + 1}{tx + 1}") for n, (rx, tx) in enumerate(paths)]
+        self._bars = pg.BarGraphItem(
+            x=np.arange(len(paths)),
+            height=0,
+            width=0.7,
+            pen=pg.mkPen(None),
+            brushes=[_colour(rx) for rx, _ in paths],
+        )
+        self._paths = [
+            pg.PlotCurveItem(pen=pg.mkPen(_colour(rx), dash=[5, 3] if tx else None)) for rx, tx in paths
+        ]
+        self._condition = pg.PlotCurveItem(pen=pg.mkPen(theme.text, dash=[1, 2]))
+        for trace in self._traces:
+            self.spectrum.addItem(trace)
+        for item in (self._bars, *self._paths, self._condition):
+            self.channel.addItem(item)
+        self.meters = [_Meter(rx, theme) for rx in range(n_rx)]
+        row, column = QHBoxLayout(), QVBoxLayout(self)
+        for meter in self.meters:
+            row.addWidget(meter)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.setSpacing(4)
+        column.addWidget(self.spectrum, 1)
+        column.addWidget(self.channel, 1)
+        column.addLayout(row)
+        self._tops: dict[pg.PlotWidget, float] = {}
+        self._flat: bool | None = None
+
+    def draw_spectrum(self, picture: Picture) -> None:
+        rate = picture.result.settings["sample_rate"] / 1e6
+        x = np.linspace(-rate / 2, rate / 2, picture.spectrum_db.shape[1], endpoint=False)
+        for trace, power_db in zip(self._traces, picture.spectrum_db, strict=True):
+            trace.setData(x, power_db)
+        self.spectrum.setXRange(-rate / 2, rate / 2, padding=0.02)
+        self._follow(self.spectrum, picture.spectrum_db.max(), 60)
+        for meter, peak_db, share in zip(self.meters, picture.peaks_db, picture.clipping, strict=True):
+            meter.show_level(peak_db, bool(share > 0))
+
+    def draw_channel(self, picture: Picture) -> None:
+        flat, h_db = len(picture.blocks_hz) == 1, picture.h_db
+        self._bars.setVisible(flat and h_db is not None)
+        for item in (*self._paths, self._condition):
+            item.setVisible(not flat and h_db is not None)
+        if flat != self._flat:
+            self._flat = flat
+            self.channel.getAxis("bottom").setTicks([self._ticks] if flat else None)
+            self.channel.setLabel("bottom", "MHz from the carrier")
+            self.channel.showLabel("bottom", not flat)
+        if h_db is None or picture.condition is None:
+            return
+        paths, x = h_db.reshape(len(h_db), -1).T, picture.blocks_hz / 1e6
+        if flat:
+            self._bars.setOpts(y0=-10, height=np.maximum(paths[:, 0] + 10, 0))
+        else:
+            for item, values in zip(
+                (*self._paths, self._condition), (*paths, 20 * np.log10(picture.condition)), strict=True
+            ):
+                item.setData(x, values)
+        self.channel.setXRange(*((-0.5, len(paths) - 0.5) if flat else (x[0], x[-1])), padding=0.02)
+        self._follow(self.channel, max(paths.max(), 10), None)
+        heading = f"|H| over the noise (dB), condition number {np.median(picture.condition):.1f}"
+        self.channel.setTitle(heading, color=self._theme.text, size="10pt")
+
+    def _follow(self, plot: pg.PlotWidget, peak_db: float, span_db: float | None) -> None:
+        """Keep the peak in view, and move the axis seldom."""
+        if not peak_db <= self._tops.get(plot, -np.inf) <= peak_db + 22:
+            top = self._tops[plot] = 10 * math.ceil(peak_db / 10 + 0.2)
+            plot.setYRange(top - span_db if span_db else -10, top, padding=0)

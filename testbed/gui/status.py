@@ -1,0 +1,81 @@
+"""The status line, the line of advice, and the TX lamp."""
+
+from PyQt5.QtCore import Qt
+from PyQt5.QtWidgets import QLabel, QSizePolicy
+
+from testbed.experiments.results import LinkResult
+from testbed.experiments.wording import figure, offsets_text
+from testbed.gui.theme import ALARM
+
+_AMBER, _GREEN, _GREY = "#F2C14E", "#00795A", "#5f6770"
+
+
+class Chip(QLabel):
+    """A label that shows any text as it is, on a colour."""
+
+    def __init__(self, padding: str = "2px 8px", weight: int = 700) -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self._style, self._colour = f"padding: {padding}; font-weight: {weight}; border-radius: 3px", "?"
+
+    def say(self, text: str, colour: str = "") -> None:
+        self.setText(text)
+        if colour != self._colour:
+            self._colour, ink = colour, "black" if colour == _AMBER else "white"
+            self.setStyleSheet(f"{self._style}; background: {colour}; color: {ink}" if colour else "")
+
+
+class Lamp(Chip):
+    def __init__(self) -> None:
+        super().__init__("5px 22px")
+        self.setToolTip("Red whenever the transmitter may be radiating. Space or Esc stops it.")
+
+    def show_state(self, transmitting: bool, simulated: bool) -> None:
+        self.say(
+            ("\u25cf TX ON" + " (simulated)" * simulated) if transmitting else "TX off",
+            ALARM if transmitting else _GREY,
+        )
+
+
+class Phase(Chip):
+    def show_phase(self, phase: str, task: str, progress: float | None) -> None:
+        colour = {"locked": _GREEN, "stopped": _GREY}.get(phase, _AMBER)
+        self.say(
+            phase
+            + (
+                ""
+                if progress is None
+                else f", {task} {progress:.0%}"
+                if task == "sweep"
+                else f" {progress:.0%}"
+            ),
+            colour,
+        )
+
+
+class Advice(Chip):
+    """Takes room only while it has something to say."""
+
+    def __init__(self) -> None:
+        super().__init__("4px 8px", 400)
+        self.setWordWrap(True)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Preferred)
+        self.hide()
+
+    def show_worst(self, error: str, warning: str, notice: str) -> None:
+        self.say(error or warning or notice, ALARM if error else _AMBER if warning else _GREY)
+        self.setVisible(bool(self.text()))
+
+
+def status_text(radio: str, result: LinkResult | None) -> str:
+    if result is None:
+        return radio
+    parts = (
+        f"{radio}, 2x{result.n_rx}",
+        f"Eb/N0 {figure(result.ebn0_db, 'dB')}",
+        f"carrier offset {offsets_text(result)}",
+        f"EVM {figure(result.evm_db, 'dB')}",
+        f"frames {result.frames_detected:,} detected, {result.frames_missed:,} missed",
+    )
+    return "     ".join(parts)

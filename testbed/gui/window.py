@@ -1,0 +1,244 @@
+"""The main window: it passes the controls' changes to the worker, and the worker's news to the views."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from PyQt5.QtCore import QBuffer, Qt, QTimer
+from PyQt5.QtGui import QCloseEvent
+from PyQt5.QtWidgets import QGridLayout, QMainWindow, QSizePolicy, QStatusBar, QWidget
+
+from drivers.files import write_atomically
+from testbed.experiments.experiment_file import load_experiment
+from testbed.experiments.settings import Experiment
+from testbed.gui import changes, status
+from testbed.gui.client import Client
+from testbed.gui.commands import Commands
+from testbed.gui.controls import Controls
+from testbed.gui.dashboard import Dashboard
+from testbed.gui.logbook import Logbook
+from testbed.gui.messages import Picture, State, Task
+from testbed.gui.theme import THEMES, apply_theme
+
+_TICK_MS = 25
+_NOTICE_S, _SLOW_S = 8, 0.15
+
+
+class Window(QMainWindow):
+    """`recording` names one to play instead of a radio. `drawn` counts the pictures shown."""
+
+    def __init__(self, experiment: Experiment, recording: str | None = None, theme: str = "dark") -> None:
+        super().__init__()
+        self.client, self.logbook, self.state = Client(), Logbook(), State()
+        self.recording = recording
+        self.experiment = experiment if recording else changes.opening(experiment)
+        self.task: Task = "stop"
+        self.drawn, self.error = 0, ""
+        self._order, self._run, self._path = 0, -1, ""
+        self._drawn_at, self._notice = 0.0, ("", 0.0)
+        self._picture: Picture | None = None
+        self._theme = THEMES[theme]
+        apply_theme(self._theme)
+        self._lay_out()
+        self.start()
+        self._timer = QTimer(self)
+        self._timer.setTimerType(Qt.TimerType.PreciseTimer)
+        self._timer.timeout.connect(self._tick)
+        self._timer.start(_TICK_MS)
+
+    def _lay_out(self) -> None:
+        self.setWindowTitle("mimo-testbed")
+        self.setContextMenuPolicy(Qt.ContextMenuPolicy.NoContextMenu)
+        self.commands, self.controls = Commands(self), Controls()
+        self.lamp, self.phase, self.status, self.advice = (
+            status.Lamp(),
+            status.Phase(),
+            status.Chip(),
+            status.Advice(),
+        )
+        self.commands.addWidget(self.lamp)
+        self.addToolBar(self.commands)
+        self.controls.changed.connect(lambda values: self.attempt(lambda: self.change(values)))
+        self.controls.connect_to.connect(lambda uris: self.attempt(lambda: self.connect(uris)))
+        self.controls.setSizePolicy(QSizePolicy.Fixed, QSizePolicy.Preferred)
+        self.status.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Preferred)
+        bar, centre = QStatusBar(), QWidget()
+        bar.addWidget(self.phase)
+        bar.addWidget(self.status, 1)
+        self.setStatusBar(bar)
+        self.dashboard = Dashboard(self._theme, self.experiment.detectors, 2, self.experiment.modulation)
+        self._grid = QGridLayout(centre)
+        self._grid.setContentsMargins(2, 4, 6, 0)
+        self._grid.setSpacing(4)
+        self._grid.addWidget(self.controls, 0, 0, 2, 1)
+        self._grid.addWidget(self.dashboard, 0, 1)
+        self._grid.addWidget(self.advice, 1, 1)
+        self._grid.setRowStretch(0, 1)
+        self.setCentralWidget(centre)
+        centre.setFocus()
+
+    def attempt(self, action: Callable[[], object]) -> None:
+        """Do what the user asked for. If it cannot be done, say why and put the controls back."""
+        self.error = ""
+        try:
+            action()
+        except (ValueError, OSError) as error:
+            self.error = str(error)
+        self._show_settings()
+
+    def start(self, task: Task = "run", path: str | None = None) -> None:
+        if task != "stop":
+            self.logbook.begin(self.experiment, self.recording)
+            self._picture = None
+            self.dashboard.constellations.forget()
+            self.dashboard.show_logbook(self.logbook)
+        self.task, self._path = task, path or ""
+        self._order = self.client.order(task, self.experiment, path or self.recording)
+        self.state = State(
+            self._order,
+            "stopped" if task == "stop" else "starting",
+            self.state.transmitting,
+            self.state.limits,
+        )
+        self._show_settings()
+
+    def stop(self) -> None:
+        self.experiment = self.experiment.replace(record=None) if self.experiment.record else self.experiment
+        self.start("stop")
+
+    def toggle(self) -> None:
+        self.start() if self.task == "stop" else self.stop()
+
+    def change(self, values: dict[str, Any], start: bool = False) -> None:
+        self.experiment = changes.changed(self.experiment, values)
+        if start or self.task != "stop" or self.recording:
+            self.start()
+
+    def reset(self) -> None:
+        self.logbook.clear_curve()
+        self.logbook.new_run()
+        self.dashboard.show_logbook(self.logbook)
+        self.change({})
+
+    def sweep(self) -> None:
+        self.experiment = changes.changed(self.experiment, {})
+        self.logbook.clear_curve()
+        self.start("sweep")
+
+    def calibrate(self, path: str) -> None:
+        self.experiment = changes.changed(self.experiment, {})
+        self.start("calibrate", path)
+
+    def connect(self, uris: str) -> None:
+        self.experiment, self.recording = changes.connected(self.experiment, uris), None
+        self.state.limits = None
+        self.start()
+
+    def open_file(self, name: str) -> None:
+        """A file may name a board and a gain, so nothing is transmitted until the user starts it."""
+        if not name.lower().endswith(".toml"):
+            self.recording, self.experiment = name, self.experiment.replace(record=None, calibration=None)
+            self.start()
+            return
+        self.experiment, self.recording = changes.opening(load_experiment(name)), None
+        self.state.limits = None
+        self.start("run" if self.experiment.simulated else "stop")
+
+    def switch_theme(self) -> None:
+        self._theme = THEMES["light" if self._theme.name == "dark" else "dark"]
+        apply_theme(self._theme)
+        self._fit_dashboard(*self.dashboard.made_for[1:])
+        self._redraw()
+
+    def save_picture(self, path: Path) -> None:
+        self._redraw()
+        buffer = QBuffer()
+        self.grab().save(buffer, "PNG")
+        write_atomically(path, buffer.data().data())
+
+    def closeEvent(self, event: QCloseEvent | None) -> None:
+        self._timer.stop()
+        self.hide()
+        self.client.close()
+
+    def _tick(self) -> None:
+        if (state := self.client.news()) is None:
+            return
+        if state.number != self._order:  # from before the last change: only the lamp may believe it
+            self.state.transmitting = state.transmitting
+        else:
+            self._take(state)
+        self._show_status()
+
+    def _take(self, state: State) -> None:
+        before, self.state = self.state, state
+        if state.limits and state.limits != before.limits:
+            self.controls.show_limits(state.limits, self.experiment.tx_ceiling)
+        if state.notice != before.notice:
+            self._notice = state.notice, time.monotonic()
+        if state.picture:
+            self._draw(state.picture)
+        if state.done and not before.done:
+            self._conclude(state)
+
+    def _draw(self, picture: Picture) -> None:
+        result, fresh = picture.result, picture.run != self._run
+        self._fit_dashboard(tuple(result.detectors), result.n_rx, result.settings["modulation"])
+        if fresh:
+            self._run = picture.run
+            self.logbook.new_run()
+            self.dashboard.constellations.forget()
+            self.controls.show_automatic_gains(result.tx_gain_db, result.rx_gain_db)
+        self.logbook.add(result)
+        self.dashboard.draw(picture, self.logbook, fresh or time.monotonic() > self._drawn_at + _SLOW_S)
+        self._picture, self._drawn_at, self.drawn = picture, time.monotonic(), self.drawn + 1
+
+    def _redraw(self) -> None:
+        self.dashboard.show_logbook(self.logbook)
+        if self._picture:
+            self.dashboard.draw(self._picture, self.logbook, everything=True, new_symbols=False)
+
+    def _conclude(self, state: State) -> None:
+        task, self.task, self.error = self.task, "stop", state.error or self.error
+        self.logbook.reference = state.reference or self.logbook.reference
+        if self.experiment.record:
+            self.experiment = self.experiment.replace(record=None)
+        self._redraw()
+        self._show_settings()
+        if task == "calibrate" and not state.error:
+            self.experiment = self.experiment.replace(calibration=self._path)
+        if task in ("sweep", "calibrate") and not state.error:
+            self.start()
+
+    def _fit_dashboard(self, names: tuple[str, ...], n_rx: int, modulation: str) -> None:
+        if (self._theme, names, n_rx, modulation) != self.dashboard.made_for:
+            old, self.dashboard = self.dashboard, Dashboard(self._theme, names, n_rx, modulation)
+            self._grid.replaceWidget(old, self.dashboard)
+            old.hide()
+            old.deleteLater()
+
+    def _show_settings(self) -> None:
+        shown, actions = self.experiment, self.commands.by_name
+        self.controls.show_settings(shown, self.state.limits, self.recording)
+        actions["Start"].setText("\u25b6 Start" if self.task == "stop" else "\u25a0 Stop")
+        actions["Record"].setChecked(bool(shown.record))
+        for name in ("Sweep", "Calibrate", "Record"):
+            actions[name].setEnabled(not self.recording)
+        self._show_status()
+
+    def _show_status(self) -> None:
+        state, result, experiment = self.state, self.logbook.latest, self.experiment
+        radio = "simulated radio" if experiment.simulated else ", ".join(experiment.uris)
+        radio = (
+            Path(self.recording).name if self.recording else radio + ", recording" * bool(experiment.record)
+        )
+        self.lamp.show_state(state.transmitting, experiment.simulated)
+        self.phase.show_phase(state.phase, self.task, state.progress)
+        self.status.say(status.status_text(radio, result))
+        warnings = [*result.warnings, result.error if state.phase == "searching" else ""] if result else []
+        notice, since = self._notice
+        lasting = state.phase in ("starting", "reconnecting") or time.monotonic() < since + _NOTICE_S
+        if state.phase == "reconnecting":
+            warnings = [notice]
+        self.advice.show_worst(self.error, " ".join(filter(None, warnings)), notice * lasting)

@@ -1,0 +1,181 @@
+"""The process that owns the radio. It mutes it and ends when the window closes or dies."""
+
+import logging
+import os
+import signal
+import sys
+import time
+from contextlib import suppress
+from dataclasses import replace
+from multiprocessing.connection import Connection
+from pathlib import Path
+from queue import SimpleQueue
+from threading import Event, Thread
+
+import numpy as np
+
+from drivers.radio import RadioError
+from testbed.experiments.bench import Bench, Stopped
+from testbed.experiments.calibrating import calibrate_bench
+from testbed.experiments.calibration_file import save_calibration
+from testbed.experiments.cancel import Cancel
+from testbed.experiments.link import follow
+from testbed.experiments.live import LiveSource
+from testbed.experiments.receiver import Observation, Receiver, make_detectors
+from testbed.experiments.replay import ReplaySource
+from testbed.experiments.settings import Experiment
+from testbed.experiments.simulation import redraws_channel
+from testbed.experiments.sweep.run import Sweep
+from testbed.gui.messages import Order, State
+from testbed.gui.pictures import picture_of
+
+_SNAPSHOT_FRAMES = 16
+_STALLED_S, _REPLAY_PAUSE_S = 1.5, 0.03
+#: A sweep in the window is for looking at, so it is shorter than the command's.
+_SWEEP = {"precision": 0.2, "max_vectors": 2_000_000}
+
+
+class Worker(logging.Handler):
+    """Its main thread carries out orders. Another talks to the window, which asks for each state."""
+
+    def __init__(self, pipe: Connection) -> None:
+        super().__init__(logging.INFO)
+        self._pipe, self._bench, self._state = pipe, Bench(), State()
+        self._orders: SimpleQueue[tuple[Order, Event] | None] = SimpleQueue()
+        self.quit = Event()
+        self._rng = np.random.default_rng(0)
+        self._receiver: Receiver | None = None
+        self._runs = self._next_frame = 0
+        self._heard_at = 0.0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._state.notice = record.getMessage()
+        if record.levelno >= logging.WARNING and self.quit.is_set():
+            print(record.getMessage(), file=sys.stderr)  # the window is gone
+
+    def serve(self) -> None:
+        Thread(target=self._talk, name="window", daemon=True).start()
+        with self._bench:
+            while entry := self._orders.get():
+                order, stop = entry
+                if not stop.is_set():
+                    self._carry_out(order, stop)
+
+    def _talk(self) -> None:
+        stop, asked = Event(), False
+        with suppress(EOFError, OSError):
+            while not self.quit.is_set():
+                if self._pipe.poll(0.004):
+                    if isinstance(message := self._pipe.recv(), Order):
+                        stop.set()
+                        self._orders.put((message, stop := Cancel(self.quit)))
+                        continue
+                    asked, since = True, time.monotonic()
+                if asked and (self._state.picture or time.monotonic() > since + 0.1):
+                    self._pipe.send(self._news())
+                    asked = False
+        self.quit.set()
+        self._orders.put(None)
+
+    def _news(self) -> State:
+        state = self._state
+        news = replace(state, transmitting=self._bench.transmitting)
+        if news.picture:
+            state.picture = None
+        if self._bench.reconnecting:
+            news.phase = "reconnecting"
+        elif news.phase in ("locked", "searching") and time.monotonic() > self._heard_at + _STALLED_S:
+            news.phase = "stalled"
+        return news
+
+    def _carry_out(self, order: Order, stop: Event) -> None:
+        state = self._state = State(order.number, "starting", limits=self._state.limits)
+        try:
+            if order.task == "run" and order.path:
+                self._bench.close()
+                self._replay(order.experiment, order.path, stop)
+            elif order.task == "run":
+                self._run(order.experiment, stop)
+            elif order.task == "sweep":
+                self._sweep(order.experiment, stop)
+            elif order.task == "calibrate" and order.path:
+                state.phase = "calibrating"
+                found = calibrate_bench(order.experiment, self._bench, stop, self._advance)
+                save_calibration(found, Path(order.path))
+            if order.task == "stop" or not stop.is_set():
+                self._bench.mute()
+        except Stopped:
+            pass
+        except Exception as error:
+            known = isinstance(error, ValueError | RadioError | OSError)
+            state.error = str(error) if known else f"Unexpected {error!r}. Please report it."
+            self._bench.close()
+        state.phase, state.progress, state.done = "stopped", None, True
+
+    def _run(self, experiment: Experiment, stop: Event) -> None:
+        make_detectors(experiment)
+        source = LiveSource(_brisk(experiment), self._bench, stop, self._next_frame)
+        self._state.limits = self._bench.persist(self._bench.radio.limits, stop)
+        self._finish(follow(source, Cancel(stop), self._watch).error, stop)
+
+    def _replay(self, experiment: Experiment, path: str, stop: Event) -> None:
+        source = ReplaySource([path], experiment.model_dump(exclude_unset=True))
+
+        def slowly(receiver: Receiver, observation: Observation) -> None:
+            self._watch(receiver, observation)
+            stop.wait(_REPLAY_PAUSE_S)
+
+        self._finish(follow(source, Cancel(stop), slowly).error, stop)
+        self._state.notice = "The recording has ended."
+
+    def _sweep(self, experiment: Experiment, stop: Event) -> None:
+        given = experiment.model_dump(exclude_unset=True)
+        changes = {"ebn0": None, "out": None, "frames": None, "seconds": None, "radio": experiment.uris}
+        changes |= {} if experiment.simulated else {"tx_gain": "auto"}  # type: ignore[dict-item]
+        sweep = Sweep(_brisk(Experiment.read(_SWEEP | given | changes)), stop, self._advance)
+        sweep.through(self._bench, self._watch)
+        self._state.reference = sweep.result().reference
+
+    def _finish(self, error: str | None, stop: Event) -> None:
+        if error and not stop.is_set():
+            raise RadioError(error)
+
+    def _advance(self, share: float) -> None:
+        self._state.progress, self._heard_at = share, time.monotonic() + _STALLED_S
+
+    def _watch(self, receiver: Receiver, observation: Observation) -> None:
+        if receiver is not self._receiver:
+            self._receiver, self._runs, self._state.notice = receiver, self._runs + 1, self._lasting_notice()
+        self._next_frame, self._heard_at = (observation.snapshot.loop.stop + 4096) % 2**31, time.monotonic()
+        self._state.phase = "searching" if observation.reception is None else "locked"
+        if (
+            self._state.picture is None
+            or receiver.source.experiment.frames
+            or isinstance(receiver.source, ReplaySource)
+        ):
+            self._state.picture = picture_of(self._runs, receiver, observation, self._rng)
+
+    def _lasting_notice(self) -> str:
+        return "" if self._state.notice.startswith("Compiling") else self._state.notice
+
+
+def _brisk(experiment: Experiment) -> Experiment:
+    """Small snapshots, so that there are many pictures a second."""
+    if experiment.snapshot_frames or redraws_channel(experiment):
+        return experiment
+    return experiment.replace(
+        snapshot_frames=max(_SNAPSHOT_FRAMES * 1024 // max(experiment.payload, 1024), 1)
+    )
+
+
+def work(pipe: Connection) -> None:
+    worker = Worker(pipe)
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda number, frame: worker.quit.set())
+    for package in ("testbed", "calibration", "drivers"):
+        logging.getLogger(package).addHandler(worker)
+        logging.getLogger(package).setLevel(logging.INFO)
+    if hasattr(os, "nice"):
+        os.nice(5)  # drawing comes first
+    worker.serve()

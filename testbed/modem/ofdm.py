@@ -1,0 +1,180 @@
+"""The OFDM body: each subcarrier is a flat channel, and pilot symbols are spread through the frame."""
+
+from functools import cache
+
+import numpy as np
+from scipy import fft
+
+from testbed.modem import head, kernels
+from testbed.modem.acquisition import NOISE_FLOOR, Sync
+from testbed.modem.frame import N_STREAMS, FrameFormat, random_words
+from testbed.modem.kernels import rotation
+from testbed.modem.waveform import Demodulated, trusted_phases
+
+OCCUPIED = 0.75
+_MIN_PILOT_SYMBOLS, _MAX_PILOT_GAP = 8, 4
+#: The share of the prefix that is kept for echoes that come before the channel's mean delay.
+_EARLY = 0.45
+#: A carrier offset of more subcarriers than this, left by acquisition, is worth a second pass.
+_LEFTOVER = 0.002
+#: A mode must exceed the noise by this factor to be kept. Among few samples, noise alone reaches it.
+_SIGNIFICANT = 1.25
+
+
+class Ofdm:
+    """Pilot symbols come in two kinds, which take turns: TX2 sends what TX1 sends, or its negative.
+
+    Arrays of pilots are (frames, n_rx, pilot symbols, subcarriers).
+    """
+
+    def __init__(self, frame: FrameFormat) -> None:
+        self._size, self._prefix = frame.fft_size, frame.cyclic_prefix
+        half = int(OCCUPIED * self._size) // 2
+        self._bins = np.r_[-half:0, 1 : half + 1]
+        self.frequencies = self._bins / self._size
+        self.shape = (2 * half, -(-frame.payload // (2 * half)))
+        self.symbol_energy = self._size / (2 * half)
+        count = max(_MIN_PILOT_SYMBOLS, 2 * -(-self.shape[1] // (2 * _MAX_PILOT_GAP)))
+        symbols = np.arange(count + self.shape[1])
+        self._pilot_index = np.rint(np.linspace(0, symbols[-1], count)).astype(int)
+        self._payload_index = np.setdiff1d(symbols, self._pilot_index)
+        self._times = symbols * (self._size + self._prefix)
+        self.length = 4 * -(-len(symbols) * (self._size + self._prefix) // 4)
+        between = np.interp(self._payload_index, self._pilot_index, np.arange(count))
+        self._before, self._weight = between.astype(int), between % 1
+        self._scramble = (1j ** (random_words(0, 3, 0, count, 2 * half) & 3).astype(int)).astype(np.complex64)
+        self._signs = (-1.0) ** np.add.outer(np.arange(count), self._bins).astype(np.float32)
+
+    def modulate(self, symbols: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+        frames = len(symbols)
+        streams = np.empty((frames, N_STREAMS, len(self._times), len(self._bins)), np.complex64)
+        streams[:, :, self._payload_index] = symbols.reshape(frames, *self.shape, N_STREAMS).transpose(
+            0, 3, 2, 1
+        )
+        streams[:, :, self._pilot_index] = self._scramble, self._scramble * self._signs
+        mixed = (np.sqrt(self.symbol_energy) * mixing).astype(np.complex64) @ streams.reshape(
+            frames, N_STREAMS, -1
+        )
+        spectra = np.zeros((*streams.shape[:-1], self._size), np.complex64)
+        spectra[..., self._bins] = mixed.reshape(streams.shape)
+        blocks = fft.ifft(spectra, norm="ortho", overwrite_x=True)
+        body = np.concatenate([blocks[..., -self._prefix :], blocks], axis=-1).reshape(frames, N_STREAMS, -1)
+        return np.pad(body, ((0, 0), (0, 0), (0, self.length - body.shape[-1]))).swapaxes(0, 1)
+
+    def demodulate(self, samples: np.ndarray, sync: Sync) -> Demodulated:
+        cfo, unscramble = sync.cfo, self._scramble.conj()
+        for _ in range(2):
+            spectra, turn, dc_tone = self._transform(samples, sync, cfo)
+            pilots = spectra[:, self._pilot_index].take(self._bins, axis=-1).swapaxes(1, 2)
+            offset, drift = self._slopes(pilots * (turn[self._pilot_index] * unscramble))
+            cfo += offset
+            if abs(offset) * self._size < _LEFTOVER:
+                break
+        turn *= rotation(-np.outer(self._times - self._times.mean(), offset + drift * self.frequencies))
+        known = turn[self._pilot_index] * unscramble
+        pilots = np.multiply(pilots, known, order="C")
+        dc = self._residual_dc(pilots, dc_tone * known)
+        pilots -= dc[:, None, None] * (dc_tone * known)
+        phases = self._track(pilots)
+        pilots *= rotation(phases / (-2 * np.pi))[:, None, :, None]
+
+        means, noise = self._fit(pilots)
+        whitening = (noise**-0.5).astype(np.float32)
+        raw = np.stack(
+            [means[:, :, 0] + means[:, :, 1], (means[:, :, 0] - means[:, :, 1]) * self._signs[0]], axis=2
+        )
+        raw *= whitening[..., None, None] / 2
+        h = self._smooth(raw, sync.common_starts - np.rint(sync.common_starts))
+        excess = (np.vdot(h, h).real - np.vdot(raw, raw).real) / h.size + 1 / len(self._pilot_index)
+
+        radians = phases[:, self._before] + np.diff(phases, append=0)[:, self._before] * self._weight
+        y = np.empty((len(phases), *self.shape, len(samples)), np.complex64)
+        kernels.gather_payload(
+            spectra, self._payload_index, self._bins % self._size, np.outer(dc, dc_tone), turn,
+            rotation(radians / (-2 * np.pi))[..., None] * whitening[:, None], y,
+        )  # fmt: skip
+        h = np.ascontiguousarray(h.transpose(0, 3, 1, 2))[:, :, None]
+        return Demodulated(y, h, noise, float(excess), cfo)
+
+    def _transform(
+        self, samples: np.ndarray, sync: Sync, cfo: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Spectra (frames, symbols, n_rx, size), the factors (symbols, subcarriers) that align the symbols of
+        a frame in time and phase, and the spectrum of a DC of 1."""
+        begins = (head.LENGTH + self._prefix + self._times) * sync.stretch
+        opens = np.rint(begins - _EARLY * self._prefix).astype(int)
+        starts = np.add.outer(np.rint(sync.common_starts).astype(int), opens).ravel()
+        within = rotation(-cfo * np.arange(self._size)) / np.float32(np.sqrt(self._size))
+        windows = np.zeros((len(starts), len(samples), self._size), np.complex64)
+        kernels.cut(samples, sync.dc, starts, within[None], windows)
+        spectra = fft.fft(windows, overwrite_x=True).reshape(-1, len(opens), len(samples), self._size)
+        turn = rotation(np.outer(begins - opens, self.frequencies) - cfo * opens[:, None])
+        return spectra, turn, fft.fft(within)[self._bins]
+
+    def _slopes(self, pilots: np.ndarray) -> tuple[float, float]:
+        """What acquisition left of the carrier offset (cycles per sample) and of the clock's drift.
+
+        Pilot symbols of one kind differ only by these two, so all frames together give them without H.
+        """
+        times, f = self._times[self._pilot_index], self.frequencies
+        slopes = np.zeros(2)
+        for lag in (2, 6):  # the short lag is unambiguous, and the long one is precise
+            distance = np.mean(times[lag:] - times[:-lag])
+            products = (pilots[:, :, lag:] * pilots[:, :, :-lag].conj()).sum(axis=(0, 1, 2))
+            products = products * np.exp(-2j * np.pi * distance * (slopes[0] + slopes[1] * f))
+            common, weights = np.angle(products.sum()), np.abs(products) + 1e-30
+            centre = np.average(f, weights=weights)
+            tilt = (products * np.exp(-1j * common)).imag @ (f - centre) / (weights @ (f - centre) ** 2)
+            slopes += np.array([common - tilt * centre, tilt]) / (2 * np.pi * distance)
+        return float(slopes[0]), float(slopes[1])
+
+    @staticmethod
+    def _by_kind(pilots: np.ndarray) -> np.ndarray:
+        return pilots.reshape(*pilots.shape[:-2], -1, 2, pilots.shape[-1])
+
+    def _fit(self, pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Least squares: each kind's mean (frames, n_rx, 2, subcarriers), and the noise (frames, n_rx)."""
+        kinds = self._by_kind(pilots)
+        means = kinds.sum(axis=2) * np.float32(1 / kinds.shape[2])
+        left = (kinds - means[:, :, None]).reshape(*pilots.shape[:2], -1)
+        freedom = left.shape[-1] - 2 * len(self._bins)
+        return means, np.vecdot(left, left).real.astype(float) / freedom + NOISE_FLOOR
+
+    def _residual_dc(self, pilots: np.ndarray, tone: np.ndarray) -> np.ndarray:
+        """A snapshot's mean holds a little of the signal. It shows as a tone that the fit cannot explain."""
+        kinds = self._by_kind(tone)
+        unexplained = (kinds - kinds.mean(axis=0)).ravel()
+        seen = pilots.reshape(*pilots.shape[:2], -1) @ unexplained.conj()
+        return seen.mean(axis=0) / (np.vdot(unexplained, unexplained).real + np.float32(1))
+
+    def _track(self, pilots: np.ndarray) -> np.ndarray:
+        """Each pilot symbol's phase against its frame's channel, (frames, pilot symbols)."""
+        means, noise = self._fit(pilots)
+        correlation = np.vecdot(means[:, :, None], self._by_kind(pilots)).reshape(*noise.shape, -1)
+        correlation = (correlation / noise[..., None]).sum(axis=1)
+        return trusted_phases(correlation, 1 / (2 * np.abs(correlation).mean(axis=1) + 1e-30))
+
+    def _smooth(self, raw: np.ndarray, late: np.ndarray) -> np.ndarray:
+        """Weight each delay mode by the share of its power, over the whole snapshot, that is not noise."""
+        modes, centring = (
+            _delay_modes(tuple(self._bins), self._size, self._prefix),
+            rotation(np.outer(late, self.frequencies)),
+        )
+        parts = (raw * centring[:, None, None]).reshape(-1, len(modes)) @ modes
+        power = np.vecdot(parts.T, parts.T).real * (len(self._pilot_index) / len(parts))
+        parts *= np.maximum(1 - _SIGNIFICANT / (power + np.float32(1e-20)), 0)
+        return (parts @ modes.T).reshape(raw.shape) * centring.conj()[:, None, None]
+
+
+@cache
+def _delay_modes(bins: tuple[int, ...], size: int, prefix: int) -> np.ndarray:
+    """An orthonormal basis of responses, in which short echoes need the fewest terms.
+
+    It holds the eigenvectors of the correlation across subcarriers, for echoes that weaken away from the
+    mean delay. The basis is complete, so a strong channel of any shape passes unchanged.
+    """
+    apart = np.subtract.outer(bins, bins) / size
+    spans = ((prefix / 16, 1), (prefix / 4, 0.1), (prefix, 0.01), (2 * prefix, 1e-5))
+    return np.linalg.eigh(sum(weight * np.sinc(apart * span) for span, weight in spans))[1].astype(
+        np.complex64
+    )

@@ -1,0 +1,50 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from PyQt5.QtGui import QImage
+
+from tests.support import assert_silent, cli, command, eventually, finish
+
+HEADLESS = {
+    key: value
+    for key, value in os.environ.items()
+    if key not in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
+}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Xvfb")
+def test_a_screenshot_on_a_real_x_server(tmp_path):
+    line = ["xvfb-run", "-a", Path(sys.executable).parent / "mimo-testbed", "gui", "--seconds", "1", "--json"]
+    line += ["--screenshot", tmp_path / "a.png", "--size", "1366x700", "--theme", "light"]
+    done = subprocess.run(line, env=HEADLESS, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0 and "Warning" not in done.stderr and "Traceback" not in done.stderr
+    assert (
+        json.loads(done.stdout)["frames_detected"] and QImage(str(tmp_path / "a.png")).size().height() == 700
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a display")
+def test_without_a_display(tmp_path):
+    assert "There is no display" in cli("gui", status=1, env=HEADLESS)[1]
+    assert "cannot open the display" in cli("gui", status=1, env=HEADLESS | {"QT_QPA_PLATFORM": "absent"})[1]
+    assert "type1" in cli(env=HEADLESS)[0]
+    (tmp_path / "PyQt5.py").write_text("raise ImportError('libGL.so.1: cannot open shared object file')")
+    assert (
+        "system library libGL.so.1" in cli("gui", status=1, env=os.environ | {"PYTHONPATH": str(tmp_path)})[1]
+    )
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGHUP", "SIGKILL"])
+def test_a_signal_silences_the_transmitter(pluto, name):
+    process = command("gui", "--radio", pluto.uri, "--tx-gain", -30, "--rx-gain", 40, start_new_session=True)
+    eventually(lambda: pluto.board.chips[0].gains_db("out")[1] == -30, 120)
+    (os.kill if name == "SIGKILL" else os.killpg)(process.pid, getattr(signal, name))
+    finish(
+        process, {"SIGINT": 0, "SIGHUP": 129, "SIGKILL": -9}[name]
+    )  # its pipes close when the worker ends too
+    assert_silent(pluto)

@@ -1,0 +1,31 @@
+import json
+import re
+
+import pytest
+
+from tests.support import cli, cli_json
+
+#: Eb/N0 at a BER of 1e-4 by an independent program.
+EXPECTED = {
+    "qpsk mmse 2x2": 32.3,
+    "qpsk type1 2x2": 20.2,
+    "8psk type2 2x2": 26.0,
+    "8psk mld 2x4": 10.4,
+    "8psk type1-gauss 2x2": 31.1,
+    "16psk type1-max 2x2": 27.5,
+    "16apsk type1 2x2": 27.0,
+    "16qam type1 2x2": 32.8,
+    "16qam type1-ring 2x2": 27.6,
+}
+
+
+def test_quick_run(tmp_path):
+    printed = cli_json("paper", "--quick", "--out", tmp_path)
+    assert printed == json.loads((tmp_path / "claims.json").read_text())
+    for case, db in EXPECTED.items():
+        assert printed["ebn0_db_at_ber_1e-4"][case] == pytest.approx(db, abs=0.6)
+    page = (tmp_path / "report.html").read_text()
+    assert [source[:10] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image"] * 9
+    assert page.count("NOT reproduced") == sum(not claim["reproduced"] for claim in printed["claims"])
+    assert all(claim["reproduced"] for claim in printed["claims"] if "clearly" in claim["claim"])
+    assert "other settings" in cli("paper", "--out", tmp_path, status=2)[1]

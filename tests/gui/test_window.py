@@ -1,0 +1,174 @@
+"""Operates the real widgets, with the real worker process behind them."""
+
+import csv
+
+import pytest
+from PyQt5.QtCore import Qt
+from PyQt5.QtGui import QImage
+from PyQt5.QtWidgets import QFileDialog, QMessageBox
+
+from testbed import Experiment, load_experiment, replay
+from testbed.gui.window import Window
+from tests.support import assert_silent, eventually
+
+LONG = 120_000
+
+
+@pytest.fixture
+def open_window(qtbot):
+    windows = []
+
+    def opened(**settings):
+        windows.append(window := Window(Experiment(**settings)))
+        window.resize(1366, 700)
+        window.show()
+        window.activateWindow()
+        return window
+
+    yield opened
+    for window in windows:
+        window.close()
+        assert window.client.process.exitcode == 0
+
+
+@pytest.fixture
+def until(qtbot):
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=LONG)
+
+
+@pytest.fixture
+def click(qtbot, monkeypatch):
+    """Press a toolbar button, and answer its dialogues with `file`."""
+
+    def press(window, name, file=""):
+        for dialogue in ("getSaveFileName", "getOpenFileName"):
+            monkeypatch.setattr(QFileDialog, dialogue, lambda *arguments: (str(file), ""))
+        monkeypatch.setattr(QMessageBox, "question", lambda *arguments: QMessageBox.Ok)
+        qtbot.mouseClick(window.commands.widgetForAction(window.commands.by_name[name]), Qt.LeftButton)
+
+    return press
+
+
+def frames(window):
+    return window.logbook.latest.frames_detected if window.logbook.latest else 0
+
+
+def enter(qtbot, box, text):
+    box.selectAll()
+    qtbot.keyClicks(box, text)
+    qtbot.keyClick(box, Qt.Key_Return)
+
+
+def test_it_opens_on_a_demonstration_and_fits_a_small_screen(open_window, until):
+    window = open_window()
+    until(lambda: frames(window) > 1500)
+    mmse, _, type1, mld = (rate.ber for rate in window.logbook.latest.detectors.values())
+    assert mmse > 4 * type1 and type1 < 3.5 * mld
+    assert "fewer errors than MMSE" in window.dashboard.constellations.headings["type1"].text()
+    assert len(window.dashboard.constellations.panels["mmse"][1].right.data) > 700
+    assert window.dashboard.error_rates.table.item(3, 0).text() == "MLD"
+    assert (window.phase.text(), window.lamp.text()) == ("locked", "\u25cf TX ON (simulated)")
+    assert window.minimumSizeHint().width() <= 1366 and window.minimumSizeHint().height() <= 700
+
+
+def test_controls_act_live_and_counts_are_never_mixed(open_window, until, qtbot, click):
+    window = open_window()
+    fields = window.controls.fields
+    until(lambda: frames(window) > 100)
+    enter(qtbot, fields["tx_gain"], "-36")
+    assert window.logbook.latest is None and fields["ebn0"].value() == 12
+    until(lambda: frames(window) > 300)
+    assert [round(db) for db, _ in window.logbook.curve("mld")] == [12, 18]
+    assert fields["tx_gain"].maximum() == -10
+
+    qtbot.keyClicks(fields["modulation"], "q")
+    qtbot.keyClicks(fields["waveform"], "o")
+    window.controls.detectors.findItems("zf", Qt.MatchExactly)[0].setCheckState(Qt.Checked)
+    until(lambda: frames(window))
+    result = window.logbook.latest
+    assert result.detectors["zf"].bits == frames(window) * 1056 * 4 and len(window.logbook.curve("mld")) == 1
+
+    enter(qtbot, fields["rx_gain"], "70")
+    until(lambda: window.dashboard.signals.meters[0].clipping and "clip" in window.advice.text())
+    enter(qtbot, fields["rx_gain"], "20")
+    enter(qtbot, fields["ebn0"], "-29")
+    until(lambda: window.phase.text() == "searching" and "too weak" in window.advice.text())
+    click(window, "Theme")
+    qtbot.keyClick(window, Qt.Key_Escape)
+    until(lambda: window.lamp.text() == "TX off")
+    assert "Start" in window.commands.by_name["Start"].text()
+
+
+def test_errors_appear_as_text_and_the_window_goes_on(open_window, until, qtbot, emulate):
+    window = open_window()
+    enter(qtbot, window.controls.uri, "<b>pluto</b>")
+    assert "<b>pluto</b>" in window.advice.text() and window.advice.textFormat() == Qt.PlainText
+    enter(qtbot, window.controls.uri, emulate("pluto-1r1t")[0].uri)
+    until(lambda: "fw_setenv" in window.advice.text())
+    enter(qtbot, window.controls.uri, "sim")
+    until(lambda: frames(window))
+    assert not window.error
+
+
+def test_f24_f25_a_virtual_board_that_blocks_and_is_unplugged(open_window, until, qtbot, pluto):
+    window = open_window(tx_gain=-12)
+    enter(qtbot, window.controls.uri, pluto.uri)
+    assert window.controls.auto["tx_gain"].isChecked()  # the simulation's gain is not carried over
+    until(lambda: frames(window) > 50)
+    assert window.lamp.text() == "\u25cf TX ON" and window.controls.fields["rx_gain"].minimum() == -3
+    for fault, phase in ((pluto.faults.stall, "stalled"), (pluto.unplug, "reconnecting")):
+        before = frames(window)
+        fault(5 if phase == "stalled" else 2)
+        until(lambda phase=phase: window.phase.text() == phase)  # only a live event loop can show this
+        until(lambda before=before: window.phase.text() == "locked" and frames(window) > before + 100)
+    assert window.logbook.latest.reconnects == 2 and window.drawn < frames(window) / 16 + 50
+    window.close()
+    assert_silent(pluto)
+
+
+def test_sweep_and_exports(open_window, until, click, tmp_path):
+    window = open_window(detectors="mmse,mld", max_vectors=300_000)
+    click(window, "Export CSV", tmp_path / "early.csv")
+    assert "no counts" in window.advice.text()
+    click(window, "Sweep")
+    until(lambda: window.logbook.reference and frames(window))
+    click(window, "Export CSV", tmp_path / "ber")
+    rows = [
+        row
+        for row in csv.DictReader((tmp_path / "ber.csv").read_text().splitlines())
+        if row["detector"] == "mld"
+    ]
+    assert [round(float(row["ebn0_db"]) / 3) for row in rows] == list(range(8))
+    click(window, "Export PNG", tmp_path / "window.png")
+    assert QImage(str(tmp_path / "window.png")).width() == 1366
+    click(window, "Reset counts")
+    assert not window.logbook.curve("mld")
+
+
+def test_calibrate_record_save_and_open(open_window, until, click, tmp_path):
+    window = open_window(impairments="poor", channel="cable", detectors="zf", ebn0=8)
+    click(window, "Calibrate", tmp_path / "c.json")
+    until(lambda: window.experiment.calibration and frames(window))
+    click(window, "Save", tmp_path / "e.toml")
+    assert load_experiment(tmp_path / "e.toml").calibration == str(tmp_path / "c.json")
+    click(window, "Record", tmp_path / "r")
+    until(lambda: frames(window) > 50)
+    click(window, "Record")
+    until(lambda: frames(window))
+    click(window, "Open", tmp_path / "r.sigmf-meta")
+    until(lambda: window.state.done)
+    assert (
+        window.logbook.latest.detectors == replay(tmp_path / "r").detectors and window.lamp.text() == "TX off"
+    )
+    click(window, "Open", tmp_path / "e.toml")
+    until(lambda: frames(window) and window.lamp.text() != "TX off")
+
+
+def test_an_opened_file_does_not_start_a_board(open_window, until, click, pluto, tmp_path):
+    (tmp_path / "e.toml").write_text(f'radio = "{pluto.uri}"')
+    window = open_window()
+    click(window, "Open", tmp_path / "e.toml")
+    until(lambda: window.state.done)
+    assert not pluto.board.writes
+    click(window, "Start")
+    eventually(lambda: pluto.board.writes)
