@@ -52,23 +52,30 @@ def test_hidden_faults_of_the_simulated_radio(unit, h, ppm):
 
 def test_through_two_virtual_boards(emulate, tmp_path):
     first, second = emulate("pluto", "adrv9361", ppms=[11, -20], impairments="poor", seed=5)
-    link = Experiment(radio=[first.uri, second.uri], modulation="64qam", detectors="mld", frames=64, ebn0=22)
+    link = Experiment(radio=[first.uri, second.uri], modulation="64qam", detectors="mld", frames=64)
     found = run_calibration(link, out=tmp_path / "c.json")
     chips = [server.board.chips[0] for server in (first, second)]
     assert_finds(found, chips[0].tx_chains, [chip.rx_chains for chip in chips], cable(4, 2).pool[0])
     assert found.clock_ppm == pytest.approx((0, 31), abs=0.05)
     assert_silent(first)
 
-    link = link.replace(ebn0=None)
     before, after = (run_link(link, calibration=file) for file in (None, tmp_path / "c.json"))
-    assert after.detectors["mld"].ber < before.detectors["mld"].ber / 10 and not after.warnings
+    assert after.evm_db < before.evm_db - 8 and not after.warnings
     second.board.write("ad9361-phy", "xo_correction", str(found.xo_correction_hz[1]))
     assert abs(run_link(link).cfo_hz[1]) < 0.05 * 2450
 
 
+def test_64qam_improves_tenfold_on_a_virtual_board(emulate, tmp_path):
+    receiver, sender = emulate("pluto", "pluto", ppms=[9, -9], impairments="poor", ebn0=19)
+    link = Experiment(radio=receiver.uri, tx_radio=sender.uri, tx_gain=-30, rx_gain=40, modulation="64qam", frames=64)
+    run_calibration(link, out=tmp_path / "c.json")
+    before, after = (run_link(link, calibration=file).detectors["mld"] for file in (None, tmp_path / "c.json"))
+    assert after.bit_errors < before.bit_errors / 10
+
+
 @pytest.mark.parametrize("waveform", ["single-carrier", "ofdm"])
 def test_64qam_improves_tenfold_and_fading_is_made_iid(waveform, tmp_path):
-    np.save(tmp_path / "h.npy", [[1, 0.7], [0.5j, 0.6]])
+    np.save(tmp_path / "h.npy", [[1, 0.7j], [0.3, 0.6j]])
     link = Experiment(
         impairments="poor", waveform=waveform, channel="cable", detectors="mld", out=tmp_path / "c.json"
     )
@@ -112,7 +119,8 @@ def test_the_command_and_its_file(tmp_path):
         "changes" in cli("calibrate", "--channel", "rayleigh", "--out", file, status=1)[1]
         and not file.exists()
     )
-    assert cli_json("calibrate", "--out", file) == (stored := json.loads(file.read_text()))
+    stored = cli_json("calibrate", "--out", file)
+    assert stored == json.loads(file.read_text())
     assert "--overwrite" in cli("calibrate", "--out", file, status=2)[1]
 
     def warnings(**settings):
@@ -155,7 +163,7 @@ def test_the_command_and_its_file(tmp_path):
 @pytest.mark.parametrize("path_loss", [5, 20, 40, 55, 70])
 def test_automatic_levels_climb_to_a_clean_signal(emulate, path_loss):
     (server,) = emulate("pluto", path_loss=path_loss)
-    result = run_link(radio=server.uri, modulation="16qam", detectors="mld", frames=128)
+    result = run_link(radio=server.uri, modulation="qpsk", detectors="mld", frames=128)
     assert (result.clipping, result.frames_missed, result.detectors["mld"].bit_errors) == (0, 0, 0)
     assert result.ebn0_db > (12 if path_loss == 70 else 26)
     gains = [

@@ -5,7 +5,13 @@ from testbed.experiments.experiment_file import save_experiment
 from tests.support import ROOT, cli, cli_json
 
 CLEAN = Experiment(modulation="8psk", frequency=2.45e9, tx_gain=-30, ebn0=12, sample_rate=2e6)
-TYPED = '# M\u00fcller, 20 \u00b0C\nModulation = "8-PSK"\nfrequency = "2.45 GHz"\ntx-gain = "-30 dB"\nebn0 = "12"\nsample_rate = 2e6\n'
+TYPED = """# M\u00fcller, 20 \u00b0C
+Modulation = "8-PSK"
+frequency = "2.45 GHz"
+tx-gain = "-30 dB"
+ebn0 = "12"
+sample_rate = 2e6
+"""
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "mac-roman"])

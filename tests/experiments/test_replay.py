@@ -99,7 +99,7 @@ def test_truncated_reformatted_and_untrusted_recordings(tmp_path, caplog):
         assert replay(meta).frames_detected == 36
         data.write_bytes(data.read_bytes()[: data.stat().st_size // 2 + 3])
         assert replay(meta).frames_detected == 20
-    assert caplog.text.count("truncated") == 2
+    assert caplog.text.count("is truncated") == 2
 
 
 def test_memory_does_not_grow_with_the_file(tmp_path):
@@ -193,7 +193,7 @@ def test_a_truncated_capture_gives_what_it_holds(heard, name, tmp_path, caplog):
     np.save(tmp_path / "c.npy", heard.T.copy())
     (file := tmp_path / name).write_bytes(file.read_bytes()[: file.stat().st_size // 2 + 1])
     assert_clean(replay(file, LINK), 10)
-    assert "truncated" in caplog.text
+    assert "is truncated" in caplog.text
 
 
 def test_a_lost_frame_counts_as_missed(heard, tmp_path):
