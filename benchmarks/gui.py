@@ -66,7 +66,7 @@ def main() -> None:
             window.resize(*size)
             longest_stall_ms(after(1))
             paints, drawn = PaintCounter(), window.drawn
-            window.dashboard.constellations.panels["mld"][0].viewport().installEventFilter(paints)
+            window.dashboard.constellations.panels["mld"][0].installEventFilter(paints)
             stall_ms = longest_stall_ms(after(10))
             rate = min(paints.count, window.drawn - drawn) / 10
             rows.append(
@@ -80,11 +80,11 @@ def main() -> None:
         longest_stall_ms(after(1))
         QTimer.singleShot(50, lambda: window.change({"modulation": "16qam"}))
         stall_ms = longest_stall_ms(
-            lambda: window.dashboard.made_for[3] == "16qam" and window.logbook.history("mld")
+            lambda: window.experiment.modulation == "16qam" and window.logbook.history("mld")
         )
         rows.append(
             (
-                "Longest stall while the views are rebuilt for another modulation",
+                "Longest stall after a change of modulation",
                 at_most(stall_ms, 100, " ms"),
             )
         )

@@ -1,5 +1,6 @@
 """Opens the window, and runs it until it is closed."""
 
+import gc
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,6 +36,7 @@ def application() -> QApplication:
     if (font := app.font()).pointSize() > 10:  # the default without a desktop, too large for 1366x768
         font.setPointSize(9)
         app.setFont(font)
+    gc.freeze()  # a full collection would otherwise walk every imported module, and stall the drawing
     return app
 
 

@@ -1,4 +1,4 @@
-"""All the views, for one set of detectors, antennas and modulation."""
+"""All the views, side by side."""
 
 from collections.abc import Sequence
 
@@ -14,21 +14,34 @@ from testbed.gui.theme import Theme
 
 
 class Dashboard(QWidget):
-    def __init__(self, theme: Theme, names: Sequence[str], n_rx: int, modulation: str) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.made_for = theme, tuple(names), n_rx, modulation
-        self.constellations = Constellations(theme, names, n_rx, make_constellation(modulation).points)
-        self.error_rates, self.signals = ErrorRates(theme, names), Signals(theme, n_rx)
-        grid = QGridLayout(self)
+        self.made_for: tuple[Theme, tuple[str, ...], int, str] | None = None
+        self.error_rates, self.signals = ErrorRates(), Signals()
+        self._grid = grid = QGridLayout(self)
         grid.setContentsMargins(0, 0, 0, 0)
         grid.setSpacing(4)
-        grid.addWidget(self.constellations, 0, 0, 1, 2)
         grid.addWidget(self.error_rates, 1, 0)
         grid.addWidget(self.signals, 1, 1)
         for index, (row, column) in enumerate(((10, 2), (9, 1))):
             grid.setRowStretch(index, row)
             grid.setColumnStretch(index, column)
         self._turn = 0
+
+    def fit(self, theme: Theme, names: Sequence[str], n_rx: int, modulation: str) -> None:
+        """Lay the views out for these detectors, antennas and modulation, unless they already are."""
+        before, self.made_for = self.made_for, (theme, tuple(names), n_rx, modulation)
+        if before == self.made_for:
+            return
+        for old in self.findChildren(Constellations):
+            old.hide()
+            old.deleteLater()
+        self.constellations = Constellations(theme, names, n_rx, make_constellation(modulation).points)
+        self._grid.addWidget(self.constellations, 0, 0, 1, 2)
+        if not before or before[:2] != self.made_for[:2]:
+            self.error_rates.show_detectors(names, theme)
+        if not before or (before[0], before[2]) != (theme, n_rx):
+            self.signals.show_antennas(n_rx, theme)
 
     def draw(self, picture: Picture, logbook: Logbook, everything: bool, new_symbols: bool = True) -> None:
         """The constellations every time. The other views take turns, as figures cannot be read that fast."""

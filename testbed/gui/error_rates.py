@@ -13,7 +13,7 @@ from testbed.experiments.palette import look, title
 from testbed.experiments.sweep.results import trace
 from testbed.experiments.wording import ber_text, figure, interval_text
 from testbed.gui.logbook import HISTORY_S, Logbook
-from testbed.gui.theme import Theme, new_plot
+from testbed.gui.theme import Theme, new_plot, tint
 
 _COLUMNS = ("Detector", "Bits", "Errors", "BER", "95% interval", "FER", "ns/vector")
 _SYMBOLS = {
@@ -37,9 +37,9 @@ _DASHES = {
 _RAISED = str.maketrans("-0123456789", "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079")
 
 
-def _log_plot(theme: Theme, heading: str, x_label: str) -> pg.PlotWidget:
+def _log_plot(heading: str, x_label: str) -> pg.PlotWidget:
     """Its y values are decades."""
-    plot = new_plot(theme, heading, x_label)
+    plot = new_plot(heading, x_label)
     plot.getAxis("left").setTicks([[(n, "10" + str(n).translate(_RAISED)) for n in range(-12, 1)]])
     plot.getAxis("left").setWidth(36)
     plot.showGrid(x=False, y=True, alpha=0.25)
@@ -54,18 +54,17 @@ def _fit_decades(plot: pg.PlotWidget, decades: Sequence[float]) -> None:
 
 
 class ErrorRates(QWidget):
-    def __init__(self, theme: Theme, names: Sequence[str]) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.over_time = _log_plot(theme, "BER over time", "seconds")
+        self.over_time = _log_plot("BER over time", "seconds")
         self.over_time.setToolTip("The BER of the last two seconds. A gap means no errors, or no frames.")
-        self.against_ebn0 = _log_plot(theme, "BER against Eb/N0", "measured Eb/N0 (dB)")
+        self.against_ebn0 = _log_plot("BER against Eb/N0", "measured Eb/N0 (dB)")
         self.against_ebn0.setToolTip(
             "One point for each level that you try, with its 95% interval. A hollow triangle is an upper "
             "bound. After a sweep with injected fading, thin lines show the symbol-level curves."
         )
-        self._items = {name: self._items_for(name) for name in names}
-        self.table = QTableWidget(len(names), len(_COLUMNS))
-        self._set_up_table(names)
+        self.table = QTableWidget(0, len(_COLUMNS))
+        self._set_up_table()
         grid = QGridLayout(self)
         grid.setContentsMargins(0, 0, 0, 0)
         grid.setSpacing(4)
@@ -90,7 +89,7 @@ class ErrorRates(QWidget):
             (self.over_time if key == "history" else self.against_ebn0).addItem(item)
         return items
 
-    def _set_up_table(self, names: Sequence[str]) -> None:
+    def _set_up_table(self) -> None:
         table, height = self.table, self.fontMetrics().height() + 5
         across, down = QHeaderView(Qt.Orientation.Horizontal), QHeaderView(Qt.Orientation.Vertical)
         table.setHorizontalHeader(across)
@@ -108,7 +107,15 @@ class ErrorRates(QWidget):
         down.setMinimumSectionSize(height)
         down.setDefaultSectionSize(height)
         down.hide()
-        table.setFixedHeight(height * (min(len(names), 6) + 1) + 4)
+        self._row_height = height
+
+    def show_detectors(self, names: Sequence[str], theme: Theme) -> None:
+        for plot in (self.over_time, self.against_ebn0):
+            plot.clear()
+            tint(plot, theme)
+        self._items, table = {name: self._items_for(name) for name in names}, self.table
+        table.setRowCount(len(names))
+        table.setFixedHeight(self._row_height * (min(len(names), 6) + 1) + 4)
         self._cells = {name: [QTableWidgetItem("-") for _ in _COLUMNS] for name in names}
         for row, (name, cells) in enumerate(self._cells.items()):
             cells[0].setText(title(name))

@@ -7,7 +7,7 @@ import pyqtgraph as pg
 from PyQt5.QtWidgets import QHBoxLayout, QProgressBar, QVBoxLayout, QWidget
 
 from testbed.gui.messages import Picture
-from testbed.gui.theme import ALARM, ANTENNA_COLOURS, Theme, new_plot
+from testbed.gui.theme import ALARM, ANTENNA_COLOURS, Theme, new_plot, tint
 
 _FLOOR_DB = -60
 
@@ -38,17 +38,31 @@ class _Meter(QProgressBar):
 
 
 class Signals(QWidget):
-    def __init__(self, theme: Theme, n_rx: int) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._theme = theme
-        self.spectrum = new_plot(theme, "Spectrum (dBFS)", "MHz from the carrier")
+        self.spectrum = new_plot("Spectrum (dBFS)", "MHz from the carrier")
         self.spectrum.setToolTip("Each antenna, in the colour of its level meter.")
-        self.channel = new_plot(theme, "|H|", "")
+        self.channel = new_plot("|H|", "")
         self.channel.setToolTip(
             "Each path's gain over the noise, in dB. The condition number is 1 where the streams are easiest "
             "to separate. With OFDM, dashed paths are from TX2, and the dotted line is the condition number "
             "in dB."
         )
+        self.meters: list[_Meter] = []
+        self._row, column = QHBoxLayout(), QVBoxLayout(self)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.setSpacing(4)
+        column.addWidget(self.spectrum, 1)
+        column.addWidget(self.channel, 1)
+        column.addLayout(self._row)
+        self._tops: dict[pg.PlotWidget, float] = {}
+        self._flat: bool | None = None
+
+    def show_antennas(self, n_rx: int, theme: Theme) -> None:
+        self._flat = None
+        for plot in (self.spectrum, self.channel):
+            plot.clear()
+            tint(plot, theme)
         self._traces = [pg.PlotCurveItem(pen=_colour(rx)) for rx in range(n_rx)]
         paths = [(rx, tx) for rx in range(n_rx) for tx in range(2)]
         self._ticks = [(n, f"h{rx + 1}{tx + 1}") for n, (rx, tx) in enumerate(paths)]
@@ -67,17 +81,12 @@ class Signals(QWidget):
             self.spectrum.addItem(trace)
         for item in (self._bars, *self._paths, self._condition):
             self.channel.addItem(item)
-        self.meters = [_Meter(rx, theme) for rx in range(n_rx)]
-        row, column = QHBoxLayout(), QVBoxLayout(self)
         for meter in self.meters:
-            row.addWidget(meter)
-        column.setContentsMargins(0, 0, 0, 0)
-        column.setSpacing(4)
-        column.addWidget(self.spectrum, 1)
-        column.addWidget(self.channel, 1)
-        column.addLayout(row)
-        self._tops: dict[pg.PlotWidget, float] = {}
-        self._flat: bool | None = None
+            meter.hide()
+            meter.deleteLater()
+        self.meters = [_Meter(rx, theme) for rx in range(n_rx)]
+        for meter in self.meters:
+            self._row.addWidget(meter)
 
     def draw_spectrum(self, picture: Picture) -> None:
         rate = picture.result.settings["sample_rate"] / 1e6
@@ -112,7 +121,7 @@ class Signals(QWidget):
         self.channel.setXRange(*((-0.5, len(paths) - 0.5) if flat else (x[0], x[-1])), padding=0.02)
         self._follow(self.channel, max(paths.max(), 10), None)
         heading = f"|H| over the noise (dB), condition number {np.median(picture.condition):.1f}"
-        self.channel.setTitle(heading, color=self._theme.text, size="10pt")
+        self.channel.setTitle(heading)
 
     def _follow(self, plot: pg.PlotWidget, peak_db: float, span_db: float | None) -> None:
         """Keep the peak in view, and move the axis seldom."""

@@ -30,7 +30,7 @@ THEMES = {
 
 
 def apply_theme(theme: Theme) -> None:
-    """Widgets follow at once, and plots that are made afterwards."""
+    """For widgets. Plots follow through `tint`."""
     palette = QPalette(QColor(theme.button), QColor(theme.window))
     for role in (QPalette.WindowText, QPalette.Text, QPalette.ButtonText):
         palette.setColor(role, QColor(theme.text))
@@ -44,13 +44,20 @@ def apply_theme(theme: Theme) -> None:
     boxes.setColor(QPalette.Window, QColor("#b8c0cc"))
     for kind in ("QCheckBox", "QListWidget"):
         QApplication.setPalette(boxes, kind)
-    pg.setConfigOptions(background=theme.plot, foreground=theme.muted)
 
 
-def new_plot(theme: Theme, heading: str, x_label: str) -> pg.PlotWidget:
-    """A plot that sets its own ranges."""
+def tint(plot: pg.PlotWidget, theme: Theme) -> None:
+    plot.setBackground(theme.plot)
+    plot.setTitle(plot.plotItem.titleLabel.text, color=theme.text)
+    for side in ("left", "bottom"):
+        plot.getAxis(side).setPen(theme.muted)
+        plot.getAxis(side).setTextPen(theme.muted)
+
+
+def new_plot(heading: str, x_label: str) -> pg.PlotWidget:
+    """A plot that sets its own ranges. Making one is slow, so views keep theirs."""
     plot = pg.PlotWidget(enableMenu=False)
-    plot.setTitle(heading, color=theme.text, size="10pt")
+    plot.setTitle(heading, size="10pt")
     plot.setLabel("bottom", x_label)
     plot.setMouseEnabled(False, False)
     plot.hideButtons()

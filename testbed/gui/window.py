@@ -67,14 +67,15 @@ class Window(QMainWindow):
         bar.addWidget(self.phase)
         bar.addWidget(self.status, 1)
         self.setStatusBar(bar)
-        self.dashboard = Dashboard(self._theme, self.experiment.detectors, 2, self.experiment.modulation)
-        self._grid = QGridLayout(centre)
-        self._grid.setContentsMargins(2, 4, 6, 0)
-        self._grid.setSpacing(4)
-        self._grid.addWidget(self.controls, 0, 0, 2, 1)
-        self._grid.addWidget(self.dashboard, 0, 1)
-        self._grid.addWidget(self.advice, 1, 1)
-        self._grid.setRowStretch(0, 1)
+        self.dashboard = Dashboard()
+        self.dashboard.fit(self._theme, self.experiment.detectors, 2, self.experiment.modulation)
+        grid = QGridLayout(centre)
+        grid.setContentsMargins(2, 4, 6, 0)
+        grid.setSpacing(4)
+        grid.addWidget(self.controls, 0, 0, 2, 1)
+        grid.addWidget(self.dashboard, 0, 1)
+        grid.addWidget(self.advice, 1, 1)
+        grid.setRowStretch(0, 1)
         self.setCentralWidget(centre)
         centre.setFocus()
 
@@ -148,7 +149,8 @@ class Window(QMainWindow):
     def switch_theme(self) -> None:
         self._theme = THEMES["light" if self._theme.name == "dark" else "dark"]
         apply_theme(self._theme)
-        self._fit_dashboard(*self.dashboard.made_for[1:])
+        if self.dashboard.made_for:
+            self.dashboard.fit(self._theme, *self.dashboard.made_for[1:])
         self._redraw()
 
     def save_picture(self, path: Path) -> None:
@@ -184,7 +186,7 @@ class Window(QMainWindow):
 
     def _draw(self, picture: Picture) -> None:
         result, fresh = picture.result, picture.run != self._run
-        self._fit_dashboard(tuple(result.detectors), result.n_rx, result.settings["modulation"])
+        self.dashboard.fit(self._theme, list(result.detectors), result.n_rx, result.settings["modulation"])
         if fresh:
             self._run = picture.run
             self.logbook.new_run()
@@ -210,13 +212,6 @@ class Window(QMainWindow):
             self.experiment = self.experiment.replace(calibration=self._path)
         if task in ("sweep", "calibrate") and not state.error:
             self.start()
-
-    def _fit_dashboard(self, names: tuple[str, ...], n_rx: int, modulation: str) -> None:
-        if (self._theme, names, n_rx, modulation) != self.dashboard.made_for:
-            old, self.dashboard = self.dashboard, Dashboard(self._theme, names, n_rx, modulation)
-            self._grid.replaceWidget(old, self.dashboard)
-            old.hide()
-            old.deleteLater()
 
     def _show_settings(self) -> None:
         shown, actions = self.experiment, self.commands.by_name

@@ -29,7 +29,7 @@ from testbed.experiments.sweep.run import Sweep
 from testbed.gui.messages import Order, State
 from testbed.gui.pictures import picture_of
 
-_SNAPSHOT_FRAMES = 16
+_SNAPSHOT_FRAMES = 12
 _STALLED_S, _REPLAY_PAUSE_S = 1.5, 0.03
 #: A sweep in the window is for looking at, so it is shorter than the command's.
 _SWEEP = {"precision": 0.2, "max_vectors": 2_000_000}

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from calibration import CalibrationError, calibrate
+from calibration.levels import CLEAN_SNR_DB
 from drivers import RadioSettings
 from drivers.models.channels import Matrices, cable
 from drivers.models.front_end import IMPAIRMENTS
@@ -60,16 +61,20 @@ def test_through_two_virtual_boards(emulate, tmp_path):
     assert_silent(first)
 
     before, after = (run_link(link, calibration=file) for file in (None, tmp_path / "c.json"))
-    assert after.evm_db < before.evm_db - 8 and not after.warnings
+    assert after.evm_db < -CLEAN_SNR_DB + 1 < before.evm_db - 3 and not after.warnings
     second.board.write("ad9361-phy", "xo_correction", str(found.xo_correction_hz[1]))
     assert abs(run_link(link).cfo_hz[1]) < 0.05 * 2450
 
 
 def test_64qam_improves_tenfold_on_a_virtual_board(emulate, tmp_path):
     receiver, sender = emulate("pluto", "pluto", ppms=[9, -9], impairments="poor", ebn0=19)
-    link = Experiment(radio=receiver.uri, tx_radio=sender.uri, tx_gain=-30, rx_gain=40, modulation="64qam", frames=64)
+    link = Experiment(
+        radio=receiver.uri, tx_radio=sender.uri, tx_gain=-30, rx_gain=40, modulation="64qam", frames=64
+    )
     run_calibration(link, out=tmp_path / "c.json")
-    before, after = (run_link(link, calibration=file).detectors["mld"] for file in (None, tmp_path / "c.json"))
+    before, after = (
+        run_link(link, calibration=file).detectors["mld"] for file in (None, tmp_path / "c.json")
+    )
     assert after.bit_errors < before.bit_errors / 10
 
 

@@ -65,7 +65,7 @@ def test_it_opens_on_a_demonstration_and_fits_a_small_screen(open_window, until)
     mmse, _, type1, mld = (rate.ber for rate in window.logbook.latest.detectors.values())
     assert mmse > 4 * type1 and type1 < 3.5 * mld
     assert "fewer errors than MMSE" in window.dashboard.constellations.headings["type1"].text()
-    assert len(window.dashboard.constellations.panels["mmse"][1].right.data) > 700
+    assert len(window.dashboard.constellations.panels["mmse"][1].right) > 700
     assert window.dashboard.error_rates.table.item(3, 0).text() == "MLD"
     assert (window.phase.text(), window.lamp.text()) == ("locked", "\u25cf TX ON (simulated)")
     assert window.minimumSizeHint().width() <= 1366 and window.minimumSizeHint().height() <= 700
@@ -121,7 +121,7 @@ def test_f24_f25_a_virtual_board_that_blocks_and_is_unplugged(open_window, until
         fault(5 if phase == "stalled" else 2)
         until(lambda phase=phase: window.phase.text() == phase)  # only a live event loop can show this
         until(lambda before=before: window.phase.text() == "locked" and frames(window) > before + 100)
-    assert window.logbook.latest.reconnects == 2 and window.drawn < frames(window) / 16 + 50
+    assert window.logbook.latest.reconnects == 2 and window.drawn < frames(window) / 12 + 50
     window.close()
     assert_silent(pluto)
 

@@ -1,0 +1,100 @@
+"""One constellation diagram. It paints itself, at a fraction of the cost of a scatter plot."""
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt5.QtCore import QLineF, QPointF, Qt
+from PyQt5.QtGui import QColor, QPainter, QPaintEvent, QPen
+from PyQt5.QtWidgets import QWidget
+
+from testbed.gui.theme import Theme
+
+_MOST_TIED, _MOST_CROSSES = 40, 200
+_NONE = np.zeros(0, complex)
+
+
+def _faded(colour: str, alpha: int) -> QColor:
+    faded = QColor(colour)
+    faded.setAlpha(alpha)
+    return faded
+
+
+def _line(start: complex, end: complex) -> QLineF:
+    return QLineF(start.real, start.imag, end.real, end.imag)
+
+
+class Cloud(QWidget):
+    """Shows the plane out to `reach`. `right` and `wrong` hold the points that it shows."""
+
+    def __init__(
+        self, theme: Theme, caption: str, colour: str, reach: float, ideal: np.ndarray = _NONE
+    ) -> None:
+        super().__init__()
+        self._theme, self._caption, self._colour, self._reach, self._ideal = (
+            theme,
+            caption,
+            colour,
+            reach,
+            ideal,
+        )
+        self.right = self.wrong = self._sent = _NONE
+        self.setMinimumSize(60, 60)
+        self.setAttribute(Qt.WidgetAttribute.WA_OpaquePaintEvent)
+
+    def draw(self, right: np.ndarray = _NONE, wrong: np.ndarray = _NONE, sent: np.ndarray = _NONE) -> None:
+        """`sent` is what each of the `wrong` points should have been."""
+        self.right, self.wrong, self._sent = right, wrong, sent
+        self.update()
+
+    def _pixels(self, points: np.ndarray) -> np.ndarray:
+        scale = min(self.width(), self.height()) / 2 / self._reach
+        return points.conj() * scale + complex(self.width(), self.height()) / 2
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        theme, size = self._theme, max(min(self.width(), self.height()) / 150, 1) ** 0.6
+        with QPainter(self) as painter:
+            painter.fillRect(self.rect(), QColor(theme.plot))
+            painter.setPen(QColor(theme.line))
+            ends = self._pixels(self._reach * np.array([-1, 1, -1j, 1j]))
+            painter.drawLines(_line(*ends[:2]), _line(*ends[2:]))
+            self._dots(painter, 2 * size)
+            painter.setRenderHint(QPainter.Antialiasing)
+            painter.setPen(QColor(theme.muted))
+            radius = (6 if len(self._ideal) < 32 else 3.5) * size
+            for point in self._pixels(self._ideal):
+                painter.drawEllipse(QPointF(point.real, point.imag), radius, radius)
+            if len(self.wrong):
+                self._crosses(painter, 3 * size)
+            painter.setPen(QColor(theme.muted))
+            count = f"\n{len(self.wrong)} wrong" if len(self._ideal) and len(self.right) else ""
+            painter.drawText(self.rect().adjusted(4, 2, 0, 0), 0, self._caption + count)
+
+    def _dots(self, painter: QPainter, radius: float) -> None:
+        """Each dot is a few single pixels, which Qt draws far faster than a disc."""
+        ratio = self.devicePixelRatioF()
+        steps = np.arange(-np.ceil(radius * ratio), np.ceil(radius * ratio)) + 0.5
+        disc = np.add.outer(steps, 1j * steps).ravel() / ratio
+        pixels = np.add.outer(self._pixels(self.right), disc[np.abs(disc) <= radius]).ravel()
+        polygon = pg.functions.create_qpolygonf(len(pixels))
+        pg.functions.ndarray_from_qpolygonf(polygon)[:] = pixels.view(float).reshape(-1, 2).clip(-9, 9999)
+        painter.setPen(QPen(_faded(self._colour, 170), 0))
+        painter.drawPoints(polygon)
+
+    def _crosses(self, painter: QPainter, arm: float) -> None:
+        """A wrong symbol beyond the edge is marked at the edge."""
+        inside = (
+            self.wrong[-_MOST_CROSSES:]
+            .astype(complex)
+            .view(float)
+            .clip(-0.96 * self._reach, 0.96 * self._reach)
+        )
+        places, sent = (
+            self._pixels(inside.view(complex)).tolist(),
+            self._pixels(self._sent[-_MOST_TIED:]).tolist(),
+        )
+        painter.setPen(QPen(_faded(self._theme.wrong, 120), 0))
+        painter.drawLines(*map(_line, sent, places[-_MOST_TIED:]))
+        painter.setPen(QPen(QColor(self._theme.wrong), 2))
+        painter.setRenderHint(QPainter.Antialiasing, len(places) <= _MOST_TIED)
+        painter.drawLines(
+            *(_line(place - arm * way, place + arm * way) for place in places for way in (1 + 1j, 1 - 1j))
+        )
