@@ -28,6 +28,7 @@ class Ad936x:
         self.transmitting = False
         self._lock = RLock()
         self._connection: Connection | None = None
+        self._loop: np.ndarray | None = None
         self._closed = False
         self._wanted: RadioSettings | None = None
         self._tuning: tuple[float, float, float] | None = None
@@ -46,13 +47,21 @@ class Ad936x:
             return self._chips[0].limits()
 
     def configure(self, settings: RadioSettings) -> RadioSettings:
+        """If it fails, the board is left silent."""
         with self._using("taking the settings") as connection:
-            self._changed = True
-            tuning = settings.sample_rate_hz, settings.frequency_hz, settings.tx_offset_hz
-            if tuning != self._tuning:
+            loop, self._changed = self._loop, True
+            if (
+                tuning := (settings.sample_rate_hz, settings.frequency_hz, settings.tx_offset_hz)
+            ) != self._tuning:
                 self._tune(connection, settings)
                 self._tuning = tuning
-            self._chips[0].limits().check(settings, "tx_gain_db", "rx_gain_db")  # they follow the frequency
+            try:
+                self._chips[0].limits().check(
+                    settings, "tx_gain_db", "rx_gain_db"
+                )  # they follow the frequency
+            except ValueError:
+                self._tuning = None  # or the old settings would go out on the new frequency
+                raise
             rx_db = round(settings.rx_gain_db)
             for chip in self._chips:
                 for chain in CHAINS:
@@ -64,29 +73,27 @@ class Ad936x:
                 rx_hz, rate_hz, tx_db, rx_db, settings.tx_ceiling_db, tx_hz - rx_hz
             )
             self._wanted = settings
-            if self.transmitting:
+            if self._loop is not None:
                 self._set_tx_gain(tx_db)
+            elif loop is not None:
+                self.transmit(loop)
             return self._settings
 
     def transmit(self, samples: np.ndarray) -> None:
-        if self._wanted is None:
-            raise RadioError(f"{self.uri} has no frequency yet. Call configure() before transmit().")
+        if self._tuning is None and self._connection:
+            raise RadioError(f"{self.uri} is not tuned. Call configure() before transmit().")
         with self._using("loading the samples") as connection:
-            starting, self.transmitting = not self.transmitting, True
-            try:
-                connection.play(samples)
-                if starting:
-                    self._changed = True
-                    self._chips[0].power_tx_lo(True)
-                    self._set_tx_gain(self._settings.tx_gain_db)
-            except ValueError:
-                self.mute()
-                raise
+            connection.play(samples)
+            starting, self._loop = self._loop is None, samples
+            if starting:
+                self._set_tx_gain(MUTED_DB)  # whatever happened to it while the LO was off
+                self.transmitting = self._changed = True
+                self._chips[0].power_tx_lo(True)
+                self._set_tx_gain(self._settings.tx_gain_db)
 
     def mute(self) -> None:
-        with self._using("muting the transmitter") as connection:
-            silence(connection)
-            self.transmitting, self._changed = False, True
+        with self._using("muting the transmitter", guarded=False) as connection:
+            self._silence(connection)
 
     def capture(self, n: int) -> Capture:
         with self._using("capturing") as connection:
@@ -112,10 +119,11 @@ class Ad936x:
         with self._lock:
             if self._closed:
                 raise RadioError(f"{self.uri} is closed. Open it again.")
-            if self._connection is None and self._connect(Connection(self.uri, attempts=1)).serial != (
-                self.boards[0].serial
-            ):
-                raise RadioError(f"Another board now answers at {self.uri}. Start again to use it.")
+            if self._connection is None:
+                found = self._connect(Connection(self.uri, attempts=1))
+                if (found.serial, found.n_rx) != (self.sender.serial, self.sender.n_rx):
+                    self._drop()
+                    raise RadioError(f"Another board now answers at {self.uri}. Start again to use it.")
             self.mute()
             if self._wanted:
                 self.configure(self._wanted)
@@ -139,6 +147,7 @@ class Ad936x:
                     self._connection = Connection(self.uri, attempts=1)
                 if self._connection:
                     self.mute()
+                    self._connection.restore_queue()
                 return
             except RadioError as error:
                 failure = str(error)
@@ -154,28 +163,38 @@ class Ad936x:
         return [Chip(self._connection, name) for name in self._connection.identity.chips]
 
     @contextmanager
-    def _using(self, doing: str) -> Iterator[Connection]:
+    def _using(self, doing: str, guarded: bool = True) -> Iterator[Connection]:
+        """A board that is lost is let go. If `guarded`, any other failure mutes it."""
         with self._lock:
-            if self._connection is None:
+            if (connection := self._connection) is None:
                 raise RadioLost(f"{self.uri} is not connected. Check its power and cable.")
             try:
                 with translated(self.uri, doing):
-                    yield self._connection
+                    yield connection
             except RadioLost:
                 self._drop()
                 raise
+            except (RadioError, ValueError):
+                if guarded and self._connection:
+                    self.mute()
+                raise
+
+    def _silence(self, connection: Connection) -> None:
+        self._loop, self._changed = None, True
+        silence(connection)
+        self.transmitting = False
 
     def _drop(self) -> None:
         if self._connection:
             self._connection.release()
-        self._connection = self._tuning = None
+        self._connection = self._tuning = self._loop = None
 
     def _connect(self, connection: Connection) -> Board:
         self._connection = connection
         self.mute()
         with self._using("starting up"):
             for chip in self._chips:
-                chip.set_loopback(False)
+                chip.leave_test_modes()
                 if chip.mode() != "fdd":
                     chip.set_mode("fdd")
             connection.start_pyadi()
@@ -196,26 +215,25 @@ class Ad936x:
         limits = chips[0].limits()
         limits.check(settings, "frequency_hz", "sample_rate_hz")
         limits.check(replace(settings, frequency_hz=tx_hz), "frequency_hz")
-        self._tuning = None
-        self._set_tx_gain(MUTED_DB)
-        for chip in chips:
-            chip.power_tx_lo(True)  # the chip calibrates its transmitter as it tunes, and needs the LO for it
+        self._silence(connection)
+        self._tuning, self.transmitting = None, True
         try:
             with translated(self.uri, f"{rate_hz / 1e6:g} MS/s at {settings.frequency_hz / 1e6:g} MHz"):
-                connection.sdr.sample_rate = rate_hz
+                # Each of these makes the chip calibrate its transmitter with a burst of tone, for which it
+                # needs the LO. The frequency comes first, so that no burst goes out on the previous one.
                 for chip in chips:
-                    chip.set_bandwidth(_BANDWIDTH * rate_hz)
+                    chip.power_tx_lo(True)
                     chip.tune(settings.frequency_hz, tx_hz)
+                    chip.set_bandwidth(_BANDWIDTH * rate_hz)
+                connection.sdr.sample_rate = rate_hz
         except Refused as refusal:
-            self.mute()
             raise ValueError(
                 f"{refusal} Choose another --sample-rate or --frequency. A Pluto in 2r2t mode reaches 30.72 "
                 "MS/s."
             ) from None
         if len(chips) > 1 and connection.can_sync_chips:
             connection.sync_chips()  # pyadi does not repeat it after an LO change
-        for chip in chips[int(self.transmitting) :]:
-            chip.power_tx_lo(False)
+        self._silence(connection)  # reloading the filter can bring back an earlier TX gain
         bypass_fpga_filters(connection.context, chips[0].rate_hz())
         for chip in chips:
             self._expect("sample rate", rate_hz, chip.rate_hz(), _TOLERANCE_HZ)
@@ -228,7 +246,6 @@ class Ad936x:
 
     def _expect(self, name: str, wanted: float, got: float, tolerance: float) -> None:
         if not abs(got - wanted) <= tolerance:
-            self.mute()
             raise RadioError(
                 f"{self.uri} reads back {got:.10g} as its {name}, not {wanted:.10g}. Close other programs "
                 "that control it, or power-cycle it."

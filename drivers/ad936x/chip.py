@@ -12,7 +12,8 @@ from drivers.models.front_end import rx_gain_range_db
 from drivers.radio import MUTED_DB, Limits
 
 #: The lowest rate that pyadi's filters reach. The board's own minimum depends on the filter in use.
-MIN_RATE_HZ = 521e3
+_MIN_RATE_HZ = 521e3
+_MAX_RATE_HZ = 61.44e6
 _RX_LO, _TX_LO = "altvoltage0", "altvoltage1"
 CHAINS = ("voltage0", "voltage1")
 
@@ -46,9 +47,14 @@ class Chip:
 
     def limits(self) -> Limits:
         rx, tx = (self._range(lo, True, "frequency", (70e6, 6e9)) for lo in (_RX_LO, _TX_LO))
+        slowest_hz, fastest_hz = self._range(CHAINS[0], False, "sampling_frequency", (0, _MAX_RATE_HZ))
+        if slowest_hz < _MIN_RATE_HZ and "Pluto" not in self._connection.identity.model:
+            fastest_hz = (
+                _MAX_RATE_HZ  # that range is a decimating filter's, and pyadi loads one to suit the rate
+            )
         return Limits(
             (max(rx[0], tx[0]), min(rx[1], tx[1])),
-            (MIN_RATE_HZ, self._range(CHAINS[0], False, "sampling_frequency", (0, 61.44e6))[1]),
+            (_MIN_RATE_HZ, fastest_hz),
             self._range(CHAINS[0], True, "hardwaregain", (MUTED_DB, 0)),
             self._range(CHAINS[0], False, "hardwaregain", rx_gain_range_db(self.frequencies_hz()[0])),
         )
@@ -64,8 +70,15 @@ class Chip:
         self._device.attrs["ensm_mode"].value = mode
 
     def set_loopback(self, on: bool) -> None:
-        if on or "loopback" in self._device.debug_attrs:
-            self._device.debug_attrs["loopback"].value = str(int(on))
+        self._device.debug_attrs["loopback"].value = str(int(on))
+
+    def leave_test_modes(self) -> None:
+        """Undo what other programs leave behind that no setting of ours would show."""
+        debug = self._device.debug_attrs
+        for name, off in (("loopback", "0"), ("bist_prbs", "0"), ("bist_tone", "0 0 0 0")):
+            if name in debug and (name == "loopback" or debug[name].value.split()[:1] != ["0"]):
+                debug[name].value = off
+        self._attribute(_RX_LO, True, "powerdown").value = "0"
 
     def power_tx_lo(self, on: bool) -> None:
         self._attribute(_TX_LO, True, "powerdown").value = str(int(not on))

@@ -5,8 +5,9 @@ import gc
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from threading import Timer
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,9 @@ TIMEOUT_S = 3.0
 MAX_BUFFER_BYTES = 2**24
 
 _ATTEMPTS, _PAUSE_S = 3, 0.3
+_USUAL_QUEUE, _SLOWEST_BYTES_PER_S = 4, 2e5
 _CHECK = "Check its power, its cable and the address."
+_NEW_ADDRESS = " A usb: address changes with each replug or reboot: 'doctor --scan' shows the new one."
 _ADVICE = {
     errno.ECONNREFUSED: "Nothing serves IIO there. Check the address, or power-cycle the board.",
     errno.EBUSY: "Another program holds the board. Close that program, or unplug the board and plug it in.",
@@ -117,35 +120,58 @@ class Connection:
         # pyadi casts without rounding or clipping, and the converter takes the top 12 of 16 bits.
         words = 16 * np.clip(np.rint(2048 * rails), -2048, 2047)
         self.sdr.tx_destroy_buffer()
-        self.sdr.tx(list(words.view(np.complex64)))
+        with self._watched(words.nbytes / 2, 0):
+            self.sdr.tx(list(words.view(np.complex64)))
 
     def record(self, n: int, rate_hz: float, discard: int) -> np.ndarray:
         """n samples in converter counts. The buffer is new, so nothing in it is older than this call."""
         self._check_size(n)
         self.context.set_timeout(int(1000 * max(TIMEOUT_S, 1 + 4 * n / rate_hz)))
         self.sdr.rx_buffer_size = -(-n // 4) * 4
+        self._rx_buffer = None
+        self.sdr.rx_destroy_buffer()  # one may be left from a read that was refused
         self.sdr._rx_init_channels()
         self._rx_buffer = self.sdr._rxbuf  # held, so that `release` can cancel it after a failure
         for _ in range(discard + 1):
-            rows = self.sdr.rx()
+            with self._watched(4 * self.identity.channels * n, n / rate_hz):
+                rows = self.sdr.rx()
         self._rx_buffer = None
         self.sdr.rx_destroy_buffer()
         if len(rows[0]) < n:
             raise RadioLost(f"{self.uri} sent {len(rows[0])} of {n} samples. {_CHECK}")
         return np.array(rows, np.complex64)[:, :n]
 
+    def restore_queue(self) -> None:
+        """The board would keep our queue of one buffer, which leaves gaps in other programs' streams."""
+        if self.sdr is not None and self._rx_buffer is None:
+            with suppress(OSError):
+                self.sdr._rxadc.set_kernel_buffers_count(_USUAL_QUEUE)
+
     def release(self) -> None:
         """Free the board without waiting for it: buffers first, as libiio requires, then the context."""
         if self.sdr is not None:
-            for buffer in (self._rx_buffer, self.sdr._txbuf):
-                if buffer is not None:
-                    buffer.cancel()
-            del buffer
+            self._cancel()
             self._rx_buffer = None
             self.sdr.rx_destroy_buffer()
             self.sdr.tx_destroy_buffer()
         self.sdr = self.context = None
         gc.collect()
+
+    def _cancel(self) -> None:
+        for buffer in (self._rx_buffer, self.sdr and self.sdr._txbuf):
+            if buffer is not None:
+                buffer.cancel()
+
+    @contextmanager
+    def _watched(self, size_bytes: float, seconds: float) -> Iterator[None]:
+        """Break off a transfer that takes far too long. On Windows, buffers have no timeout."""
+        timer = Timer(2 * TIMEOUT_S + 4 * seconds + size_bytes / _SLOWEST_BYTES_PER_S, self._cancel)
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
 
     def _check_size(self, n: int) -> None:
         most = MAX_BUFFER_BYTES // (4 * self.identity.channels)
@@ -164,7 +190,8 @@ def _open(iio: Any, uri: str, attempts: int) -> Any:
         if number not in (errno.ECONNREFUSED, errno.EBUSY) or attempt == attempts - 1:
             break
         time.sleep(_PAUSE_S)
-    raise RadioLost(f"Cannot open {uri}: {cause} (errno {number}). {_ADVICE.get(number, _CHECK)}")
+    advice = _ADVICE.get(number, _CHECK + _NEW_ADDRESS * uri.startswith("usb:"))
+    raise RadioLost(f"Cannot open {uri}: {cause} (errno {number}). {advice}")
 
 
 def _identify(context: Any, uri: str) -> Identity:

@@ -3,6 +3,7 @@
 import ctypes
 import ctypes.util
 import platform
+import sys
 from importlib import import_module, metadata
 from types import ModuleType
 
@@ -68,6 +69,10 @@ def load() -> tuple[ModuleType, ModuleType]:
     """The modules (adi, iio)."""
     fix = mismatch(library_version(), binding_version(), platform.system())
     if not fix:
+        try:
+            import_module("ad9361")
+        except Exception:  # it is optional, but pyadi survives its absence only as an ImportError
+            sys.modules["ad9361"] = None  # type: ignore[assignment]
         try:
             return import_module("adi"), import_module("iio")
         except Exception as error:  # a broken installation raises anything but ImportError

@@ -1,21 +1,23 @@
 """Making sure that a transmitter is silent: on request, and when the process ends."""
 
 import atexit
+import errno
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
 from functools import partial
 
 from drivers.ad936x.chip import CHAINS, Chip, tone_generators, zero_tone
-from drivers.ad936x.connection import Connection, Refused, translated
-from drivers.radio import MUTED_DB, RadioLost
+from drivers.ad936x.connection import TIMEOUT_S, Connection, Refused, translated
+from drivers.radio import MUTED_DB
 
 
 def silence(connection: Connection) -> None:
     """Attenuate fully, zero the tone generators, stop the buffer, and power the TX LO down.
 
-    The generators take over when a buffer closes, so they are zeroed first. A step that is refused or
+    The generators take over when a buffer closes, so they are zeroed first. A step that fails or is
     interrupted does not keep the others from running; its error is raised at the end.
     """
     chips = [Chip(connection, name) for name in connection.identity.chips]
@@ -31,15 +33,16 @@ def silence(connection: Connection) -> None:
     steps += [partial(chip.power_tx_lo, False) for chip in chips]
     failure: BaseException | None = None
     while steps:
+        began = time.monotonic()
         try:
             with translated(connection.uri, "muting the transmitter"):
                 steps[0]()
-        except RadioLost:
-            raise
         except (KeyboardInterrupt, SystemExit) as interruption:
             failure = interruption
             continue
         except Exception as error:
+            if time.monotonic() > began + TIMEOUT_S / 2:  # nobody answers, and each step would wait as long
+                raise
             failure = failure or error
         del steps[0]
     if failure:
@@ -47,9 +50,14 @@ def silence(connection: Connection) -> None:
 
 
 def _attenuate(chip: Chip, chain: str) -> None:
-    if chip.mode() == "sleep":  # asleep it refuses gains; alert takes them, and does not transmit
-        chip.set_mode("alert")
-    if (gain_db := chip.set_tx_gain(chain, MUTED_DB)) > MUTED_DB + 1:
+    try:
+        gain_db = chip.set_tx_gain(chain, MUTED_DB)
+    except OSError as error:
+        if error.errno != errno.EINVAL or chip.mode() != "sleep":
+            raise
+        chip.set_mode("alert")  # asleep it refuses gains; alert takes them, and does not transmit
+        gain_db = chip.set_tx_gain(chain, MUTED_DB)
+    if gain_db > MUTED_DB + 1:
         raise Refused(f"The TX gain stays at {gain_db:g} dB when it is muted. Power the board off.")
 
 

@@ -14,6 +14,8 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from datetime import datetime
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -186,4 +188,35 @@ def _stream(name: str, fields: dict[str, Any], captures: Captures, opener: Opene
                 return
             yield Segment(first, count, capture)
 
-    return Stream(name, opener, component, channels, segments, fields)
+    return Stream(name, opener, component, channels, lambda: _joined(segments(), width, fields), fields)
+
+
+def _joined(segments: Iterator[Segment], width: int, fields: dict[str, Any]) -> Iterator[Segment]:
+    """In SigMF a new segment need not mean a gap. Ours always do; others only if their metadata shows one."""
+    held = None
+    for segment in segments:
+        adjacent = held and segment.offset == held.offset + held.count * width
+        if held and adjacent and not _gap(held, segment, fields.get("core:sample_rate")):
+            held = replace(held, count=held.count + segment.count)
+            continue
+        if held:
+            yield held
+        held = segment
+    if held:
+        yield held
+
+
+def _gap(before: Segment, after: Segment, rate_hz: Any) -> bool:
+    old, new = before.fields, after.fields
+    if f"{NAMESPACE}:sample_count" in new or new.get("core:frequency", old.get("core:frequency")) != old.get(
+        "core:frequency"
+    ):
+        return True
+    with suppress(KeyError, TypeError):
+        return bool(
+            new["core:global_index"] - old.get("core:global_index", old["core:sample_start"]) != before.count
+        )
+    with suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
+        elapsed = datetime.fromisoformat(new["core:datetime"]) - datetime.fromisoformat(old["core:datetime"])
+        return bool(elapsed.total_seconds() > before.count / rate_hz + 1e-3)
+    return False

@@ -128,6 +128,8 @@ def _phy(name: str, board: str, chains: int) -> Device:
         "xo_correction": "40000000",
         "xo_correction_available": "[39992000 1 40008000]" if trimmable else "[40000000 1 40000000]",
         "debug/loopback": "0",
+        "debug/bist_prbs": "0",
+        "debug/bist_tone": "0",
         "debug/multichip_sync": "0",
         "debug/direct_reg_access": "0x0",
         "debug/adi,2rx-2tx-mode-enable": str(chains - 1),

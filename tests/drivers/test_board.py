@@ -61,12 +61,16 @@ def test_f3_f13_f14_limits_come_from_the_board(emulate):
 def test_f5_f15_a_board_left_in_any_state_works(pluto):
     for file, value in [
         ("out_altvoltage1_TX_LO_powerdown", "1"),
+        ("out_altvoltage0_RX_LO_powerdown", "1"),
         ("debug/loopback", "2"),
+        ("debug/bist_tone", "1 0 0 0"),
         ("ensm_mode", "sleep"),
     ]:
         pluto.board.write("ad9361-phy", file, value)
     for _ in range(2):
         assert run_link(radio=pluto.uri, frames=32, detectors="zf").frames_detected == 32
+    assert pluto.board.chips[0].values["debug/bist_tone"] == "0 0 0 0"
+    assert pluto.board.queue_depth["cf-ad9361-lpc"] == 4
     assert not any("rf_port" in file for _, file, _ in pluto.board.writes)
 
 
@@ -101,6 +105,7 @@ def test_f11_f17_f18_loss_against_perfect_knowledge(emulate, layout):
         best, worst = (
             ideal_ber(name, "8psk", h[None], 10 ** (-db / 10) / 3, 400_000) for db in (ebn0 + 0.1, ebn0 - 0.5)
         )
+        print(f"{name} loses {0.6 * np.log(rate.ber / best) / np.log(worst / best) - 0.1:.2f} dB")
         assert 1e-4 < best < rate.ber < worst
 
 

@@ -1,14 +1,18 @@
 """The transmitter is silent whenever no run wants it, and a failing board never hangs a run."""
 
+import errno
 import json
 import signal
 import subprocess
 import sys
+from contextlib import closing
 from itertools import count
 
+import numpy as np
 import pytest
 
-from drivers import RadioError
+from drivers import RadioError, RadioSettings
+from drivers.ad936x.board import Ad936x
 from testbed import run_link
 from tests.support import assert_silent, cli, command, eventually, finish, read_until
 
@@ -111,3 +115,70 @@ def test_a_board_that_stays_away_ends_the_run_with_its_counts(pluto, fault):
     out, err = finish(process, 1, timeout=60)
     assert json.loads(out)["frames_detected"] > 0
     assert "Gave up" in err and "may still be transmitting" in err
+
+
+def intercept(server, method, act):
+    """Call act(file) before each read or write of an attribute."""
+    original = getattr(server.board, method)
+
+    def wrapped(device, file, *value):
+        act(file)
+        return original(device, file, *value)
+
+    setattr(server.board, method, wrapped)
+
+
+def test_a_gain_that_the_chip_restores_while_tuning_never_meets_our_samples(emulate):
+    (server,) = emulate("fmcomms5")
+    loudest = []
+
+    def like_the_kernel(file):
+        loudest.extend(
+            emission.gains_db.max() for emission in server.board.emissions() if emission.loop.any()
+        )
+        if file.endswith("filter_fir_en"):
+            for chip in server.board.chips:
+                chip.values |= {f"out_voltage{n}_hardwaregain": "0 dB" for n in range(2)}
+
+    with closing(Ad936x(server.uri)) as radio:
+        intercept(server, "write", like_the_kernel)
+        radio.configure(RadioSettings(tx_gain_db=-60))
+        radio.transmit(np.full((2, 64), 0.5))
+        radio.configure(RadioSettings(sample_rate_hz=5e6, tx_gain_db=-60))
+        assert [emission.gains_db.max() for emission in server.board.emissions()] == [-60]
+    assert max(loudest) == -60
+
+
+def test_a_failing_step_does_not_stop_the_others(pluto, caplog):
+    def failing(file):
+        if file == "out_voltage0_hardwaregain":
+            raise OSError(errno.EIO, "")
+
+    with closing(Ad936x(pluto.uri)) as radio:
+        radio.configure(RadioSettings())
+        radio.transmit(np.full((2, 64), 0.5))
+        intercept(pluto, "write", failing)
+    assert not pluto.board.emissions() and "could not be muted" in caplog.text
+
+
+def test_settings_that_are_refused_leave_it_silent(pluto):
+    with closing(Ad936x(pluto.uri)) as radio:
+        radio.configure(RadioSettings())
+        radio.transmit(np.full((2, 64), 0.5))
+        with pytest.raises(ValueError, match="RX gain"):
+            radio.configure(RadioSettings(5.8e9, rx_gain_db=70))
+        assert_silent(pluto)
+        with pytest.raises(RadioError, match="not tuned"):
+            radio.transmit(np.full((2, 64), 0.5))
+
+
+def test_another_board_at_the_same_address_is_not_used(pluto):
+    with closing(Ad936x(pluto.uri)) as radio:
+        pluto.board.description.attributes["hw_serial"] = "other"
+        pluto.unplug(0)
+        with pytest.raises(RadioError):
+            radio.limits()
+        eventually(lambda: pluto._away_until is None)
+        for _ in range(2):
+            with pytest.raises(RadioError, match="Another board"):
+                radio.reconnect()

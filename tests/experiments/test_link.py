@@ -34,7 +34,9 @@ def test_loss_against_the_reference_table(modulation, bits, ebn0):
         # So few fading draws scatter by more than 0.5 dB. An ideal receiver on the same draws measures
         # their luck, which is then divided out.
         luck = ideal_ber(name, modulation, fading, 1 / (bits * 10 ** (ebn0 / 10)), 1024) / table
-        assert abs(ebn0 - reference_ebn0(modulation, name, rate.ber / luck)) < 0.5
+        loss_db = ebn0 - reference_ebn0(modulation, name, rate.ber / luck)
+        print(f"{name} loses {loss_db:.2f} dB")
+        assert abs(loss_db) < 0.5
         if ebn0 <= 9:
             assert abs(ebn0 - reference_ebn0(modulation, name, rate.ber)) < 0.5
 

@@ -254,3 +254,12 @@ def test_pickles_are_never_loaded(tmp_path):
         with pytest.raises(ValueError, match="never loaded"):
             attempt()
     assert not (tmp_path / "sprung").exists()
+
+
+@pytest.mark.parametrize(("jump", "frames"), [(0, 20), (5, 0)])
+def test_segments_are_joined_unless_they_show_a_gap(heard, tmp_path, jump, frames):
+    described = write_pair(tmp_path / "c", heard, "cf32_le")
+    for n, start in enumerate(range(1000, heard.shape[1], 1000), 1):
+        described.add_capture(start, {"core:global_index": start + n * jump})
+    described.tofile(tmp_path / "c.sigmf-meta", overwrite=True)
+    assert replay(tmp_path / "c", LINK).frames_detected == frames

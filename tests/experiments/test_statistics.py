@@ -14,12 +14,14 @@ def rayleigh_ber(g):
     return (1 - np.sqrt(g / (1 + g))) / 2
 
 
-@pytest.mark.parametrize(("frames", "g"), [(50, 4), (200, 4), (200, 30), (2000, 30), (2000, 300)])
+@pytest.mark.parametrize(("frames", "g"), [(50, 4), (200, 4), (200, 30), (2000, 30), (2000, 300), (500, 300)])
 def test_coverage_under_block_fading(frames, g):
     rng = np.random.default_rng(0)
     errors = rng.binomial(6144, erfc(np.sqrt(g * rng.exponential(size=(1000, frames)))) / 2)
     low, high = np.array([Clusters.of(row, 6144).interval() for row in errors]).T
-    assert 0.925 < np.mean((low < rayleigh_ber(g)) & (rayleigh_ber(g) < high)) < 0.975
+    covered = np.mean((low < rayleigh_ber(g)) & (rayleigh_ber(g) < high))
+    print(f"{covered:.1%} cover the true BER")
+    assert 0.925 < covered < 0.975
 
 
 def test_coverage_on_a_static_channel():
