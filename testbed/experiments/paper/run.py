@@ -33,7 +33,7 @@ def reproduce(
     """The claims, and the content of claims.json. None if it was stopped."""
     effort = QUICK if quick else FULL
     head = {"format_version": FORMAT_VERSION, "seed": experiment.seed, "quick": quick}
-    curves, cancel = _earlier(folder, head, experiment.overwrite), Cancel(stop)
+    curves, cancel = stored_curves(folder, head, experiment.overwrite), Cancel(stop)
     with thread_pool(experiment.workers) as pool:
         # The dearest first, so that the workers end together.
         waiting = sorted(
@@ -75,7 +75,7 @@ def reproduce(
     return checked, summary
 
 
-def _earlier(folder: Path, head: dict[str, Any], overwrite: bool) -> claims.Curves:
+def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> claims.Curves:
     make_folder(folder)
     file = folder / "curves.json"
     if overwrite or not file.exists():

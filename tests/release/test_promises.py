@@ -1,0 +1,123 @@
+"""What a release offered keeps working, and what it stored still opens. Never regenerate version1/."""
+
+import inspect
+import json
+import shutil
+from dataclasses import fields, is_dataclass
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+import typer
+
+from testbed import (
+    Experiment,
+    detector_names,
+    load_calibration,
+    load_experiment,
+    load_sweep,
+    replay,
+    run_link,
+    run_sweep,
+)
+from testbed.cli.app import app
+from testbed.experiments.paper.run import stored_curves
+from tests.support import cli_json
+
+STORED = Path(__file__).parent / "version1"
+
+
+def python_names():
+    """Public names, with their parameters in order, or their fields and methods."""
+    for package in map(import_module, ("testbed", "calibration", "drivers")):
+        for name in package.__all__:
+            thing, prefix = getattr(package, name), f"{package.__name__}.{name}"
+            yield prefix
+            members = {prefix: thing}
+            if inspect.isclass(thing):
+                members = {
+                    f"{prefix}.{key}": value
+                    for key, value in vars(thing).items()
+                    if not key.startswith(("_", "model_"))
+                }
+                yield from members
+                yield from (
+                    f"{prefix}.{field.name}" for field in (fields(thing) if is_dataclass(thing) else ())
+                )
+            for key, member in members.items():
+                for n, p in enumerate(
+                    inspect.signature(member).parameters.values() if inspect.isfunction(member) else ()
+                ):
+                    yield (
+                        f"{key}({p.name})"
+                        if p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD)
+                        else f"{key}({n}: {p.name})"
+                    )
+
+
+def keys(value, prefix):
+    yield prefix
+    for key, item in value.items() if isinstance(value, dict) else ():
+        yield from keys(item, f"{prefix}.{key}")
+    for item in value if isinstance(value, list) else ():
+        yield from keys(item, prefix)
+
+
+def offered(folder):
+    names = {
+        *python_names(),
+        *(f"setting {name}" for name in Experiment.model_fields),
+        *(f"detector {name}" for name in detector_names()),
+    }
+    for name, command in typer.main.get_command(app).commands.items():
+        names |= {
+            f"{name} {flag}" for option in command.params for flag in option.opts if flag.startswith("--")
+        }
+    for line in (
+        ["run", "--frames", 4, "--detectors", "mld"],
+        ["sweep", "--radio", "sim", "--ebn0", 5, "--frames", 4, "--detectors", "mld"],
+        ["calibrate"],
+        ["export"],
+        ["doctor"],
+    ):
+        names |= set(keys(cli_json(*line, cwd=folder), f"json {line[0]}"))
+    return {name for name in names if ".settings." not in name or "calibrate" in name}
+
+
+def test_public_names_flags_and_json_keys(tmp_path):
+    assert not set((STORED / "interface.txt").read_text().splitlines()) - offered(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["calibrated", "ofdm-two-boards"])
+def test_recordings(name):
+    result, then = replay(STORED / name), json.loads((STORED / f"{name}.json").read_text())
+    assert (result.frames_detected, result.frames_missed) == (then["frames_detected"], 0)
+    assert result.ebn0_db == pytest.approx(then["ebn0_db"], abs=0.1)
+    for detector, rate in result.detectors.items():
+        assert rate.bits == then["detectors"][detector]["bits"]
+        assert rate.bit_errors == pytest.approx(then["detectors"][detector]["bit_errors"], abs=2)
+
+
+def test_calibration_and_experiment_files():
+    experiment = load_experiment(STORED / "experiment.toml")
+    assert (experiment.modulation, experiment.frequency) == ("64qam", 2.45e9)
+    assert load_calibration(experiment.calibration).clock_ppm == pytest.approx([20], abs=0.01)
+    result = run_link(experiment)
+    assert not result.warnings and not result.detectors["mld"].bit_errors
+    assert run_link(experiment, calibration=None).detectors["mld"].bit_errors
+
+
+def test_an_unfinished_sweep_resumes(tmp_path):
+    shutil.copy(STORED / "sweep.json", tmp_path)
+    stored = load_sweep(tmp_path)
+    assert not stored.complete and stored.points[0].vectors
+    settings = stored.settings | {"out": None}
+    resumed, whole = run_sweep(**settings | {"out": tmp_path}), run_sweep(**settings)
+    for ours, theirs in zip(resumed.points, whole.points, strict=True):
+        assert ours.detectors["mld"].bit_errors == pytest.approx(theirs.detectors["mld"].bit_errors, abs=3)
+
+
+def test_the_papers_curves(tmp_path):
+    shutil.copy(STORED / "curves.json", tmp_path)
+    ((case, curve),) = stored_curves(tmp_path, {"format_version": 1, "seed": 0, "quick": True}, False).items()
+    assert case.key == "8psk mld 2x4" and curve[-1][1].ber < 1e-4 < curve[0][1].ber
