@@ -10,11 +10,12 @@ from calibration import tones
 from calibration.cabling import CABLING
 from calibration.result import Calibration, Imbalance
 from calibration.tones import Sighting
+from drivers.models.channels import ABSENT
 from drivers.models.front_end import CARRIER_LEVEL
 from drivers.radio import Capture, Radio, RadioError, RadioSettings, clipped_share
 
 _SAMPLES, _CAPTURES = 2**17, 16
-_MOST_CLIPPED, _DEAD, _UNSTEADY = 1e-4, 0.01, 0.2
+_MOST_CLIPPED, _UNSTEADY = 1e-4, 0.2
 #: One round of captures, by board and then by capture.
 Round = list[list[Sighting]]
 
@@ -111,7 +112,7 @@ def _check_paths(gains: np.ndarray, noise: np.ndarray) -> None:
     if snr.max() < 1:
         raise CalibrationError(f"No signal: no receiver hears the test tones above its noise. {CABLING}")
     power = np.abs(gains) ** 2
-    absent = power < _DEAD * power.max()
+    absent = power < ABSENT * power.max()
     dead = [
         f"{side}{n + 1}"
         for side, axis in (("TX", 0), ("RX", 1))

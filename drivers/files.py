@@ -89,3 +89,10 @@ def refuse_existing(paths: list[Path], overwrite: bool) -> None:
             raise ValueError(
                 f"{path} already exists. Choose another name, or pass --overwrite to replace it."
             )
+
+
+def file_path(text: str) -> Path:
+    """The path of a file that is to be written."""
+    if text.endswith(("/", os.sep)) or Path(text).is_dir():
+        raise ValueError(f"{text} is a folder. Give the name of a file, such as {Path(text) / 'first'}.")
+    return Path(text)

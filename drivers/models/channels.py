@@ -13,6 +13,8 @@ Response = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 Normal = Callable[[np.random.Generator, tuple[int, ...], float], np.ndarray]
 
+#: A path 20 dB below the strongest is taken as not connected.
+ABSENT = 0.01
 _SCATTERERS = 16
 
 
@@ -92,3 +94,14 @@ class Fading:
     def _root(self, n: int) -> np.ndarray:
         distance = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
         return np.linalg.cholesky(self.correlation**distance).astype(np.complex64)
+
+
+def crosstalk(powers: np.ndarray) -> float:
+    """Of mean path powers (n_rx, n_tx): the largest ratio of a receiver's second path to its first."""
+    ranked = np.sort(powers, axis=1)
+    return float((ranked[:, -2] / np.maximum(ranked[:, -1], 1e-300)).max()) if powers.shape[1] > 1 else 1.0
+
+
+def path_power(powers: np.ndarray) -> float:
+    """The E|h|^2 to which Eb/N0 refers. Between cables the absent paths are left out of that mean."""
+    return float(powers.max(axis=1).mean() if crosstalk(powers) < ABSENT else powers.mean())

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from drivers.files import read_json
-from drivers.models.channels import Response
+from drivers.models.channels import Response, path_power
 from drivers.npy import open_npy
 
 MAX_VALUES = 2**27
@@ -13,7 +13,7 @@ WIFI_SPACING_HZ = 312.5e3
 
 
 def load_matrices(path: Path, n_rx: int, n_tx: int) -> np.ndarray:
-    """The first antennas of a file shaped (..., n_rx, n_tx), scaled to a mean |h|^2 of 1."""
+    """The first antennas of a file shaped (..., n_rx, n_tx), scaled to a `path_power` of 1."""
     stored = open_npy(path)
     if stored.ndim < 2 or stored.size == 0 or stored.size > MAX_VALUES:
         raise ValueError(
@@ -31,7 +31,9 @@ def load_matrices(path: Path, n_rx: int, n_tx: int) -> np.ndarray:
             f"{path} holds NaN, infinity or only zeros. Remove those matrices and save it again."
         )
     h /= np.abs(h).max()
-    return (h / np.sqrt(np.mean(np.abs(h) ** 2))).astype(np.complex64)
+    return (h / np.sqrt(path_power(np.mean(np.abs(h.reshape(-1, n_rx, n_tx)) ** 2, axis=0)))).astype(
+        np.complex64
+    )
 
 
 def load_frequencies(path: Path, channel_file: Path) -> np.ndarray:

@@ -23,6 +23,8 @@ def open_capture(paths: Sequence[Path], datatype: str | None = None, channels: i
 
     `datatype` and `channels` describe raw files. Several raw files have one channel each.
     """
+    if not paths or len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("Name at least one recording, and each file only once.")
     try:
         streams = [s for path in paths for s in _open(path, datatype, channels if len(paths) == 1 else 1)]
     except OSError as error:

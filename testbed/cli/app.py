@@ -108,12 +108,14 @@ def export(
     **flags: Any,
 ) -> None:
     """Write the TX waveform as SigMF, .npy, .cf32 or .ci16, for another tool to play in a loop."""
+    from drivers.files import file_path
     from testbed.cli.terminal import print_json
     from testbed.experiments.export import export_waveform
 
     experiment = experiment_from(file, flags)
     written = [
-        str(path) for path in export_waveform(experiment, Path(experiment.out or "waveform"), per_antenna)
+        str(path)
+        for path in export_waveform(experiment, file_path(experiment.out or "waveform"), per_antenna)
     ]
     print_json({"files": written}) if as_json else print(*written, sep="\n")
 

@@ -27,8 +27,10 @@ def show_window(
     pixels = re.fullmatch(r"(\d{3,4})x(\d{3,4})", size or "")
     if size and not pixels:
         raise ValueError(f"Cannot read the size {size!r}. Write it as 1366x768.")
-    if screenshot and (screenshot.is_dir() or not screenshot.parent.is_dir()):
-        raise ValueError(f"Cannot write the screenshot to {screenshot}. Name a file in a folder that exists.")
+    if screenshot and (screenshot.suffix.lower() != ".png" or not screenshot.parent.is_dir()):
+        raise ValueError(
+            f"Cannot write the screenshot to {screenshot}. Name a .png file in a folder that exists."
+        )
     if screenshot and not display.has_display():
         os.environ["QT_QPA_PLATFORM"] = "offscreen"
     if problem := display.qt_problem() if display.has_display() else display.NO_DISPLAY:
@@ -46,4 +48,4 @@ def show_window(
     failure = window.error or (result.error if result and not result.frames_detected else None)
     if failure and seconds:
         say(f"Error: {failure}", "red")
-    raise typer.Exit(stop.exit_status or int(bool(failure and seconds)))
+    raise typer.Exit(stop.exit_status or ((2 if window.state.bad_input else 1) if failure and seconds else 0))

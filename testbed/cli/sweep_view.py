@@ -42,8 +42,8 @@ def _print(result: SweepResult) -> None:
     out.print(Text(describe(result), "bold"), points, summary)
 
 
-def _interrupted(stop: Stop) -> typer.Exit:
-    say("Stopped. The same command resumes.", "yellow")
+def _interrupted(stop: Stop, restarts: bool = False) -> typer.Exit:
+    say(f"Stopped. The same command resumes{', without --overwrite' * restarts}.", "yellow")
     return typer.Exit(128 + stop.signal_number)
 
 
@@ -56,16 +56,19 @@ def show_sweep(experiment: Experiment, as_json: bool) -> None:
         print_json(result.to_dict())
     elif result.points:
         _print(result)
+    steps: dict[str, list[str]] = {}
     for point in result.points:
         for warning in point.warnings:
-            say(f"At the step {point.asked_db:g} dB: {warning}", "yellow")
+            steps.setdefault(warning, []).append(f"{point.asked_db:g}")
+    for warning, where in steps.items():
+        say(f"At {', '.join(where)} dB: {warning}", "yellow")
     if result.error:
         say(f"Error: {result.error}", "red")
         raise typer.Exit(1)
     if result.points:
         say(f"Written to {folder}: sweep.csv, sweep.json, sweep.png and sweep.pdf")
     if not result.complete:
-        raise _interrupted(stop)
+        raise _interrupted(stop, experiment.overwrite and bool(experiment.radio))
 
 
 def show_paper(experiment: Experiment, quick: bool, as_json: bool) -> None:

@@ -2,16 +2,22 @@
 
 from collections.abc import Sequence
 
+from drivers.models.channels import ABSENT
 from testbed.experiments.quality import Quality
 from testbed.experiments.results import CLIPPING_LIMIT
-from testbed.experiments.settings import Experiment
+from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.source import Source
 from testbed.modem.modem import Search
 
-_MISSED_LIMIT = 0.01
+UNEVEN_BENCH = (
+    "The bench is not two equal, separate cables, so the injected fading is not i.i.d. and the BER does not "
+    "compare with theory. Cable it so, or undo its channel with 'calibrate'."
+)
+_MISSED_LIMIT, _MOST_OFFSET, _BEYOND_IMBALANCE = 0.01, 0.12, 0.03
+_ENOUGH_DRAWS, _ASTRAY_DB = 100, 2.0
 
 
-def link_warnings(experiment: Experiment, quality: Quality, detected: int, missed: int) -> tuple[str, ...]:
+def link_warnings(source: Source, quality: Quality, detected: int, missed: int) -> tuple[str, ...]:
     dead_tx, dead_rx = quality.dead()
     notes = [f"TX{n} is dead: no receiver hears it. Check its cable or antenna." for n in dead_tx]
     notes += [f"RX{n} is dead: it hears no transmitter. Check its cable or antenna." for n in dead_rx]
@@ -22,12 +28,54 @@ def link_warnings(experiment: Experiment, quality: Quality, detected: int, misse
             f"{missed / (detected + missed):.1%} of the frames were missed. The BER leaves them out and may "
             "flatter the link, so report them with it."
         )
-    if experiment.waveform != "ofdm" and quality.limited_by_echoes:
-        notes.append(
-            "Delay spread limits this link, not noise, so more power will not help. Use --waveform ofdm, or "
-            "a lower sample rate."
-        )
+    if detected:
+        notes += _distortion(source, quality) + _comparability(source, quality, detected)
     return tuple(notes)
+
+
+def _distortion(source: Source, quality: Quality) -> list[str]:
+    """Clipping, a signal at the filter's edge and IQ imbalance all look like echoes, so they come first."""
+    if (offset := max(map(abs, quality.cfo_hz)) / source.settings.sample_rate_hz) > _MOST_OFFSET:
+        return [
+            f"The carrier offset is {offset:.0%} of the sample rate or more, which cuts into the signal. "
+            "Raise --sample-rate, or trim the clock as 'calibrate' suggests."
+        ]
+    if source.experiment.waveform == "ofdm" or quality.clipping > CLIPPING_LIMIT or not quality.limiting_echo:
+        return []
+    if quality.limiting_echo < _BEYOND_IMBALANCE:
+        return [
+            "Delay spread or IQ imbalance limits this link, not noise. Try --waveform ofdm, or 'calibrate'."
+        ]
+    return [
+        "Delay spread limits this link, not noise, so more power will not help. Use --waveform ofdm, or a "
+        "lower sample rate."
+    ]
+
+
+def _comparability(source: Source, quality: Quality, detected: int) -> list[str]:
+    experiment, notes, faded = source.experiment, [], source.modem.frame.faded
+    if faded and not source.fit.calibration and not quality.even_bench:
+        notes.append(UNEVEN_BENCH)
+    if ABSENT / 2 < quality.crosstalk < 2 * ABSENT:
+        notes.append(
+            "The crosstalk is near -20 dB, below which Eb/N0 counts the direct paths alone and reads 3 dB "
+            "higher. Check that 'cabled' is the same at all points that you compare."
+        )
+    asked, measured = experiment.ebn0, quality.ebn0_db
+    aimed = experiment.simulated or not isinstance(experiment.tx_gain, float)
+    averaged = detected >= _ENOUGH_DRAWS or not (faded or redraws_channel(experiment))
+    if (
+        isinstance(asked, float)
+        and measured is not None
+        and aimed
+        and averaged
+        and abs(measured - asked) > _ASTRAY_DB
+    ):
+        notes.append(
+            f"The Eb/N0 is {measured:.1f} dB, not the {asked:g} dB asked for: the gains' range or distortion "
+            "limits it. Report the measured one."
+        )
+    return notes
 
 
 def why_no_frames(source: Source, searches: Sequence[Search], clipping: float) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from calibration import Calibration, calibrate, tones
 from calibration.result import MAX_CONDITION
-from drivers.files import make_folder, refuse_existing
+from drivers.files import file_path, make_folder, refuse_existing
 from drivers.radio import Board, RadioSettings
 from testbed.experiments.bench import Bench, Stopped
 from testbed.experiments.calibration_file import save_calibration
@@ -20,7 +20,7 @@ from testbed.experiments.settings import Experiment, experiment_of
 from testbed.modem.modem import Modem
 
 log = logging.getLogger(__name__)
-_SAME_HZ, _SAME_DB, _SAME_AUTOMATIC_DB = 100, 0.3, 4
+_SAME_HZ, _SAME_DB, _SAME_AUTOMATIC_DB = 100, 0.3, 8
 
 
 def calibrate_bench(
@@ -55,7 +55,7 @@ def run_calibration(
     """Calibrate a radio, and write the file `out` if that is given. An unfit bench raises RadioError."""
     experiment = experiment_of(experiment, settings)
     if experiment.out:
-        refuse_existing([Path(experiment.out)], experiment.overwrite)
+        refuse_existing([file_path(experiment.out)], experiment.overwrite)
     with Bench() as bench:
         found = calibrate_bench(experiment, bench, stop or Event(), on_progress or (lambda share: None))
     if experiment.out:
@@ -115,9 +115,10 @@ def fit(
     differences += {
         f"board address ({a.uri})" for a, b in zip(then, now, strict=True) if not a.serial and a.uri != b.uri
     }
-    warnings = [f"The calibration was made at another {' and '.join(differences)}, and may not fit."] * bool(
-        differences
-    )
+    warnings = [
+        f"The calibration was made at another {' and '.join(differences)}, and may not fit. "
+        "If the EVM is no better with it, calibrate again."
+    ] * bool(differences)
     precoder = None
     if experiment.fading == "rayleigh":
         if abs(was.frequency_hz - settings.frequency_hz) > _SAME_HZ:

@@ -16,7 +16,7 @@ from testbed.modem.modem import Modem
 
 log = logging.getLogger(__name__)
 _PROBE_SAMPLES = 2**16
-_ROUNDS, _CLOSE_DB, _MISSED_DB = 6, 0.2, 0.5
+_ROUNDS, _CLOSE_DB = 6, 0.2
 
 
 def requested(experiment: Experiment) -> RadioSettings:
@@ -78,11 +78,6 @@ def _steer(
         bench.configure(replace(bench.asked, tx_gain_db=gain), stop)
         if rx and gain > levelled_db:
             bench.level(loop, stop, tx=False, rx=True)
-    if measured_db is not None and abs(target_db - measured_db) > _MISSED_DB:
-        log.warning(
-            "An Eb/N0 of %g dB is out of reach: it is %.1f dB at a TX gain of %g dB. Change the attenuation.",
-            target_db, measured_db, now,
-        )  # fmt: skip
 
 
 def _ebn0_db(bench: Bench, modem: Modem, loop: np.ndarray, numbers: range, stop: Event) -> float | None:

@@ -1,7 +1,6 @@
 """Snapshots from a radio, with fresh frames on the air as the run goes on."""
 
 import itertools
-import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from threading import Event
@@ -15,12 +14,11 @@ from testbed.experiments.calibration_file import load_calibration
 from testbed.experiments.gains import requested, set_up
 from testbed.experiments.options import OPTIONS
 from testbed.experiments.recording import check_recordable
-from testbed.experiments.settings import Experiment
+from testbed.experiments.settings import Experiment, note_unused
 from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.modem import Modem
 
-log = logging.getLogger(__name__)
 #: Snapshots of one loop, where nothing but the payload would change: loading it costs as much as a capture.
 _REUSE = 4
 
@@ -56,7 +54,10 @@ class LiveSource:
         self.loop_frames = loop_frames(experiment, self.modem)
         self._bench, self._stop, self._first_frame = bench, stop, first_frame
         self._earlier_reconnects = bench.reconnects
-        _note_ignored(experiment)
+        if not experiment.simulated:
+            steered = () if isinstance(experiment.tx_gain, float) else ("ebn0",)
+            unused = (name for name in OPTIONS["Simulated radio"] if name not in steered)
+            note_unused(experiment, unused, "on this radio, with these gains")
         check_recordable(experiment)
         found = load_calibration(experiment.calibration) if experiment.calibration else None
         bench.open(experiment, self.modem)
@@ -108,14 +109,3 @@ def _antennas(experiment: Experiment, available: list[int]) -> tuple[int, ...]:
             "out to use them all, or add a board with another --radio."
         )
     return (wanted // boards,) * boards
-
-
-def _note_ignored(experiment: Experiment) -> None:
-    given = [
-        "--" + name.replace("_", "-")
-        for name in OPTIONS["Simulated radio"]
-        if getattr(experiment, name) != Experiment.model_fields[name].default
-        and (name != "ebn0" or isinstance(experiment.tx_gain, float))
-    ]
-    if given and not experiment.simulated:
-        log.warning("Without effect on this radio, with these gains: %s.", ", ".join(given))

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from drivers.models.channels import ABSENT, crosstalk, path_power
 from drivers.radio import Capture, clipped_share
 from testbed.modem.modem import Reception
 
-#: A path 20 dB below the strongest is taken as not connected.
-_ABSENT = 0.01
 _EVM_STRIDE = 8
 
 
@@ -44,24 +43,27 @@ class Quality:
         sums["ideal"] += float(np.vdot(ideal, ideal).real)
 
     @property
-    def snr(self) -> float | None:
-        """E|h|^2 / N0, linear.
-
-        Where each receiver hears one transmitter alone (cables), the paths that do not exist are left out
-        of the mean, so that the BER lies on the textbook AWGN curve. A dead receiver is left out too.
-        """
+    def _live_paths(self) -> np.ndarray | None:
+        """E|h|^2 / N0 of each path, without dead receivers."""
         if not self._frames:
             return None
         paths = self._sums["gain"] / self._sums["noise"][:, None]
-        paths = paths[paths.max(axis=1) >= _ABSENT * paths.max()]
-        if not paths.size or paths.mean() <= 0:
-            return None
-        cabled = (paths.min(axis=1) < _ABSENT * paths.max(axis=1)).all()
-        return float(paths.max(axis=1).mean() if cabled else paths.mean())
+        paths = paths[paths.max(axis=1) >= ABSENT * paths.max()]
+        return paths if paths.size and paths.mean() > 0 else None
+
+    @property
+    def crosstalk(self) -> float:
+        return 1.0 if (paths := self._live_paths) is None else crosstalk(paths)
+
+    @property
+    def cabled(self) -> bool:
+        """Whether each receiver hears one transmitter alone. The BER then lies on the textbook AWGN curve."""
+        return self.crosstalk < ABSENT
 
     @property
     def ebn0_db(self) -> float | None:
-        return 10 * math.log10(snr / self._bits_per_symbol) if (snr := self.snr) else None
+        paths = self._live_paths
+        return None if paths is None else 10 * math.log10(path_power(paths) / self._bits_per_symbol)
 
     @property
     def cfo_hz(self) -> tuple[float, ...]:
@@ -83,12 +85,16 @@ class Quality:
         return float(self._sums["clipped"] / self._sums["samples"]) if self._sums["samples"] else 0.0
 
     @property
-    def limited_by_echoes(self) -> bool:
-        """Whether the preamble's echoes account for over a third of what the pilots see as noise."""
-        if not self._frames:
-            return False
-        echo = self._sums["echo"] / self._frames
-        return echo > 1e-3 and echo * self._sums["ideal"] > self._sums["error"] / 3
+    def limiting_echo(self) -> float:
+        """The preamble's echoes against its main tap, if they make over a third of the noise, or else 0."""
+        echo = float(self._sums["echo"]) / max(self._frames, 1)
+        return echo if echo > 1e-3 and echo * self._sums["ideal"] > self._sums["error"] / 3 else 0.0
+
+    @property
+    def even_bench(self) -> bool:
+        """Whether the unfaded preamble shows two separate paths of about equal strength."""
+        paths = np.maximum(self._sums["paths"], 1e-9) if self._frames else np.eye(2)
+        return bool(crosstalk(paths) < 0.1 and paths.sum(axis=0).min() > 0.4 * paths.sum(axis=0).max())
 
     @property
     def paths_db(self) -> np.ndarray:
@@ -99,7 +105,7 @@ class Quality:
         """(TX, RX) antennas, counted from 1, that carry nothing. The unfaded preamble tells them apart."""
         if not self._frames:
             return (), ()
-        absent = self._sums["paths"] < _ABSENT * self._sums["paths"].max()
+        absent = self._sums["paths"] < ABSENT * self._sums["paths"].max()
         tx, rx = (tuple((np.flatnonzero(absent.all(axis=axis)) + 1).tolist()) for axis in (0, 1))
         return tx, rx
 

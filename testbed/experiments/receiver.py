@@ -1,6 +1,5 @@
 """From snapshots to results: the receiver, the error counter and the measures of quality, joined up."""
 
-import math
 import time
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -17,6 +16,7 @@ from testbed.experiments.settings import Experiment
 from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.source import Snapshot, Source
 from testbed.experiments.statistics import ErrorRate
+from testbed.experiments.timeline import Timeline
 from testbed.modem.modem import Reception, Search
 
 VERSION = version("mimo-testbed")
@@ -50,7 +50,7 @@ class Receiver:
             self.detectors, 2 * bits * source.modem.n_vectors, redraws_channel(source.experiment)
         )
         self._searches: list[Search] = []
-        self._captured_s, self._last_start = 0.0, -math.inf
+        self._captured_s, self._timeline = 0.0, Timeline(source.modem.frame_length)
         self._settings = source.experiment.to_dict()
         # Compile now, so that it does not count as the detectors' time.
         n_rx, block = sum(source.antennas), source.modem.waveform.shape[1]
@@ -62,9 +62,8 @@ class Receiver:
         modem, settings, calibration = self.source.modem, self.source.settings, self.source.fit.calibration
         self.quality.add_samples(snapshot.capture)
         capture = calibration.correct(snapshot.capture) if calibration else snapshot.capture
-        if not snapshot.position:
-            self._last_start = -math.inf
-        earliest = self._last_start + modem.frame_length / 2 - (snapshot.position or 0)
+        position, n = snapshot.position, capture[0].shape[1]
+        earliest = 0 if position is None else self._timeline.enter(position, n)
         reception, self._searches = modem.receive(
             capture, snapshot.wanted, settings.frequency_hz, settings.sample_rate_hz, earliest
         )
@@ -74,19 +73,13 @@ class Receiver:
             self._scores.add(reception, labels, snapshot.loop)
             self.quality.add_frames(reception, labels, modem.frame.constellation.points)
         self.detected += found
-        if snapshot.position is None:
+        if position is None:
             self.missed += len(snapshot.wanted) - found
         elif reception is not None:
-            self.missed += self._gaps(snapshot.position + np.sort(reception.starts))
-        self._captured_s += capture[0].shape[1] / settings.sample_rate_hz
+            self.missed += self._timeline.gaps(position + reception.starts)
+        self._captured_s += n / settings.sample_rate_hz
         self._updated = time.monotonic()
         return Observation(snapshot, reception, labels)
-
-    def _gaps(self, starts: np.ndarray) -> int:
-        """Frames missing between those found. Nothing says when the transmission began or ended."""
-        spaces = np.diff(starts, prepend=self._last_start if self._last_start > -math.inf else starts[0])
-        self._last_start = starts[-1]
-        return int(np.maximum(np.rint(spaces / self.source.modem.frame_length) - 1, 0).sum())
 
     def rates(self) -> dict[str, ErrorRate]:
         return self._scores.rates()
@@ -104,6 +97,7 @@ class Receiver:
             frames_missed=self.missed,
             n_rx=sum(source.antennas),
             ebn0_db=quality.ebn0_db,
+            cabled=quality.cabled,
             cfo_hz=quality.cfo_hz,
             evm_db=quality.evm_db,
             condition_number=quality.condition_number,
@@ -115,7 +109,8 @@ class Receiver:
             reconnects=source.reconnects,
             detectors=self.rates(),
             warnings=source.fit.warnings
-            + advice.link_warnings(source.experiment, quality, self.detected, self.missed),
+            + advice.link_warnings(source, quality, self.detected, self.missed)
+            + self._timeline.warnings(self.detected + self.missed),
             error=error,
             timing=Timing(
                 seconds,

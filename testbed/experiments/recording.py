@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from drivers.files import refuse_existing
+from drivers.files import file_path, refuse_existing
 from drivers.recording.writer import Recorder, files_of
 from testbed.experiments import calibration_file
 from testbed.experiments.settings import Experiment
@@ -13,7 +13,7 @@ from testbed.experiments.source import Snapshot, Source
 def check_recordable(experiment: Experiment) -> None:
     """Lets a run fail before it transmits."""
     if experiment.record:
-        refuse_existing(files_of(Path(experiment.record), len(experiment.uris)), experiment.overwrite)
+        refuse_existing(files_of(file_path(experiment.record), len(experiment.uris)), experiment.overwrite)
 
 
 def start_recording(source: Source, version: str) -> Recorder | None:

@@ -1,6 +1,7 @@
 """Snapshots from files: this testbed's own recordings, and other tools' captures of an exported waveform."""
 
 import logging
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -23,8 +24,10 @@ from testbed.experiments.cancel import Cancel
 from testbed.experiments.export import exported_frames
 from testbed.experiments.gains import requested
 from testbed.experiments.link import follow, reporter
+from testbed.experiments.options import OPTIONS
+from testbed.experiments.receiver import Observation, Receiver
 from testbed.experiments.results import LinkResult
-from testbed.experiments.settings import Experiment, experiment_of
+from testbed.experiments.settings import Experiment, experiment_of, note_unused
 from testbed.experiments.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.acquisition import EDGE, MAX_DRIFT
 from testbed.modem.modem import Modem
@@ -39,6 +42,7 @@ class ReplaySource:
     """A `Source` that reads files piece by piece. `given` holds the settings that the user gave."""
 
     reconnects = 0
+    experiment: Experiment
     recording: str | None
 
     def __init__(
@@ -52,10 +56,16 @@ class ReplaySource:
         self._own = f"{NAMESPACE}:format_version" in first.fields
         self.fit = Fit()
         if self._own:
+            _require_one_run(self._streams)
             self._restore(first, {name: given[name] for name in _CHANGEABLE if given.get(name) is not None})
+            fixed = {*OPTIONS["Link"], "frequency", "sample_rate", "n_rx"} - {*_CHANGEABLE}
+            others = (
+                name for name in sorted(fixed) if getattr(asked, name) != getattr(self.experiment, name)
+            )
+            note_unused(asked, others, "on a recording that carries its own settings")
         else:
             self.experiment = asked.replace(
-                sample_rate=_sample_rate(first, asked), record=None, seconds=None, channel="cable"
+                sample_rate=_sample_rate(first, asked), record=None, seconds=None, ebn0=None, channel="cable"
             )
             self.settings = requested(self.experiment)
             self.boards = tuple(
@@ -147,8 +157,9 @@ class ReplaySource:
     def _windows(self, files: list[IO[bytes]], count: int) -> Iterator[Snapshot]:
         """Overlapping, so that every frame lies whole in one. The padding lets a frame start at sample 0."""
         frames, pad = exported_frames(self.experiment, self.modem), 4 * EDGE
-        length = self.modem.snapshot_length(frames) + 2 * pad
-        hop = int(frames * self.modem.frame_length * (1 - MAX_DRIFT)) - pad
+        step = min(frames, self.experiment.frames or frames)
+        length = self.modem.snapshot_length(step) + 2 * pad
+        hop = int(step * self.modem.frame_length * (1 - MAX_DRIFT)) - pad
         held, position = tuple(np.zeros((n, pad), np.complex64) for n in self.antennas), 0
         while count > 0:
             fresh = self._read(files, wanted := min(length - held[0].shape[1], count))
@@ -171,6 +182,13 @@ class ReplaySource:
             samples[~finite] = 0
         peak = float(np.abs(samples.view(np.float32)).max())
         return samples if 1e-3 < peak < 0.99 or peak < 1e-30 else samples * np.float32(0.5 / peak)
+
+
+def _require_one_run(streams: Sequence[Stream]) -> None:
+    boards = streams[0].fields.get(f"{NAMESPACE}:boards")
+    runs = [stream.fields.get(f"{NAMESPACE}:experiment") for stream in streams]
+    if runs.count(runs[0]) < len(runs) or (isinstance(boards, list) and len(streams) > len(boards)):
+        raise ValueError("These files are not the boards of one run. Replay one recording at a time.")
 
 
 def _built_in(names: Sequence[str]) -> list[str]:
@@ -227,4 +245,10 @@ def replay(
     """
     paths = [recording] if isinstance(recording, str | os.PathLike) else recording
     given = experiment_of(experiment, settings).model_dump(exclude_unset=True)
-    return follow(ReplaySource(paths, given, datatype), Cancel(stop), reporter(on_update))
+    report, limit = reporter(on_update), given.get("frames") or math.inf
+
+    def watch(receiver: Receiver, observation: Observation) -> bool:
+        report(receiver, observation)
+        return receiver.detected + receiver.missed >= limit
+
+    return follow(ReplaySource(paths, given, datatype), Cancel(stop), watch)

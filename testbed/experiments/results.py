@@ -29,6 +29,7 @@ class LinkResult:
     frames_missed: int
     n_rx: int
     ebn0_db: float | None
+    cabled: bool
     cfo_hz: tuple[float, ...]
     evm_db: float | None
     condition_number: float | None

@@ -1,10 +1,11 @@
 """The one settings model behind flags, experiment files, the GUI's controls and recordings."""
 
 import json
+import logging
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
@@ -62,7 +63,11 @@ def _names(value: Any, most: int) -> tuple[str, ...]:
 
 
 def _detectors(value: Any) -> tuple[str, ...]:
-    names = tuple(dict.fromkeys(_names(value, 64)))
+    items = value if isinstance(value, list | tuple) else [value]
+    spelled = [
+        f"{item.__module__}:{item.__qualname__}" if hasattr(item, "__qualname__") else item for item in items
+    ]
+    names = tuple(dict.fromkeys(_names(spelled, 64)))
     for name in names:
         detector_name(name)
     return names
@@ -221,4 +226,16 @@ class Experiment(BaseModel):
 
 def experiment_of(experiment: Experiment | None, settings: Mapping[str, Any]) -> Experiment:
     """What the public functions make of `f(experiment, **settings)`."""
+    if not isinstance(experiment, Experiment | None):
+        raise ValueError(
+            f"Expected an Experiment, but got {experiment!r}. For a file, pass load_experiment(path)."
+        )
     return (experiment or Experiment()).replace(**settings)
+
+
+def note_unused(experiment: Experiment, names: Iterable[str], where: str) -> None:
+    """Say which of these settings were given in vain."""
+    fields = Experiment.model_fields
+    if given := [name for name in names if getattr(experiment, name) != fields[name].default]:
+        flags = ", ".join("--" + name.replace("_", "-") for name in given)
+        logging.getLogger(__name__).warning("Without effect %s: %s.", where, flags)

@@ -65,4 +65,5 @@ class State:
     progress: float | None = None
     notice: str = ""
     error: str = ""
+    bad_input: bool = False
     done: bool = False

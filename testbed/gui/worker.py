@@ -109,6 +109,7 @@ class Worker(logging.Handler):
         except Exception as error:
             known = isinstance(error, ValueError | RadioError | OSError)
             state.error = str(error) if known else f"Unexpected {error!r}. Please report it."
+            state.bad_input = isinstance(error, ValueError)
             self._bench.close()
         state.phase, state.progress, state.done = "stopped", None, True
 

@@ -8,6 +8,7 @@ from drivers.models.channels import Matrices, cable
 from drivers.models.front_end import Impairments
 from drivers.simulated import Scene, SimulatedRadio
 from testbed import Experiment, run_link
+from testbed.detection import linear
 from tests.support import ideal_ber, reference_ebn0, reference_table, shared
 
 
@@ -139,3 +140,31 @@ def test_clipping_is_reported():
 def test_the_seed_fixes_the_counts():
     first, again, other = (run_link(frames=40, ebn0=5, seed=seed).detectors for seed in (1, 1, 2))
     assert first == again != other
+
+
+@pytest.mark.parametrize(
+    ("settings", "warning"),
+    [
+        ({"impairments": "poor", "ebn0": 25}, "IQ imbalance"),
+        ({"sample_rate": "1M", "frequency": "5.8G", "ppm": 40}, "carrier offset"),
+        ({"ebn0": 25, "tx_gain": -70}, "not the 25 dB asked for"),
+        ({"channel": "splitter", "fading": "rayleigh"}, "not i.i.d."),
+    ],
+    ids=str,
+)
+def test_advice_names_the_real_cause(settings, warning):
+    said = " ".join(run_link(**{"channel": "cable", "frames": 8, "detectors": "zf"} | settings).warnings)
+    assert warning in said and "Delay spread limits" not in said
+
+
+@pytest.mark.parametrize(("crosstalk", "cabled"), [(0.08, True), (0.12, False)])
+def test_a_file_has_the_set_ebn0_on_either_side_of_counting_as_cables(crosstalk, cabled, tmp_path):
+    np.save(tmp_path / "h.npy", [[1, crosstalk], [crosstalk, 1]])
+    result = run_link(channel=tmp_path / "h.npy", ebn0=8, frames=16, detectors="zf")
+    assert result.ebn0_db == pytest.approx(8, abs=0.3) and result.cabled == cabled
+    assert "crosstalk" in result.warnings[0]
+
+
+def test_a_function_serves_as_a_detector():
+    (name,) = run_link(detectors=[linear.zf], frames=4).detectors
+    assert name == "testbed.detection.linear:zf"

@@ -263,3 +263,17 @@ def test_segments_are_joined_unless_they_show_a_gap(heard, tmp_path, jump, frame
         described.add_capture(start, {"core:global_index": start + n * jump})
     described.tofile(tmp_path / "c.sigmf-meta", overwrite=True)
     assert replay(tmp_path / "c", LINK).frames_detected == frames
+
+
+def test_limits_and_notices(heard, tmp_path, caplog):
+    np.save(tmp_path / "c.npy", np.pad(heard, ((0, 0), (0, heard.shape[1]))))
+    assert "cover only 4" in replay(tmp_path / "c.npy", LINK).warnings[0]
+    assert 3 <= replay(tmp_path / "c.npy", LINK, frames=3).frames_detected <= 6
+    for seed in (1, 2):
+        run_link(record=tmp_path / str(seed), frames=4, seed=seed)
+    assert replay(tmp_path / "1", modulation="qpsk").frames_detected == 4 and "--modulation" in caplog.text
+    for paths in ([], [tmp_path / "1"] * 2, [tmp_path / "1", tmp_path / "2"]):
+        with pytest.raises(ValueError, match="recording"):
+            replay(paths)
+    with pytest.raises(ValueError, match="is a folder"):
+        run_link(record=tmp_path)

@@ -211,3 +211,15 @@ def test_stepping_the_tx_gain_and_resuming_after_a_lost_board(pluto, tmp_path):
 def test_bad_settings(settings, message):
     with pytest.raises(ValueError, match=message):
         run_sweep(**settings)
+
+
+def test_no_implementation_loss_is_claimed_for_a_coupled_bench():
+    result = run_sweep(
+        radio="sim", channel="splitter", fading="rayleigh", ebn0="6:12:6", frames=16, detectors="mld"
+    )
+    assert result.summary["mld"].implementation_loss_db is None and "i.i.d." in result.points[0].warnings[0]
+
+
+def test_one_experiment_serves_with_and_without_a_radio(caplog):
+    assert ber(channel="cable", fading="rayleigh", ebn0=5, waveform="ofdm") == ber(ebn0=5)
+    assert "--waveform" in caplog.text

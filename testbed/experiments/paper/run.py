@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from concurrent.futures import as_completed
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from threading import Event
@@ -78,19 +79,21 @@ def reproduce(
 def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> claims.Curves:
     make_folder(folder)
     file = folder / "curves.json"
-    if overwrite or not file.exists():
-        figures = [f"{stem}.{kind}" for stem in FIGURES for kind in ("png", "pdf")]
-        refuse_existing(
-            [folder / name for name in ("report.html", "claims.json", "curves.csv", *figures)], overwrite
-        )
-        return {}
-    try:
+    with suppress(ValueError, KeyError, TypeError):  # a damaged file is in the way just as another run's is
         stored = read_json(file, 2**24)
-        if {key: stored[key] for key in head} == head:
+        if {key: stored[key] for key in head} == head and not (
+            overwrite and len(stored["curves"]) == len(CASES)
+        ):
             log.warning("Using the curves that %s already holds.", folder)
             return {
                 c: _TRACE.validate_python(stored["curves"][c.key]) for c in CASES if c.key in stored["curves"]
             }
-    except (ValueError, KeyError, TypeError):
-        pass  # a damaged file is in the way just as another run's is
-    raise ValueError(f"{folder} holds a run with other settings. Choose another --out, or pass --overwrite.")
+    if file.exists() and not overwrite:
+        raise ValueError(
+            f"{folder} holds a run with other settings. Choose another --out, or pass --overwrite."
+        )
+    figures = [f"{stem}.{kind}" for stem in FIGURES for kind in ("png", "pdf")]
+    refuse_existing(
+        [folder / name for name in ("report.html", "claims.json", "curves.csv", *figures)], overwrite
+    )
+    return {}

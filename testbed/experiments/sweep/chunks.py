@@ -19,6 +19,15 @@ Counts = dict[str, Clusters]
 _BATCH = 2**15
 
 
+def symbol_level_channel(channel: str | None, fading: str) -> str:
+    """Injected fading over cables is the Rayleigh channel, so one file serves with and without a radio."""
+    if fading == "none" or channel in (None, "cable"):
+        return "rayleigh" if fading != "none" else channel or "rayleigh"
+    raise ValueError(
+        f"Without --radio, fading cannot be injected on top of {channel}. Leave --fading or --channel out."
+    )
+
+
 @dataclass(frozen=True)
 class Trials:
     """All that a worker needs, also on another machine. Every vector has a channel of its own."""
@@ -40,7 +49,9 @@ class Trials:
             )
         if experiment.pilots and experiment.pilots < n_tx:
             raise ValueError(f"{n_tx} transmitters need at least {n_tx} pilots. Raise --pilots.")
-        channel = flat_channel(experiment, experiment.channel or "rayleigh", n_rx, n_tx)
+        channel = flat_channel(
+            experiment, symbol_level_channel(experiment.channel, experiment.fading), n_rx, n_tx
+        )
         return cls(
             experiment.modulation,
             experiment.detectors,

@@ -9,10 +9,11 @@ from threading import Event
 from typing import Any
 
 from drivers.radio import RadioError
+from testbed.experiments.advice import UNEVEN_BENCH
 from testbed.experiments.bench import Bench
 from testbed.experiments.link import Watcher
 from testbed.experiments.receiver import VERSION, make_detectors
-from testbed.experiments.settings import Experiment, experiment_of
+from testbed.experiments.settings import Experiment, experiment_of, note_unused
 from testbed.experiments.sweep import engines, store, through_radio
 from testbed.experiments.sweep.chunks import Trials
 from testbed.experiments.sweep.results import SweepPoint, SweepResult, compare
@@ -21,6 +22,10 @@ from testbed.experiments.sweep.symbol_level import Tally, fill
 log = logging.getLogger(__name__)
 DEFAULT_EBN0_DB = tuple(float(db) for db in range(0, 31, 3))
 _CHECKPOINT_S = 1.0
+_NEED_A_RADIO = (
+    "waveform", "payload", "frames", "seconds", "tx_radio", "tx_gain", "rx_gain", "calibration", "record",
+    "ppm", "doppler", "subcarriers", "impairments", "path_loss",
+)  # fmt: skip
 
 
 class Sweep:
@@ -52,8 +57,7 @@ class Sweep:
 
     def at_symbol_level(self) -> None:
         experiment, ebn0 = self._experiment, self._experiment.ebn0
-        if experiment.frames or experiment.seconds:
-            log.warning("Without --radio there are no frames. --vectors fixes the length of a point.")
+        note_unused(experiment, _NEED_A_RADIO, "in a sweep without --radio")
         if isinstance(experiment.tx_gain, tuple):
             raise ValueError("Stepping the TX gain needs a radio. Add --radio, or step --ebn0.")
         trials, precision = Trials.of(experiment), None if experiment.vectors else experiment.precision
@@ -89,6 +93,7 @@ class Sweep:
 
     def through(self, bench: Bench, watch: Watcher = lambda receiver, observation: None) -> None:
         experiment = self._experiment
+        note_unused(experiment, ("scheduler", "record"), "in a sweep through a radio")
         count = len(through_radio.steps(experiment)[1])
         self._resume()
         self._points = [point for point in self._points if point.complete]
@@ -111,7 +116,8 @@ class Sweep:
         if not (span_db := [point.ebn0_db for point in self._points if point.ebn0_db is not None]):
             self._points = [replace(point, complete=False) for point in self._points]
             raise RadioError(self._points[-1].warnings[-1])
-        if experiment.fading == "rayleigh" and not self._reference:
+        comparable = not any(UNEVEN_BENCH in point.warnings for point in self._points)
+        if experiment.fading == "rayleigh" and comparable and not self._reference:
             curve = through_radio.reference(experiment, span_db, self._n_rx, self._stop)
             self._reference = () if self._stop.is_set() else curve
         self._complete = not self._stop.is_set()

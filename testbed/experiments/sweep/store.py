@@ -3,7 +3,8 @@
 import hashlib
 import json
 import os
-from importlib.util import find_spec
+import sys
+from contextlib import suppress
 from pathlib import Path
 
 from pydantic import TypeAdapter, ValidationError
@@ -14,6 +15,7 @@ from testbed.experiments.palette import look, title
 from testbed.experiments.settings import Experiment
 from testbed.experiments.simulation import channel_name
 from testbed.experiments.spreadsheet import rate_columns, write_csv
+from testbed.experiments.sweep.chunks import symbol_level_channel
 from testbed.experiments.sweep.results import FORMAT, FORMAT_VERSION, SweepResult, trace
 
 _MOST_BYTES = 2**27
@@ -22,7 +24,7 @@ _INCIDENTAL = {"workers", "scheduler", "out", "overwrite", "target_ber", "reconn
 
 
 def fingerprint(experiment: Experiment) -> str:
-    """A digest of all that decides the counts: settings, and the files and plug-ins that they name.
+    """A digest of all that decides the counts: settings, and the files and loaded plug-ins that they name.
 
     Settings at their default are left out, so that one added later does not change it.
     """
@@ -32,8 +34,8 @@ def fingerprint(experiment: Experiment) -> str:
     ]
     for name in experiment.detectors:
         module, colon, _ = plugins.installed().get(name, name).partition(":")
-        if colon and (spec := find_spec(module)) and spec.origin:
-            files.append(Path(spec.origin))
+        if colon and (source := getattr(sys.modules.get(module), "__file__", None)):
+            files.append(Path(source))
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for path in files:
         if path.suffix and path.is_file():
@@ -65,6 +67,11 @@ def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepRe
     derived = [folder / f"sweep.{kind}" for kind in ("csv", "png", "pdf")]
     if experiment.overwrite or not (folder / "sweep.json").exists():
         refuse_existing(derived, experiment.overwrite)
+        with suppress(
+            ValueError
+        ):  # going on gives the same counts as starting again, unless a radio is in it
+            stored = load_sweep(folder)
+            return None if stored.complete or stored.fingerprint != digest or experiment.radio else stored
         return None
     advice = "Choose another --out, or pass --overwrite to start again."
     try:
@@ -112,7 +119,8 @@ def describe(result: SweepResult) -> str:
     link = f"{settings['n_tx']}x{result.n_rx} {settings['modulation']}"
     if "radio" not in settings:
         knowledge = f"H from {settings['pilots']} pilots" if "pilots" in settings else "known H"
-        return f"{link}, symbol level, {Path(settings.get('channel', 'rayleigh')).name} channel, {knowledge}"
+        channel = symbol_level_channel(settings.get("channel"), settings["fading"])
+        return f"{link}, symbol level, {Path(channel).name} channel, {knowledge}"
     radio = ", ".join(settings["radio"])
     if settings["radio"][0] == "sim":
         channel = channel_name(Experiment(channel=settings.get("channel"), fading=settings["fading"]))
