@@ -3,6 +3,8 @@
 import codecs
 import json
 import os
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +40,12 @@ def decode(data: bytes) -> str:
 
 
 def parse_json(text: str, path: Path) -> Any:
+    """Comments and trailing commas, which people add by hand, are passed over."""
     try:
+        with suppress(json.JSONDecodeError):
+            return json.loads(text)
+        for extra in (r"//.*|#.*", r",(?=\s*[]}])"):
+            text = re.sub(rf'("(?:[^"\\\n]|\\.)*+"?)|{extra}', lambda match: match[1] or "", text)
         return json.loads(text)
     except json.JSONDecodeError as error:
         raise ValueError(

@@ -199,12 +199,6 @@ class Ad936x:
                     chip.set_mode("fdd")
             connection.start_pyadi()
             identity = connection.identity
-            if len(identity.chips) > 1 and not connection.can_sync_chips:
-                log.warning(
-                    "Multichip sync is unavailable, so the two chips of %s may sample a little apart. "
-                    "Install libad9361 (on Debian, libad9361-0) and pylibad9361.",
-                    self.uri,
-                )
             return Board(
                 self.uri, identity.model, identity.channels, identity.serial, self._chips[0].reference_hz()
             )
@@ -225,14 +219,14 @@ class Ad936x:
                     chip.power_tx_lo(True)
                     chip.tune(settings.frequency_hz, tx_hz)
                     chip.set_bandwidth(_BANDWIDTH * rate_hz)
-                connection.sdr.sample_rate = rate_hz
+                connection.set_rate(rate_hz)
         except Refused as refusal:
             raise ValueError(
                 f"{refusal} Choose another --sample-rate or --frequency. A Pluto in 2r2t mode reaches 30.72 "
                 "MS/s."
             ) from None
-        if len(chips) > 1 and connection.can_sync_chips:
-            connection.sync_chips()  # pyadi does not repeat it after an LO change
+        if len(chips) > 1 and (why := connection.sync_chips()):
+            log.warning("Multichip sync is unavailable, so the two chips may sample a little apart. %s", why)
         self._silence(connection)  # reloading the filter can bring back an earlier TX gain
         bypass_fpga_filters(connection.context, chips[0].rate_hz())
         for chip in chips:

@@ -21,6 +21,7 @@ TIMEOUT_S = 3.0
 MAX_BUFFER_BYTES = 2**24
 
 _ATTEMPTS, _PAUSE_S = 3, 0.3
+_CHECK_RATES_AND_TIMING = 3
 _USUAL_QUEUE, _SLOWEST_BYTES_PER_S = 4, 2e5
 _CHECK = "Check its power, its cable and the address."
 _NEW_ADDRESS = " A usb: address changes with each replug or reboot: 'doctor --scan' shows the new one."
@@ -92,10 +93,6 @@ class Connection:
             self.release()
             raise
 
-    @property
-    def can_sync_chips(self) -> bool:
-        return self._adi.fmcomms5.libad9361 is not None
-
     def start_pyadi(self) -> None:
         if len(self.identity.chips) == 1:
             self.sdr = self._adi.ad9361(self.context)
@@ -103,12 +100,36 @@ class Connection:
             # FMComms5 takes no open context, but it keeps one that it already has.
             self.sdr = self._adi.FMComms5.__new__(self._adi.FMComms5)
             self.sdr._ctx = self.context
-            self.sdr.__init__(self.uri)
+            with self._without_sync():
+                self.sdr.__init__(self.uri)
         self.sdr.tx_cyclic_buffer = True
         self.sdr._rxadc.set_kernel_buffers_count(1)
 
-    def sync_chips(self) -> None:
-        self._adi.fmcomms5.libad9361.fmcomms5_multichip_sync(self.context, 3)
+    def set_rate(self, rate_hz: int) -> None:
+        """pyadi loads a filter to suit it."""
+        with self._without_sync():
+            self.sdr.sample_rate = rate_hz
+
+    def sync_chips(self) -> str | None:
+        """Align the sampling of an FMCOMMS5's chips. Returns why that was not possible, if it was not."""
+        if (helper := self._adi.fmcomms5.libad9361) is None:
+            return "Install libad9361 (on Debian, libad9361-0) and pylibad9361."
+        try:
+            with translated(self.uri, "it"):
+                helper.fmcomms5_multichip_sync(self.context, _CHECK_RATES_AND_TIMING)
+        except Refused as refusal:
+            return f"{refusal} Update its firmware."
+        return None
+
+    @contextmanager
+    def _without_sync(self) -> Iterator[None]:
+        """pyadi would sync the chips at the wrong moments, and fail outright where a board refuses it."""
+        module = self._adi.fmcomms5
+        helper, module.libad9361 = module.libad9361, None
+        try:
+            yield
+        finally:
+            module.libad9361 = helper
 
     def play(self, samples: np.ndarray) -> None:
         """Loop samples of full scale 1. Spare transmitters get zeros: left out, the DDS would feed them."""

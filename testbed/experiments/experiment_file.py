@@ -1,6 +1,7 @@
 """Experiment files: TOML whose keys are spelled as the flags are."""
 
 import json
+import logging
 import os
 import re
 import tomllib
@@ -38,6 +39,8 @@ def read_experiment(path: Path, overrides: Mapping[str, Any], label: Callable[[s
         values[name], spelled[name] = _beside(path, value) if name in _INPUTS else value, key
     if str(version := values.pop("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
         raise ValueError(f"{path} has format version {version}. Update mimo-testbed to read it.")
+    if not values:
+        logging.getLogger(__name__).warning("%s holds no settings, so the defaults apply.", path)
     return Experiment.read(
         values | dict(overrides),
         lambda name: label(name) if name in overrides else f"{path}: {spelled.get(name, name)}",

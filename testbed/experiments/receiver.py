@@ -114,7 +114,7 @@ class Receiver:
             error=error,
             timing=Timing(
                 seconds,
-                self._captured_s / seconds if seconds else 0.0,
+                min(self._captured_s / seconds, 1.0) if seconds else 0.0,
                 {name: 1e9 * spent / vectors for name, spent in self._scores.seconds().items()},
             ),
             settings=self._settings,

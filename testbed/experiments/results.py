@@ -11,7 +11,7 @@ CLIPPING_LIMIT = 1e-4
 
 @dataclass(frozen=True)
 class Timing:
-    """What depends on the computer. `air_time_share` is the captured time over the elapsed time."""
+    """What depends on the computer. `air_time_share` is the captured time over the elapsed time, up to 1."""
 
     seconds: float
     air_time_share: float

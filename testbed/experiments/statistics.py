@@ -60,7 +60,7 @@ class Clusters:
         p, scatter = self.errors / self.bits, self.scatter
         few = (stdtrit(self.count - 1, _TAIL) / ndtri(_TAIL)) ** 2 * self.count / (self.count - 1)
         variance = max(scatter * few, self.errors * (1 - p), 0.25)
-        burst = max(scatter / self.errors, 0.5) + worst / (1 + self.faulty) ** 0.9
+        burst = max(scatter / self.errors, 0.5) + worst / (1 + self.faulty) ** 0.8
         low = _gamma_quantile(self.errors, variance, _TAIL)
         high = _gamma_quantile(self.errors + burst, variance + burst**2, 1 - _TAIL)
         return min(low / self.bits, p), min(high / self.bits, 1.0)

@@ -1,6 +1,7 @@
 """Opens the window, and runs it until it is closed."""
 
 import gc
+import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -58,6 +59,10 @@ def show(experiment: Experiment, recording: str | None, showing: Showing, stop: 
         if stop.is_set() or (began and showing.seconds and time.monotonic() >= began + showing.seconds):
             app.quit()
 
+    def report(kind: type, error: BaseException, trace: object) -> None:
+        window.error = f"Unexpected {error!r}. Please report it."
+
+    sys.excepthook = report  # or PyQt would abort the process
     timer = QTimer()
     timer.timeout.connect(check)
     timer.start(50)

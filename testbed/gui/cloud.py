@@ -37,7 +37,7 @@ class Cloud(QWidget):
             ideal,
         )
         self.right = self.wrong = self._sent = _NONE
-        self.setMinimumSize(60, 60)
+        self.setMinimumSize(24, 60)
         self.setAttribute(Qt.WidgetAttribute.WA_OpaquePaintEvent)
 
     def draw(self, right: np.ndarray = _NONE, wrong: np.ndarray = _NONE, sent: np.ndarray = _NONE) -> None:

@@ -146,7 +146,7 @@ def test_the_command_and_its_file(tmp_path):
         "tx_gain_db": "-30 dB",
         "rx_gain_db": "40",
     }
-    file.write_text(json.dumps(stored, indent=1).replace("\n", "\r\n"), encoding="utf-16")
+    file.write_text("// bench #2\r\n" + json.dumps(stored, indent=1)[:-2] + ",\r\n}", encoding="utf-16")
     assert (
         load_calibration(file).settings == clean.settings
         and (load_calibration(file).rx.image == clean.rx.image).all()

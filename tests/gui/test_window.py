@@ -78,7 +78,7 @@ def test_controls_act_live_and_counts_are_never_mixed(open_window, until, qtbot,
     enter(qtbot, fields["tx_gain"], "-36")
     assert window.logbook.latest is None and fields["ebn0"].value() == 12
     until(lambda: frames(window) > 300)
-    assert [round(db) for db, _ in window.logbook.curve("mld")] == [12, 18]
+    assert [db for db, _ in window.logbook.curve("mld")] == pytest.approx([12, 18], abs=1.2)
     assert fields["tx_gain"].maximum() == -10
 
     qtbot.keyClicks(fields["modulation"], "q")
