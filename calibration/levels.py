@@ -1,6 +1,7 @@
 """Automatic levels: climb from low power to a clean, unclipped signal, and leave the gains there."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,15 +17,22 @@ _STEP_DB, _STEPS, _BLOCK = 10.0, 12, 256
 
 
 def set_levels(
-    radio: Radio, settings: RadioSettings, loop: np.ndarray, *, tx: bool = True, rx: bool = True
+    radio: Radio,
+    settings: RadioSettings,
+    loop: np.ndarray,
+    *,
+    tx: bool = True,
+    rx: bool = True,
+    proceed: Callable[[], None] = lambda: None,
 ) -> RadioSettings:
     """Choose the TX gain, the RX gain or both while `loop` plays, and return the settings then in force.
 
-    The TX gain rises by at most 10 dB at a time, and never above the ceiling in `settings`.
+    The TX gain rises by at most 10 dB at a time, and never above the ceiling in `settings`. `proceed` is
+    called before each step, and may raise to end it.
     """
     if tx:
         settings = replace(settings, tx_gain_db=min(START_TX_DB, settings.tx_ceiling_db))
-    probe = _Probe(radio, settings, loop)
+    probe = _Probe(radio, settings, loop, proceed)
     lowest, highest = radio.limits().tx_gain_db
     for _ in range(_STEPS):
         capture = probe.level_receiver() if rx else probe.listen()
@@ -48,17 +56,21 @@ def set_levels(
 
 
 class _Probe:
-    def __init__(self, radio: Radio, settings: RadioSettings, loop: np.ndarray) -> None:
-        self._radio, self._loop, self._asked = radio, loop, settings
+    def __init__(
+        self, radio: Radio, settings: RadioSettings, loop: np.ndarray, proceed: Callable[[], None]
+    ) -> None:
+        self._radio, self._loop, self._asked, self._proceed = radio, loop, settings, proceed
         self._n = max(loop.shape[1], 64 * _BLOCK)
         self.settings = radio.configure(settings)
         radio.transmit(loop)
 
     def change(self, **gains: float) -> None:
+        self._proceed()
         self._asked = replace(self._asked, **gains)
         self.settings = self._radio.configure(self._asked)
 
     def listen(self) -> Capture:
+        self._proceed()
         if not self._radio.transmitting:
             self._radio.transmit(self._loop)
         return self._radio.capture(self._n)

@@ -23,7 +23,12 @@ Outcome = TypeVar("Outcome")
 
 
 class Stopped(Exception):
-    """The user stopped the run while the bench was waiting for the radio."""
+    """The user stopped the run while the bench was busy with the radio."""
+
+
+def unless_stopped(stop: Event) -> None:
+    if stop.is_set():
+        raise Stopped
 
 
 class Bench:
@@ -43,6 +48,8 @@ class Bench:
         self.asked = self.settings = RadioSettings()
         self.reconnecting = False
         self.reconnects = 0
+        #: Boards that could not be muted when they were let go.
+        self.unsilenced: frozenset[str] = frozenset()
 
     def __enter__(self) -> Self:
         return self
@@ -74,6 +81,7 @@ class Bench:
 
             self._radio = open_boards(experiment.uris, experiment.tx_radio)
         self._opened_for = identity
+        self.unsilenced -= {self._radio.sender.uri, *experiment.uris}  # opening a board mutes it
 
     def configure(self, settings: RadioSettings, stop: Event) -> None:
         self.settings = self.persist(lambda: self.radio.configure(settings), stop)
@@ -82,7 +90,12 @@ class Bench:
     def level(self, loop: np.ndarray, stop: Event, *, tx: bool, rx: bool) -> None:
         """Set one or both gains automatically."""
         self._loop = None
-        found = self.persist(lambda: set_levels(self.radio, self.asked, loop, tx=tx, rx=rx), stop)
+        found = self.persist(
+            lambda: set_levels(
+                self.radio, self.asked, loop, tx=tx, rx=rx, proceed=lambda: unless_stopped(stop)
+            ),
+            stop,
+        )
         self.configure(replace(self.asked, tx_gain_db=found.tx_gain_db, rx_gain_db=found.rx_gain_db), stop)
 
     def exchange(self, loop: np.ndarray, n: int, stop: Event) -> Capture:
@@ -101,6 +114,7 @@ class Bench:
         deadline = None
         try:
             while True:
+                unless_stopped(stop)
                 try:
                     if self._lost:
                         self.radio.reconnect()
@@ -115,8 +129,7 @@ class Bench:
                         raise RadioError(
                             f"Gave up reconnecting after {self._patience_s:g} s. {error}"
                         ) from None
-                    if stop.wait(_RETRY_PAUSE_S):
-                        raise Stopped from None
+                    stop.wait(_RETRY_PAUSE_S)
         finally:
             self.reconnecting = False
         if self._lost:
@@ -127,10 +140,12 @@ class Bench:
 
     def mute(self) -> None:
         self._loop = None
-        if self.transmitting:
+        if self.transmitting and (self._given or self._opened_for):
             self.radio.mute()
 
     def close(self) -> None:
         self._loop, self._opened_for, self._lost = None, None, False
         if self._radio is not None:
             self._radio.close()
+            if self._radio.transmitting:
+                self.unsilenced |= {self._radio.sender.uri}

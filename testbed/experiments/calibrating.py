@@ -13,7 +13,7 @@ from calibration import Calibration, calibrate, tones
 from calibration.result import MAX_CONDITION
 from drivers.files import file_path, make_folder, refuse_existing
 from drivers.radio import Board, RadioSettings
-from testbed.experiments.bench import Bench, Stopped
+from testbed.experiments.bench import Bench, unless_stopped
 from testbed.experiments.calibration_file import save_calibration
 from testbed.experiments.gains import automatic, requested
 from testbed.experiments.settings import Experiment, experiment_of
@@ -38,8 +38,7 @@ def calibrate_bench(
         bench.level(tones.loop(), stop, tx=tx, rx=rx)
 
     def advance(share: float) -> None:
-        if stop.is_set():
-            raise Stopped
+        unless_stopped(stop)
         progress(share)
 
     return bench.persist(lambda: calibrate(bench.radio, bench.asked, advance), stop)

@@ -1,7 +1,7 @@
 """Each detector's look, the same in figures and in the window.
 
-The colours are Okabe and Ito's, which colour-blind readers tell apart. Markers and dashes carry the same
-information in greyscale.
+The usual detectors have Okabe and Ito's colours, which colour-blind readers tell apart. Markers and dashes
+carry the same information in greyscale.
 """
 
 import zlib
@@ -11,6 +11,7 @@ from testbed.detection.registry import detector_name
 
 _BLUE, _SKY, _GREEN, _ORANGE = "#0072B2", "#56B4E9", "#009E73", "#E69F00"
 _RED, _PURPLE, _GREY, _OLIVE = "#D55E00", "#CC79A7", "#8C8C8C", "#B0A628"
+_INDIGO, _BROWN = "#8878D8", "#A6761D"
 _TITLES = {
     "type1": "Type-I",
     "type2": "Type-II",
@@ -53,7 +54,9 @@ def look(name: str) -> Look:
         code = zlib.crc32(name.encode())
         return Look((_RED, _OLIVE, _GREY)[code % 3], "hp8<"[code // 3 % 4], "-.")
     first, plain = name.startswith("type1"), not name.endswith(("max", "exact"))
-    colour = ((_BLUE, _SKY) if first else (_ORANGE, _RED))[not plain or "gauss" in name]
+    shapes = {"ring": (_INDIGO, _RED), "square": (_SKY, _BROWN), "gauss": (_OLIVE, _GREY)}
+    usual = (_BLUE, _ORANGE) if plain else (_SKY, _RED)
+    colour = next((pair for shape, pair in shapes.items() if shape in name), usual)[not first]
     markers = "p<" if "gauss" in name else "h>" if "square" in name else "o^"
     return Look(colour, markers[not first], "-" if plain else "--" if name.endswith("max") else ":")
 

@@ -22,6 +22,11 @@ from testbed.modem.modem import Reception, Search
 VERSION = version("mimo-testbed")
 
 
+def versions_with(earlier: str) -> str:
+    """For results that one version of the program began and this one goes on with."""
+    return ", ".join(dict.fromkeys([*earlier.split(", "), VERSION]))
+
+
 def make_detectors(experiment: Experiment) -> dict[str, Detector]:
     """Keyed as the user named them."""
     return {name: make_detector(name, experiment.modulation) for name in experiment.detectors}

@@ -57,10 +57,13 @@ class Client:
             self._pipe.send("next")
         except (EOFError, OSError):
             self._pipe.close()
-            error = (
-                "The radio's process has ended, and a board may still be transmitting. Start, then stop it."
+            return State(
+                self._orders,
+                "crashed",
+                True,
+                error="The radio's process has crashed. Press Start.",
+                done=True,
             )
-            return State(self._orders, transmitting=True, error=error, done=True)
         return state
 
     def close(self) -> None:

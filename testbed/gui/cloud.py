@@ -65,8 +65,10 @@ class Cloud(QWidget):
             if len(self.wrong):
                 self._crosses(painter, 3 * size)
             painter.setPen(QColor(theme.muted))
-            count = f"\n{len(self.wrong)} wrong" if len(self._ideal) and len(self.right) else ""
-            painter.drawText(self.rect().adjusted(4, 2, 0, 0), 0, self._caption + count)
+            inner = self.rect().adjusted(4, 1, -4, 0)
+            painter.drawText(inner, Qt.AlignmentFlag.AlignLeft, self._caption)
+            if len(self.wrong):
+                painter.drawText(inner, Qt.AlignmentFlag.AlignRight, f"{len(self.wrong)} wrong")
 
     def _dots(self, painter: QPainter, radius: float) -> None:
         """Each dot is a few single pixels, which Qt draws far faster than a disc."""

@@ -2,16 +2,15 @@
 
 from collections import deque
 from collections.abc import Sequence
-from html import escape
 
 import numpy as np
-from PyQt5.QtCore import Qt
-from PyQt5.QtWidgets import QGridLayout, QLabel, QSizePolicy, QWidget
+from PyQt5.QtWidgets import QGridLayout, QWidget
 
 from testbed.experiments.palette import look, title
 from testbed.experiments.results import LinkResult
 from testbed.experiments.wording import ber_text
 from testbed.gui.cloud import Cloud
+from testbed.gui.heading import Heading
 from testbed.gui.messages import Symbols
 from testbed.gui.theme import Theme
 
@@ -26,7 +25,6 @@ class Constellations(QWidget):
             "Each detector's estimates of the latest 800 symbols. Circles are the ideal points. A cross is a "
             "wrong symbol, tied to the one that was sent. MLD gives only ideal points."
         )
-        self._theme = theme
         self._recent: deque[Symbols] = deque(maxlen=_PERSISTENCE)
         grid = QGridLayout(self)
         grid.setContentsMargins(0, 0, 0, 0)
@@ -35,12 +33,12 @@ class Constellations(QWidget):
         self.antennas = [Cloud(theme, f"RX{n + 1}", theme.muted, 2.4) for n in range(n_rx)]
         for n, panel in enumerate(self.antennas):
             grid.addWidget(panel, 1 + n % 2, n // 2)
-        grid.addWidget(self._heading("Received", theme.text, "both streams, mixed"), 0, 0, 1, raw_columns)
+        grid.addWidget(Heading(theme, "Received", theme.text, "both streams, mixed"), 0, 0, 1, raw_columns)
         reach = 1.45 * np.abs(ideal.view(float)).max()
         self.panels = {
             name: [Cloud(theme, f"TX{n}", look(name).colour, reach, ideal) for n in (1, 2)] for name in names
         }
-        self.headings = {name: self._heading(title(name), look(name).colour) for name in names}
+        self.headings = {name: Heading(theme, title(name), look(name).colour) for name in names}
         for column, name in enumerate(names, raw_columns):
             grid.addWidget(self.headings[name], 0, column)
             for row, panel in enumerate(self.panels[name], 1):
@@ -50,19 +48,6 @@ class Constellations(QWidget):
         for row in (1, 2):
             grid.setRowStretch(row, 1)
 
-    def _text(self, name: str, colour: str, figure: str, remark: str) -> str:
-        return (
-            f'<span style="font-size:13pt; font-weight:700; color:{colour}">{escape(name)}</span>&nbsp; '
-            f'<span style="font-size:11pt">{escape(figure)}</span><br>'
-            f'<span style="color:{self._theme.muted}">{escape(remark) or "&nbsp;"}</span>'
-        )
-
-    def _heading(self, name: str, colour: str, remark: str = "") -> QLabel:
-        label = QLabel(self._text(name, colour, "", remark))
-        label.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        label.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Fixed)
-        return label
-
     @property
     def empty(self) -> bool:
         return not self._recent
@@ -71,6 +56,8 @@ class Constellations(QWidget):
         self._recent.clear()
         for panel in self.findChildren(Cloud):
             panel.draw()
+        for heading in self.headings.values():
+            heading.say("", "")
 
     def draw(self, symbols: Symbols | None) -> None:
         if symbols is None:
@@ -96,8 +83,7 @@ class Constellations(QWidget):
             remark = ""
             if name != first and min(base.bit_errors, rate.bit_errors) >= 100:
                 ratio = base.bit_errors / rate.bit_errors
-                side = "fewer" if ratio >= 1 else "more"
-                remark = f"{max(ratio, 1 / ratio):.1f}\u00d7 {side} errors than {title(first)}"
-            self.headings[name].setText(
-                self._text(title(name), look(name).colour, f"BER {ber_text(rate, 1)}", remark)
-            )
+                times = round(max(ratio, 1 / ratio), 1)
+                words = f"{times}\u00d7 {'fewer' if ratio > 1 else 'more'} errors than"
+                remark = f"{words if times > 1 else 'as many errors as'} {title(first)}"
+            self.headings[name].say(f"BER {ber_text(rate, 1)}", remark)

@@ -41,7 +41,8 @@ def _log_plot(heading: str, x_label: str) -> pg.PlotWidget:
     """Its y values are decades."""
     plot = new_plot(heading, x_label)
     plot.getAxis("left").setTicks([[(n, "10" + str(n).translate(_RAISED)) for n in range(-12, 1)]])
-    plot.getAxis("left").setWidth(36)
+    plot.getAxis("left").setWidth(3 * plot.fontMetrics().height())
+    plot.getAxis("left").setStyle(hideOverlappingLabels=False)
     plot.showGrid(x=False, y=True, alpha=0.25)
     return plot
 
@@ -74,7 +75,10 @@ class ErrorRates(QWidget):
 
     def _items_for(self, name: str) -> dict[str, pg.GraphicsObject]:
         style = look(name)
-        colour, pen = style.colour, pg.mkPen(style.colour, width=2, style=_DASHES[style.dashes])
+        colour, pen = (
+            style.colour,
+            pg.mkPen(style.colour, width=2 * self.devicePixelRatioF(), style=_DASHES[style.dashes]),
+        )
         items = {
             "history": pg.PlotCurveItem(pen=pen, connect="finite", antialias=True),
             "reference": pg.PlotCurveItem(pen=colour, antialias=True),

@@ -13,6 +13,12 @@ _STEP_S, _WINDOW_STEPS, _MOST_POINTS = 0.25, 8, 400
 _ALONG_THE_CURVE = {"tx_gain", "rx_gain", "ebn0", "detectors", "record", "overwrite"}
 
 
+def _supersedes(new: LinkResult, old: LinkResult) -> bool:
+    """A short run does not replace a longer one of the same kind."""
+    alike = (new.rx_gain_db, new.detectors.keys()) == (old.rx_gain_db, old.detectors.keys())
+    return not alike or new.frames_detected >= old.frames_detected
+
+
 class Logbook:
     def __init__(self) -> None:
         self.latest: LinkResult | None = None
@@ -40,7 +46,9 @@ class Logbook:
         if not self._counts or result.timing.seconds >= self._counts[-1].timing.seconds + _STEP_S:
             self._counts.append(result)
         if result.ebn0_db is not None:
-            self._points[result.tx_gain_db, result.settings.get("ebn0")] = result
+            level = result.tx_gain_db, result.settings.get("ebn0")
+            if not (earlier := self._points.get(level)) or _supersedes(result, earlier):
+                self._points[level] = result
             if len(self._points) > _MOST_POINTS:
                 del self._points[next(iter(self._points))]
 

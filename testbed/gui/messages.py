@@ -10,7 +10,7 @@ from testbed.experiments.results import LinkResult
 from testbed.experiments.settings import Experiment
 from testbed.experiments.sweep.results import SweepPoint
 
-Task = Literal["run", "stop", "sweep", "calibrate"]
+Task = Literal["run", "stop", "sweep", "calibrate", "silence"]
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ class State:
     number: int = 0
     phase: str = "stopped"
     transmitting: bool = False
+    unsilenced: frozenset[str] = frozenset()
     limits: Limits | None = None
     picture: Picture | None = None
     reference: tuple[SweepPoint, ...] = ()

@@ -9,7 +9,7 @@ from testbed.gui.messages import Picture, Symbols
 from testbed.modem.modem import Reception
 
 #: New symbols in each picture.
-SYMBOLS = 200
+_SYMBOLS = 200
 _BINS, _SEGMENTS = 256, 48
 _WINDOW = np.hanning(_BINS).astype(np.float32)
 
@@ -41,7 +41,7 @@ def picture_of(run: int, receiver: Receiver, observation: Observation, rng: np.r
 def _symbols(
     receiver: Receiver, reception: Reception, labels: np.ndarray, rng: np.random.Generator
 ) -> Symbols:
-    frame, block, n = (rng.integers(size, size=SYMBOLS) for size in labels.shape[:3])
+    frame, block, n = (rng.integers(size, size=_SYMBOLS) for size in labels.shape[:3])
     y, h, sent = reception.y[frame, block, n], reception.h[frame, block], labels[frame, block, n]
     constellation, estimates = receiver.source.modem.frame.constellation, {}
     for name, detector in receiver.detectors.items():

@@ -28,7 +28,7 @@ class Chip(QLabel):
 class Lamp(Chip):
     def __init__(self) -> None:
         super().__init__("5px 22px")
-        self.setToolTip("Red whenever the transmitter may be radiating. Space or Esc stops it.")
+        self.setToolTip("Red whenever the transmitter may be radiating. Esc stops it.")
 
     def show_state(self, transmitting: bool, simulated: bool) -> None:
         self.say(

@@ -9,7 +9,9 @@ from PyQt5.QtCore import QBuffer, Qt, QTimer
 from PyQt5.QtGui import QCloseEvent
 from PyQt5.QtWidgets import QGridLayout, QMainWindow, QSizePolicy, QStatusBar, QWidget
 
+from calibration.levels import START_TX_DB
 from drivers.files import write_atomically
+from drivers.radio import RadioSettings
 from testbed.experiments.experiment_file import load_experiment
 from testbed.experiments.settings import Experiment
 from testbed.gui import changes, status
@@ -34,13 +36,14 @@ class Window(QMainWindow):
         self.recording = recording
         self.experiment = experiment if recording else changes.opening(experiment)
         self.task: Task = "stop"
-        self.drawn, self.error = 0, ""
+        self.drawn, self.error, self._was_running = 0, "", False
         self._order, self._run, self._path = 0, -1, ""
         self._drawn_at, self._notice = 0.0, ("", 0.0)
         self._picture: Picture | None = None
         self._theme = THEMES[theme]
         apply_theme(self._theme)
         self._lay_out()
+        self._forget_radio()
         self.start()
         self._timer = QTimer(self)
         self._timer.setTimerType(Qt.TimerType.PreciseTimer)
@@ -89,7 +92,8 @@ class Window(QMainWindow):
         self._show_settings()
 
     def start(self, task: Task = "run", path: str | None = None) -> None:
-        if task != "stop":
+        self._was_running = self.task == "run"
+        if task not in ("stop", "silence"):
             self.logbook.begin(self.experiment, self.recording)
             self._picture = None
             self.dashboard.constellations.forget()
@@ -100,6 +104,7 @@ class Window(QMainWindow):
             self._order,
             "stopped" if task == "stop" else "starting",
             self.state.transmitting,
+            self.state.unsilenced,
             self.state.limits,
         )
         self._show_settings()
@@ -133,7 +138,7 @@ class Window(QMainWindow):
 
     def connect(self, uris: str) -> None:
         self.experiment, self.recording = changes.connected(self.experiment, uris), None
-        self.state.limits = None
+        self._forget_radio()
         self.start()
 
     def open_file(self, name: str) -> None:
@@ -143,8 +148,14 @@ class Window(QMainWindow):
             self.start()
             return
         self.experiment, self.recording = changes.opening(load_experiment(name)), None
-        self.state.limits = None
+        self._forget_radio()
         self.start("run" if self.experiment.simulated else "stop")
+
+    def _forget_radio(self) -> None:
+        """Unticking "auto" takes the gain that is shown, which must not be that of another bench."""
+        self.state.limits = None
+        self._show_settings()
+        self.controls.show_automatic_gains(START_TX_DB, RadioSettings.rx_gain_db)
 
     def switch_theme(self) -> None:
         self._theme = THEMES["light" if self._theme.name == "dark" else "dark"]
@@ -168,7 +179,7 @@ class Window(QMainWindow):
         if (state := self.client.news()) is None:
             return
         if state.number != self._order:  # from before the last change: only the lamp may believe it
-            self.state.transmitting = state.transmitting
+            self.state.transmitting, self.state.unsilenced = state.transmitting, state.unsilenced
         else:
             self._take(state)
         self._show_status()
@@ -193,6 +204,8 @@ class Window(QMainWindow):
             self.dashboard.constellations.forget()
             self.controls.show_automatic_gains(result.tx_gain_db, result.rx_gain_db)
         self.logbook.add(result)
+        if fresh and self.recording:
+            self._show_settings()
         self.dashboard.draw(picture, self.logbook, fresh or time.monotonic() > self._drawn_at + _SLOW_S)
         self._picture, self._drawn_at, self.drawn = picture, time.monotonic(), self.drawn + 1
 
@@ -204,18 +217,23 @@ class Window(QMainWindow):
     def _conclude(self, state: State) -> None:
         task, self.task, self.error = self.task, "stop", state.error or self.error
         self.logbook.reference = state.reference or self.logbook.reference
-        if self.experiment.record:
+        if self.experiment.record and task != "stop":
             self.experiment = self.experiment.replace(record=None)
-        self._redraw()
-        self._show_settings()
         if task == "calibrate" and not state.error:
             self.experiment = self.experiment.replace(calibration=self._path)
-        if task in ("sweep", "calibrate") and not state.error:
+            self.logbook.clear_curve()
+        self._redraw()
+        self._show_settings()
+        if state.phase == "crashed" and task != "silence":
+            self.start("silence")
+        elif task in ("sweep", "calibrate") and self._was_running and not state.error:
             self.start()
 
     def _show_settings(self) -> None:
         shown, actions = self.experiment, self.commands.by_name
-        self.controls.show_settings(shown, self.state.limits, self.recording)
+        played = self.recording and self.logbook.latest
+        in_force = Experiment.read(played.settings) if played else shown
+        self.controls.show_settings(in_force, self.state.limits, self.recording)
         actions["Start"].setText("\u25b6 Start" if self.task == "stop" else "\u25a0 Stop")
         actions["Record"].setChecked(bool(shown.record))
         for name in ("Sweep", "Calibrate", "Record"):
@@ -228,7 +246,9 @@ class Window(QMainWindow):
         radio = (
             Path(self.recording).name if self.recording else radio + ", recording" * bool(experiment.record)
         )
-        self.lamp.show_state(state.transmitting, experiment.simulated)
+        self.lamp.show_state(
+            state.transmitting or bool(state.unsilenced), experiment.simulated and not state.unsilenced
+        )
         self.phase.show_phase(state.phase, self.task, state.progress)
         self.status.say(status.status_text(radio, result))
         warnings = [*result.warnings, result.error if state.phase == "searching" else ""] if result else []
@@ -236,4 +256,8 @@ class Window(QMainWindow):
         lasting = state.phase in ("starting", "reconnecting") or time.monotonic() < since + _NOTICE_S
         if state.phase == "reconnecting":
             warnings = [notice]
-        self.advice.show_worst(self.error, " ".join(filter(None, warnings)), notice * lasting)
+        danger = "".join(
+            f"{uri} could not be muted and may still be transmitting: connect to it, or power it off. "
+            for uri in state.unsilenced
+        )
+        self.advice.show_worst(danger + self.error, " ".join(filter(None, warnings)), notice * lasting)

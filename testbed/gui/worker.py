@@ -28,6 +28,7 @@ from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.sweep.run import Sweep
 from testbed.gui.messages import Order, State
 from testbed.gui.pictures import picture_of
+from testbed.modem.modem import Modem
 
 _SNAPSHOT_FRAMES = 12
 _STALLED_S, _REPLAY_PAUSE_S = 1.5, 0.03
@@ -79,7 +80,7 @@ class Worker(logging.Handler):
 
     def _news(self) -> State:
         state = self._state
-        news = replace(state, transmitting=self._bench.transmitting)
+        news = replace(state, transmitting=self._bench.transmitting, unsilenced=self._bench.unsilenced)
         if news.picture:
             state.picture = None
         if self._bench.reconnecting:
@@ -96,6 +97,9 @@ class Worker(logging.Handler):
                 self._replay(order.experiment, order.path, stop)
             elif order.task == "run":
                 self._run(order.experiment, stop)
+            elif order.task == "silence":  # the worker before this one died
+                self._bench.unsilenced |= {order.experiment.tx_radio or order.experiment.uris[0]}
+                self._bench.open(order.experiment, Modem(order.experiment.frame_format))
             elif order.task == "sweep":
                 self._sweep(order.experiment, stop)
             elif order.task == "calibrate" and order.path:

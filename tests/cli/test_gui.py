@@ -42,7 +42,7 @@ def test_without_a_display(tmp_path):
 @pytest.mark.parametrize("name", ["SIGINT", "SIGHUP", "SIGKILL"])
 def test_a_signal_silences_the_transmitter(pluto, name):
     process = command("gui", "--radio", pluto.uri, "--tx-gain", -30, "--rx-gain", 40, start_new_session=True)
-    eventually(lambda: pluto.board.chips[0].gains_db("out")[1] == -30, 120)
+    eventually(lambda: pluto.board.chips[0].gains_db("out")[1] == -30 or process.poll(), 120)
     (os.kill if name == "SIGKILL" else os.killpg)(process.pid, getattr(signal, name))
     finish(
         process, {"SIGINT": 0, "SIGHUP": 129, "SIGKILL": -9}[name]

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from contextlib import closing
 from itertools import count
+from threading import Event
 
 import numpy as np
 import pytest
@@ -98,7 +99,7 @@ def test_f23_a_run_rides_out_a_fault(emulate, fault, caplog):
 
     def once(result):
         if next(updates) == 0:
-            inject.get(fault, sender.reboot)(4 if fault == "stall" else 1)
+            inject.get(fault, sender.reboot)(7 if fault == "stall" else 1)
 
     result = run_link(radio=receiver.uri, tx_radio=sender.uri, frames=320, on_update=once, **FIXED)
     assert (result.error, result.reconnects, result.frames_detected) == (None, 1, 320)
@@ -182,3 +183,12 @@ def test_another_board_at_the_same_address_is_not_used(pluto):
         for _ in range(2):
             with pytest.raises(RadioError, match="Another board"):
                 radio.reconnect()
+
+
+def test_stopping_ends_the_climb_of_automatic_levels(emulate):
+    (server,) = emulate("pluto", path_loss=90)
+    stop = Event()
+    intercept(server, "write", lambda file: -50 in tx_gains(server) and stop.set())
+    run_link(radio=server.uri, stop=stop)
+    assert max(tx_gains(server)) == -50
+    assert_silent(server)

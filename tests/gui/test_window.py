@@ -64,7 +64,7 @@ def test_it_opens_on_a_demonstration_and_fits_a_small_screen(open_window, until)
     until(lambda: frames(window) > 1500)
     mmse, _, type1, mld = (rate.ber for rate in window.logbook.latest.detectors.values())
     assert mmse > 4 * type1 and type1 < 3.5 * mld
-    assert "fewer errors than MMSE" in window.dashboard.constellations.headings["type1"].text()
+    assert "fewer errors than MMSE" in window.dashboard.constellations.headings["type1"].remark
     assert len(window.dashboard.constellations.panels["mmse"][1].right) > 700
     assert window.dashboard.error_rates.table.item(3, 0).text() == "MLD"
     assert (window.phase.text(), window.lamp.text()) == ("locked", "\u25cf TX ON (simulated)")
@@ -121,7 +121,8 @@ def test_f24_f25_a_virtual_board_that_blocks_and_is_unplugged(open_window, until
         fault(5 if phase == "stalled" else 2)
         until(lambda phase=phase: window.phase.text() == phase)  # only a live event loop can show this
         until(lambda before=before: window.phase.text() == "locked" and frames(window) > before + 100)
-    assert window.logbook.latest.reconnects == 2 and window.drawn < frames(window) / 12 + 50
+    # The stall needs no reconnection if it meets the opening of a buffer, for which libiio waits 5 s.
+    assert window.logbook.latest.reconnects in (1, 2) and window.drawn < frames(window) / 12 + 50
     window.close()
     assert_silent(pluto)
 
@@ -169,6 +170,23 @@ def test_an_opened_file_does_not_start_a_board(open_window, until, click, pluto,
     window = open_window()
     click(window, "Open", tmp_path / "e.toml")
     until(lambda: window.state.done)
-    assert not pluto.board.writes
+    assert not pluto.board.writes and window.controls.fields["tx_gain"].value() == -60
     click(window, "Start")
     eventually(lambda: pluto.board.writes)
+
+
+def test_the_lamp_stays_on_while_a_board_may_be_transmitting(open_window, until, qtbot, pluto):
+    window = open_window(radio=pluto.uri, detectors="zf", reconnect_seconds=0)
+    until(lambda: frames(window))
+    window.client.process.kill()
+    until(lambda: "crashed" in window.advice.text() and window.lamp.text() == "TX off")
+    assert_silent(pluto)
+
+    window.toggle()
+    until(lambda: frames(window))
+    pluto.unplug()
+    until(lambda: window.state.done)
+    enter(qtbot, window.controls.uri, "sim")
+    window.stop()
+    until(lambda: window.state.done)
+    assert window.lamp.text() == "\u25cf TX ON" and "could not be muted" in window.advice.text()

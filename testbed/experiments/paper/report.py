@@ -55,7 +55,7 @@ def _curve(case: Case, curves: Curves, stem: str) -> Curve:
     name = case.detector
     if name == "type1" and stem in ("fig8", "fig9", "beyond"):
         name += "-square" if case.modulation == "16qam" else "-ring"
-    style = replace(look(name), dashes="--") if stem == "beyond" and name == "type1-square" else look(name)
+    style = look(case.detector)
     if stem == "fig5":
         return Curve(
             f"{title(name)}, {case.n_rx} RX",

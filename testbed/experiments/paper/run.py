@@ -16,7 +16,7 @@ from drivers.files import make_folder, read_json, refuse_existing, write_json
 from testbed.experiments.cancel import Cancel
 from testbed.experiments.paper import claims, report
 from testbed.experiments.paper.curves import CASES, FIGURES, FULL, QUICK, measure
-from testbed.experiments.receiver import VERSION
+from testbed.experiments.receiver import VERSION, versions_with
 from testbed.experiments.settings import Experiment
 from testbed.experiments.spreadsheet import rate_columns, write_csv
 from testbed.experiments.sweep.engines import thread_pool
@@ -34,7 +34,7 @@ def reproduce(
     """The claims, and the content of claims.json. None if it was stopped."""
     effort = QUICK if quick else FULL
     head = {"format_version": FORMAT_VERSION, "seed": experiment.seed, "quick": quick}
-    curves, cancel = stored_curves(folder, head, experiment.overwrite), Cancel(stop)
+    (curves, version), cancel = stored_curves(folder, head, experiment.overwrite), Cancel(stop)
     with thread_pool(experiment.workers) as pool:
         # The dearest first, so that the workers end together.
         waiting = sorted(
@@ -47,7 +47,7 @@ def reproduce(
                     return None
                 curves[jobs[job]] = curve
                 stored = {case.key: _TRACE.dump_python(curve) for case, curve in curves.items()}
-                write_json(folder / "curves.json", head | {"curves": stored})
+                write_json(folder / "curves.json", head | {"version": version, "curves": stored})
                 progress(len(curves) / (len(CASES) + 1))
         finally:
             cancel.set()
@@ -55,7 +55,7 @@ def reproduce(
     checked = claims.check(curves, timings)
     needs = {case.key: claims.needed_db(curve)[0] for case, curve in curves.items()}
     summary = head | {
-        "version": VERSION,
+        "version": version,
         "claims": [asdict(claim) for claim in checked],
         "ebn0_db_at_ber_1e-4": {key: None if math.isnan(db) else db for key, db in needs.items()},
         "table_ii_seconds": timings,
@@ -70,13 +70,14 @@ def reproduce(
     write_csv(folder / "curves.csv", rows)
     report.draw_figures(folder, curves, timings, effort.floor_ber)
     provenance = (
-        f"mimo-testbed {VERSION}, seed {experiment.seed}." + " A quick run, with wide intervals." * quick
+        f"mimo-testbed {version}, seed {experiment.seed}." + " A quick run, with wide intervals." * quick
     )
     report.write_page(folder, curves, timings, checked, provenance)
     return checked, summary
 
 
-def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> claims.Curves:
+def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> tuple[claims.Curves, str]:
+    """The curves to go on from, and the versions of the program that the results will then come from."""
     make_folder(folder)
     file = folder / "curves.json"
     with suppress(ValueError, KeyError, TypeError):  # a damaged file is in the way just as another run's is
@@ -85,9 +86,10 @@ def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> claims
             overwrite and len(stored["curves"]) == len(CASES)
         ):
             log.warning("Using the curves that %s already holds.", folder)
-            return {
+            curves = {
                 c: _TRACE.validate_python(stored["curves"][c.key]) for c in CASES if c.key in stored["curves"]
             }
+            return curves, versions_with(str(stored["version"]))
     if file.exists() and not overwrite:
         raise ValueError(
             f"{folder} holds a run with other settings. Choose another --out, or pass --overwrite."
@@ -96,4 +98,4 @@ def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> claims
     refuse_existing(
         [folder / name for name in ("report.html", "claims.json", "curves.csv", *figures)], overwrite
     )
-    return {}
+    return {}, VERSION

@@ -12,15 +12,15 @@ from drivers.radio import RadioError
 from testbed.experiments.advice import UNEVEN_BENCH
 from testbed.experiments.bench import Bench
 from testbed.experiments.link import Watcher
-from testbed.experiments.receiver import VERSION, make_detectors
+from testbed.experiments.receiver import VERSION, make_detectors, versions_with
 from testbed.experiments.settings import Experiment, experiment_of, note_unused
-from testbed.experiments.sweep import engines, store, through_radio
+from testbed.experiments.sweep import engines, presentation, store, through_radio
 from testbed.experiments.sweep.chunks import Trials
 from testbed.experiments.sweep.results import SweepPoint, SweepResult, compare
 from testbed.experiments.sweep.symbol_level import Tally, fill
 
 log = logging.getLogger(__name__)
-DEFAULT_EBN0_DB = tuple(float(db) for db in range(0, 31, 3))
+_USUAL_GRID_DB = tuple(float(db) for db in range(0, 31, 3))
 _CHECKPOINT_S = 1.0
 _NEED_A_RADIO = (
     "waveform", "payload", "frames", "seconds", "tx_radio", "tx_gain", "rx_gain", "calibration", "record",
@@ -36,6 +36,7 @@ class Sweep:
         self._experiment, self._stop, self._progress = experiment, stop, progress
         self._digest = store.fingerprint(experiment)
         self._folder = Path(experiment.out) if experiment.out else None
+        self._version = VERSION
         self._points: list[SweepPoint] = []
         self._reference: tuple[SweepPoint, ...] = ()
         self._n_rx, self._complete = experiment.n_rx or 2, False
@@ -52,7 +53,7 @@ class Sweep:
             error=error,
             settings=experiment.to_dict(),
             fingerprint=self._digest,
-            version=VERSION,
+            version=self._version,
         )
 
     def at_symbol_level(self) -> None:
@@ -61,7 +62,7 @@ class Sweep:
         if isinstance(experiment.tx_gain, tuple):
             raise ValueError("Stepping the TX gain needs a radio. Add --radio, or step --ebn0.")
         trials, precision = Trials.of(experiment), None if experiment.vectors else experiment.precision
-        grid = (ebn0,) if isinstance(ebn0, float) else ebn0 or DEFAULT_EBN0_DB
+        grid = (ebn0,) if isinstance(ebn0, float) else ebn0 or _USUAL_GRID_DB
         trials.run(grid[0], 0, 1)  # compiles once for all workers, and refuses a search that is too large
         self._resume()
         self._n_rx, due = trials.n_rx, time.monotonic() + _CHECKPOINT_S
@@ -125,7 +126,8 @@ class Sweep:
     def finish(self, error: str | None) -> SweepResult:
         if self._folder and self._points:
             try:
-                store.export(self._folder, self.result(error))
+                store.checkpoint(self._folder, self.result(error))
+                presentation.export(self._folder, self.result(error))
             except OSError as failure:
                 error = _cannot_write(failure)
         return self.result(error)
@@ -133,6 +135,7 @@ class Sweep:
     def _resume(self) -> None:
         if self._folder and (stored := store.earlier_result(self._folder, self._experiment, self._digest)):
             self._points, self._reference, self._n_rx = list(stored.points), stored.reference, stored.n_rx
+            self._version = stored.version if stored.complete else versions_with(stored.version)
             state = "is already complete; --overwrite runs it again" if stored.complete else "is resumed"
             log.warning("The sweep in %s %s.", self._folder, state)
 
@@ -142,7 +145,7 @@ class Sweep:
 
 
 def _cannot_write(error: OSError) -> str:
-    return f"Cannot write {error.filename}: {error.strerror}. Make room, then run the same command to resume."
+    return f"Cannot write {error.filename}: {error.strerror}. Make room, and resume without --overwrite."
 
 
 def run_sweep(

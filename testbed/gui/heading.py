@@ -1,0 +1,53 @@
+"""The two lines above a column of constellations, as large as the column allows."""
+
+from PyQt5.QtCore import QPointF
+from PyQt5.QtGui import QColor, QFont, QFontMetricsF, QPainter, QPaintEvent
+from PyQt5.QtWidgets import QWidget
+
+from testbed.gui.theme import Theme
+
+
+class Heading(QWidget):
+    def __init__(self, theme: Theme, name: str, colour: str, remark: str = "") -> None:
+        super().__init__()
+        self._theme, self._name, self._colour = theme, name, colour
+        self.figure, self.remark = "", remark
+        self.setFixedHeight(3 * self.fontMetrics().height())
+
+    def say(self, figure: str, remark: str) -> None:
+        self.figure, self.remark = figure, remark
+        self.update()
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        first = [
+            (self._name, self._colour, 1.6, True),
+            (self.figure and "  " + self.figure, self._theme.text, 1.3, False),
+        ]
+        with QPainter(self) as painter:
+            self._line(painter, first, 0.5)
+            self._line(painter, [(self.remark, self._theme.muted, 1.1, False)], 0.9)
+
+    def _line(self, painter: QPainter, parts: list[tuple[str, str, float, bool]], baseline: float) -> None:
+        """Parts are (text, colour, size, bold). They shrink to fit, since a clipped number would mislead."""
+        fit = 1.0
+        for _ in range(3):
+            fonts = [self._font(size * fit, bold) for _, _, size, bold in parts]
+            widths = [
+                QFontMetricsF(font).horizontalAdvance(part[0])
+                for font, part in zip(fonts, parts, strict=True)
+            ]
+            if sum(widths) <= self.width() - 6:
+                break
+            fit *= 0.97 * (self.width() - 6) / sum(widths)
+        x = (self.width() - sum(widths)) / 2
+        for (text, colour, _, _), font, width in zip(parts, fonts, widths, strict=True):
+            painter.setFont(font)
+            painter.setPen(QColor(colour))
+            painter.drawText(QPointF(x, baseline * self.height()), text)
+            x += width
+
+    def _font(self, size: float, bold: bool) -> QFont:
+        font = QFont(self.font())
+        font.setPixelSize(max(int(size * self.fontInfo().pixelSize()), 1))
+        font.setBold(bold)
+        return font
