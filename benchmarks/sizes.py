@@ -1,20 +1,25 @@
 """Time and memory at ten times the usual frame, snapshot and recording."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
+import time
+from pathlib import Path
+
+import psutil
 
 from benchmarks.report import table
 
 
 def _row(title: str, *arguments: object) -> tuple[str, ...]:
     line = [sys.executable, "-m", "testbed", *map(str, arguments), "--json"]
-    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
-        assert run.stdout
+    with psutil.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
+        peak_mb = 0.0
+        while run.poll() is None:
+            peak_mb = max(peak_mb, run.memory_info().rss / 1e6)
+            time.sleep(0.02)
         result = json.load(run.stdout)
-        peak_mb = os.wait4(run.pid, 0)[2].ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     vectors = result["detectors"]["mld"]["bits"] // 6
     return title, f"{vectors:,}", f"{1e9 * result['timing']['seconds'] / vectors:.0f}", f"{peak_mb:.0f} MB"
 
@@ -30,7 +35,7 @@ def main() -> None:
     for frames in (6400, 64000):
         with tempfile.TemporaryDirectory() as folder:
             recording = _row("Recording", *run, "--frames", frames, "--record", f"{folder}/r")
-            size = f" {os.stat(f'{folder}/r.sigmf-data').st_size / 1e6:.0f} MB"  # noqa: PTH116
+            size = f" {Path(folder, 'r.sigmf-data').stat().st_size / 1e6:.0f} MB"
             rows += [(recording[0] + size, *recording[1:]), _row("Replaying it", "replay", f"{folder}/r")]
     table(
         "Sizes, on the simulated radio with four detectors",

@@ -52,7 +52,10 @@ def run(rule: object, constellation: Constellation, batch: Batch, decide: bool) 
         return True
 
     threads = min(numba.config.NUMBA_NUM_THREADS, batch.size // _PER_THREAD)
-    alone = threads < 2 and threading.current_thread() is threading.main_thread()
+    # A single worker counts as alone, since the main thread then only waits for it.
+    alone = threads < 2 and (
+        threading.current_thread() is threading.main_thread() or threading.active_count() < 3
+    )
     firsts = range(0, batch.size, _ALONE if alone else _AMONG_THREADS)
     if threads < 2:
         good = work(firsts)
