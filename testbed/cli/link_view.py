@@ -33,7 +33,8 @@ def render(result: LinkResult) -> Group:
             figure(rate.fer, "", 3),
         )
         table.add_row(Text(name), *cells)
-    radio = ", ".join(settings.get("radio", ["sim"])).replace("sim", "simulated radio", 1)
+    uris = settings.get("radio", ["sim"])
+    radio = "simulated radio" if uris[0] == "sim" else ", ".join(uris)
     radio = f"the recording {result.recording}" if result.recording else radio
     fading = ", injected Rayleigh fading" if settings["fading"] == "rayleigh" else ""
     lines = [

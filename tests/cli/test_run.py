@@ -2,9 +2,12 @@ import json
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
+from testbed import run_link
+from testbed.cli.link_view import render
 from tests.support import cli, cli_json, command, finish, read_until
 
 
@@ -64,3 +67,9 @@ def test_heavy_imports_are_lazy(code, absent):
         [sys.executable, "-c", f"{code}\nimport sys; print(*sys.modules)"], text=True
     )
     assert not absent & set(loaded.split())
+
+
+def test_a_board_with_sim_in_its_name_is_not_called_simulated():
+    result = run_link(frames=1, detectors="zf")
+    named = replace(result, settings=result.settings | {"radio": ["ip:simons-pluto"]})  # only printed
+    assert render(named).renderables[0].plain.endswith("on ip:simons-pluto")
