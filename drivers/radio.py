@@ -63,6 +63,9 @@ class Limits:
                 )
 
 
+#: What any AD9361 can do in some band. A board's own limits lie within these.
+WIDEST = Limits((70e6, 6e9), (521e3, 61.44e6), (MUTED_DB, 0), (-10, 73))
+
 _DISPLAY = {
     "frequency_hz": ("frequency", "MHz", 1e6),
     "sample_rate_hz": ("sample rate", "MS/s", 1e6),

@@ -9,7 +9,7 @@ import numpy as np
 from drivers.models.air import CHAIN_GAIN_DB, Port, propagate
 from drivers.models.channels import Channel, Response
 from drivers.models.front_end import Chains, Impairments, rx_gain_range_db
-from drivers.radio import MUTED_DB, N_TX, Board, Capture, Limits, RadioSettings, from_counts, quantize
+from drivers.radio import N_TX, WIDEST, Board, Capture, Limits, RadioSettings, from_counts, quantize
 
 PATH_LOSS_DB = 30.0
 _DEFAULTS = RadioSettings()
@@ -107,4 +107,4 @@ class SimulatedRadio:
 
 
 def _limits(frequency_hz: float) -> Limits:
-    return Limits((70e6, 6e9), (521e3, 61.44e6), (MUTED_DB, 0), rx_gain_range_db(frequency_hz))
+    return replace(WIDEST, rx_gain_db=rx_gain_range_db(frequency_hz))

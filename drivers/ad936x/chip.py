@@ -9,11 +9,10 @@ from typing import Any
 
 from drivers.ad936x.connection import Refused
 from drivers.models.front_end import rx_gain_range_db
-from drivers.radio import MUTED_DB, Limits
+from drivers.radio import WIDEST, Limits
 
 #: The lowest rate that pyadi's filters reach. The board's own minimum depends on the filter in use.
-_MIN_RATE_HZ = 521e3
-_MAX_RATE_HZ = 61.44e6
+_MIN_RATE_HZ, _MAX_RATE_HZ = WIDEST.sample_rate_hz
 _RX_LO, _TX_LO = "altvoltage0", "altvoltage1"
 CHAINS = ("voltage0", "voltage1")
 
@@ -46,7 +45,7 @@ class Chip:
         return numbers[0], numbers[-1]
 
     def limits(self) -> Limits:
-        rx, tx = (self._range(lo, True, "frequency", (70e6, 6e9)) for lo in (_RX_LO, _TX_LO))
+        rx, tx = (self._range(lo, True, "frequency", WIDEST.frequency_hz) for lo in (_RX_LO, _TX_LO))
         slowest_hz, fastest_hz = self._range(CHAINS[0], False, "sampling_frequency", (0, _MAX_RATE_HZ))
         if slowest_hz < _MIN_RATE_HZ and "Pluto" not in self._connection.identity.model:
             fastest_hz = (
@@ -55,7 +54,7 @@ class Chip:
         return Limits(
             (max(rx[0], tx[0]), min(rx[1], tx[1])),
             (_MIN_RATE_HZ, fastest_hz),
-            self._range(CHAINS[0], True, "hardwaregain", (MUTED_DB, 0)),
+            self._range(CHAINS[0], True, "hardwaregain", WIDEST.tx_gain_db),
             self._range(CHAINS[0], False, "hardwaregain", rx_gain_range_db(self.frequencies_hz()[0])),
         )
 

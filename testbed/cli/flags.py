@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from testbed.experiments.options import OPTIONS
+from testbed.experiments.options import OPTIONS, flag
 
 if TYPE_CHECKING:
     from testbed.experiments.settings import Experiment
@@ -19,10 +19,6 @@ File = Annotated[
     Path | None, typer.Argument(help="An experiment file. Flags override it.", metavar="[FILE.toml]")
 ]
 Command = Callable[..., None]
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def with_settings(*wanted: str, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:

@@ -1,6 +1,5 @@
 """Calibrates the radio that an experiment names, and decides how much of a calibration fits a radio."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +18,6 @@ from testbed.experiments.gains import automatic, requested
 from testbed.experiments.settings import Experiment, experiment_of
 from testbed.modem.modem import Modem
 
-log = logging.getLogger(__name__)
 _SAME_HZ, _SAME_DB, _SAME_AUTOMATIC_DB = 100, 0.3, 8
 
 

@@ -12,7 +12,7 @@ from testbed.experiments.bench import Bench, Stopped
 from testbed.experiments.calibrating import Fit, fit
 from testbed.experiments.calibration_file import load_calibration
 from testbed.experiments.gains import requested, set_up
-from testbed.experiments.options import OPTIONS
+from testbed.experiments.options import OPTIONS, flag
 from testbed.experiments.recording import check_recordable
 from testbed.experiments.settings import Experiment, note_unused
 from testbed.experiments.simulation import redraws_channel
@@ -45,7 +45,7 @@ class LiveSource:
     def __init__(self, experiment: Experiment, bench: Bench, stop: Event, first_frame: int = 0) -> None:
         for name in ("ebn0", "tx_gain"):
             if isinstance(getattr(experiment, name), tuple):
-                raise ValueError(f"A link takes one --{name.replace('_', '-')}. For several, use 'sweep'.")
+                raise ValueError(f"A link takes one {flag(name)}. For several, use 'sweep'.")
         if experiment.n_tx != 2:
             raise ValueError("A link has two transmitters. --n-tx is for sweeps without --radio.")
         self.experiment = experiment

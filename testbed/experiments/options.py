@@ -91,3 +91,7 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
 }
 
 HELP = {name: text for group in OPTIONS.values() for name, (_, text) in group.items()}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -10,11 +10,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from drivers.radio import DEFAULT_CEILING_DB, MUTED_DB, RadioSettings
+from drivers.radio import DEFAULT_CEILING_DB, MUTED_DB, WIDEST, RadioSettings
 from testbed.detection.constellations import modulation_name
 from testbed.detection.registry import detector_name
 from testbed.experiments import quantities
 from testbed.experiments.fields import count_in, number_in, radio_hertz, reader, within
+from testbed.experiments.options import flag
 from testbed.modem.frame import FrameFormat
 from testbed.spelling import unknown_choice
 
@@ -121,13 +122,14 @@ class Experiment(BaseModel):
 
     radio: Annotated[tuple[str, ...] | None, reader(lambda value: tuple(map(_uri, _names(value, 4))))] = None
     tx_radio: Annotated[str | None, reader(_uri)] = None
-    frequency: Annotated[float, radio_hertz(70e6, 6e9)] = RadioSettings.frequency_hz
-    sample_rate: Annotated[float, radio_hertz(521e3, 61.44e6)] = RadioSettings.sample_rate_hz
+    frequency: Annotated[float, radio_hertz(*WIDEST.frequency_hz)] = RadioSettings.frequency_hz
+    sample_rate: Annotated[float, radio_hertz(*WIDEST.sample_rate_hz)] = RadioSettings.sample_rate_hz
     tx_gain: Annotated[
         float | tuple[float, ...] | Literal["auto"] | None, _gain(quantities.levels, MUTED_DB, 0)
     ] = None
     rx_gain: Annotated[
-        float | Literal["auto"] | None, _gain(lambda value: quantities.number(value, "db"), -10, 73)
+        float | Literal["auto"] | None,
+        _gain(lambda value: quantities.number(value, "db"), *WIDEST.rx_gain_db),
     ] = None
     tx_ceiling: Annotated[float, number_in("db", MUTED_DB, 0)] = DEFAULT_CEILING_DB
     n_rx: Annotated[int | None, count_in(1, 8)] = None
@@ -237,5 +239,5 @@ def note_unused(experiment: Experiment, names: Iterable[str], where: str) -> Non
     """Say which of these settings were given in vain."""
     fields = Experiment.model_fields
     if given := [name for name in names if getattr(experiment, name) != fields[name].default]:
-        flags = ", ".join("--" + name.replace("_", "-") for name in given)
+        flags = ", ".join(map(flag, given))
         logging.getLogger(__name__).warning("Without effect %s: %s.", where, flags)

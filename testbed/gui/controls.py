@@ -19,7 +19,7 @@ from PyQt5.QtWidgets import (
     QWidget,
 )
 
-from drivers.radio import MUTED_DB, Limits
+from drivers.radio import WIDEST, Limits
 from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import detector_name, detector_names
 from testbed.experiments.gains import automatic, requested
@@ -27,7 +27,6 @@ from testbed.experiments.options import HELP
 from testbed.experiments.settings import CHANNELS, FADINGS, WAVEFORMS, Experiment
 from testbed.experiments.simulation import DEFAULT_EBN0_DB, channel_name
 
-_WIDEST = Limits((70e6, 6e9), (521e3, 61.44e6), (MUTED_DB, 0), (-10, 73))
 _CHECKED, _UNCHECKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
 
 
@@ -139,7 +138,7 @@ class Controls(QWidget):
         self._report("detectors", [*others, item.text()] if item.checkState() == _CHECKED else others)
 
     def show_settings(self, experiment: Experiment, limits: Limits | None, recording: str | None) -> None:
-        self._showing, limits, settings = True, limits or _WIDEST, requested(experiment)
+        self._showing, limits, settings = True, limits or WIDEST, requested(experiment)
         self.uri.setText(Path(recording).name if recording else ", ".join(experiment.uris))
         ebn0 = experiment.ebn0 if isinstance(experiment.ebn0, float) else DEFAULT_EBN0_DB
         self.show_limits(limits, experiment.tx_ceiling)

@@ -61,7 +61,7 @@ def measure(
             math.inf if fixed else max(shortfall(r, experiment.precision) for r in receiver.rates().values())
         )
         progress(min(max(frames / cap, 1 / max(factor, 1)), 1))
-        return (factor <= 1 and snapshots >= PATIENCE) or (snapshots >= PATIENCE and not receiver.detected)
+        return snapshots >= PATIENCE and (factor <= 1 or not receiver.detected)
 
     result = follow(source, cancel, enough)
     silent = seen is not None and result.error == seen.why_no_frames()
