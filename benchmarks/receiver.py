@@ -11,8 +11,8 @@ from testbed import Experiment
 from testbed.experiments.bench import Bench
 from testbed.experiments.live import LiveSource
 from testbed.experiments.receiver import Receiver
-from testbed.experiments.settings import WAVEFORMS
 from testbed.experiments.timing import best_seconds
+from testbed.settings.experiment import WAVEFORMS
 
 
 def _row(waveform: str) -> tuple[str, ...]:

@@ -9,12 +9,12 @@ if TYPE_CHECKING:
     from testbed.detection.registry import detector_names, make_detector
     from testbed.experiments.calibrating import run_calibration
     from testbed.experiments.calibration_file import load_calibration
-    from testbed.experiments.experiment_file import load_experiment
     from testbed.experiments.link import run_link
     from testbed.experiments.replay import replay
-    from testbed.experiments.settings import Experiment
     from testbed.experiments.sweep.run import run_sweep
     from testbed.experiments.sweep.store import load_sweep
+    from testbed.settings.experiment import Experiment
+    from testbed.settings.experiment_file import load_experiment
 
 __all__ = [
     "Constellation",
@@ -34,10 +34,10 @@ __all__ = [
 _HOMES = {
     "Constellation": "detection.constellations",
     "Detector": "detection.detector",
-    "Experiment": "experiments.settings",
+    "Experiment": "settings.experiment",
     "detector_names": "detection.registry",
     "load_calibration": "experiments.calibration_file",
-    "load_experiment": "experiments.experiment_file",
+    "load_experiment": "settings.experiment_file",
     "load_sweep": "experiments.sweep.store",
     "make_detector": "detection.registry",
     "replay": "experiments.replay",

@@ -11,7 +11,7 @@ from testbed.cli.terminal import out, print_json, progress_bar, say, stop_on_sig
 from testbed.experiments.bench import Stopped
 from testbed.experiments.calibrating import run_calibration
 from testbed.experiments.calibration_file import to_dict
-from testbed.experiments.settings import Experiment
+from testbed.settings.experiment import Experiment
 
 _FAULTS = {
     "tx_image_dbc": "image (dBc)",

@@ -7,7 +7,7 @@ from rich.text import Text
 
 from testbed.cli.terminal import out, print_json, stop_on_signals
 from testbed.experiments.doctor import examine
-from testbed.experiments.settings import Experiment
+from testbed.settings.experiment import Experiment
 
 _STYLES = {"ok": "green", "note": "yellow", "fail": "bold red"}
 

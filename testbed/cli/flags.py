@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from testbed.experiments.options import OPTIONS, flag
+from testbed.settings.options import OPTIONS, flag
 
 if TYPE_CHECKING:
-    from testbed.experiments.settings import Experiment
+    from testbed.settings.experiment import Experiment
 
 Json = Annotated[
     bool, typer.Option("--json", help="Print one JSON object on standard output, and nothing else.")
@@ -51,7 +51,7 @@ def given(flags: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def experiment_from(file: Path | None, flags: Mapping[str, Any]) -> "Experiment":
-    from testbed.experiments.experiment_file import read_experiment
-    from testbed.experiments.settings import Experiment
+    from testbed.settings.experiment import Experiment
+    from testbed.settings.experiment_file import read_experiment
 
     return read_experiment(file, given(flags), flag) if file else Experiment.read(given(flags), flag)

@@ -8,7 +8,7 @@ import typer
 
 from testbed.cli.terminal import print_json, say, stop_on_signals
 from testbed.experiments import display
-from testbed.experiments.settings import Experiment
+from testbed.settings.experiment import Experiment
 from testbed.spelling import unknown_choice
 
 _SCREENSHOT_AFTER_S = 5.0

@@ -13,9 +13,9 @@ import numpy as np
 from calibration.levels import set_levels
 from drivers.radio import Capture, Radio, RadioError, RadioLost, RadioSettings
 from drivers.simulated import SimulatedRadio
-from testbed.experiments.settings import Experiment
 from testbed.experiments.simulation import make_scene
 from testbed.modem.modem import Modem
+from testbed.settings.experiment import Experiment
 
 log = logging.getLogger(__name__)
 _RETRY_PAUSE_S = 0.5

@@ -15,8 +15,8 @@ from drivers.radio import Board, RadioSettings
 from testbed.experiments.bench import Bench, unless_stopped
 from testbed.experiments.calibration_file import save_calibration
 from testbed.experiments.gains import automatic, requested
-from testbed.experiments.settings import Experiment, experiment_of
 from testbed.modem.modem import Modem
+from testbed.settings.experiment import Experiment, experiment_of
 
 _SAME_HZ, _SAME_DB, _SAME_AUTOMATIC_DB = 100, 0.3, 8
 

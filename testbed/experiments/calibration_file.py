@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from calibration.result import Calibration, Imbalance
 from drivers.files import read_json, write_json
 from drivers.radio import MUTED_DB, Board, RadioSettings
-from testbed.experiments.fields import count_in, number_in, radio_hertz
+from testbed.settings.fields import count_in, number_in, radio_hertz
 from testbed.spelling import unknown_choice
 
 FORMAT, FORMAT_VERSION = "mimo-testbed calibration", 1

@@ -17,8 +17,8 @@ from testbed.experiments.bench import Bench, Stopped
 from testbed.experiments.gains import requested
 from testbed.experiments.live import LiveSource
 from testbed.experiments.receiver import Receiver
-from testbed.experiments.settings import Experiment
 from testbed.modem.modem import Modem
+from testbed.settings.experiment import Experiment
 
 _PATTERN, _SPEED_SAMPLES = 4096, 2**18
 #: A path this far below the best one of its receiver counts as not connected.

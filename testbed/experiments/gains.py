@@ -11,8 +11,8 @@ import numpy as np
 from drivers.radio import RadioSettings
 from testbed.experiments.bench import Bench
 from testbed.experiments.quality import Quality
-from testbed.experiments.settings import Experiment
 from testbed.modem.modem import Modem
+from testbed.settings.experiment import Experiment
 
 log = logging.getLogger(__name__)
 _PROBE_SAMPLES = 2**16

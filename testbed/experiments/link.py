@@ -15,8 +15,8 @@ from testbed.experiments.prefetch import prefetch
 from testbed.experiments.receiver import VERSION, Observation, Receiver, make_detectors
 from testbed.experiments.recording import record, start_recording
 from testbed.experiments.results import LinkResult
-from testbed.experiments.settings import Experiment, experiment_of
 from testbed.experiments.source import Snapshot, Source
+from testbed.settings.experiment import Experiment, experiment_of
 
 DEFAULT_FRAMES = 10_000
 #: A run with no limit of the user's own gives up when this many snapshots have shown no frame.

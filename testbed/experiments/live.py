@@ -12,12 +12,12 @@ from testbed.experiments.bench import Bench, Stopped
 from testbed.experiments.calibrating import Fit, fit
 from testbed.experiments.calibration_file import load_calibration
 from testbed.experiments.gains import requested, set_up
-from testbed.experiments.options import OPTIONS, flag
 from testbed.experiments.recording import check_recordable
-from testbed.experiments.settings import Experiment, note_unused
 from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.modem import Modem
+from testbed.settings.experiment import Experiment, note_unused
+from testbed.settings.options import OPTIONS, flag
 
 #: Snapshots of one loop, where nothing but the payload would change: loading it costs as much as a capture.
 _REUSE = 4

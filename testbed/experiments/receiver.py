@@ -12,12 +12,12 @@ from testbed.experiments import advice
 from testbed.experiments.quality import Quality
 from testbed.experiments.results import LinkResult, Timing
 from testbed.experiments.scoring import Scoreboard
-from testbed.experiments.settings import Experiment
 from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.source import Snapshot, Source
 from testbed.experiments.statistics import ErrorRate
 from testbed.experiments.timeline import Timeline
 from testbed.modem.modem import Reception, Search
+from testbed.settings.experiment import Experiment
 
 VERSION = version("mimo-testbed")
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from drivers.files import file_path, refuse_existing
 from drivers.recording.writer import Recorder, files_of
 from testbed.experiments import calibration_file
-from testbed.experiments.settings import Experiment
 from testbed.experiments.source import Snapshot, Source
+from testbed.settings.experiment import Experiment
 
 
 def check_recordable(experiment: Experiment) -> None:

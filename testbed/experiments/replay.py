@@ -18,19 +18,20 @@ from drivers.recording.sigmf_files import DAMAGE
 from drivers.recording.streams import Segment, Stream
 from drivers.recording.writer import FORMAT_VERSION, NAMESPACE
 from testbed.detection.registry import BUILT_IN, detector_name
-from testbed.experiments import calibration_file, quantities
+from testbed.experiments import calibration_file
 from testbed.experiments.calibrating import Fit, fit
 from testbed.experiments.cancel import Cancel
 from testbed.experiments.export import exported_frames
 from testbed.experiments.gains import requested
 from testbed.experiments.link import follow, reporter
-from testbed.experiments.options import OPTIONS
 from testbed.experiments.receiver import Observation, Receiver
 from testbed.experiments.results import LinkResult
-from testbed.experiments.settings import Experiment, experiment_of, note_unused
 from testbed.experiments.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.acquisition import EDGE, MAX_DRIFT
 from testbed.modem.modem import Modem
+from testbed.settings import quantities
+from testbed.settings.experiment import Experiment, experiment_of, note_unused
+from testbed.settings.options import OPTIONS
 
 log = logging.getLogger(__name__)
 #: All that a replay of our own recording takes from the user. The rest is as it was.

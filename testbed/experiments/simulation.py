@@ -9,9 +9,9 @@ from drivers.models import channels, measured
 from drivers.models.air import MAX_DELAY_SAMPLES
 from drivers.models.front_end import IMPAIRMENTS
 from drivers.simulated import Scene
-from testbed.experiments.settings import Experiment
 from testbed.modem.modem import Modem
 from testbed.modem.ofdm import OCCUPIED
+from testbed.settings.experiment import Experiment
 
 DEFAULT_EBN0_DB = 15.0
 

@@ -6,8 +6,8 @@ from typing import Protocol
 
 from drivers.radio import Board, Capture, RadioSettings
 from testbed.experiments.calibrating import Fit
-from testbed.experiments.settings import Experiment
 from testbed.modem.modem import Modem
+from testbed.settings.experiment import Experiment
 
 MAX_SNAPSHOT_SAMPLES = 2**23
 

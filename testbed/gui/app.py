@@ -11,8 +11,8 @@ from PyQt5.QtCore import Qt, QTimer
 from PyQt5.QtGui import QGuiApplication
 from PyQt5.QtWidgets import QApplication
 
-from testbed.experiments.settings import Experiment
 from testbed.gui.window import Window
+from testbed.settings.experiment import Experiment
 
 _USUAL_SIZE = 1600, 900
 

@@ -5,9 +5,9 @@ from typing import Any
 from drivers.models.front_end import rx_gain_range_db
 from drivers.radio import RadioSettings
 from testbed.experiments.gains import requested
-from testbed.experiments.options import OPTIONS
-from testbed.experiments.settings import Experiment
 from testbed.experiments.simulation import DEFAULT_EBN0_DB
+from testbed.settings.experiment import Experiment
+from testbed.settings.options import OPTIONS
 
 #: Fading at this Eb/N0 sets the detectors well apart, with errors enough to watch.
 _OPENING_EBN0_DB = 18.0

@@ -6,8 +6,8 @@ import sys
 from contextlib import suppress
 from multiprocessing.connection import Connection
 
-from testbed.experiments.settings import Experiment
 from testbed.gui.messages import Order, State, Task
+from testbed.settings.experiment import Experiment
 
 #: Long enough for a board that has stopped answering to time out, and be tried once more.
 _FAREWELL_S = 30

@@ -10,8 +10,8 @@ from PyQt5.QtWidgets import QAction, QFileDialog, QMessageBox, QSizePolicy, QToo
 from calibration.cabling import CABLING
 from drivers.files import refuse_existing
 from drivers.recording.writer import files_of
-from testbed.experiments.experiment_file import save_experiment
 from testbed.experiments.spreadsheet import write_csv
+from testbed.settings.experiment_file import save_experiment
 
 if TYPE_CHECKING:
     from testbed.gui.window import Window

@@ -23,9 +23,9 @@ from drivers.radio import WIDEST, Limits
 from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import detector_name, detector_names
 from testbed.experiments.gains import automatic, requested
-from testbed.experiments.options import HELP
-from testbed.experiments.settings import CHANNELS, FADINGS, WAVEFORMS, Experiment
 from testbed.experiments.simulation import DEFAULT_EBN0_DB, channel_name
+from testbed.settings.experiment import CHANNELS, FADINGS, WAVEFORMS, Experiment
+from testbed.settings.options import HELP
 
 _CHECKED, _UNCHECKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
 

@@ -3,9 +3,9 @@
 from collections import deque
 
 from testbed.experiments.results import LinkResult
-from testbed.experiments.settings import Experiment
 from testbed.experiments.spreadsheet import rate_columns
 from testbed.experiments.sweep.results import SweepPoint, Trace
+from testbed.settings.experiment import Experiment
 
 HISTORY_S = 60
 _STEP_S, _WINDOW_STEPS, _MOST_POINTS = 0.25, 8, 400

@@ -7,8 +7,8 @@ import numpy as np
 
 from drivers.radio import Limits
 from testbed.experiments.results import LinkResult
-from testbed.experiments.settings import Experiment
 from testbed.experiments.sweep.results import SweepPoint
+from testbed.settings.experiment import Experiment
 
 Task = Literal["run", "stop", "sweep", "calibrate", "silence"]
 

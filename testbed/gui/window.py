@@ -12,8 +12,6 @@ from PyQt5.QtWidgets import QGridLayout, QMainWindow, QSizePolicy, QStatusBar, Q
 from calibration.levels import START_TX_DB
 from drivers.files import write_atomically
 from drivers.radio import RadioSettings
-from testbed.experiments.experiment_file import load_experiment
-from testbed.experiments.settings import Experiment
 from testbed.gui import changes, status
 from testbed.gui.client import Client
 from testbed.gui.commands import Commands
@@ -22,6 +20,8 @@ from testbed.gui.dashboard import Dashboard
 from testbed.gui.logbook import Logbook
 from testbed.gui.messages import Picture, State, Task
 from testbed.gui.theme import THEMES, apply_theme
+from testbed.settings.experiment import Experiment
+from testbed.settings.experiment_file import load_experiment
 
 _TICK_MS = 25
 _NOTICE_S, _SLOW_S = 8, 0.15

@@ -23,12 +23,12 @@ from testbed.experiments.link import follow
 from testbed.experiments.live import LiveSource
 from testbed.experiments.receiver import Observation, Receiver, make_detectors
 from testbed.experiments.replay import ReplaySource
-from testbed.experiments.settings import Experiment
 from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.sweep.run import Sweep
 from testbed.gui.messages import Order, State
 from testbed.gui.pictures import picture_of
 from testbed.modem.modem import Modem
+from testbed.settings.experiment import Experiment
 
 _SNAPSHOT_FRAMES = 12
 _STALLED_S, _REPLAY_PAUSE_S = 1.5, 0.03

@@ -8,11 +8,11 @@ import numpy as np
 from drivers.models.channels import Fading, Matrices
 from testbed.detection.constellations import make_constellation
 from testbed.detection.registry import make_detector
-from testbed.experiments.settings import Experiment
 from testbed.experiments.simulation import flat_channel
 from testbed.experiments.statistics import Clusters
 from testbed.experiments.sweep import kernels
 from testbed.experiments.sweep.kernels import complex_normal
+from testbed.settings.experiment import Experiment
 
 Counts = dict[str, Clusters]
 #: Vectors drawn at a time. Changing this, or the size of a chunk, changes every seeded result.

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from testbed.experiments.palette import look, title
-from testbed.experiments.settings import Experiment
 from testbed.experiments.simulation import channel_name
 from testbed.experiments.spreadsheet import rate_columns, write_csv
 from testbed.experiments.sweep.chunks import symbol_level_channel
 from testbed.experiments.sweep.results import SweepResult, trace
+from testbed.settings.experiment import Experiment
 
 
 def _rows(result: SweepResult) -> list[dict[str, object]]:

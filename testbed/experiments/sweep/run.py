@@ -13,11 +13,11 @@ from testbed.experiments.advice import UNEVEN_BENCH
 from testbed.experiments.bench import Bench
 from testbed.experiments.link import Watcher
 from testbed.experiments.receiver import VERSION, make_detectors, versions_with
-from testbed.experiments.settings import Experiment, experiment_of, note_unused
 from testbed.experiments.sweep import engines, presentation, store, through_radio
 from testbed.experiments.sweep.chunks import Trials
 from testbed.experiments.sweep.results import SweepPoint, SweepResult, compare
 from testbed.experiments.sweep.symbol_level import Tally, fill
+from testbed.settings.experiment import Experiment, experiment_of, note_unused
 
 log = logging.getLogger(__name__)
 _USUAL_GRID_DB = tuple(float(db) for db in range(0, 31, 3))

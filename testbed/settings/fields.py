@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BeforeValidator
 
-from testbed.experiments import quantities
+from testbed.settings import quantities
 
 
 def within(value: Any, low: float, high: float) -> Any:

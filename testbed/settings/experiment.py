@@ -13,10 +13,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, mo
 from drivers.radio import DEFAULT_CEILING_DB, MUTED_DB, WIDEST, RadioSettings
 from testbed.detection.constellations import modulation_name
 from testbed.detection.registry import detector_name
-from testbed.experiments import quantities
-from testbed.experiments.fields import count_in, number_in, radio_hertz, reader, within
-from testbed.experiments.options import flag
 from testbed.modem.frame import FrameFormat
+from testbed.settings import quantities
+from testbed.settings.fields import count_in, number_in, radio_hertz, reader, within
+from testbed.settings.options import flag
 from testbed.spelling import unknown_choice
 
 CHANNELS = ("cable", "splitter", "rayleigh", "rician", "multipath")

@@ -1,7 +1,7 @@
 import pytest
 
 from testbed import Experiment
-from testbed.experiments.options import HELP
+from testbed.settings.options import HELP
 
 
 @pytest.mark.parametrize(

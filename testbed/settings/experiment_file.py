@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from drivers.files import read_text, write_atomically
-from testbed.experiments.settings import Experiment
+from testbed.settings.experiment import Experiment
 
 FORMAT_VERSION = 1
 _MOST_BYTES = 2**20

@@ -1,7 +1,7 @@
 import pytest
 
 from testbed import Experiment, load_experiment, run_link
-from testbed.experiments.experiment_file import save_experiment
+from testbed.settings.experiment_file import save_experiment
 from tests.support import ROOT, cli, cli_json
 
 CLEAN = Experiment(modulation="8psk", frequency=2.45e9, tx_gain=-30, ebn0=12, sample_rate=2e6)
