@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from drivers.models.channels import ABSENT
-from testbed.experiments.quality import Quality
 from testbed.experiments.results import CLIPPING_LIMIT
 from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.source import Source
 from testbed.modem.modem import Search
+from testbed.scoring.quality import Quality
 
 UNEVEN_BENCH = (
     "The bench is not two equal, separate cables, so the injected fading is not i.i.d. and the BER does not "

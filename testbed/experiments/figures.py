@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 
 from drivers.files import write_atomically
 from testbed.experiments.palette import Look
-from testbed.experiments.statistics import ErrorRate
+from testbed.scoring.statistics import ErrorRate
 
 
 @dataclass(frozen=True)

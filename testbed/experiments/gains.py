@@ -10,8 +10,8 @@ import numpy as np
 
 from drivers.radio import RadioSettings
 from testbed.experiments.bench import Bench
-from testbed.experiments.quality import Quality
 from testbed.modem.modem import Modem
+from testbed.scoring.quality import Quality
 from testbed.settings.experiment import Experiment
 
 log = logging.getLogger(__name__)

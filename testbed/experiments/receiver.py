@@ -9,14 +9,14 @@ import numpy as np
 from testbed.detection.detector import Detector
 from testbed.detection.registry import make_detector
 from testbed.experiments import advice
-from testbed.experiments.quality import Quality
 from testbed.experiments.results import LinkResult, Timing
-from testbed.experiments.scoring import Scoreboard
 from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.source import Snapshot, Source
-from testbed.experiments.statistics import ErrorRate
 from testbed.experiments.timeline import Timeline
 from testbed.modem.modem import Reception, Search
+from testbed.scoring.quality import Quality
+from testbed.scoring.scoreboard import Scoreboard
+from testbed.scoring.statistics import ErrorRate
 from testbed.settings.experiment import Experiment
 
 VERSION = version("mimo-testbed")

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from testbed.experiments.statistics import ErrorRate
+from testbed.scoring.statistics import ErrorRate
 
 #: Clipping of more than this share of the samples is worth a warning.
 CLIPPING_LIMIT = 1e-4

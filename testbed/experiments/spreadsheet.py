@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from drivers.files import write_atomically
-from testbed.experiments.statistics import ErrorRate
+from testbed.scoring.statistics import ErrorRate
 
 
 def rate_columns(name: str, rate: ErrorRate) -> dict[str, object]:

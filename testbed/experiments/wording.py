@@ -1,7 +1,7 @@
 """How figures are written for people, the same in the terminal and in the window."""
 
 from testbed.experiments.results import LinkResult
-from testbed.experiments.statistics import ErrorRate
+from testbed.scoring.statistics import ErrorRate
 
 
 def ber_text(rate: ErrorRate, digits: int = 2) -> str:

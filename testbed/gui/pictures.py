@@ -3,10 +3,10 @@
 import numpy as np
 
 from drivers.radio import clipped_share
-from testbed.experiments.quality import condition_numbers
 from testbed.experiments.receiver import Observation, Receiver
 from testbed.gui.messages import Picture, Symbols
 from testbed.modem.modem import Reception
+from testbed.scoring.quality import condition_numbers
 
 #: New symbols in each picture.
 _SYMBOLS = 200

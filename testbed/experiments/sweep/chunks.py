@@ -9,9 +9,9 @@ from drivers.models.channels import Fading, Matrices
 from testbed.detection.constellations import make_constellation
 from testbed.detection.registry import make_detector
 from testbed.experiments.simulation import flat_channel
-from testbed.experiments.statistics import Clusters
 from testbed.experiments.sweep import kernels
 from testbed.experiments.sweep.kernels import complex_normal
+from testbed.scoring.statistics import Clusters
 from testbed.settings.experiment import Experiment
 
 Counts = dict[str, Clusters]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from testbed.experiments.statistics import Clusters, ErrorRate
+from testbed.scoring.statistics import Clusters, ErrorRate
 
 FORMAT, FORMAT_VERSION = "mimo-testbed sweep", 1
 Trace = list[tuple[float, ErrorRate]]

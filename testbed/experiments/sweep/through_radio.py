@@ -11,11 +11,11 @@ from testbed.experiments.cancel import Cancel
 from testbed.experiments.link import PATIENCE, Watcher, follow
 from testbed.experiments.live import LiveSource
 from testbed.experiments.receiver import Observation, Receiver
-from testbed.experiments.statistics import shortfall
 from testbed.experiments.sweep import engines
 from testbed.experiments.sweep.chunks import Trials
 from testbed.experiments.sweep.results import SweepPoint
 from testbed.experiments.sweep.symbol_level import Tally, fill
+from testbed.scoring.statistics import shortfall
 from testbed.settings.experiment import Experiment
 
 DEFAULT_STEPS_DB = tuple(float(db) for db in range(0, 22, 3))

@@ -5,8 +5,8 @@ import pytest
 from scipy.special import erfc
 
 from testbed import make_detector
-from testbed.experiments.scoring import Scoreboard
-from testbed.experiments.statistics import Clusters
+from testbed.scoring.scoreboard import Scoreboard
+from testbed.scoring.statistics import Clusters
 from tests.support import gaussian
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from testbed.detection.detector import Detector
-from testbed.experiments.statistics import Clusters, ErrorRate
 from testbed.modem.modem import Reception
+from testbed.scoring.statistics import Clusters, ErrorRate
 
 #: Fewer TX loops than this say too little about the scatter between them.
 _ENOUGH_LOOPS = 8

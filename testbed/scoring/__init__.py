@@ -1,0 +1,1 @@
+"""Error counts, their intervals and signal quality. Only this package knows the payload."""
