@@ -8,7 +8,7 @@ from scipy.signal import oaconvolve
 
 from benchmarks.report import at_most, table
 from testbed import Experiment
-from testbed.experiments.bench import Bench
+from testbed.bench.bench import Bench
 from testbed.experiments.live import LiveSource
 from testbed.experiments.receiver import Receiver
 from testbed.experiments.timing import best_seconds

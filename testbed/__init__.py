@@ -4,11 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from testbed.bench.calibrating import run_calibration
+    from testbed.bench.calibration_file import load_calibration
     from testbed.detection.constellations import Constellation
     from testbed.detection.detector import Detector
     from testbed.detection.registry import detector_names, make_detector
-    from testbed.experiments.calibrating import run_calibration
-    from testbed.experiments.calibration_file import load_calibration
     from testbed.experiments.link import run_link
     from testbed.experiments.replay import replay
     from testbed.experiments.sweep.run import run_sweep
@@ -36,12 +36,12 @@ _HOMES = {
     "Detector": "detection.detector",
     "Experiment": "settings.experiment",
     "detector_names": "detection.registry",
-    "load_calibration": "experiments.calibration_file",
+    "load_calibration": "bench.calibration_file",
     "load_experiment": "settings.experiment_file",
     "load_sweep": "experiments.sweep.store",
     "make_detector": "detection.registry",
     "replay": "experiments.replay",
-    "run_calibration": "experiments.calibrating",
+    "run_calibration": "bench.calibrating",
     "run_link": "experiments.link",
     "run_sweep": "experiments.sweep.run",
 }

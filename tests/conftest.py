@@ -9,7 +9,7 @@ import pytest
 from hypothesis import settings
 
 from testbed import Experiment
-from testbed.experiments.emulation import Emulation
+from testbed.bench.emulation import Emulation
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.register_profile("thorough", settings.get_profile("quick"), max_examples=400)

@@ -205,8 +205,8 @@ def emulate(
     **flags: Any,
 ) -> None:
     """Serve virtual boards on loopback, for any libiio or pyadi program."""
+    from testbed.bench.emulation import Emulation
     from testbed.cli.terminal import print_json, say, stop_on_signals
-    from testbed.experiments.emulation import Emulation
 
     experiment = experiment_from(None, flags | {"ebn0": ebn0})
     with (

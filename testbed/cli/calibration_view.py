@@ -7,10 +7,10 @@ from rich.table import Table
 
 from calibration import Calibration
 from calibration.cabling import CABLING
+from testbed.bench.bench import Stopped
+from testbed.bench.calibrating import run_calibration
+from testbed.bench.calibration_file import to_dict
 from testbed.cli.terminal import out, print_json, progress_bar, say, stop_on_signals
-from testbed.experiments.bench import Stopped
-from testbed.experiments.calibrating import run_calibration
-from testbed.experiments.calibration_file import to_dict
 from testbed.settings.experiment import Experiment
 
 _FAULTS = {

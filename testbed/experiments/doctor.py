@@ -12,9 +12,9 @@ from drivers.ad936x import library
 from drivers.ad936x.board import Ad936x
 from drivers.radio import RadioError, from_counts, quantize
 from drivers.rig import Rig
+from testbed.bench.bench import Bench, Stopped
+from testbed.bench.gains import requested
 from testbed.experiments import display
-from testbed.experiments.bench import Bench, Stopped
-from testbed.experiments.gains import requested
 from testbed.experiments.live import LiveSource
 from testbed.experiments.receiver import Receiver
 from testbed.modem.modem import Modem

@@ -8,8 +8,8 @@ from typing import Any
 
 from drivers.radio import Radio, RadioError
 from drivers.recording.writer import Recorder
-from testbed.experiments.bench import Bench
-from testbed.experiments.cancel import Cancel
+from testbed.bench.bench import Bench
+from testbed.bench.cancel import Cancel
 from testbed.experiments.live import LiveSource
 from testbed.experiments.prefetch import prefetch
 from testbed.experiments.receiver import VERSION, Observation, Receiver, make_detectors

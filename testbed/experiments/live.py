@@ -8,12 +8,12 @@ from threading import Event
 import numpy as np
 
 from drivers.radio import Capture
-from testbed.experiments.bench import Bench, Stopped
-from testbed.experiments.calibrating import Fit, fit
-from testbed.experiments.calibration_file import load_calibration
-from testbed.experiments.gains import requested, set_up
+from testbed.bench.bench import Bench, Stopped
+from testbed.bench.calibrating import Fit, fit
+from testbed.bench.calibration_file import load_calibration
+from testbed.bench.gains import requested, set_up
+from testbed.bench.simulation import redraws_channel
 from testbed.experiments.recording import check_recordable
-from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment, note_unused

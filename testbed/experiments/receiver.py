@@ -6,11 +6,11 @@ from importlib.metadata import version
 
 import numpy as np
 
+from testbed.bench.simulation import redraws_channel
 from testbed.detection.detector import Detector
 from testbed.detection.registry import make_detector
 from testbed.experiments import advice
 from testbed.experiments.results import LinkResult, Timing
-from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.source import Snapshot, Source
 from testbed.experiments.timeline import Timeline
 from testbed.modem.modem import Reception, Search

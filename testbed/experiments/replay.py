@@ -17,12 +17,12 @@ from drivers.recording.reader import open_capture
 from drivers.recording.sigmf_files import DAMAGE
 from drivers.recording.streams import Segment, Stream
 from drivers.recording.writer import FORMAT_VERSION, NAMESPACE
+from testbed.bench import calibration_file
+from testbed.bench.calibrating import Fit, fit
+from testbed.bench.cancel import Cancel
+from testbed.bench.gains import requested
 from testbed.detection.registry import BUILT_IN, detector_name
-from testbed.experiments import calibration_file
-from testbed.experiments.calibrating import Fit, fit
-from testbed.experiments.cancel import Cancel
 from testbed.experiments.export import exported_frames
-from testbed.experiments.gains import requested
 from testbed.experiments.link import follow, reporter
 from testbed.experiments.receiver import Observation, Receiver
 from testbed.experiments.results import LinkResult

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from drivers.radio import Board, Capture, RadioSettings
-from testbed.experiments.calibrating import Fit
+from testbed.bench.calibrating import Fit
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from drivers.models.front_end import rx_gain_range_db
 from drivers.radio import RadioSettings
-from testbed.experiments.gains import requested
-from testbed.experiments.simulation import DEFAULT_EBN0_DB
+from testbed.bench.gains import requested
+from testbed.bench.simulation import DEFAULT_EBN0_DB
 from testbed.settings.experiment import Experiment
 from testbed.settings.options import OPTIONS
 

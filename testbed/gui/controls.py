@@ -20,10 +20,10 @@ from PyQt5.QtWidgets import (
 )
 
 from drivers.radio import WIDEST, Limits
+from testbed.bench.gains import automatic, requested
+from testbed.bench.simulation import DEFAULT_EBN0_DB, channel_name
 from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import detector_name, detector_names
-from testbed.experiments.gains import automatic, requested
-from testbed.experiments.simulation import DEFAULT_EBN0_DB, channel_name
 from testbed.settings.experiment import CHANNELS, FADINGS, WAVEFORMS, Experiment
 from testbed.settings.options import HELP
 

@@ -15,15 +15,15 @@ from threading import Event, Thread
 import numpy as np
 
 from drivers.radio import RadioError
-from testbed.experiments.bench import Bench, Stopped
-from testbed.experiments.calibrating import calibrate_bench
-from testbed.experiments.calibration_file import save_calibration
-from testbed.experiments.cancel import Cancel
+from testbed.bench.bench import Bench, Stopped
+from testbed.bench.calibrating import calibrate_bench
+from testbed.bench.calibration_file import save_calibration
+from testbed.bench.cancel import Cancel
+from testbed.bench.simulation import redraws_channel
 from testbed.experiments.link import follow
 from testbed.experiments.live import LiveSource
 from testbed.experiments.receiver import Observation, Receiver, make_detectors
 from testbed.experiments.replay import ReplaySource
-from testbed.experiments.simulation import redraws_channel
 from testbed.experiments.sweep.run import Sweep
 from testbed.gui.messages import Order, State
 from testbed.gui.pictures import picture_of

@@ -8,7 +8,7 @@ from scipy.special import erfc
 
 from drivers.simulated import SimulatedRadio
 from testbed import Experiment, run_link
-from testbed.experiments.simulation import make_scene
+from testbed.bench.simulation import make_scene
 from testbed.modem.modem import Modem
 from tests.support import ideal_ber, reference_ebn0, shared
 

@@ -13,7 +13,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from drivers.files import make_folder, read_json, refuse_existing, write_json
-from testbed.experiments.cancel import Cancel
+from testbed.bench.cancel import Cancel
 from testbed.experiments.paper import claims, report
 from testbed.experiments.paper.curves import CASES, FIGURES, FULL, QUICK, measure
 from testbed.experiments.receiver import VERSION, versions_with

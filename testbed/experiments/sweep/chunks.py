@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.models.channels import Fading, Matrices
+from testbed.bench.simulation import flat_channel
 from testbed.detection.constellations import make_constellation
 from testbed.detection.registry import make_detector
-from testbed.experiments.simulation import flat_channel
 from testbed.experiments.sweep import kernels
 from testbed.experiments.sweep.kernels import complex_normal
 from testbed.scoring.statistics import Clusters

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from testbed.bench.simulation import channel_name
 from testbed.experiments.palette import look, title
-from testbed.experiments.simulation import channel_name
 from testbed.experiments.spreadsheet import rate_columns, write_csv
 from testbed.experiments.sweep.chunks import symbol_level_channel
 from testbed.experiments.sweep.results import SweepResult, trace

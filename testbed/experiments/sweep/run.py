@@ -9,8 +9,8 @@ from threading import Event
 from typing import Any
 
 from drivers.radio import RadioError
+from testbed.bench.bench import Bench
 from testbed.experiments.advice import UNEVEN_BENCH
-from testbed.experiments.bench import Bench
 from testbed.experiments.link import Watcher
 from testbed.experiments.receiver import VERSION, make_detectors, versions_with
 from testbed.experiments.sweep import engines, presentation, store, through_radio

@@ -6,8 +6,8 @@ from dataclasses import replace
 from threading import Event
 
 from drivers.models.channels import Fading
-from testbed.experiments.bench import Bench
-from testbed.experiments.cancel import Cancel
+from testbed.bench.bench import Bench
+from testbed.bench.cancel import Cancel
 from testbed.experiments.link import PATIENCE, Watcher, follow
 from testbed.experiments.live import LiveSource
 from testbed.experiments.receiver import Observation, Receiver

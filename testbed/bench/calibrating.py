@@ -12,9 +12,9 @@ from calibration import Calibration, calibrate, tones
 from calibration.result import MAX_CONDITION
 from drivers.files import file_path, make_folder, refuse_existing
 from drivers.radio import Board, RadioSettings
-from testbed.experiments.bench import Bench, unless_stopped
-from testbed.experiments.calibration_file import save_calibration
-from testbed.experiments.gains import automatic, requested
+from testbed.bench.bench import Bench, unless_stopped
+from testbed.bench.calibration_file import save_calibration
+from testbed.bench.gains import automatic, requested
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment, experiment_of
 

@@ -13,7 +13,7 @@ import numpy as np
 from calibration.levels import set_levels
 from drivers.radio import Capture, Radio, RadioError, RadioLost, RadioSettings
 from drivers.simulated import SimulatedRadio
-from testbed.experiments.simulation import make_scene
+from testbed.bench.simulation import make_scene
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
 

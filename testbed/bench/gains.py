@@ -9,7 +9,7 @@ from threading import Event
 import numpy as np
 
 from drivers.radio import RadioSettings
-from testbed.experiments.bench import Bench
+from testbed.bench.bench import Bench
 from testbed.modem.modem import Modem
 from testbed.scoring.quality import Quality
 from testbed.settings.experiment import Experiment

@@ -16,7 +16,7 @@ from drivers.virtual.air import THERMAL_NOISE_DB, Air
 from drivers.virtual.board import VirtualBoard
 from drivers.virtual.description import BOARDS, describe
 from drivers.virtual.server import Server
-from testbed.experiments.simulation import full_scale_snr_db, make_channel
+from testbed.bench.simulation import full_scale_snr_db, make_channel
 from testbed.modem.modem import Modem
 from testbed.settings import quantities
 from testbed.settings.experiment import Experiment

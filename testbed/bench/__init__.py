@@ -1,0 +1,1 @@
+"""Opening radios, their gains and calibration, and the simulated and virtual benches."""
