@@ -7,7 +7,7 @@ import psutil
 
 from benchmarks.report import table
 from testbed import run_link
-from testbed.experiments.results import LinkResult
+from testbed.link.results import LinkResult
 
 MINUTES = 20
 _FAULTS = ("stall:40:5:180", "unplug:100:3:180", "reboot:160:4:180")

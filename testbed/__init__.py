@@ -9,10 +9,10 @@ if TYPE_CHECKING:
     from testbed.detection.constellations import Constellation
     from testbed.detection.detector import Detector
     from testbed.detection.registry import detector_names, make_detector
-    from testbed.experiments.link import run_link
-    from testbed.experiments.replay import replay
     from testbed.experiments.sweep.run import run_sweep
     from testbed.experiments.sweep.store import load_sweep
+    from testbed.link.loop import run_link
+    from testbed.link.replay import replay
     from testbed.settings.experiment import Experiment
     from testbed.settings.experiment_file import load_experiment
 
@@ -40,9 +40,9 @@ _HOMES = {
     "load_experiment": "settings.experiment_file",
     "load_sweep": "experiments.sweep.store",
     "make_detector": "detection.registry",
-    "replay": "experiments.replay",
+    "replay": "link.replay",
     "run_calibration": "bench.calibrating",
-    "run_link": "experiments.link",
+    "run_link": "link.loop",
     "run_sweep": "experiments.sweep.run",
 }
 

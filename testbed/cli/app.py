@@ -34,7 +34,7 @@ def start(
 def run(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Run a link and show live BER in the terminal."""
     from testbed.cli.link_view import show_link
-    from testbed.experiments.link import run_link
+    from testbed.link.loop import run_link
 
     experiment = experiment_from(file, flags)
     show_link(lambda update, stop: run_link(experiment, on_update=update, stop=stop), as_json)
@@ -85,7 +85,7 @@ def replay(
 ) -> None:
     """Run the receiver on a recording, with any detectors."""
     from testbed.cli.link_view import show_link
-    from testbed.experiments.replay import replay as play
+    from testbed.link.replay import replay as play
 
     described = [path for path in files if path.suffix.lower() == ".toml"]
     if len(described) > 1 or described == files:
@@ -110,7 +110,7 @@ def export(
     """Write the TX waveform as SigMF, .npy, .cf32 or .ci16, for another tool to play in a loop."""
     from drivers.files import file_path
     from testbed.cli.terminal import print_json
-    from testbed.experiments.export import export_waveform
+    from testbed.link.export import export_waveform
 
     experiment = experiment_from(file, flags)
     written = [

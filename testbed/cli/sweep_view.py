@@ -8,12 +8,12 @@ from rich.table import Table
 from rich.text import Text
 
 from testbed.cli.terminal import Stop, out, print_json, progress_bar, say, stop_on_signals
-from testbed.experiments.receiver import make_detectors
 from testbed.experiments.sweep.presentation import describe
 from testbed.experiments.sweep.results import SweepResult
 from testbed.experiments.sweep.run import run_sweep
 from testbed.experiments.sweep.store import fingerprint
 from testbed.experiments.wording import ber_text, figure
+from testbed.link.receiver import make_detectors
 from testbed.settings.experiment import Experiment
 
 

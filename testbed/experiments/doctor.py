@@ -15,8 +15,8 @@ from drivers.rig import Rig
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.gains import requested
 from testbed.experiments import display
-from testbed.experiments.live import LiveSource
-from testbed.experiments.receiver import Receiver
+from testbed.link.receiver import Receiver
+from testbed.link.sources.live import LiveSource
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
 

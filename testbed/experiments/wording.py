@@ -1,6 +1,6 @@
 """How figures are written for people, the same in the terminal and in the window."""
 
-from testbed.experiments.results import LinkResult
+from testbed.link.results import LinkResult
 from testbed.scoring.statistics import ErrorRate
 
 

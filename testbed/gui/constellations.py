@@ -7,12 +7,12 @@ import numpy as np
 from PyQt5.QtWidgets import QGridLayout, QWidget
 
 from testbed.experiments.palette import look, title
-from testbed.experiments.results import LinkResult
 from testbed.experiments.wording import ber_text
 from testbed.gui.cloud import Cloud
 from testbed.gui.heading import Heading
 from testbed.gui.messages import Symbols
 from testbed.gui.theme import Theme
+from testbed.link.results import LinkResult
 
 #: Pictures whose symbols stay on the screen, so that the clouds evolve instead of flickering.
 _PERSISTENCE = 4

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from drivers.radio import Limits
-from testbed.experiments.results import LinkResult
 from testbed.experiments.sweep.results import SweepPoint
+from testbed.link.results import LinkResult
 from testbed.settings.experiment import Experiment
 
 Task = Literal["run", "stop", "sweep", "calibrate", "silence"]

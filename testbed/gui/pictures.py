@@ -3,8 +3,8 @@
 import numpy as np
 
 from drivers.radio import clipped_share
-from testbed.experiments.receiver import Observation, Receiver
 from testbed.gui.messages import Picture, Symbols
+from testbed.link.receiver import Observation, Receiver
 from testbed.modem.modem import Reception
 from testbed.scoring.quality import condition_numbers
 

@@ -20,13 +20,13 @@ from testbed.bench.calibrating import calibrate_bench
 from testbed.bench.calibration_file import save_calibration
 from testbed.bench.cancel import Cancel
 from testbed.bench.simulation import redraws_channel
-from testbed.experiments.link import follow
-from testbed.experiments.live import LiveSource
-from testbed.experiments.receiver import Observation, Receiver, make_detectors
-from testbed.experiments.replay import ReplaySource
 from testbed.experiments.sweep.run import Sweep
 from testbed.gui.messages import Order, State
 from testbed.gui.pictures import picture_of
+from testbed.link.loop import follow
+from testbed.link.receiver import Observation, Receiver, make_detectors
+from testbed.link.replay import ReplaySource
+from testbed.link.sources.live import LiveSource
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
 

@@ -11,8 +11,8 @@ from importlib.metadata import version
 
 from threadpoolctl import threadpool_limits
 
-from testbed.experiments.receiver import VERSION
 from testbed.experiments.sweep.chunks import Counts, Trials
+from testbed.link.receiver import VERSION
 
 _PATIENCE_S = 5
 

@@ -10,13 +10,13 @@ from typing import Any
 
 from drivers.radio import RadioError
 from testbed.bench.bench import Bench
-from testbed.experiments.advice import UNEVEN_BENCH
-from testbed.experiments.link import Watcher
-from testbed.experiments.receiver import VERSION, make_detectors, versions_with
 from testbed.experiments.sweep import engines, presentation, store, through_radio
 from testbed.experiments.sweep.chunks import Trials
 from testbed.experiments.sweep.results import SweepPoint, SweepResult, compare
 from testbed.experiments.sweep.symbol_level import Tally, fill
+from testbed.link.advice import UNEVEN_BENCH
+from testbed.link.loop import Watcher
+from testbed.link.receiver import VERSION, make_detectors, versions_with
 from testbed.settings.experiment import Experiment, experiment_of, note_unused
 
 log = logging.getLogger(__name__)

@@ -8,13 +8,13 @@ from threading import Event
 from drivers.models.channels import Fading
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
-from testbed.experiments.link import PATIENCE, Watcher, follow
-from testbed.experiments.live import LiveSource
-from testbed.experiments.receiver import Observation, Receiver
 from testbed.experiments.sweep import engines
 from testbed.experiments.sweep.chunks import Trials
 from testbed.experiments.sweep.results import SweepPoint
 from testbed.experiments.sweep.symbol_level import Tally, fill
+from testbed.link.loop import PATIENCE, Watcher, follow
+from testbed.link.receiver import Observation, Receiver
+from testbed.link.sources.live import LiveSource
 from testbed.scoring.statistics import shortfall
 from testbed.settings.experiment import Experiment
 

@@ -9,10 +9,10 @@ import numpy as np
 from testbed.bench.simulation import redraws_channel
 from testbed.detection.detector import Detector
 from testbed.detection.registry import make_detector
-from testbed.experiments import advice
-from testbed.experiments.results import LinkResult, Timing
-from testbed.experiments.source import Snapshot, Source
-from testbed.experiments.timeline import Timeline
+from testbed.link import advice
+from testbed.link.results import LinkResult, Timing
+from testbed.link.sources.source import Snapshot, Source
+from testbed.link.sources.timeline import Timeline
 from testbed.modem.modem import Reception, Search
 from testbed.scoring.quality import Quality
 from testbed.scoring.scoreboard import Scoreboard

@@ -14,7 +14,7 @@ import sigmf
 from scipy.signal import resample
 
 from testbed import Experiment, replay, run_calibration, run_link
-from testbed.experiments.export import export_waveform
+from testbed.link.export import export_waveform
 from tests.support import cli, cli_json, command, eventually, finish, gaussian, shared
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from drivers.files import file_path, refuse_existing
 from drivers.recording.writer import Recorder, files_of
 from testbed.bench import calibration_file
-from testbed.experiments.source import Snapshot, Source
+from testbed.link.sources.source import Snapshot, Source
 from testbed.settings.experiment import Experiment
 
 

@@ -10,12 +10,12 @@ from drivers.radio import Radio, RadioError
 from drivers.recording.writer import Recorder
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
-from testbed.experiments.live import LiveSource
-from testbed.experiments.prefetch import prefetch
-from testbed.experiments.receiver import VERSION, Observation, Receiver, make_detectors
-from testbed.experiments.recording import record, start_recording
-from testbed.experiments.results import LinkResult
-from testbed.experiments.source import Snapshot, Source
+from testbed.link.prefetch import prefetch
+from testbed.link.receiver import VERSION, Observation, Receiver, make_detectors
+from testbed.link.recording import record, start_recording
+from testbed.link.results import LinkResult
+from testbed.link.sources.live import LiveSource
+from testbed.link.sources.source import Snapshot, Source
 from testbed.settings.experiment import Experiment, experiment_of
 
 DEFAULT_FRAMES = 10_000

@@ -7,7 +7,7 @@ import numpy as np
 
 from drivers.files import make_folder, refuse_existing, write_atomically
 from drivers.recording.writer import DATA, META, stem_of, to_words
-from testbed.experiments.live import loop_frames
+from testbed.link.sources.live import loop_frames
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
 

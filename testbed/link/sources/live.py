@@ -13,8 +13,8 @@ from testbed.bench.calibrating import Fit, fit
 from testbed.bench.calibration_file import load_calibration
 from testbed.bench.gains import requested, set_up
 from testbed.bench.simulation import redraws_channel
-from testbed.experiments.recording import check_recordable
-from testbed.experiments.source import MAX_SNAPSHOT_SAMPLES, Snapshot
+from testbed.link.recording import check_recordable
+from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment, note_unused
 from testbed.settings.options import OPTIONS, flag

@@ -22,11 +22,11 @@ from testbed.bench.calibrating import Fit, fit
 from testbed.bench.cancel import Cancel
 from testbed.bench.gains import requested
 from testbed.detection.registry import BUILT_IN, detector_name
-from testbed.experiments.export import exported_frames
-from testbed.experiments.link import follow, reporter
-from testbed.experiments.receiver import Observation, Receiver
-from testbed.experiments.results import LinkResult
-from testbed.experiments.source import MAX_SNAPSHOT_SAMPLES, Snapshot
+from testbed.link.export import exported_frames
+from testbed.link.loop import follow, reporter
+from testbed.link.receiver import Observation, Receiver
+from testbed.link.results import LinkResult
+from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.acquisition import EDGE, MAX_DRIFT
 from testbed.modem.modem import Modem
 from testbed.settings import quantities

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from drivers.models.channels import ABSENT
 from testbed.bench.simulation import redraws_channel
-from testbed.experiments.results import CLIPPING_LIMIT
-from testbed.experiments.source import Source
+from testbed.link.results import CLIPPING_LIMIT
+from testbed.link.sources.source import Source
 from testbed.modem.modem import Search
 from testbed.scoring.quality import Quality
 

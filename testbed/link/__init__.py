@@ -1,0 +1,1 @@
+"""The link loop, its sources, its results and their findings."""
