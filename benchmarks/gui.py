@@ -12,7 +12,7 @@ from PyQt5.QtCore import QEvent, QEventLoop, QObject, Qt, QTimer
 
 from benchmarks.report import at_most, table
 from testbed import Experiment
-from testbed.experiments.display import has_display
+from testbed.doctor.display import has_display
 
 
 class PaintCounter(QObject):

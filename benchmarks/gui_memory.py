@@ -7,7 +7,7 @@ import psutil
 from benchmarks.gui import after, longest_stall_ms
 from benchmarks.report import table
 from testbed import Experiment
-from testbed.experiments.display import has_display
+from testbed.doctor.display import has_display
 
 
 def main() -> None:

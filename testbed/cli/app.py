@@ -24,7 +24,7 @@ def start(
         print(installed("mimo-testbed"))
         raise typer.Exit
     if context.invoked_subcommand is None:
-        from testbed.experiments.display import has_display
+        from testbed.doctor.display import has_display
 
         gui() if has_display() else run(frames=2000, fading="rayleigh")
 

@@ -6,7 +6,7 @@ import typer
 from rich.text import Text
 
 from testbed.cli.terminal import out, print_json, stop_on_signals
-from testbed.experiments.doctor import examine
+from testbed.doctor.checks import examine
 from testbed.settings.experiment import Experiment
 
 _STYLES = {"ok": "green", "note": "yellow", "fail": "bold red"}

@@ -7,7 +7,7 @@ from pathlib import Path
 import typer
 
 from testbed.cli.terminal import print_json, say, stop_on_signals
-from testbed.experiments import display
+from testbed.doctor import display
 from testbed.settings.experiment import Experiment
 from testbed.spelling import unknown_choice
 

@@ -12,8 +12,8 @@ from rich.table import Table
 from rich.text import Text
 
 from testbed.cli.terminal import Stop, err, out, print_json, say, stop_on_signals
-from testbed.experiments.wording import ber_text, figure, interval_text, offsets_text
 from testbed.link.results import LinkResult
+from testbed.report.formats import ber_text, figure, interval_text, offsets_text
 
 _LOG_EVERY_S = 2.0
 

@@ -12,8 +12,8 @@ from testbed.experiments.sweep.presentation import describe
 from testbed.experiments.sweep.results import SweepResult
 from testbed.experiments.sweep.run import run_sweep
 from testbed.experiments.sweep.store import fingerprint
-from testbed.experiments.wording import ber_text, figure
 from testbed.link.receiver import make_detectors
+from testbed.report.formats import ber_text, figure
 from testbed.settings.experiment import Experiment
 
 

@@ -10,7 +10,7 @@ from PyQt5.QtWidgets import QAction, QFileDialog, QMessageBox, QSizePolicy, QToo
 from calibration.cabling import CABLING
 from drivers.files import refuse_existing
 from drivers.recording.writer import files_of
-from testbed.experiments.spreadsheet import write_csv
+from testbed.report.spreadsheet import write_csv
 from testbed.settings.experiment_file import save_experiment
 
 if TYPE_CHECKING:

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from PyQt5.QtWidgets import QGridLayout, QWidget
 
-from testbed.experiments.palette import look, title
-from testbed.experiments.wording import ber_text
 from testbed.gui.cloud import Cloud
 from testbed.gui.heading import Heading
 from testbed.gui.messages import Symbols
 from testbed.gui.theme import Theme
 from testbed.link.results import LinkResult
+from testbed.report.formats import ber_text
+from testbed.report.palette import look, title
 
 #: Pictures whose symbols stay on the screen, so that the clouds evolve instead of flickering.
 _PERSISTENCE = 4

@@ -2,9 +2,9 @@
 
 from collections import deque
 
-from testbed.experiments.spreadsheet import rate_columns
 from testbed.experiments.sweep.results import SweepPoint, Trace
 from testbed.link.results import LinkResult
+from testbed.report.spreadsheet import rate_columns
 from testbed.settings.experiment import Experiment
 
 HISTORY_S = 60

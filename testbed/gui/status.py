@@ -3,9 +3,9 @@
 from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QLabel, QSizePolicy
 
-from testbed.experiments.wording import figure, offsets_text
 from testbed.gui.theme import ALARM
 from testbed.link.results import LinkResult
+from testbed.report.formats import figure, offsets_text
 
 _AMBER, _GREEN, _GREY = "#F2C14E", "#00795A", "#5f6770"
 

@@ -14,7 +14,7 @@ from drivers import RadioError, RadioSettings
 from drivers.ad936x import library
 from drivers.ad936x.board import Ad936x
 from testbed import Experiment, run_link
-from testbed.experiments.doctor import examine
+from testbed.doctor.checks import examine
 from tests.support import assert_silent, cli, cli_json, eventually, ideal_ber
 
 TONE = np.exp(2j * np.pi * np.arange(4096) / 16) * [[0.5], [0]]

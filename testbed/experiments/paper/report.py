@@ -9,8 +9,6 @@ from pathlib import Path
 from matplotlib.axes import Axes
 
 from drivers.files import write_atomically
-from testbed.experiments.figures import Curve, draw_curves, new_figure, save_figure
-from testbed.experiments.palette import look, title
 from testbed.experiments.paper.claims import (
     SIGNIFICANT,
     TOLERANCE_DB,
@@ -21,6 +19,8 @@ from testbed.experiments.paper.claims import (
     needed_db,
 )
 from testbed.experiments.paper.curves import FIGURES, Case
+from testbed.report.figures import Curve, draw_curves, new_figure, save_figure
+from testbed.report.palette import look, title
 
 #: Seconds for a million symbols in the paper's Table II, in the order QPSK, 8-PSK, 16-PSK.
 _PAPER_SECONDS = {

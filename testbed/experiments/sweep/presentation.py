@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from testbed.bench.simulation import channel_name
-from testbed.experiments.palette import look, title
-from testbed.experiments.spreadsheet import rate_columns, write_csv
 from testbed.experiments.sweep.chunks import symbol_level_channel
 from testbed.experiments.sweep.results import SweepResult, trace
+from testbed.report.palette import look, title
+from testbed.report.spreadsheet import rate_columns, write_csv
 from testbed.settings.experiment import Experiment
 
 
@@ -48,7 +48,7 @@ def describe(result: SweepResult) -> str:
 
 
 def export(folder: Path, result: SweepResult) -> None:
-    from testbed.experiments.figures import Curve, draw_curves, new_figure, save_figure
+    from testbed.report.figures import Curve, draw_curves, new_figure, save_figure
 
     write_csv(folder / "sweep.csv", _rows(result))
     names, figure = list(result.summary), new_figure()

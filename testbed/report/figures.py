@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from drivers.files import write_atomically
-from testbed.experiments.palette import Look
+from testbed.report.palette import Look
 from testbed.scoring.statistics import ErrorRate
 
 

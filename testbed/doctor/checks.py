@@ -14,7 +14,7 @@ from drivers.radio import RadioError, from_counts, quantize
 from drivers.rig import Rig
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.gains import requested
-from testbed.experiments import display
+from testbed.doctor import display
 from testbed.link.receiver import Receiver
 from testbed.link.sources.live import LiveSource
 from testbed.modem.modem import Modem

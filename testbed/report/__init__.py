@@ -1,0 +1,1 @@
+"""Results for people: figures, the palette, CSV and number formats."""
