@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 from benchmarks.report import table
 from testbed import make_detector
-from testbed.experiments.timing import best_seconds, rayleigh_batch
+from testbed.paper.timing import best_seconds, rayleigh_batch
 
 VECTORS = 2**14
 

@@ -9,9 +9,9 @@ from scipy.signal import oaconvolve
 from benchmarks.report import at_most, table
 from testbed import Experiment
 from testbed.bench.bench import Bench
-from testbed.experiments.timing import best_seconds
 from testbed.link.receiver import Receiver
 from testbed.link.sources.live import LiveSource
+from testbed.paper.timing import best_seconds
 from testbed.settings.experiment import WAVEFORMS
 
 

@@ -9,12 +9,12 @@ if TYPE_CHECKING:
     from testbed.detection.constellations import Constellation
     from testbed.detection.detector import Detector
     from testbed.detection.registry import detector_names, make_detector
-    from testbed.experiments.sweep.run import run_sweep
-    from testbed.experiments.sweep.store import load_sweep
     from testbed.link.loop import run_link
     from testbed.link.replay import replay
     from testbed.settings.experiment import Experiment
     from testbed.settings.experiment_file import load_experiment
+    from testbed.sweep.run import run_sweep
+    from testbed.sweep.store import load_sweep
 
 __all__ = [
     "Constellation",
@@ -38,12 +38,12 @@ _HOMES = {
     "detector_names": "detection.registry",
     "load_calibration": "bench.calibration_file",
     "load_experiment": "settings.experiment_file",
-    "load_sweep": "experiments.sweep.store",
+    "load_sweep": "sweep.store",
     "make_detector": "detection.registry",
     "replay": "link.replay",
     "run_calibration": "bench.calibrating",
     "run_link": "link.loop",
-    "run_sweep": "experiments.sweep.run",
+    "run_sweep": "sweep.run",
 }
 
 

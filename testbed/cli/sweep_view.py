@@ -8,13 +8,13 @@ from rich.table import Table
 from rich.text import Text
 
 from testbed.cli.terminal import Stop, out, print_json, progress_bar, say, stop_on_signals
-from testbed.experiments.sweep.presentation import describe
-from testbed.experiments.sweep.results import SweepResult
-from testbed.experiments.sweep.run import run_sweep
-from testbed.experiments.sweep.store import fingerprint
 from testbed.link.receiver import make_detectors
 from testbed.report.formats import ber_text, figure
 from testbed.settings.experiment import Experiment
+from testbed.sweep.presentation import describe
+from testbed.sweep.results import SweepResult
+from testbed.sweep.run import run_sweep
+from testbed.sweep.store import fingerprint
 
 
 def _table(*titles: str) -> Table:
@@ -73,8 +73,8 @@ def show_sweep(experiment: Experiment, as_json: bool) -> None:
 
 
 def show_paper(experiment: Experiment, quick: bool, as_json: bool) -> None:
-    from testbed.experiments.paper.claims import measured_text
-    from testbed.experiments.paper.run import reproduce
+    from testbed.paper.claims import measured_text
+    from testbed.paper.run import reproduce
 
     folder = Path(experiment.out or ("results/paper-quick" if quick else "results/paper"))
     with stop_on_signals() as stop, progress_bar("Paper") as progress:

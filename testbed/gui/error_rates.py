@@ -9,11 +9,11 @@ from PyQt5.QtCore import Qt
 from PyQt5.QtGui import QColor
 from PyQt5.QtWidgets import QGridLayout, QHeaderView, QTableWidget, QTableWidgetItem, QWidget
 
-from testbed.experiments.sweep.results import trace
 from testbed.gui.logbook import HISTORY_S, Logbook
 from testbed.gui.theme import Theme, new_plot, tint
 from testbed.report.formats import ber_text, figure, interval_text
 from testbed.report.palette import look, title
+from testbed.sweep.results import trace
 
 _COLUMNS = ("Detector", "Bits", "Errors", "BER", "95% interval", "FER", "ns/vector")
 _SYMBOLS = {

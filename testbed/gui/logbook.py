@@ -2,10 +2,10 @@
 
 from collections import deque
 
-from testbed.experiments.sweep.results import SweepPoint, Trace
 from testbed.link.results import LinkResult
 from testbed.report.spreadsheet import rate_columns
 from testbed.settings.experiment import Experiment
+from testbed.sweep.results import SweepPoint, Trace
 
 HISTORY_S = 60
 _STEP_S, _WINDOW_STEPS, _MOST_POINTS = 0.25, 8, 400

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 
 from drivers.radio import Limits
-from testbed.experiments.sweep.results import SweepPoint
 from testbed.link.results import LinkResult
 from testbed.settings.experiment import Experiment
+from testbed.sweep.results import SweepPoint
 
 Task = Literal["run", "stop", "sweep", "calibrate", "silence"]
 

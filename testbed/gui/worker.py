@@ -20,7 +20,6 @@ from testbed.bench.calibrating import calibrate_bench
 from testbed.bench.calibration_file import save_calibration
 from testbed.bench.cancel import Cancel
 from testbed.bench.simulation import redraws_channel
-from testbed.experiments.sweep.run import Sweep
 from testbed.gui.messages import Order, State
 from testbed.gui.pictures import picture_of
 from testbed.link.loop import follow
@@ -29,6 +28,7 @@ from testbed.link.replay import ReplaySource
 from testbed.link.sources.live import LiveSource
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
+from testbed.sweep.run import Sweep
 
 _SNAPSHOT_FRAMES = 12
 _STALLED_S, _REPLAY_PAUSE_S = 1.5, 0.03

@@ -42,7 +42,7 @@ def test_links_lead_somewhere(page):
             ]
 
 
-@pytest.mark.parametrize("name", ["detection.registry", "link.loop", "experiments.sweep.run"])
+@pytest.mark.parametrize("name", ["detection.registry", "link.loop", "sweep.run"])
 def test_docstring_examples(name):
     outcome = doctest.testmod(import_module(f"testbed.{name}"))
     assert outcome.attempted and not outcome.failed

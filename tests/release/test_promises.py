@@ -21,7 +21,7 @@ from testbed import (
     run_sweep,
 )
 from testbed.cli.app import app
-from testbed.experiments.paper.run import stored_curves
+from testbed.paper.run import stored_curves
 from tests.support import cli_json
 
 STORED = Path(__file__).parent / "version1"

@@ -10,14 +10,14 @@ from typing import Any
 
 from drivers.radio import RadioError
 from testbed.bench.bench import Bench
-from testbed.experiments.sweep import engines, presentation, store, through_radio
-from testbed.experiments.sweep.chunks import Trials
-from testbed.experiments.sweep.results import SweepPoint, SweepResult, compare
-from testbed.experiments.sweep.symbol_level import Tally, fill
 from testbed.link.advice import UNEVEN_BENCH
 from testbed.link.loop import Watcher
 from testbed.link.receiver import VERSION, make_detectors, versions_with
 from testbed.settings.experiment import Experiment, experiment_of, note_unused
+from testbed.sweep import engines, presentation, store, through_radio
+from testbed.sweep.chunks import Trials
+from testbed.sweep.results import SweepPoint, SweepResult, compare
+from testbed.sweep.symbol_level import Tally, fill
 
 log = logging.getLogger(__name__)
 _USUAL_GRID_DB = tuple(float(db) for db in range(0, 31, 3))

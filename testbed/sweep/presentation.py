@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from testbed.bench.simulation import channel_name
-from testbed.experiments.sweep.chunks import symbol_level_channel
-from testbed.experiments.sweep.results import SweepResult, trace
 from testbed.report.palette import look, title
 from testbed.report.spreadsheet import rate_columns, write_csv
 from testbed.settings.experiment import Experiment
+from testbed.sweep.chunks import symbol_level_channel
+from testbed.sweep.results import SweepResult, trace
 
 
 def _rows(result: SweepResult) -> list[dict[str, object]]:

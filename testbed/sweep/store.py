@@ -11,8 +11,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from drivers.files import make_folder, read_json, refuse_existing, write_json
 from testbed.detection import plugins
-from testbed.experiments.sweep.results import FORMAT, FORMAT_VERSION, SweepResult
 from testbed.settings.experiment import Experiment
+from testbed.sweep.results import FORMAT, FORMAT_VERSION, SweepResult
 
 _MOST_BYTES = 2**27
 #: These do not change any count.

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from testbed.experiments.paper.curves import TARGET_BER, Case
-from testbed.experiments.sweep.results import Trace, crossing
+from testbed.paper.curves import TARGET_BER, Case
+from testbed.sweep.results import Trace, crossing
 
 Curves = dict[Case, Trace]
 Timings = dict[str, dict[str, float]]

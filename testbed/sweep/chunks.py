@@ -9,10 +9,10 @@ from drivers.models.channels import Fading, Matrices
 from testbed.bench.simulation import flat_channel
 from testbed.detection.constellations import make_constellation
 from testbed.detection.registry import make_detector
-from testbed.experiments.sweep import kernels
-from testbed.experiments.sweep.kernels import complex_normal
 from testbed.scoring.statistics import Clusters
 from testbed.settings.experiment import Experiment
+from testbed.sweep import kernels
+from testbed.sweep.kernels import complex_normal
 
 Counts = dict[str, Clusters]
 #: Vectors drawn at a time. Changing this, or the size of a chunk, changes every seeded result.

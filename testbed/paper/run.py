@@ -14,14 +14,14 @@ from pydantic import TypeAdapter
 
 from drivers.files import make_folder, read_json, refuse_existing, write_json
 from testbed.bench.cancel import Cancel
-from testbed.experiments.paper import claims, report
-from testbed.experiments.paper.curves import CASES, FIGURES, FULL, QUICK, measure
-from testbed.experiments.sweep.engines import thread_pool
-from testbed.experiments.sweep.results import Trace
-from testbed.experiments.timing import table_ii
 from testbed.link.receiver import VERSION, versions_with
+from testbed.paper import claims, report
+from testbed.paper.curves import CASES, FIGURES, FULL, QUICK, measure
+from testbed.paper.timing import table_ii
 from testbed.report.spreadsheet import rate_columns, write_csv
 from testbed.settings.experiment import Experiment
+from testbed.sweep.engines import thread_pool
+from testbed.sweep.results import Trace
 
 log = logging.getLogger(__name__)
 FORMAT_VERSION = 1

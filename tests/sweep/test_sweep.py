@@ -9,10 +9,10 @@ import pytest
 from scipy import stats
 
 from testbed import load_sweep, make_detector, run_sweep
-from testbed.experiments.sweep.kernels import complex_normal
-from testbed.experiments.sweep.results import crossing
 from testbed.report.spreadsheet import write_csv
 from testbed.scoring.statistics import ErrorRate
+from testbed.sweep.kernels import complex_normal
+from testbed.sweep.results import crossing
 from tests.support import (
     assert_silent,
     bit_errors,

@@ -9,10 +9,10 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
 from threading import Event
 
-from testbed.experiments.sweep.chunks import Counts, Trials
-from testbed.experiments.sweep.engines import ClusterError, Engine
-from testbed.experiments.sweep.results import SweepPoint
 from testbed.scoring.statistics import Clusters, ErrorRate, shortfall
+from testbed.sweep.chunks import Counts, Trials
+from testbed.sweep.engines import ClusterError, Engine
+from testbed.sweep.results import SweepPoint
 
 
 @dataclass

@@ -6,9 +6,9 @@ from threading import Event
 from typing import NamedTuple
 
 from drivers.models.channels import Fading
-from testbed.experiments.sweep.chunks import Trials
-from testbed.experiments.sweep.results import Trace
-from testbed.experiments.sweep.symbol_level import Tally
+from testbed.sweep.chunks import Trials
+from testbed.sweep.results import Trace
+from testbed.sweep.symbol_level import Tally
 
 #: The BER at which the paper compares detectors.
 TARGET_BER = 1e-4

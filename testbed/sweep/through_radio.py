@@ -8,15 +8,15 @@ from threading import Event
 from drivers.models.channels import Fading
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
-from testbed.experiments.sweep import engines
-from testbed.experiments.sweep.chunks import Trials
-from testbed.experiments.sweep.results import SweepPoint
-from testbed.experiments.sweep.symbol_level import Tally, fill
 from testbed.link.loop import PATIENCE, Watcher, follow
 from testbed.link.receiver import Observation, Receiver
 from testbed.link.sources.live import LiveSource
 from testbed.scoring.statistics import shortfall
 from testbed.settings.experiment import Experiment
+from testbed.sweep import engines
+from testbed.sweep.chunks import Trials
+from testbed.sweep.results import SweepPoint
+from testbed.sweep.symbol_level import Tally, fill
 
 DEFAULT_STEPS_DB = tuple(float(db) for db in range(0, 22, 3))
 #: Each point has frame numbers, and so injected fading, of its own.

@@ -11,8 +11,8 @@ from importlib.metadata import version
 
 from threadpoolctl import threadpool_limits
 
-from testbed.experiments.sweep.chunks import Counts, Trials
 from testbed.link.receiver import VERSION
+from testbed.sweep.chunks import Counts, Trials
 
 _PATIENCE_S = 5
 

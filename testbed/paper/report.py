@@ -9,7 +9,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 
 from drivers.files import write_atomically
-from testbed.experiments.paper.claims import (
+from testbed.paper.claims import (
     SIGNIFICANT,
     TOLERANCE_DB,
     Claim,
@@ -18,7 +18,7 @@ from testbed.experiments.paper.claims import (
     measured_text,
     needed_db,
 )
-from testbed.experiments.paper.curves import FIGURES, Case
+from testbed.paper.curves import FIGURES, Case
 from testbed.report.figures import Curve, draw_curves, new_figure, save_figure
 from testbed.report.palette import look, title
 

@@ -1,1 +1,0 @@
-"""What users run: the live link, sweeps and the paper's figures, with their settings and statistics."""
