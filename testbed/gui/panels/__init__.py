@@ -1,0 +1,1 @@
+"""What the window draws: plots, tables, controls and the status line."""
