@@ -13,14 +13,14 @@ from calibration.levels import START_TX_DB
 from drivers.files import write_atomically
 from drivers.radio import RadioSettings
 from testbed.gui import changes
-from testbed.gui.client import Client
 from testbed.gui.commands import Commands
 from testbed.gui.logbook import Logbook
-from testbed.gui.messages import Picture, State, Task
 from testbed.gui.panels import status
 from testbed.gui.panels.controls import Controls
 from testbed.gui.panels.dashboard import Dashboard
 from testbed.gui.theme import THEMES, apply_theme
+from testbed.gui.worker.client import Client
+from testbed.gui.worker.messages import Picture, State, Task
 from testbed.settings.experiment import Experiment
 from testbed.settings.experiment_file import load_experiment
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from PyQt5.QtWidgets import QGridLayout, QWidget
 
-from testbed.gui.messages import Symbols
 from testbed.gui.panels.cloud import Cloud
 from testbed.gui.panels.heading import Heading
 from testbed.gui.theme import Theme
+from testbed.gui.worker.messages import Symbols
 from testbed.link.results import LinkResult
 from testbed.report.formats import ber_text
 from testbed.report.palette import look, title

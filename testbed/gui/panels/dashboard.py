@@ -6,11 +6,11 @@ from PyQt5.QtWidgets import QGridLayout, QWidget
 
 from testbed.detection.constellations import make_constellation
 from testbed.gui.logbook import Logbook
-from testbed.gui.messages import Picture
 from testbed.gui.panels.constellations import Constellations
 from testbed.gui.panels.error_rates import ErrorRates
 from testbed.gui.panels.signals import Signals
 from testbed.gui.theme import Theme
+from testbed.gui.worker.messages import Picture
 
 
 class Dashboard(QWidget):

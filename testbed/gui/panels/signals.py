@@ -6,8 +6,8 @@ import numpy as np
 import pyqtgraph as pg
 from PyQt5.QtWidgets import QHBoxLayout, QProgressBar, QVBoxLayout, QWidget
 
-from testbed.gui.messages import Picture
 from testbed.gui.theme import ALARM, ANTENNA_COLOURS, Theme, new_plot, tint
+from testbed.gui.worker.messages import Picture
 
 _FLOOR_DB = -60
 

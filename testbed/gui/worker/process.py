@@ -20,8 +20,8 @@ from testbed.bench.calibrating import calibrate_bench
 from testbed.bench.calibration_file import save_calibration
 from testbed.bench.cancel import Cancel
 from testbed.bench.simulation import redraws_channel
-from testbed.gui.messages import Order, State
-from testbed.gui.pictures import picture_of
+from testbed.gui.worker.messages import Order, State
+from testbed.gui.worker.pictures import picture_of
 from testbed.link.loop import follow
 from testbed.link.receiver import Observation, Receiver, make_detectors
 from testbed.link.replay import ReplaySource

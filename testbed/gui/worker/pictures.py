@@ -3,7 +3,7 @@
 import numpy as np
 
 from drivers.radio import clipped_share
-from testbed.gui.messages import Picture, Symbols
+from testbed.gui.worker.messages import Picture, Symbols
 from testbed.link.receiver import Observation, Receiver
 from testbed.modem.modem import Reception
 from testbed.scoring.quality import condition_numbers

@@ -6,7 +6,7 @@ import sys
 from contextlib import suppress
 from multiprocessing.connection import Connection
 
-from testbed.gui.messages import Order, State, Task
+from testbed.gui.worker.messages import Order, State, Task
 from testbed.settings.experiment import Experiment
 
 #: Long enough for a board that has stopped answering to time out, and be tried once more.
@@ -15,7 +15,7 @@ _FAREWELL_S = 30
 
 def _work(pipe: Connection) -> None:
     sys.stdout = sys.stderr  # a plug-in's print() must not spoil the JSON
-    from testbed.gui.worker import work
+    from testbed.gui.worker.process import work
 
     work(pipe)
 
