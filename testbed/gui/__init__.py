@@ -1,1 +1,1 @@
-"""The window. Radio and signal processing run in a process of their own, `worker`, which loads no Qt."""
+"""The window. Radio and signal processing run in a process of their own: see `worker`."""

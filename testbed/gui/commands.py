@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 from PyQt5.QtGui import QKeySequence
 from PyQt5.QtWidgets import QAction, QFileDialog, QMessageBox, QSizePolicy, QToolBar, QWidget
@@ -10,68 +10,97 @@ from PyQt5.QtWidgets import QAction, QFileDialog, QMessageBox, QSizePolicy, QToo
 from calibration.cabling import CABLING
 from drivers.files import refuse_existing
 from drivers.recording.writer import files_of
+from testbed.gui.logbook import Logbook
 from testbed.report.spreadsheet import write_csv
+from testbed.settings.experiment import Experiment
 from testbed.settings.experiment_file import save_experiment
-
-if TYPE_CHECKING:
-    from testbed.gui.window import Window
 
 _OPENABLE = "Experiments and recordings (*.toml *.sigmf-meta *.sigmf-collection *.sigmf *.npy);;All files (*)"
 
 
-class Commands(QToolBar):
-    """`by_name` holds the actions."""
+class Controller(Protocol):
+    """What the toolbar's commands act on. The main window is one."""
 
-    def __init__(self, window: "Window") -> None:
+    experiment: Experiment
+    logbook: Logbook
+
+    def attempt(self, action: Callable[[], object]) -> None: ...
+    def toggle(self) -> None: ...
+    def stop(self) -> None: ...
+    def reset(self) -> None: ...
+    def sweep(self) -> None: ...
+    def change(self, values: dict[str, Any], start: bool = False) -> None: ...
+    def calibrate(self, path: str) -> None: ...
+    def open_file(self, name: str) -> None: ...
+    def save_picture(self, path: Path) -> None: ...
+    def switch_theme(self) -> None: ...
+    def switch_full_screen(self) -> None: ...
+    def close(self) -> bool: ...
+
+
+class Commands(QToolBar):
+    """`by_name` holds the actions. Those in `keys_only` have no button, and belong on the window."""
+
+    def __init__(self, window: Controller) -> None:
         super().__init__("Commands")
         self._window = window
         self.by_name: dict[str, QAction] = {}
         self.setMovable(False)
         self.setStyleSheet("QToolButton {padding: 4px 7px}")
-        self._add(
-            "Start", "Space", "Start with new counts, or stop and silence the transmitter", window.toggle
-        )
-        self._add("Reset counts", "Ctrl+R", "Clear the counts and the curve", window.reset)
-        self._add(
-            "Sweep", "Ctrl+B", "Step Eb/N0 from 0 to 21 dB. On a board, this steers the TX gain", window.sweep
-        )
-        self.addSeparator()
-        self._add(
-            "Calibrate",
-            "Ctrl+K",
-            "Measure the radio's faults, and correct them from then on",
-            self._calibrate,
-        )
-        self._add(
-            "Record", "Ctrl+D", "Record the samples as SigMF, until a setting changes", self._record
-        ).setCheckable(True)
-        self.addSeparator()
-        self._add("Open", "Ctrl+O", "Load an experiment file, or play a recording", self._open)
-        self._add("Save", "Ctrl+S", "Save the settings as an experiment file", self._save)
-        self._add("Export CSV", "Ctrl+E", "Save the counts at every level tried", self._export_csv)
-        self._add("Export PNG", "Ctrl+P", "Save a picture of the window", self._export_png)
-        self.addSeparator()
-        self._add("Theme", "Ctrl+T", "Switch between light and dark", window.switch_theme)
-        self._add(
-            "Full screen",
-            "F11",
-            "For a projector",
-            lambda: window.showNormal() if window.isFullScreen() else window.showFullScreen(),
-        )
-        for name, keys, act in (("Stop", "Esc", window.stop), ("Quit", "Ctrl+Q", window.close)):
-            hidden = self._add(name, keys, "", act)
-            self.removeAction(hidden)
-            window.addAction(hidden)
+        groups: list[list[tuple[str, str, str, Callable[[], object]]]] = [
+            [
+                (
+                    "Start",
+                    "Space",
+                    "Start with new counts, or stop and silence the transmitter",
+                    window.toggle,
+                ),
+                ("Reset counts", "Ctrl+R", "Clear the counts and the curve", window.reset),
+                (
+                    "Sweep",
+                    "Ctrl+B",
+                    "Step Eb/N0 from 0 to 21 dB. On a board, this steers the TX gain",
+                    window.sweep,
+                ),
+            ],
+            [
+                (
+                    "Calibrate",
+                    "Ctrl+K",
+                    "Measure the radio's faults, and correct them from then on",
+                    self._calibrate,
+                ),
+                ("Record", "Ctrl+D", "Record the samples as SigMF, until a setting changes", self._record),
+            ],
+            [
+                ("Open", "Ctrl+O", "Load an experiment file, or play a recording", self._open),
+                ("Save", "Ctrl+S", "Save the settings as an experiment file", self._save),
+                ("Export CSV", "Ctrl+E", "Save the counts at every level tried", self._export_csv),
+                ("Export PNG", "Ctrl+P", "Save a picture of the window", self._export_png),
+            ],
+            [
+                ("Theme", "Ctrl+T", "Switch between light and dark", window.switch_theme),
+                ("Full screen", "F11", "For a projector", window.switch_full_screen),
+            ],
+        ]
+        for group in groups:
+            if self.by_name:
+                self.addSeparator()
+            self.addActions([self._action(*command) for command in group])
+        self.by_name["Record"].setCheckable(True)
+        self.keys_only = [
+            self._action("Stop", "Esc", "", window.stop),
+            self._action("Quit", "Ctrl+Q", "", window.close),
+        ]
         gap = QWidget()
         gap.setSizePolicy(QSizePolicy.Expanding, QSizePolicy.Preferred)
         self.addWidget(gap)
 
-    def _add(self, name: str, keys: str, tip: str, act: Callable[[], object]) -> QAction:
+    def _action(self, name: str, keys: str, tip: str, act: Callable[[], object]) -> QAction:
         action = self.by_name[name] = QAction(name, self)
         action.setShortcut(QKeySequence(keys))
         action.setToolTip(f"{tip} ({keys})")
         action.triggered.connect(lambda: self._window.attempt(act))
-        self.addAction(action)
         return action
 
     def _new_file(self, heading: str, usual: str) -> Path | None:

@@ -63,6 +63,7 @@ class Window(QMainWindow):
         )
         self.commands.addWidget(self.lamp)
         self.addToolBar(self.commands)
+        self.addActions(self.commands.keys_only)
         self.controls.changed.connect(lambda values: self.attempt(lambda: self.change(values)))
         self.controls.connect_to.connect(lambda uris: self.attempt(lambda: self.connect(uris)))
         self.controls.setSizePolicy(QSizePolicy.Fixed, QSizePolicy.Preferred)
@@ -164,6 +165,12 @@ class Window(QMainWindow):
         if self.dashboard.made_for:
             self.dashboard.fit(self._theme, *self.dashboard.made_for[1:])
         self._redraw()
+
+    def switch_full_screen(self) -> None:
+        if self.isFullScreen():
+            self.showNormal()
+        else:
+            self.showFullScreen()
 
     def save_picture(self, path: Path) -> None:
         self._redraw()
