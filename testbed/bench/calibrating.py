@@ -1,24 +1,17 @@
-"""Calibrates the radio that an experiment names, and decides how much of a calibration fits a radio."""
+"""Calibrates the radio that an experiment names."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from pathlib import Path
 from threading import Event
 from typing import Any
 
-import numpy as np
-
 from calibration import Calibration, calibrate, tones
-from calibration.result import MAX_CONDITION
 from drivers.files import file_path, make_folder, refuse_existing
-from drivers.radio import Board, RadioSettings
 from testbed.bench.bench import Bench, unless_stopped
 from testbed.bench.calibration_file import save_calibration
 from testbed.bench.gains import automatic, requested
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment, experiment_of
-
-_SAME_HZ, _SAME_DB, _SAME_AUTOMATIC_DB = 100, 0.3, 8
 
 
 def calibrate_bench(
@@ -59,72 +52,3 @@ def run_calibration(
         make_folder(Path(experiment.out).parent)
         save_calibration(found, Path(experiment.out))
     return found
-
-
-@dataclass(frozen=True)
-class Fit:
-    """What of a calibration is applied, and what the user should know of that."""
-
-    calibration: Calibration | None = None
-    precoder: np.ndarray | None = None
-    warnings: tuple[str, ...] = ()
-
-
-def fit(
-    found: Calibration,
-    boards: Sequence[Board],
-    sender: Board,
-    settings: RadioSettings,
-    experiment: Experiment,
-) -> Fit:
-    then, now, was = (*found.boards, found.transmitter), (*boards, sender), found.settings
-    if [(b.model, b.serial, b.n_rx) for b in then] != [(b.model, b.serial, b.n_rx) for b in now]:
-        names = ", ".join(dict.fromkeys(f"{board.model} {board.serial}".strip() for board in then))
-        return Fit(
-            warnings=(
-                f"The calibration is for another board ({names}) and is not applied. Calibrate this one.",
-            )
-        )
-    differences = [
-        f"{name} ({old / scale:g} {unit}, now {new / scale:g})"
-        for name, old, new, tolerance, scale, unit in (
-            ("frequency", was.frequency_hz, settings.frequency_hz, _SAME_HZ, 1e6, "MHz"),
-            ("sample rate", was.sample_rate_hz, settings.sample_rate_hz, _SAME_HZ, 1e6, "MS/s"),
-            (
-                "TX gain",
-                was.tx_gain_db,
-                settings.tx_gain_db,
-                _SAME_AUTOMATIC_DB if automatic(experiment)[0] else _SAME_DB,
-                1,
-                "dB",
-            ),
-            (
-                "RX gain",
-                was.rx_gain_db,
-                settings.rx_gain_db,
-                _SAME_AUTOMATIC_DB if automatic(experiment)[1] else _SAME_DB,
-                1,
-                "dB",
-            ),
-        )
-        if abs(old - new) > tolerance
-    ]
-    differences += {
-        f"board address ({a.uri})" for a, b in zip(then, now, strict=True) if not a.serial and a.uri != b.uri
-    }
-    warnings = [
-        f"The calibration was made at another {' and '.join(differences)}, and may not fit. "
-        "If the EVM is no better with it, calibrate again."
-    ] * bool(differences)
-    precoder = None
-    if experiment.fading == "rayleigh":
-        if abs(was.frequency_hz - settings.frequency_hz) > _SAME_HZ:
-            warnings.append(
-                "A retune changes the bench's channel, so it is not undone. Calibrate at this frequency."
-            )
-        elif (precoder := found.precoder()) is None:
-            warnings.append(
-                f"The bench's channel has a condition number above {MAX_CONDITION:g} and is not undone, so "
-                "the injected fading is not i.i.d. Use one cable for each stream."
-            )
-    return Fit(found, precoder, tuple(warnings))

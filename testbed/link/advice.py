@@ -54,7 +54,7 @@ def _distortion(source: Source, quality: Quality) -> list[str]:
 
 def _comparability(source: Source, quality: Quality, detected: int) -> list[str]:
     experiment, notes, faded = source.experiment, [], source.modem.frame.faded
-    if faded and not source.fit.calibration and not quality.even_bench:
+    if faded and not source.corrections.calibration and not quality.even_bench:
         notes.append(UNEVEN_BENCH)
     if ABSENT / 2 < quality.crosstalk < 2 * ABSENT:
         notes.append(

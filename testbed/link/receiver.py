@@ -64,7 +64,11 @@ class Receiver:
         self._started = self._updated = time.monotonic()
 
     def process(self, snapshot: Snapshot) -> Observation:
-        modem, settings, calibration = self.source.modem, self.source.settings, self.source.fit.calibration
+        modem, settings, calibration = (
+            self.source.modem,
+            self.source.settings,
+            self.source.corrections.calibration,
+        )
         self.quality.add_samples(snapshot.capture)
         capture = calibration.correct(snapshot.capture) if calibration else snapshot.capture
         position, n = snapshot.position, capture[0].shape[1]
@@ -113,7 +117,7 @@ class Receiver:
             rx_gain_db=source.settings.rx_gain_db,
             reconnects=source.reconnects,
             detectors=self.rates(),
-            warnings=source.fit.warnings
+            warnings=source.corrections.warnings
             + advice.link_warnings(source, quality, self.detected, self.missed)
             + self._timeline.warnings(self.detected + self.missed),
             error=error,

@@ -18,7 +18,7 @@ def check_recordable(experiment: Experiment) -> None:
 
 def start_recording(source: Source, version: str) -> Recorder | None:
     """The samples are stored as they came. The calibration goes with them."""
-    experiment, applied = source.experiment, source.fit.calibration
+    experiment, applied = source.experiment, source.corrections.calibration
     if not experiment.record:
         return None
     fields = {

@@ -18,8 +18,8 @@ from drivers.recording.sigmf_files import DAMAGE
 from drivers.recording.streams import Segment, Stream
 from drivers.recording.writer import FORMAT_VERSION, NAMESPACE
 from testbed.bench import calibration_file
-from testbed.bench.calibrating import Fit, fit
 from testbed.bench.cancel import Cancel
+from testbed.bench.corrections import Corrections, corrections_for
 from testbed.bench.gains import requested
 from testbed.detection.registry import BUILT_IN, detector_name
 from testbed.link.export import exported_frames
@@ -55,7 +55,7 @@ class ReplaySource:
         self.antennas = tuple(sum(stream.channels for stream in board) for board in self._boards)
         first = self._streams[0]
         self._own = f"{NAMESPACE}:format_version" in first.fields
-        self.fit = Fit()
+        self.corrections = Corrections()
         if self._own:
             _require_one_run(self._streams)
             self._restore(first, {name: given[name] for name in _CHANGEABLE if given.get(name) is not None})
@@ -105,23 +105,25 @@ class ReplaySource:
                 len(self.boards),
             )
         elif "calibration" in stored:
-            self.fit = Fit(calibration_file.from_dict(stored["calibration"], stream.name))
+            self.corrections = Corrections(calibration_file.from_dict(stored["calibration"], stream.name))
 
     def _calibrate(self, path: str) -> None:
         found = calibration_file.load_calibration(path)
         if self._own and len(self.boards) == len(self._boards):
-            self.fit = fit(
+            self.corrections = corrections_for(
                 found, self.boards, self.sender, self.settings, self.experiment.replace(fading="none")
             )
         elif self.antennas == tuple(board.n_rx for board in found.boards):
-            self.fit = Fit(
+            self.corrections = Corrections(
                 found,
                 warnings=(
                     "This capture does not say which board took it. Check that the calibration is its.",
                 ),
             )
         else:
-            self.fit = Fit(warnings=("The calibration is for other receivers and is not applied.",))
+            self.corrections = Corrections(
+                warnings=("The calibration is for other receivers and is not applied.",)
+            )
 
     def snapshots(self) -> Iterator[Snapshot]:
         remaining = self.experiment.frames or 2**62
@@ -175,10 +177,10 @@ class ReplaySource:
         if all(stream.component.kind != "f" for stream in self._streams):
             return samples
         if not (finite := np.isfinite(samples)).all():
-            self.fit = Fit(
-                self.fit.calibration,
+            self.corrections = Corrections(
+                self.corrections.calibration,
                 None,
-                tuple({*self.fit.warnings, "NaN or infinite samples were read as zero."}),
+                tuple({*self.corrections.warnings, "NaN or infinite samples were read as zero."}),
             )
             samples[~finite] = 0
         peak = float(np.abs(samples.view(np.float32)).max())

@@ -9,8 +9,8 @@ import numpy as np
 
 from drivers.radio import Capture
 from testbed.bench.bench import Bench, Stopped
-from testbed.bench.calibrating import Fit, fit
 from testbed.bench.calibration_file import load_calibration
+from testbed.bench.corrections import Corrections, corrections_for
 from testbed.bench.gains import requested, set_up
 from testbed.bench.simulation import redraws_channel
 from testbed.link.recording import check_recordable
@@ -63,12 +63,16 @@ class LiveSource:
         bench.open(experiment, self.modem)
         self.antennas = _antennas(experiment, [board.n_rx for board in bench.radio.boards])
         self.boards, self.sender = bench.radio.boards, bench.radio.sender
-        self.fit = fit(found, self.boards, self.sender, requested(experiment), experiment) if found else Fit()
+        self.corrections = (
+            corrections_for(found, self.boards, self.sender, requested(experiment), experiment)
+            if found
+            else Corrections()
+        )
         with suppress(Stopped):
             set_up(bench, experiment, self.modem, self._waveform, stop)
         self.settings = bench.settings
         if found:  # now that the gains are known
-            self.fit = fit(found, self.boards, self.sender, self.settings, experiment)
+            self.corrections = corrections_for(found, self.boards, self.sender, self.settings, experiment)
 
     @property
     def reconnects(self) -> int:
@@ -92,8 +96,8 @@ class LiveSource:
                 remaining -= count
 
     def _waveform(self, numbers: range) -> np.ndarray:
-        loop = self.modem.transmit(numbers, self.fit.precoder)
-        return self.fit.calibration.predistort(loop) if self.fit.calibration else loop
+        loop = self.modem.transmit(numbers, self.corrections.precoder)
+        return self.corrections.calibration.predistort(loop) if self.corrections.calibration else loop
 
     def _select(self, capture: Capture) -> Capture:
         return tuple(board[:n] for board, n in zip(capture, self.antennas, strict=True))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from drivers.radio import Board, Capture, RadioSettings
-from testbed.bench.calibrating import Fit
+from testbed.bench.corrections import Corrections
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
 
@@ -38,7 +38,7 @@ class Source(Protocol):
 
     boards: tuple[Board, ...]
     sender: Board
-    fit: Fit
+    corrections: Corrections
     #: The file that the snapshots come from, if they do.
     recording: str | None
 
