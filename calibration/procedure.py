@@ -10,6 +10,7 @@ from calibration import tones
 from calibration.cabling import CABLING
 from calibration.result import Calibration, Imbalance
 from calibration.tones import Sighting
+from drivers.errors import InputError
 from drivers.models.channels import ABSENT
 from drivers.models.front_end import CARRIER_LEVEL
 from drivers.radio import Capture, Radio, RadioError, RadioSettings, clipped_share
@@ -84,7 +85,7 @@ class _Procedure:
         gaps = np.abs(arriving[..., None] + arriving[..., None, :]).min(axis=(1, 2, 3))
         hertz = round(trials[gaps.round(5).argmax()] * self._settings.sample_rate_hz)
         if self._asked.frequency_hz + hertz > self._radio.limits().frequency_hz[1]:
-            raise ValueError("Calibration moves the TX carrier up a little. Lower --frequency by 1 MHz.")
+            raise InputError("Calibration moves the TX carrier up a little. Lower --frequency by 1 MHz.")
         self._settings = self._radio.configure(replace(self._asked, tx_offset_hz=hertz))
 
     def _capture(self) -> Capture:

@@ -1,5 +1,6 @@
 """Radios: settings in, samples out. Nothing here knows of frames or detectors."""
 
+from drivers.errors import InputError
 from drivers.radio import Board, Limits, Radio, RadioError, RadioLost, RadioSettings
 
-__all__ = ["Board", "Limits", "Radio", "RadioError", "RadioLost", "RadioSettings"]
+__all__ = ["Board", "InputError", "Limits", "Radio", "RadioError", "RadioLost", "RadioSettings"]

@@ -8,6 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from drivers.errors import InputError
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -17,14 +19,14 @@ _MARKS = (
 
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """UTF-8, UTF-16 or a Windows code page, with any line ends. Raises ValueError if it cannot be read."""
+    """UTF-8, UTF-16 or a Windows code page, with any line ends. Raises InputError if it cannot be read."""
     try:
         with path.open("rb") as file:
             data = file.read(most_bytes + 1)
     except OSError as error:
-        raise ValueError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     if len(data) > most_bytes:
-        raise ValueError(f"{path} is larger than {most_bytes // 2**20} MiB. Check that it is the right file.")
+        raise InputError(f"{path} is larger than {most_bytes // 2**20} MiB. Check that it is the right file.")
     return decode(data)
 
 
@@ -48,12 +50,12 @@ def parse_json(text: str, path: Path) -> Any:
             text = re.sub(rf'("(?:[^"\\\n]|\\.)*+"?)|{extra}', lambda match: match[1] or "", text)
         return json.loads(text)
     except json.JSONDecodeError as error:
-        raise ValueError(
+        raise InputError(
             f"{path}, line {error.lineno}, is not valid JSON: {error.msg}. Mend that line, or restore the "
             "file."
         ) from None
     except RecursionError:
-        raise ValueError(f"{path} is nested too deeply. Check that it is the right file.") from None
+        raise InputError(f"{path} is nested too deeply. Check that it is the right file.") from None
 
 
 def read_json(path: Path, most_bytes: int) -> Any:
@@ -83,7 +85,7 @@ def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError, PermissionError, FileNotFoundError) as error:
-        raise ValueError(
+        raise InputError(
             f"Cannot make the folder {folder}: {error.strerror}. Choose another place."
         ) from error
 
@@ -91,9 +93,9 @@ def make_folder(folder: Path) -> None:
 def refuse_existing(paths: list[Path], overwrite: bool) -> None:
     for path in paths:
         if path.is_dir():
-            raise ValueError(f"{path} is a folder. Give the name of a file.")
+            raise InputError(f"{path} is a folder. Give the name of a file.")
         if path.exists() and not overwrite:
-            raise ValueError(
+            raise InputError(
                 f"{path} already exists. Choose another name, or pass --overwrite to replace it."
             )
 
@@ -101,5 +103,5 @@ def refuse_existing(paths: list[Path], overwrite: bool) -> None:
 def file_path(text: str) -> Path:
     """The path of a file that is to be written."""
     if text.endswith(("/", os.sep)) or Path(text).is_dir():
-        raise ValueError(f"{text} is a folder. Give the name of a file, such as {Path(text) / 'first'}.")
+        raise InputError(f"{text} is a folder. Give the name of a file, such as {Path(text) / 'first'}.")
     return Path(text)

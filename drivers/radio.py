@@ -5,6 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
+from drivers.errors import InputError
+
 N_TX = 2
 #: Converter counts at full scale. Samples are complex64 with full scale at 1 on each of I and Q.
 FULL_SCALE = 2048
@@ -16,7 +18,7 @@ Capture = tuple[np.ndarray, ...]
 
 
 class RadioError(Exception):
-    """The radio or the link failed. Bad input raises ValueError instead."""
+    """The radio or the link failed. Bad input raises InputError instead."""
 
 
 class RadioLost(RadioError):
@@ -36,7 +38,7 @@ class RadioSettings:
 
     def __post_init__(self) -> None:
         if not self.tx_gain_db <= self.tx_ceiling_db:
-            raise ValueError(
+            raise InputError(
                 f"A TX gain of {self.tx_gain_db:g} dB is above the safety ceiling of {self.tx_ceiling_db:g} "
                 "dB. Lower the gain, or fit attenuators and then lift the ceiling with --tx-ceiling."
             )
@@ -52,12 +54,12 @@ class Limits:
     rx_gain_db: tuple[float, float]
 
     def check(self, settings: RadioSettings, *fields: str) -> None:
-        """Raise ValueError for the first of `fields` (default: all) that is out of range."""
+        """Raise InputError for the first of `fields` (default: all) that is out of range."""
         for field in fields or _DISPLAY:
             name, unit, scale = _DISPLAY[field]
             value, (low, high) = getattr(settings, field), getattr(self, field)
             if not low <= value <= high:
-                raise ValueError(
+                raise InputError(
                     f"The {name} of {value / scale:g} {unit} is outside this radio's range, {low / scale:g} "
                     f"to {high / scale:g} {unit}. Choose a --{name.lower().replace(' ', '-')} within it."
                 )

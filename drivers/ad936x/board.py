@@ -12,6 +12,7 @@ import numpy as np
 from drivers.ad936x.chip import CHAINS, Chip, bypass_fpga_filters
 from drivers.ad936x.connection import Connection, Refused, translated
 from drivers.ad936x.silence import guard, silence, unguard
+from drivers.errors import InputError
 from drivers.radio import FULL_SCALE, MUTED_DB, Board, Capture, Limits, RadioError, RadioLost, RadioSettings
 
 log = logging.getLogger(__name__)
@@ -59,7 +60,7 @@ class Ad936x:
                 self._chips[0].limits().check(
                     settings, "tx_gain_db", "rx_gain_db"
                 )  # they follow the frequency
-            except ValueError:
+            except InputError:
                 self._tuning = None  # or the old settings would go out on the new frequency
                 raise
             rx_db = round(settings.rx_gain_db)
@@ -174,7 +175,7 @@ class Ad936x:
             except RadioLost:
                 self._drop()
                 raise
-            except (RadioError, ValueError):
+            except (RadioError, InputError):
                 if guarded and self._connection:
                     self.mute()
                 raise
@@ -221,7 +222,7 @@ class Ad936x:
                     chip.set_bandwidth(_BANDWIDTH * rate_hz)
                 connection.set_rate(rate_hz)
         except Refused as refusal:
-            raise ValueError(
+            raise InputError(
                 f"{refusal} Choose another --sample-rate or --frequency. A Pluto in 2r2t mode reaches 30.72 "
                 "MS/s."
             ) from None

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from drivers.ad936x import library
+from drivers.errors import InputError
 from drivers.radio import RadioError, RadioLost
 
 PHY, PHY_B, DAC = "ad9361-phy", "ad9361-phy-B", "cf-ad9361-dds-core-lpc"
@@ -78,7 +79,7 @@ class Connection:
 
     def __init__(self, uri: str, attempts: int = _ATTEMPTS) -> None:
         if not uri.partition(":")[2].split(":")[0].strip() and uri != "local:":
-            raise ValueError(f"{uri!r} names no board. Write ip:HOST or usb:X.Y.Z.")  # libiio would scan
+            raise InputError(f"{uri!r} names no board. Write ip:HOST or usb:X.Y.Z.")  # libiio would scan
         self.uri = uri
         self._adi, iio = library.load()
         self.context: Any = _open(iio, uri, attempts)
@@ -137,7 +138,7 @@ class Connection:
         rails = np.zeros((self.identity.channels, 2 * samples.shape[1]), np.float32)
         rails[: len(samples)] = np.ascontiguousarray(samples, np.complex64).view(np.float32)
         if not np.isfinite(rails).all():
-            raise ValueError("The samples to transmit hold NaN or infinity. Repair them first.")
+            raise InputError("The samples to transmit hold NaN or infinity. Repair them first.")
         # pyadi casts without rounding or clipping, and the converter takes the top 12 of 16 bits.
         words = 16 * np.clip(np.rint(2048 * rails), -2048, 2047)
         self.sdr.tx_destroy_buffer()
@@ -197,7 +198,7 @@ class Connection:
     def _check_size(self, n: int) -> None:
         most = MAX_BUFFER_BYTES // (4 * self.identity.channels)
         if n > most:
-            raise ValueError(
+            raise InputError(
                 f"{self.uri} holds {most} samples in a buffer, not {n}. Lower --snapshot-frames or --payload."
             )
 

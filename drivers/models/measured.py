@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from drivers.errors import InputError
 from drivers.files import read_json
 from drivers.models.channels import Response, path_power
 from drivers.npy import open_npy
@@ -16,18 +17,18 @@ def load_matrices(path: Path, n_rx: int, n_tx: int) -> np.ndarray:
     """The first antennas of a file shaped (..., n_rx, n_tx), scaled to a `path_power` of 1."""
     stored = open_npy(path)
     if stored.ndim < 2 or stored.size == 0 or stored.size > MAX_VALUES:
-        raise ValueError(
+        raise InputError(
             f"{path} has the shape {stored.shape}. Save channel matrices shaped (..., n_rx, n_tx), with at "
             f"least one and at most {MAX_VALUES} values."
         )
     if stored.shape[-2] < n_rx or stored.shape[-1] < n_tx:
-        raise ValueError(
+        raise InputError(
             f"{path} has {stored.shape[-2]} RX and {stored.shape[-1]} TX antennas (shape {stored.shape}), "
             f"but {n_rx} and {n_tx} are needed. Use fewer antennas or another file."
         )
     h = np.array(stored[..., :n_rx, :n_tx], complex)
     if not (np.isfinite(h).all() and h.any()):
-        raise ValueError(
+        raise InputError(
             f"{path} holds NaN, infinity or only zeros. Remove those matrices and save it again."
         )
     h /= np.abs(h).max()
@@ -49,7 +50,7 @@ def load_frequencies(path: Path, channel_file: Path) -> np.ndarray:
     except (TypeError, ValueError, OverflowError):
         values = np.zeros(0)
     if values.ndim != 1 or not np.isfinite(values).all() or not 2 <= len(values) == len(np.unique(values)):
-        raise ValueError(
+        raise InputError(
             f"{path} gives no subcarriers for {channel_file.name}. Write a list of distinct frequencies in "
             "Hz from the carrier, or of Wi-Fi subcarrier indices."
         )
@@ -65,7 +66,7 @@ class Responses:
 
     def __init__(self, h: np.ndarray, frequencies_hz: np.ndarray, bandwidth_hz: float) -> None:
         if h.ndim < 3 or h.shape[-3] != len(frequencies_hz):
-            raise ValueError(
+            raise InputError(
                 f"There are {len(frequencies_hz)} subcarriers, but the channel has the shape {h.shape}. Save "
                 "it as (packets, subcarriers, n_rx, n_tx)."
             )

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from drivers.errors import InputError
 from drivers.recording import sigmf_files
 from drivers.recording.streams import MAX_CHANNELS, Segment, Stream, component_of
 from drivers.recording.writer import COLLECTION, DATA, META, NAMESPACE
@@ -24,26 +25,26 @@ def open_capture(paths: Sequence[Path], datatype: str | None = None, channels: i
     `datatype` and `channels` describe raw files. Several raw files have one channel each.
     """
     if not paths or len({path.resolve() for path in paths}) < len(paths):
-        raise ValueError("Name at least one recording, and each file only once.")
+        raise InputError("Name at least one recording, and each file only once.")
     try:
         streams = [s for path in paths for s in _open(path, datatype, channels if len(paths) == 1 else 1)]
     except OSError as error:
-        raise ValueError(
+        raise InputError(
             f"Cannot read {error.filename or paths[0]}: {error.strerror or error}. Check the path."
         ) from None
     except sigmf_files.DAMAGE as error:
-        raise ValueError(f"{paths[0]} is a damaged archive ({error}). Copy it again.") from None
+        raise InputError(f"{paths[0]} is a damaged archive ({error}). Copy it again.") from None
     total = sum(stream.channels for stream in streams)
     if total < 2:
         untimed = " It gives no sample rate either." * (
             bool(streams[0].fields) and "core:sample_rate" not in streams[0].fields
         )
-        raise ValueError(
+        raise InputError(
             f"{streams[0].name} has one channel, and two streams need two receivers.{untimed} Name one file "
             "for each antenna, or a capture with both."
         )
     if total > MAX_CHANNELS:
-        raise ValueError(
+        raise InputError(
             f"{streams[0].name} has {total} channels, and the limit is {MAX_CHANNELS}. Leave some out."
         )
     apart = any(stream.channels > 1 or f"{NAMESPACE}:format_version" in stream.fields for stream in streams)
@@ -56,7 +57,7 @@ def _open(path: Path, datatype: str | None, channels: int) -> list[Stream]:
         several = path.with_suffix(COLLECTION) if path.suffix == META else path
         path = next((candidate for candidate in (*named, several) if candidate.is_file()), path)
     if not path.is_file():
-        raise ValueError(f"There is no recording at {path}. Check the path.")
+        raise InputError(f"There is no recording at {path}. Check the path.")
     suffix = path.suffix.lower()
     if suffix == COLLECTION:
         return sigmf_files.open_collection(path)
@@ -67,7 +68,7 @@ def _open(path: Path, datatype: str | None, channels: int) -> list[Stream]:
     if suffix == ".npy":
         return _npy(path)
     if not (datatype := datatype or _RAW.get(suffix)):
-        raise ValueError(
+        raise InputError(
             f"The name of {path} does not tell its format. For raw samples, add --datatype cf32 or ci16."
         )
     return [_plain(path, component_of(datatype, str(path)), channels, 0, None)]
@@ -89,15 +90,15 @@ def _npy(path: Path) -> list[Stream]:
             read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
             shape, fortran, dtype = read_header(file)
         except Exception as error:  # the header is parsed as a Python literal, which fails in many ways
-            raise ValueError(f"{path} is no .npy file ({error}). Save it again with numpy.save.") from None
+            raise InputError(f"{path} is no .npy file ({error}). Save it again with numpy.save.") from None
         offset = file.tell()
     if dtype.kind != "c" or dtype.itemsize > 16:
         what = "is real-valued" if dtype.kind in "iuf" else "holds pickled objects, which are never loaded"
-        raise ValueError(
+        raise InputError(
             f"{path} {what if dtype.kind in 'iufO' else 'holds no samples'} ({dtype}). Save complex samples."
         )
     if len(shape) not in (1, 2) or not math.prod(shape) or (len(shape) == 2 and min(shape) > MAX_CHANNELS):
-        raise ValueError(
+        raise InputError(
             f"{path} has the shape {shape}. Save (antennas, samples), with {MAX_CHANNELS} antennas at most."
         )
     rows, columns = (shape[::-1] if fortran else shape) if len(shape) == 2 else (1, *shape)

@@ -20,6 +20,7 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+from drivers.errors import InputError
 from drivers.files import decode, parse_json, read_json
 from drivers.recording.streams import Opener, Segment, Stream, component_of
 from drivers.recording.writer import DATA, META, NAMESPACE, OPENING
@@ -36,7 +37,7 @@ def open_pair(meta: Path) -> Stream:
     fields, captures = _streamed(meta) or _parts(read_json(meta, _MOST_META_BYTES), str(meta))
     data = meta.with_name(PurePosixPath(str(fields.get("core:dataset") or meta.with_suffix(DATA).name)).name)
     if not data.is_file():
-        raise ValueError(f"{data} is missing. It belongs beside {meta.name}.")
+        raise InputError(f"{data} is missing. It belongs beside {meta.name}.")
     size = data.stat().st_size
     stream = _stream(str(meta), fields, captures, lambda: data.open("rb"), size)
     if isinstance(expected := fields.get("core:sha512"), str) and size <= _MOST_HASHED_BYTES:
@@ -77,7 +78,7 @@ def open_archive(path: Path) -> list[Stream]:
                 )
             )
     if not streams:
-        raise ValueError(
+        raise InputError(
             f"{path} holds no whole pair of {META} and {DATA}. It is truncated, or no SigMF archive."
         )
     return streams
@@ -117,13 +118,13 @@ def _stream_names(stored: Any, path: Path) -> list[str]:
     except (KeyError, TypeError, IndexError):
         names = []
     if not names:
-        raise ValueError(f"{path} lists no streams, so it is no SigMF collection. Check the path.")
+        raise InputError(f"{path} lists no streams, so it is no SigMF collection. Check the path.")
     return names
 
 
 def _parts(stored: Any, name: str) -> tuple[dict[str, Any], Captures]:
     if not isinstance(stored, dict) or not isinstance(stored.get("global"), dict):
-        raise ValueError(f"{name} has no 'global' object, so it is no SigMF metadata. Check the path.")
+        raise InputError(f"{name} has no 'global' object, so it is no SigMF metadata. Check the path.")
     captures = stored.get("captures")
     return stored["global"], partial(iter, captures if captures and isinstance(captures, list) else [{}])
 
@@ -154,7 +155,7 @@ def _whole(fields: Any, key: str, name: str, usual: int = 0) -> int:
     if isinstance(value, str) and value.strip().isdecimal():
         value = int(value)
     if not isinstance(value, int | float) or not 0 <= value < 2**62 or value % 1:
-        raise ValueError(f"{name}: {key} must be a whole number, not {value!r}. Mend the metadata.")
+        raise InputError(f"{name}: {key} must be a whole number, not {value!r}. Mend the metadata.")
     return int(value)
 
 
@@ -178,7 +179,7 @@ def _stream(name: str, fields: dict[str, Any], captures: Captures, opener: Opene
             else:
                 count = left if following is None else _whole(following, "core:sample_start", name) - start
             if first < 0 or (count < 0 and following is not None):
-                raise ValueError(
+                raise InputError(
                     f"{name}: its captures are not in the order of their start. Mend the metadata."
                 )
             if count > left or left < 0 or (following is None and count == left and partial_sample):

@@ -8,6 +8,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from drivers.errors import InputError
+
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 MAX_CHANNELS = 8
 
@@ -53,11 +55,11 @@ def component_of(datatype: object, name: str) -> np.dtype:
     """The type of I and Q in a SigMF datatype such as ci16_le. Little-endian unless it says otherwise."""
     match = re.fullmatch(r"([rc])(f32|f64|[iu](?:8|16|32))(_le|_be)?", str(datatype).strip().lower())
     if not match:
-        raise ValueError(
+        raise InputError(
             f"{name} has the unknown datatype {datatype!r}. Use one such as cf32_le, ci16_le or cu8."
         )
     if match[1] == "r":
-        raise ValueError(
+        raise InputError(
             f"{name} is real-valued ({datatype}), and the receiver needs I and Q. Capture complex samples."
         )
     return np.dtype(f"{'>' if match[3] == '_be' else '<'}{match[2][0]}{int(match[2][1:]) // 8}")

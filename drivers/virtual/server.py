@@ -11,6 +11,7 @@ from functools import partial
 from threading import Event, RLock, Thread
 from typing import Self
 
+from drivers.errors import InputError
 from drivers.virtual.board import VirtualBoard
 from drivers.virtual.faults import Faults
 from drivers.virtual.protocol import Session
@@ -32,7 +33,7 @@ class Server:
         try:
             self._listener = _bound(port)
         except OSError as error:
-            raise ValueError(
+            raise InputError(
                 f"Cannot serve on port {port}: {error.strerror}. Choose another --port, or 0 for a free one."
             ) from error
         self._listener.listen()

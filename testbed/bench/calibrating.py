@@ -6,6 +6,7 @@ from threading import Event
 from typing import Any
 
 from calibration import Calibration, calibrate, tones
+from drivers.errors import InputError
 from drivers.files import file_path, make_folder, refuse_existing
 from testbed.bench.bench import Bench, unless_stopped
 from testbed.bench.calibration_file import save_calibration
@@ -19,7 +20,7 @@ def calibrate_bench(
 ) -> Calibration:
     """Raises Stopped if `stop` is set before the end."""
     if isinstance(experiment.tx_gain, tuple) or isinstance(experiment.ebn0, tuple):
-        raise ValueError("A calibration is for one level. Give one --tx-gain or --ebn0, or none.")
+        raise InputError("A calibration is for one level. Give one --tx-gain or --ebn0, or none.")
     experiment = experiment.replace(channel=experiment.channel or "cable")
     bench.open(experiment, Modem(experiment.frame_format))
     bench.persist(bench.mute, stop)

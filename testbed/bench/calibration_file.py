@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from calibration.result import Calibration, Imbalance
+from drivers.errors import InputError
 from drivers.files import read_json, write_json
 from drivers.radio import MUTED_DB, Board, RadioSettings
 from testbed.settings.fields import count_in, number_in, radio_hertz
@@ -33,7 +34,7 @@ class _Entry(BaseModel):
             return values
         values = {str(key).strip().lower().replace("-", "_"): value for key, value in values.items()}
         for key in values.keys() - cls.model_fields.keys():
-            raise ValueError(unknown_choice("key", key, cls.model_fields))
+            raise InputError(unknown_choice("key", key, cls.model_fields))
         return values
 
 
@@ -131,9 +132,9 @@ def to_dict(found: Calibration) -> dict[str, Any]:
 
 def from_dict(stored: Any, name: str) -> Calibration:
     if not isinstance(stored, dict) or stored.get("format", FORMAT) != FORMAT:
-        raise ValueError(f"{name} is no calibration file. 'mimo-testbed calibrate' writes one.")
+        raise InputError(f"{name} is no calibration file. 'mimo-testbed calibrate' writes one.")
     if str(version := stored.get("format_version", FORMAT_VERSION)).strip() not in ("1", "1.0"):
-        raise ValueError(f"{name} has format version {version}. Update mimo-testbed to read it.")
+        raise InputError(f"{name} has format version {version}. Update mimo-testbed to read it.")
     try:
         file = _File.model_validate(stored)
     except ValidationError as error:
@@ -142,11 +143,11 @@ def from_dict(stored: Any, name: str) -> Calibration:
         place = "".join(
             f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem["loc"]
         ).lstrip(".")
-        raise ValueError(
+        raise InputError(
             f"{name}: {place + ': ' if place else ''}{text}. Mend it, or calibrate again."
         ) from None
     if len(file.rx) != (n_rx := sum(board.n_rx for board in file.boards)) or n_rx < 2:
-        raise ValueError(
+        raise InputError(
             f"{name}: rx has {len(file.rx)} entries for {n_rx} receivers. Mend it, or calibrate again."
         )
 

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from drivers.errors import InputError
 from drivers.models.front_end import IMPAIRMENTS
 from drivers.simulated import NOMINAL_LEVEL_DB
 from drivers.virtual.air import THERMAL_NOISE_DB, Air
@@ -51,7 +52,7 @@ class Emulation:
         names = _board_names(boards)
         clocks = [experiment.replace(ppm=part).ppm for ppm in ppms for part in str(ppm).split(",")]
         if len(clocks) > len(names):
-            raise ValueError(
+            raise InputError(
                 f"There are {len(clocks)} values of --ppm for {len(names)} boards. Give one each."
             )
         clocks += [0.0] * (len(names) - len(clocks))
@@ -95,19 +96,19 @@ def _board_names(boards: Sequence[str]) -> list[str]:
     names = [name.strip().lower() for text in boards for name in text.split(",")]
     for name in names:
         if name not in BOARDS:
-            raise ValueError(unknown_choice("board", name, BOARDS))
+            raise InputError(unknown_choice("board", name, BOARDS))
     if len(names) > MAX_BOARDS:
-        raise ValueError(f"One air holds {MAX_BOARDS} boards, not {len(names)}. Leave some out.")
+        raise InputError(f"One air holds {MAX_BOARDS} boards, not {len(names)}. Leave some out.")
     return names
 
 
 def _appointment(text: str) -> _Appointment:
     kind, *times = text.split(":")
     if kind not in _TIMED:
-        raise ValueError(unknown_choice("fault", text, _TIMED + _STANDING))
+        raise InputError(unknown_choice("fault", text, _TIMED + _STANDING))
     seconds = [quantities.number(time, "s") for time in times]
     if len(seconds) not in (2, 3) or min(seconds) < 0 or (seconds[2:] and seconds[2] <= seconds[1]):
-        raise ValueError(
+        raise InputError(
             f"Cannot read {text!r}. Write {kind}:10:2 for 2 s after 10 s, or {kind}:10:2:60 each minute."
         )
     return _Appointment(kind, *seconds)
@@ -115,7 +116,7 @@ def _appointment(text: str) -> _Appointment:
 
 def _air(experiment: Experiment, n_rx: int) -> Air:
     if isinstance(experiment.ebn0, tuple):
-        raise ValueError("A virtual board takes one --ebn0. To sweep, use 'sweep --radio' with its address.")
+        raise InputError("A virtual board takes one --ebn0. To sweep, use 'sweep --radio' with its address.")
     channel = make_channel(experiment.replace(channel=experiment.channel or "cable"), n_rx)
     noise_db = THERMAL_NOISE_DB
     if experiment.ebn0 is not None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from drivers.errors import InputError
 from drivers.models import channels, measured
 from drivers.models.air import MAX_DELAY_SAMPLES
 from drivers.models.front_end import IMPAIRMENTS
@@ -46,13 +47,13 @@ def make_channel(experiment: Experiment, n_rx: int) -> channels.Channel:
     name = channel_name(experiment)
     longest = MAX_DELAY_SAMPLES / 5 / experiment.sample_rate
     if name == "multipath" and experiment.delay_spread > longest:
-        raise ValueError(
+        raise InputError(
             f"At this sample rate, a delay spread of up to {longest * 1e9:.0f} ns can be simulated. Lower "
             "--delay-spread or --sample-rate."
         )
     if experiment.subcarriers:
         if not name.lower().endswith(".npy"):
-            raise ValueError("--subcarriers describes a measured channel. Add --channel FILE.npy.")
+            raise InputError("--subcarriers describes a measured channel. Add --channel FILE.npy.")
         frequencies_hz = measured.load_frequencies(Path(experiment.subcarriers), Path(name))
         h = measured.load_matrices(Path(name), n_rx, 2)
         return measured.Responses(h, frequencies_hz, OCCUPIED * experiment.sample_rate)
@@ -69,7 +70,7 @@ def make_scene(experiment: Experiment, modem: Modem) -> Scene:
     boards = len(experiment.uris)
     n_rx = experiment.n_rx or 2 * boards
     if n_rx < 2 or n_rx % boards:
-        raise ValueError(
+        raise InputError(
             f"A link needs 2 or more receivers, the same number on each board, not {n_rx}. Change --n-rx."
         )
     ebn0_db = experiment.ebn0 if isinstance(experiment.ebn0, float) else DEFAULT_EBN0_DB

@@ -84,12 +84,13 @@ def replay(
     **flags: Any,
 ) -> None:
     """Run the receiver on a recording, with any detectors."""
+    from drivers.errors import InputError
     from testbed.cli.link_view import show_link
     from testbed.link.replay import replay as play
 
     described = [path for path in files if path.suffix.lower() == ".toml"]
     if len(described) > 1 or described == files:
-        raise ValueError("Name a recording, and one experiment file at most.")
+        raise InputError("Name a recording, and one experiment file at most.")
     experiment = experiment_from(described[0] if described else None, flags)
     paths = [path for path in files if path not in described]
     show_link(
@@ -233,14 +234,10 @@ def main() -> None:
     try:
         app(prog_name="mimo-testbed")
     except Exception as error:
-        if os.environ.get("MIMO_TESTBED_TRACEBACK"):
-            raise
-        from drivers.radio import RadioError
+        from drivers.errors import InputError
+        from testbed.failures import explain, wants_traceback
 
-        message = str(error)
-        if isinstance(error, OSError):
-            message += ". Check the path, its permissions and the free space, then run the command again."
-        elif not isinstance(error, ValueError | RadioError):
-            message = f"Unexpected {error!r}. Set MIMO_TESTBED_TRACEBACK=1 to see where, and report it."
-        say(f"Error: {message}", "red")
-        sys.exit(2 if isinstance(error, ValueError) else 1)
+        if wants_traceback():
+            raise
+        say(f"Error: {explain(error)}", "red")
+        sys.exit(2 if isinstance(error, InputError) else 1)

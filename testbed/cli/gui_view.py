@@ -6,6 +6,7 @@ from pathlib import Path
 
 import typer
 
+from drivers.errors import InputError
 from testbed.cli.terminal import print_json, say, stop_on_signals
 from testbed.doctor import display
 from testbed.settings.experiment import Experiment
@@ -23,12 +24,12 @@ def show_window(
     as_json: bool,
 ) -> None:
     if theme not in ("dark", "light"):
-        raise ValueError(unknown_choice("theme", theme, ("dark", "light")))
+        raise InputError(unknown_choice("theme", theme, ("dark", "light")))
     pixels = re.fullmatch(r"(\d{3,4})x(\d{3,4})", size or "")
     if size and not pixels:
-        raise ValueError(f"Cannot read the size {size!r}. Write it as 1366x768.")
+        raise InputError(f"Cannot read the size {size!r}. Write it as 1366x768.")
     if screenshot and (screenshot.suffix.lower() != ".png" or not screenshot.parent.is_dir()):
-        raise ValueError(
+        raise InputError(
             f"Cannot write the screenshot to {screenshot}. Name a .png file in a folder that exists."
         )
     if screenshot and not display.has_display():

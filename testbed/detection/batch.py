@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drivers.errors import InputError
+
 MAX_TX = 4
 MAX_RX = 8
 #: N0 counts as at least this share of the channel's energy (130 dB), so that N0 = 0 has a limit.
@@ -28,7 +30,7 @@ class Batch:
         y, h, n0 = _numbers("y", y), _numbers("h", h), _numbers("n0", n0)
         shape = _leading_shape(y, h, n0)
         if n0.dtype.kind == "c" or (n0.size and not (n0.min() >= 0 and n0.max() < np.inf)):
-            raise ValueError("n0 must be real, finite and not negative. Pass the linear noise power, not dB.")
+            raise InputError("n0 must be real, finite and not negative. Pass the linear noise power, not dB.")
         dtype = np.result_type(y, h, np.complex64)
         h_shape, n0_shape = ((1,) * (len(shape) - len(own)) + own for own in (h.shape[:-2], n0.shape))
         outer = tuple(axis for axis, size in enumerate(h_shape) if size != 1)
@@ -61,7 +63,7 @@ class Batch:
     def require_finite(self) -> None:
         for name, values in (("y", self.y), ("h", self.h)):
             if not np.isfinite(values).all():
-                raise ValueError(f"{name} holds NaN or infinity. Drop or repair those vectors first.")
+                raise InputError(f"{name} holds NaN or infinity. Drop or repair those vectors first.")
 
     def chunks(self, size: int) -> Iterator[tuple[tuple[slice, slice], np.ndarray, np.ndarray, np.ndarray]]:
         """(place, y, h, n0) for at most `size` vectors at a time, in double precision with |H| = 1."""
@@ -82,24 +84,24 @@ class Batch:
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind not in "iufc":
-        raise ValueError(f"{name} must hold numbers, but its dtype is {array.dtype}.")
+        raise InputError(f"{name} must hold numbers, but its dtype is {array.dtype}.")
     return array
 
 
 def _leading_shape(y: np.ndarray, h: np.ndarray, n0: np.ndarray) -> tuple[int, ...]:
     received = f"y {y.shape}, h {h.shape} and n0 {n0.shape}"
     if y.ndim < 1 or h.ndim < 2 or y.shape[-1] != h.shape[-2]:
-        raise ValueError(f"Expected the shapes y (..., n_rx) and h (..., n_rx, n_tx), but got {received}.")
+        raise InputError(f"Expected the shapes y (..., n_rx) and h (..., n_rx, n_tx), but got {received}.")
     n_rx, n_tx = h.shape[-2:]
     if not (1 <= n_tx <= MAX_TX and n_tx <= n_rx <= MAX_RX):
-        raise ValueError(
+        raise InputError(
             f"Expected 1 <= n_tx <= {MAX_TX} and n_tx <= n_rx <= {MAX_RX}, but h has n_rx = {n_rx} and "
             f"n_tx = {n_tx}. Its last two axes must be (n_rx, n_tx)."
         )
     try:
         return np.broadcast_shapes(y.shape[:-1], h.shape[:-2], n0.shape)
-    except ValueError:
-        raise ValueError(
+    except InputError:
+        raise InputError(
             f"The leading axes of the shapes {received} do not broadcast. For one H per frame, pass "
             "y (frames, n, n_rx), h (frames, 1, n_rx, n_tx) and n0 (frames, 1)."
         ) from None

@@ -7,6 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drivers.errors import InputError
 from testbed.spelling import unknown_choice
 
 MODULATIONS = ("bpsk", "qpsk", "8psk", "16psk", "16apsk", "32apsk", "16qam", "64qam")
@@ -51,7 +52,7 @@ def modulation_name(text: str) -> str:
     name = re.sub(r"^([a-z]+)(\d+)$", r"\2\1", name)
     name = _ALIASES.get(name, name)
     if name not in MODULATIONS:
-        raise ValueError(unknown_choice("modulation", text, MODULATIONS))
+        raise InputError(unknown_choice("modulation", text, MODULATIONS))
     return name
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drivers.errors import InputError
 from testbed.detection import search
 from testbed.detection.batch import Batch
 from testbed.detection.constellations import Constellation
@@ -70,7 +71,7 @@ class Detector:
         else:
             return m
         if count > MAX_CANDIDATES or count * batch.size > MAX_EVALUATIONS:
-            raise ValueError(
+            raise InputError(
                 f"The search is too large: {self.name} with {self.constellation.name} and n_tx = {n_tx} has "
                 f"{count} candidates for each of {batch.size} vectors. The limits are {MAX_CANDIDATES} per "
                 f"vector and {MAX_EVALUATIONS:.0e} per call. Use fewer streams or vectors, a smaller "

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from drivers.errors import InputError
 from testbed.detection.batch import Batch
 from testbed.detection.constellations import Constellation
 from testbed.detection.detector import Detector
@@ -36,7 +37,7 @@ class PluginDetector(Detector):
                 instance = loaded(constellation)
                 loaded = lambda y, h, n0, _: instance.estimate(y, h, n0)  # noqa: E731
         except Exception as error:
-            raise ValueError(
+            raise InputError(
                 f"Cannot load the detector {target!r}: {type(error).__name__}: {error}. Its module must be "
                 "in the current folder, on PYTHONPATH or installed."
             ) from error
@@ -58,13 +59,13 @@ class PluginDetector(Detector):
         try:
             x_hat = np.asarray(self._rule(y, h, n0, self.constellation))
         except Exception as error:
-            raise ValueError(
+            raise InputError(
                 f"The detector {self.name!r} raised {type(error).__name__}: {error}. It is called as "
                 "f(y, h, n0, constellation), with y (n, n_rx), h (n, n_rx, n_tx) and n0 (n,)."
             ) from error
         expected = (len(y), h.shape[-1])
         if x_hat.shape != expected or x_hat.dtype.kind not in "fc" or not np.isfinite(x_hat).all():
-            raise ValueError(
+            raise InputError(
                 f"The detector {self.name!r} must return finite complex symbols shaped {expected}, but "
                 f"returned {x_hat.dtype} {x_hat.shape}. For labels, return constellation.points[labels]."
             )

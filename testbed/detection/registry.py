@@ -2,6 +2,7 @@
 
 import re
 
+from drivers.errors import InputError
 from testbed.detection import linear, plugins, search
 from testbed.detection.constellations import make_constellation
 from testbed.detection.detector import Detector, Rule
@@ -42,7 +43,7 @@ def detector_name(text: str) -> str:
         return name
     if ":" in text or text in plugins.installed():
         return text
-    raise ValueError(unknown_choice("detector", text, detector_names()))
+    raise InputError(unknown_choice("detector", text, detector_names()))
 
 
 def make_detector(name: str, modulation: str) -> Detector:

@@ -3,6 +3,7 @@
 import gc
 import sys
 import time
+import traceback
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
@@ -11,6 +12,7 @@ from PyQt5.QtCore import Qt, QTimer
 from PyQt5.QtGui import QGuiApplication
 from PyQt5.QtWidgets import QApplication
 
+from testbed.failures import explain, wants_traceback
 from testbed.gui.window import Window
 from testbed.settings.experiment import Experiment
 
@@ -60,7 +62,9 @@ def show(experiment: Experiment, recording: str | None, showing: Showing, stop: 
             app.quit()
 
     def report(kind: type, error: BaseException, trace: object) -> None:
-        window.error = f"Unexpected {error!r}. Please report it."
+        if wants_traceback():
+            traceback.print_exception(error)
+        window.error = explain(error)
 
     sys.excepthook = report  # or PyQt would abort the process
     timer = QTimer()

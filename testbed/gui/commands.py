@@ -8,6 +8,7 @@ from PyQt5.QtGui import QKeySequence
 from PyQt5.QtWidgets import QAction, QFileDialog, QMessageBox, QSizePolicy, QToolBar, QWidget
 
 from calibration.cabling import CABLING
+from drivers.errors import InputError
 from drivers.files import refuse_existing
 from drivers.recording.writer import files_of
 from testbed.gui.logbook import Logbook
@@ -134,7 +135,7 @@ class Commands(QToolBar):
 
     def _export_csv(self) -> None:
         if not self._window.logbook.rows():
-            raise ValueError("There are no counts to export yet. Start the link first.")
+            raise InputError("There are no counts to export yet. Start the link first.")
         if path := self._new_file("Export the counts", "ber.csv"):
             write_csv(path, self._window.logbook.rows())
 

@@ -10,6 +10,7 @@ from PyQt5.QtGui import QCloseEvent
 from PyQt5.QtWidgets import QGridLayout, QMainWindow, QSizePolicy, QStatusBar, QWidget
 
 from calibration.levels import START_TX_DB
+from drivers.errors import InputError
 from drivers.files import write_atomically
 from drivers.radio import RadioSettings
 from testbed.gui import changes
@@ -89,7 +90,7 @@ class Window(QMainWindow):
         self.error = ""
         try:
             action()
-        except (ValueError, OSError) as error:
+        except (InputError, OSError) as error:
             self.error = str(error)
         self._show_settings()
 

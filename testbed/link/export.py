@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from drivers.errors import InputError
 from drivers.files import make_folder, refuse_existing, write_atomically
 from drivers.recording.writer import DATA, META, stem_of, to_words
 from testbed.link.sources.live import loop_frames
@@ -23,7 +24,7 @@ def export_waveform(experiment: Experiment, path: Path, per_antenna: bool) -> li
     suffix = path.suffix.lower() if path.suffix.lower() in _SUFFIXES else ""
     stem = str(path.with_suffix("")) if suffix else stem_of(path)
     if not suffix and stem == str(path) and path.suffix[1:2].isalpha():
-        raise ValueError(
+        raise InputError(
             f"Cannot write {path.suffix} files. End the name in {', '.join((*_SUFFIXES, META))}."
         )
     modem = Modem(experiment.frame_format)

@@ -85,7 +85,7 @@ def run_link(
     """Run a link, and leave the transmitter silent. Keywords override the experiment's settings.
 
     `on_update` receives the results so far, and setting `stop` ends the run early. `device` is a Radio of
-    your own, used instead of `radio` and closed at the end. Bad settings raise ValueError, and a radio that
+    your own, used instead of `radio` and closed at the end. Bad settings raise InputError, and a radio that
     cannot be opened RadioError. Later failures are in the result's `error`, beside the counts.
 
     >>> result = run_link(channel="cable", modulation="qpsk", ebn0=20, frames=10)

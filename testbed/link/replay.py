@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 from pydantic import TypeAdapter
 
+from drivers.errors import InputError
 from drivers.radio import Board, Capture, RadioSettings
 from drivers.recording.reader import open_capture
 from drivers.recording.sigmf_files import DAMAGE
@@ -82,7 +83,7 @@ class ReplaySource:
     def _restore(self, stream: Stream, changes: dict[str, Any]) -> None:
         stored = {key.removeprefix(f"{NAMESPACE}:"): value for key, value in stream.fields.items()}
         if stored["format_version"] != FORMAT_VERSION:
-            raise ValueError(
+            raise InputError(
                 f"{stream.name} has format version {stored['format_version']}. Update mimo-testbed to read "
                 "it."
             )
@@ -97,7 +98,7 @@ class ReplaySource:
             if not self.settings.frequency_hz > self.settings.sample_rate_hz > 0:
                 raise ValueError
         except (KeyError, TypeError, ValueError):
-            raise ValueError(f"The settings in {stream.name} are damaged. Restore it from a copy.") from None
+            raise InputError(f"The settings in {stream.name} are damaged. Restore it from a copy.") from None
         self.experiment = Experiment.read(settings | changes, lambda key: f"{stream.name}: {key}")
         if len(self.boards) != len(self._boards):
             log.warning(
@@ -153,7 +154,7 @@ class ReplaySource:
         first, count, counted = (number if isinstance(number, int) else -1 for number in numbers)
         sound = 0 < counted <= count <= 1024 and 0 <= first <= 2**32 - count
         if not (sound and 0 < segment.count <= MAX_SNAPSHOT_SAMPLES):
-            raise ValueError(f"A capture segment of {self.recording} is damaged. Restore it from a copy.")
+            raise InputError(f"A capture segment of {self.recording} is damaged. Restore it from a copy.")
         loop = range(first, first + count)
         return Snapshot(self._read(files, segment.count), loop, loop[: min(counted, remaining)])
 
@@ -191,7 +192,7 @@ def _require_one_run(streams: Sequence[Stream]) -> None:
     boards = streams[0].fields.get(f"{NAMESPACE}:boards")
     runs = [stream.fields.get(f"{NAMESPACE}:experiment") for stream in streams]
     if runs.count(runs[0]) < len(runs) or (isinstance(boards, list) and len(streams) > len(boards)):
-        raise ValueError("These files are not the boards of one run. Replay one recording at a time.")
+        raise InputError("These files are not the boards of one run. Replay one recording at a time.")
 
 
 def _built_in(names: Sequence[str]) -> list[str]:
@@ -207,7 +208,7 @@ def _built_in(names: Sequence[str]) -> list[str]:
 def _known(name: str) -> bool:
     try:
         return detector_name(name) in BUILT_IN
-    except ValueError:
+    except InputError:
         return False
 
 
@@ -215,16 +216,16 @@ def _sample_rate(stream: Stream, asked: Experiment) -> float:
     stated, stored = "sample_rate" in asked.model_fields_set, stream.fields.get("core:sample_rate")
     if stored is None:
         if stream.fields and not stated:
-            raise ValueError(
+            raise InputError(
                 f"{stream.name} gives no sample rate. Add --sample-rate, or the experiment file."
             )
         return asked.sample_rate
     try:
         rate = Experiment.read({"sample_rate": quantities.number(stored, "hz")}).sample_rate
-    except ValueError as error:
-        raise ValueError(f"{stream.name}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{stream.name}: {error}") from None
     if stated and abs(rate / asked.sample_rate - 1) > MAX_DRIFT:
-        raise ValueError(
+        raise InputError(
             f"{stream.name} was captured at {rate / 1e6:g} MS/s, but the waveform was sent at "
             f"{asked.sample_rate / 1e6:g} MS/s. Resample it, or capture it at that rate."
         )

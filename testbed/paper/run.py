@@ -12,6 +12,7 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
+from drivers.errors import InputError
 from drivers.files import make_folder, read_json, refuse_existing, write_json
 from testbed.bench.cancel import Cancel
 from testbed.link.receiver import VERSION, versions_with
@@ -91,7 +92,7 @@ def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> tuple[
             }
             return curves, versions_with(str(stored["version"]))
     if file.exists() and not overwrite:
-        raise ValueError(
+        raise InputError(
             f"{folder} holds a run with other settings. Choose another --out, or pass --overwrite."
         )
     figures = [f"{stem}.{kind}" for stem in FIGURES for kind in ("png", "pdf")]

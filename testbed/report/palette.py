@@ -7,6 +7,7 @@ carry the same information in greyscale.
 import zlib
 from dataclasses import dataclass
 
+from drivers.errors import InputError
 from testbed.detection.registry import detector_name
 
 _BLUE, _SKY, _GREEN, _ORANGE = "#0072B2", "#56B4E9", "#009E73", "#E69F00"
@@ -46,7 +47,7 @@ _LOOKS = {
 def look(name: str) -> Look:
     try:
         name = detector_name(name)
-    except ValueError:  # stored results may name a plug-in that is no longer installed
+    except InputError:  # stored results may name a plug-in that is no longer installed
         name = f"{name}:"
     if name in _LOOKS:
         return _LOOKS[name]

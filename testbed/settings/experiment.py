@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
+from drivers.errors import InputError
 from drivers.radio import DEFAULT_CEILING_DB, MUTED_DB, WIDEST, RadioSettings
 from testbed.detection.constellations import modulation_name
 from testbed.detection.registry import detector_name
@@ -35,15 +36,15 @@ def _word(value: object) -> str:
 def _choice(kind: str, choices: tuple[str, ...]) -> BeforeValidator:
     def read(value: Any) -> str:
         if _word(value) not in choices:
-            raise ValueError(unknown_choice(kind, value, choices))
+            raise InputError(unknown_choice(kind, value, choices))
         return _word(value)
 
     return reader(read)
 
 
 def _path(value: Any) -> str:
-    if not isinstance(value, str | os.PathLike) or not str(value).strip():
-        raise ValueError(f"Expected a path, but got {value!r}. Write it in quotes.")
+    if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
+        raise InputError(f"Expected a path, but got {value!r}. Write it in quotes.")
     return os.path.expanduser(str(value).strip())  # noqa: PTH111 (Path would rewrite the rest of the text)
 
 
@@ -51,7 +52,7 @@ def _channel(value: Any) -> str:
     if _word(value).endswith(".npy"):
         return _path(value)
     if _word(value) not in CHANNELS:
-        raise ValueError(unknown_choice("channel", value, (*CHANNELS, "FILE.npy")))
+        raise InputError(unknown_choice("channel", value, (*CHANNELS, "FILE.npy")))
     return _word(value)
 
 
@@ -59,7 +60,7 @@ def _names(value: Any, most: int) -> tuple[str, ...]:
     items = value if isinstance(value, list | tuple) else [value]
     names = [name.strip() for item in items for name in re.split("[,;]", str(item)) if name.strip()]
     if not 1 <= len(names) <= most:
-        raise ValueError(f"Give 1 to {most} names, not {len(names)}.")
+        raise InputError(f"Give 1 to {most} names, not {len(names)}.")
     return tuple(names)
 
 
@@ -82,7 +83,7 @@ def _uri(value: Any) -> str:
     match = re.fullmatch(r"(ip|usb|serial|local):\s*(\S*)", text, re.IGNORECASE)
     if not match or (not match[2] and match[1].lower() != "local") or re.match(r":\d*$", match[2]):
         guess = f" Did you mean 'ip:{text}'?" if re.fullmatch(r"\w+(\.[\w-]+)+(:\d+)?", text) else ""
-        raise ValueError(
+        raise InputError(
             f"{text!r} is not the address of a radio.{guess} Write sim, ip:HOST or usb:X.Y.Z. "
             "'mimo-testbed doctor --scan' lists the boards."
         )
@@ -166,40 +167,39 @@ class Experiment(BaseModel):
     def _consistent(self) -> Self:
         uris = [*(self.radio or ["sim"]), *filter(None, [self.tx_radio])]
         if "sim" in uris and set(uris) != {"sim"}:
-            raise ValueError(
+            raise InputError(
                 "radio: A simulated radio cannot hear a real one. Give only sim, or only boards."
             )
         if not self.simulated and len(set(self.uris)) < len(self.uris):
-            raise ValueError("radio: The same board is given twice. Name each board once.")
+            raise InputError("radio: The same board is given twice. Name each board once.")
         if self.tx_gain not in (None, "auto"):
             highest = max(self.tx_gain) if isinstance(self.tx_gain, tuple) else float(self.tx_gain)
             try:
                 RadioSettings(tx_gain_db=highest, tx_ceiling_db=self.tx_ceiling)
-            except ValueError as error:
-                raise ValueError(f"tx_gain: {error}") from None
+            except InputError as error:
+                raise InputError(f"tx_gain: {error}") from None
         if self.fft_size & (self.fft_size - 1):
             nearest = 2 ** round(math.log2(self.fft_size))
-            raise ValueError(f"fft_size: {self.fft_size} is not a power of two. The nearest is {nearest}.")
+            raise InputError(f"fft_size: {self.fft_size} is not a power of two. The nearest is {nearest}.")
         if (self.cyclic_prefix or 0) > self.fft_size // 2:
-            raise ValueError(
+            raise InputError(
                 f"cyclic_prefix: It can be half the FFT size at most. Use {self.fft_size // 2} or less."
             )
         return self
 
+    def __init__(self, /, **settings: Any) -> None:
+        try:
+            super().__init__(**settings)
+        except ValidationError as error:
+            raise _BadSettings(_problems(error)) from None
+
     @classmethod
     def read(cls, values: Mapping[str, Any], label: Callable[[str], str] = str) -> Self:
-        """Like the constructor, with errors of one plain line each that name a key by `label(key)`."""
+        """Like the constructor, from a mapping. An error names each bad key as `label(key)`."""
         try:
-            return cls.model_validate(dict(values))
-        except ValidationError as error:
-            lines = {}
-            for problem in error.errors():
-                text = problem["msg"].removeprefix("Value error, ")
-                key, text = (str(problem["loc"][0]), text) if problem["loc"] else text.split(": ", 1)
-                if problem["type"] == "extra_forbidden":
-                    text = unknown_choice("setting", key, cls.model_fields)
-                lines[key] = f"{label(key)}: {text}"
-            raise ValueError("\n".join(lines.values())) from None
+            return cls(**{str(key): value for key, value in values.items()})
+        except _BadSettings as error:
+            raise InputError(_lines(error.problems, label)) from None
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some settings changed."""
@@ -226,10 +226,36 @@ class Experiment(BaseModel):
         )
 
 
+class _BadSettings(InputError):
+    """`problems` has a sentence for each setting that is wrong."""
+
+    def __init__(self, problems: dict[str, str]) -> None:
+        super().__init__(problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return _lines(self.problems, str)
+
+
+def _problems(error: ValidationError) -> dict[str, str]:
+    problems = {}
+    for problem in error.errors():
+        text = problem["msg"].removeprefix("Value error, ")
+        key, text = (str(problem["loc"][0]), text) if problem["loc"] else text.split(": ", 1)
+        if problem["type"] == "extra_forbidden":
+            text = unknown_choice("setting", key, Experiment.model_fields)
+        problems[key] = text
+    return problems
+
+
+def _lines(problems: Mapping[str, str], label: Callable[[str], str]) -> str:
+    return "\n".join(f"{label(key)}: {text}" for key, text in problems.items())
+
+
 def experiment_of(experiment: Experiment | None, settings: Mapping[str, Any]) -> Experiment:
     """What the public functions make of `f(experiment, **settings)`."""
     if not isinstance(experiment, Experiment | None):
-        raise ValueError(
+        raise InputError(
             f"Expected an Experiment, but got {experiment!r}. For a file, pass load_experiment(path)."
         )
     return (experiment or Experiment()).replace(**settings)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from drivers.errors import InputError
 from drivers.files import read_text, write_atomically
 from testbed.settings.experiment import Experiment
 
@@ -31,14 +32,14 @@ def read_experiment(path: Path, overrides: Mapping[str, Any], label: Callable[[s
     for key, value in _parse(path).items():
         name = re.sub(r"[\s-]+", "_", key.strip().lower().lstrip("-"))
         if isinstance(value, dict):
-            raise ValueError(
+            raise InputError(
                 f"{path}: [{key}] is a table, but settings stand at the top level. Remove that heading."
             )
         if name in values:
-            raise ValueError(f"{path}: {spelled[name]} and {key} are the same setting. Keep one.")
+            raise InputError(f"{path}: {spelled[name]} and {key} are the same setting. Keep one.")
         values[name], spelled[name] = _beside(path, value) if name in _INPUTS else value, key
     if str(version := values.pop("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
-        raise ValueError(f"{path} has format version {version}. Update mimo-testbed to read it.")
+        raise InputError(f"{path} has format version {version}. Update mimo-testbed to read it.")
     if not values:
         logging.getLogger(__name__).warning("%s holds no settings, so the defaults apply.", path)
     return Experiment.read(
@@ -62,7 +63,7 @@ def _parse(path: Path) -> dict[str, Any]:
         advice = "That key is given twice. Keep one."
     else:
         advice = 'Use a decimal point in numbers, and quotes around text or units: frequency = "2.45 GHz".'
-    raise ValueError(f"{path} is not valid TOML: {problem}: {line!r}. {advice}")
+    raise InputError(f"{path} is not valid TOML: {problem}: {line!r}. {advice}")
 
 
 def _beside(path: Path, value: Any) -> Any:

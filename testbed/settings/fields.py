@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import BeforeValidator
 
+from drivers.errors import InputError
 from testbed.settings import quantities
 
 
@@ -12,7 +13,7 @@ def within(value: Any, low: float, high: float) -> Any:
     for item in value if isinstance(value, tuple) else (value,):
         if not low <= item <= high:
             nearest = low if item < low else high
-            raise ValueError(
+            raise InputError(
                 f"{str(item)[:40]} is outside the range {low:g} to {high:g}. "
                 f"The nearest valid value is {nearest:g}."
             )
@@ -36,7 +37,7 @@ def radio_hertz(low: float, high: float) -> BeforeValidator:
         hertz = quantities.number(value, "hz")
         for prefix, scale in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
             if hertz < low <= hertz * scale <= high:
-                raise ValueError(f"{hertz:g} Hz is far too low. Did you mean '{hertz:g} {prefix}Hz'?")
+                raise InputError(f"{hertz:g} Hz is far too low. Did you mean '{hertz:g} {prefix}Hz'?")
         return within(hertz, low, high)
 
     return reader(read)

@@ -6,6 +6,8 @@ import unicodedata
 from decimal import Decimal
 from numbers import Integral, Real
 
+from drivers.errors import InputError
+
 MAX_POINTS = 1000
 
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)(.*)", re.DOTALL)
@@ -34,14 +36,14 @@ def number(value: object, kind: str) -> float:
     """A finite number of one of the kinds above."""
     result = float(_exact(value, kind))
     if not math.isfinite(result):
-        raise ValueError(f"{value!r} is not a finite number. Write for example {_UNITS[kind][1]}.")
+        raise InputError(f"{value!r} is not a finite number. Write for example {_UNITS[kind][1]}.")
     return result
 
 
 def count(value: object) -> int:
     exact = _exact(value, "count")
     if not exact.is_finite() or exact != exact.to_integral_value():
-        raise ValueError(f"{value!r} is not a whole number. Write for example {_UNITS['count'][1]}.")
+        raise InputError(f"{value!r} is not a whole number. Write for example {_UNITS['count'][1]}.")
     return int(exact)
 
 
@@ -51,7 +53,7 @@ def levels(value: object) -> float | tuple[float, ...]:
         if ":" in value:
             return _steps(value)
         if re.fullmatch(r"[^,]*\d,\d{1,2}\s*(db)?\s*", value, re.IGNORECASE) and value.count(",") == 1:
-            raise ValueError(
+            raise InputError(
                 f"{value!r} could be one number or two. Write a decimal point ({value.replace(',', '.')}), "
                 f"or a space after the comma ('{value.replace(',', ', ')}')."
             )
@@ -61,18 +63,18 @@ def levels(value: object) -> float | tuple[float, ...]:
     if isinstance(value, Real) or not hasattr(value, "__len__") or not hasattr(value, "__iter__"):
         return number(value, "db")
     if not 1 <= len(value) <= MAX_POINTS:
-        raise ValueError(f"A sweep has 1 to {MAX_POINTS} points, not {len(value)}. Change the list.")
+        raise InputError(f"A sweep has 1 to {MAX_POINTS} points, not {len(value)}. Change the list.")
     return tuple(sorted({number(item, "db") for item in value}))
 
 
 def _steps(text: str) -> tuple[float, ...]:
     parts = [number(part, "db") for part in text.split(":")]
     if len(parts) != 3 or parts[2] == 0 or (parts[1] - parts[0]) * parts[2] < 0:
-        raise ValueError(f"{text!r} is not a range. Write start:end:step, for example 0:30:3.")
+        raise InputError(f"{text!r} is not a range. Write start:end:step, for example 0:30:3.")
     start, end, step = parts
     steps = (end - start) / step + 1e-9
     if steps >= MAX_POINTS:
-        raise ValueError(f"{text!r} has more than {MAX_POINTS} points. Take a larger step.")
+        raise InputError(f"{text!r} has more than {MAX_POINTS} points. Take a larger step.")
     return tuple(sorted(round(start + index * step, 9) for index in range(int(steps) + 1)))
 
 
@@ -85,5 +87,5 @@ def _exact(value: object, kind: str) -> Decimal:
     match = _NUMBER.fullmatch(re.sub(r"(?<=\d)[_ ](?=\d{3})", "", text))
     if not match or match[2].strip() not in suffixes:
         comma = " Use a decimal point, and no commas between thousands." if "," in text else ""
-        raise ValueError(f"Cannot read {str(value)[:80]!r} as a number.{comma} Write for example {example}.")
+        raise InputError(f"Cannot read {str(value)[:80]!r} as a number.{comma} Write for example {example}.")
     return Decimal(match[1]).scaleb(suffixes[match[2].strip()])

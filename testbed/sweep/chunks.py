@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from drivers.errors import InputError
 from drivers.models.channels import Fading, Matrices
 from testbed.bench.simulation import flat_channel
 from testbed.detection.constellations import make_constellation
@@ -23,7 +24,7 @@ def symbol_level_channel(channel: str | None, fading: str) -> str:
     """Injected fading over cables is the Rayleigh channel, so one file serves with and without a radio."""
     if fading == "none" or channel in (None, "cable"):
         return "rayleigh" if fading != "none" else channel or "rayleigh"
-    raise ValueError(
+    raise InputError(
         f"Without --radio, fading cannot be injected on top of {channel}. Leave --fading or --channel out."
     )
 
@@ -44,11 +45,11 @@ class Trials:
     def of(cls, experiment: Experiment) -> "Trials":
         n_tx, n_rx = experiment.n_tx, experiment.n_rx or max(experiment.n_tx, 2)
         if n_rx < n_tx:
-            raise ValueError(
+            raise InputError(
                 f"{n_rx} receivers cannot separate {n_tx} streams. Raise --n-rx or lower --n-tx."
             )
         if experiment.pilots and experiment.pilots < n_tx:
-            raise ValueError(f"{n_tx} transmitters need at least {n_tx} pilots. Raise --pilots.")
+            raise InputError(f"{n_tx} transmitters need at least {n_tx} pilots. Raise --pilots.")
         channel = flat_channel(
             experiment, symbol_level_channel(experiment.channel, experiment.fading), n_rx, n_tx
         )

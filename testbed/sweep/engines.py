@@ -11,6 +11,7 @@ from importlib.metadata import version
 
 from threadpoolctl import threadpool_limits
 
+from drivers.errors import InputError
 from testbed.link.receiver import VERSION
 from testbed.sweep.chunks import Counts, Trials
 
@@ -53,7 +54,7 @@ def local(trials: Trials, workers: int | None) -> Iterator[Engine]:
 @contextmanager
 def cluster(trials: Trials, address: str) -> Iterator[Engine]:
     if not re.fullmatch(r"(tcp|tls)://\S+:\d{1,5}", address):
-        raise ValueError(f"{address!r} is not the address of a Dask scheduler. Write tcp://HOST:PORT.")
+        raise InputError(f"{address!r} is not the address of a Dask scheduler. Write tcp://HOST:PORT.")
     try:
         from distributed import Client
     except ImportError:

@@ -8,6 +8,7 @@ from pathlib import Path
 from threading import Event
 from typing import Any
 
+from drivers.errors import InputError
 from drivers.radio import RadioError
 from testbed.bench.bench import Bench
 from testbed.link.advice import UNEVEN_BENCH
@@ -60,7 +61,7 @@ class Sweep:
         experiment, ebn0 = self._experiment, self._experiment.ebn0
         note_unused(experiment, _NEED_A_RADIO, "in a sweep without --radio")
         if isinstance(experiment.tx_gain, tuple):
-            raise ValueError("Stepping the TX gain needs a radio. Add --radio, or step --ebn0.")
+            raise InputError("Stepping the TX gain needs a radio. Add --radio, or step --ebn0.")
         trials, precision = Trials.of(experiment), None if experiment.vectors else experiment.precision
         grid = (ebn0,) if isinstance(ebn0, float) else ebn0 or _USUAL_GRID_DB
         trials.run(grid[0], 0, 1)  # compiles once for all workers, and refuses a search that is too large

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pydantic import TypeAdapter, ValidationError
 
+from drivers.errors import InputError
 from drivers.files import make_folder, read_json, refuse_existing, write_json
 from testbed.detection import plugins
 from testbed.settings.experiment import Experiment
@@ -45,16 +46,16 @@ def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
     file = Path(path) / "sweep.json" if Path(path).is_dir() else Path(path)
     stored = read_json(file, _MOST_BYTES)
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-        raise ValueError(f"{file} is not the result of a sweep. Check the path.")
+        raise InputError(f"{file} is not the result of a sweep. Check the path.")
     if stored.get("format_version") != FORMAT_VERSION:
-        raise ValueError(
+        raise InputError(
             f"{file} has format version {stored.get('format_version')}. Update mimo-testbed to read it."
         )
     try:
         return TypeAdapter(SweepResult).validate_python(stored)
     except ValidationError as error:
         place = ".".join(map(str, error.errors()[0]["loc"]))
-        raise ValueError(f"{file} is damaged at {place}. Restore it from a copy.") from None
+        raise InputError(f"{file} is damaged at {place}. Restore it from a copy.") from None
 
 
 def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepResult | None:
@@ -64,7 +65,7 @@ def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepRe
     if experiment.overwrite or not (folder / "sweep.json").exists():
         refuse_existing(derived, experiment.overwrite)
         with suppress(
-            ValueError
+            InputError
         ):  # going on gives the same counts as starting again, unless a radio is in it
             stored = load_sweep(folder)
             return None if stored.complete or stored.fingerprint != digest or experiment.radio else stored
@@ -72,15 +73,15 @@ def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepRe
     advice = "Choose another --out, or pass --overwrite to start again."
     try:
         stored = load_sweep(folder)
-    except ValueError as error:
-        raise ValueError(f"{error} {advice}") from None
+    except InputError as error:
+        raise InputError(f"{error} {advice}") from None
     if stored.fingerprint != digest:
         now = experiment.to_dict()
         changed = sorted(
             k for k in {*now, *stored.settings} - _INCIDENTAL if now.get(k) != stored.settings.get(k)
         )
         what = ", ".join(changed) or "the content of a file that they name"
-        raise ValueError(f"{folder} holds a sweep with other settings ({what}). {advice}")
+        raise InputError(f"{folder} holds a sweep with other settings ({what}). {advice}")
     return stored
 
 

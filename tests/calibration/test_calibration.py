@@ -8,7 +8,7 @@ import pytest
 
 from calibration import CalibrationError, calibrate
 from calibration.levels import CLEAN_SNR_DB
-from drivers import RadioSettings
+from drivers import InputError, RadioSettings
 from drivers.models.channels import Matrices, cable
 from drivers.models.front_end import IMPAIRMENTS
 from drivers.simulated import Scene, SimulatedRadio
@@ -161,7 +161,7 @@ def test_the_command_and_its_file(tmp_path):
         ({"format_version": 2}, "Update"),
     ]:
         file.write_text(json.dumps(stored | change))
-        with pytest.raises(ValueError, match=f"c.json.*{message}"):
+        with pytest.raises(InputError, match=f"c.json.*{message}"):
             load_calibration(file)
 
 

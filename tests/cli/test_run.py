@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -73,3 +74,19 @@ def test_a_board_with_sim_in_its_name_is_not_called_simulated():
     result = run_link(frames=1, detectors="zf")
     named = replace(result, settings=result.settings | {"radio": ["ip:simons-pluto"]})  # only printed
     assert render(named).renderables[0].plain.endswith("on ip:simons-pluto")
+
+
+@pytest.mark.parametrize("bug", ["ValueError('shapes')", "numpy.linalg.LinAlgError('singular')"])
+def test_an_internal_error_is_our_bug_and_not_bad_input(bug):
+    code = (
+        "import numpy, testbed.cli, testbed.link.loop as loop\n"
+        f"def broken(*arguments): raise {bug}\n"
+        "loop.follow = broken; testbed.cli.main()"
+    )
+    line = [sys.executable, "-c", code, "run"]
+    done = subprocess.run(line, capture_output=True, text=True)
+    assert done.returncode == 1 and "bug in mimo-testbed" in done.stderr and "Traceback" not in done.stderr
+    traced = subprocess.run(
+        line, capture_output=True, text=True, env=os.environ | {"MIMO_TESTBED_TRACEBACK": "1"}
+    )
+    assert "in broken" in traced.stderr

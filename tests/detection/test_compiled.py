@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special as exact
 
+from drivers import InputError
 from testbed import make_detector
 from testbed.detection.batch import Batch
 from testbed.detection.compiled import engine, special
@@ -103,7 +104,7 @@ def test_nan_is_refused_and_extreme_input_falls_back(per_h, bad, where):
     arrays = [gaussian(rng, 50, per_h, 2).astype("F"), gaussian(rng, 50, 1, 2, 2).astype("F")]
     assert np.isfinite(detector.estimate(arrays[0] * np.float32(1e25), arrays[1], 1)).all()
     arrays[where][-1, -1, 1] = bad
-    with pytest.raises(ValueError, match="NaN"):
+    with pytest.raises(InputError, match="NaN"):
         detector.decide(*arrays, 1)
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from drivers import InputError
 from testbed.detection.constellations import MODULATIONS, make_constellation
 
 
@@ -26,5 +27,5 @@ def test_rings():
 def test_spellings():
     assert make_constellation("8-PSK").name == "8psk"
     assert make_constellation("QAM 16").name == "16qam"
-    with pytest.raises(ValueError, match="Did you mean '64qam'"):
+    with pytest.raises(InputError, match="Did you mean '64qam'"):
         make_constellation("64qan")

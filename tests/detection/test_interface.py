@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from drivers import InputError
 from testbed import make_detector
 from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import BUILT_IN
@@ -82,19 +83,19 @@ def test_memory_grows_neither_with_candidates_nor_with_copies_of_h():
     ],
 )
 def test_bad_input(y, h, n0, message, dtype):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(InputError, match=message):
         make_detector("mmse", "qpsk").decide(np.array(y, dtype), np.array(h, dtype), n0)
 
 
 def test_oversized_search_is_refused_with_its_size():
-    with pytest.raises(ValueError, match=str(64**4)):
+    with pytest.raises(InputError, match=str(64**4)):
         make_detector("mld-exhaustive", "64qam").decide(np.ones(4), np.eye(4), 1)
 
 
 def test_names():
     assert make_detector("Type-I", "16qam").name == "type1-square"
     assert make_detector("type II max", "16apsk").name == "type2-ring-max"
-    with pytest.raises(ValueError, match="Did you mean 'mmse'"):
+    with pytest.raises(InputError, match="Did you mean 'mmse'"):
         make_detector("mmsee", "qpsk")
 
 
@@ -118,7 +119,7 @@ def test_plugins(tmp_path, monkeypatch):
     for name in ("lab", "lab_detectors:inverse"):
         decided = make_detector(name, "8psk").decide(y, h, 0.1)
         assert (decided == make_detector("zf", "8psk").decide(y, h, 0.1)).all()
-    with pytest.raises(ValueError, match=r"constellation.points\[labels\]"):
+    with pytest.raises(InputError, match=r"constellation.points\[labels\]"):
         make_detector("lab_detectors:labels", "8psk").decide(y, h, 0.1)
-    with pytest.raises(ValueError, match="Cannot load"):
+    with pytest.raises(InputError, match="Cannot load"):
         make_detector("lab_detectors:absent", "8psk")

@@ -10,7 +10,7 @@ import adi
 import numpy as np
 import pytest
 
-from drivers import RadioError, RadioSettings
+from drivers import InputError, RadioError, RadioSettings
 from drivers.ad936x import library
 from drivers.ad936x.board import Ad936x
 from testbed import Experiment, run_link
@@ -46,15 +46,15 @@ def test_f3_f13_f14_limits_come_from_the_board(emulate):
         )
     with closing(Ad936x(server.uri)) as radio:
         assert radio.boards[0].serial == ""
-        with pytest.raises(ValueError, match=r"frequency of 310 MHz.*325 to 3800 MHz"):
+        with pytest.raises(InputError, match=r"frequency of 310 MHz.*325 to 3800 MHz"):
             radio.configure(RadioSettings(310e6))
-        with pytest.raises(ValueError, match=r"30\.72 MS/s"):
+        with pytest.raises(InputError, match=r"30\.72 MS/s"):
             radio.configure(RadioSettings(sample_rate_hz=40e6))
         assert radio.configure(RadioSettings(900e6, 521e3, rx_gain_db=73)).rx_gain_db == 73
-        with pytest.raises(ValueError, match="-3 to 71 dB"):
+        with pytest.raises(InputError, match="-3 to 71 dB"):
             radio.configure(RadioSettings(2.4e9, rx_gain_db=73))
         assert radio.configure(RadioSettings(2.4e9, 30.72e6, rx_gain_db=-3)).rx_gain_db == -3
-        with pytest.raises(ValueError, match="--snapshot-frames"):
+        with pytest.raises(InputError, match="--snapshot-frames"):
             radio.capture(2**22)
 
 

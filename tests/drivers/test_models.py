@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from drivers import InputError
 from drivers.models import channels
 from drivers.models.air import Port, propagate
 from drivers.models.front_end import IMPAIRMENTS
@@ -90,5 +91,5 @@ def test_default_radio_has_image_and_dc():
 )
 def test_bad_channel_files(tmp_path, array, message):
     np.save(tmp_path / "h.npy", array)
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(InputError, match=message):
         load_matrices(tmp_path / "h.npy", 2, 2)

@@ -12,7 +12,7 @@ from threading import Event
 import numpy as np
 import pytest
 
-from drivers import RadioError, RadioSettings
+from drivers import InputError, RadioError, RadioSettings
 from drivers.ad936x.board import Ad936x
 from testbed import run_link
 from tests.support import assert_silent, cli, command, eventually, finish, read_until
@@ -166,7 +166,7 @@ def test_settings_that_are_refused_leave_it_silent(pluto):
     with closing(Ad936x(pluto.uri)) as radio:
         radio.configure(RadioSettings())
         radio.transmit(np.full((2, 64), 0.5))
-        with pytest.raises(ValueError, match="RX gain"):
+        with pytest.raises(InputError, match="RX gain"):
             radio.configure(RadioSettings(5.8e9, rx_gain_db=70))
         assert_silent(pluto)
         with pytest.raises(RadioError, match="not tuned"):

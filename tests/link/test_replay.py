@@ -13,6 +13,7 @@ import pytest
 import sigmf
 from scipy.signal import resample
 
+from drivers import InputError
 from testbed import Experiment, replay, run_calibration, run_link
 from testbed.link.export import export_waveform
 from tests.support import cli, cli_json, command, eventually, finish, gaussian, shared
@@ -44,7 +45,7 @@ def test_replay_gives_the_live_counts(settings, tmp_path):
     opened = sigmf.fromfile(next(tmp_path.glob("*.sigmf-collection"), tmp_path / "take.1.sigmf-meta"))
     first = opened.get_SigMFFile(stream_index=0) if "radio" in settings else opened
     assert first.read_samples_in_capture(1).shape[1] == 2
-    with pytest.raises(ValueError, match="--overwrite"):
+    with pytest.raises(InputError, match="--overwrite"):
         run_link(record=tmp_path / "take.1", frames=4)
 
 
@@ -233,7 +234,7 @@ def test_export_and_replay_from_the_command_line(flags, tmp_path):
     ],
 )
 def test_public_files_that_cannot_serve(name, reason):
-    with pytest.raises(ValueError, match=reason):
+    with pytest.raises(InputError, match=reason):
         replay(shared(f"sigmf/{name}"))
 
 
@@ -251,7 +252,7 @@ def test_pickles_are_never_loaded(tmp_path):
 
     np.save(tmp_path / "c.npy", np.array([Trap()]))
     for attempt in (lambda: replay(tmp_path / "c.npy"), lambda: run_link(channel=tmp_path / "c.npy")):
-        with pytest.raises(ValueError, match="never loaded"):
+        with pytest.raises(InputError, match="never loaded"):
             attempt()
     assert not (tmp_path / "sprung").exists()
 
@@ -273,7 +274,7 @@ def test_limits_and_notices(heard, tmp_path, caplog):
         run_link(record=tmp_path / str(seed), frames=4, seed=seed)
     assert replay(tmp_path / "1", modulation="qpsk").frames_detected == 4 and "--modulation" in caplog.text
     for paths in ([], [tmp_path / "1"] * 2, [tmp_path / "1", tmp_path / "2"]):
-        with pytest.raises(ValueError, match="recording"):
+        with pytest.raises(InputError, match="recording"):
             replay(paths)
-    with pytest.raises(ValueError, match="is a folder"):
+    with pytest.raises(InputError, match="is a folder"):
         run_link(record=tmp_path)

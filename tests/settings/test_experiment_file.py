@@ -1,5 +1,6 @@
 import pytest
 
+from drivers import InputError
 from testbed import Experiment, load_experiment, run_link
 from testbed.settings.experiment_file import save_experiment
 from tests.support import ROOT, cli, cli_json
@@ -46,7 +47,7 @@ def test_text_pasted_from_a_word_processor(tmp_path):
 )
 def test_errors_name_the_file_the_key_and_the_way_out(text, message, tmp_path):
     (tmp_path / "e.toml").write_text(text)
-    with pytest.raises(ValueError, match=f"e.toml.*{message}"):
+    with pytest.raises(InputError, match=f"e.toml.*{message}"):
         load_experiment(tmp_path / "e.toml")
 
 

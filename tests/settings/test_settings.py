@@ -1,5 +1,6 @@
 import pytest
 
+from drivers import InputError
 from testbed import Experiment
 from testbed.settings.options import HELP
 
@@ -51,8 +52,11 @@ def test_values_as_people_type_them(key, typed, value):
     ],
 )
 def test_bad_values_name_the_cause_and_the_fix(values, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(InputError, match=message):
         Experiment.read(values)
+    with pytest.raises(InputError, match=message) as refusal:
+        Experiment(**values)
+    assert isinstance(refusal.value, ValueError)
 
 
 def test_every_setting_has_a_flag():

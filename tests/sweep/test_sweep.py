@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from drivers import InputError
 from testbed import load_sweep, make_detector, run_sweep
 from testbed.report.spreadsheet import write_csv
 from testbed.scoring.statistics import ErrorRate
@@ -128,11 +129,11 @@ def test_other_settings_are_never_mixed_in(tmp_path):
     small = {"ebn0": 5, "vectors": 100, "detectors": "zf", "out": tmp_path}
     run_sweep(**small)
     before = (tmp_path / "sweep.json").read_bytes()
-    with pytest.raises(ValueError, match=r"other settings \(seed\).*--overwrite"):
+    with pytest.raises(InputError, match=r"other settings \(seed\).*--overwrite"):
         run_sweep(**small, seed=1)
     assert (tmp_path / "sweep.json").read_bytes() == before
     (tmp_path / "sweep.json").write_bytes(before[:100])
-    with pytest.raises(ValueError, match="not valid JSON"):
+    with pytest.raises(InputError, match="not valid JSON"):
         run_sweep(**small)
     assert run_sweep(**small, seed=1, overwrite=True) == load_sweep(tmp_path)
 
@@ -209,7 +210,7 @@ def test_stepping_the_tx_gain_and_resuming_after_a_lost_board(pluto, tmp_path):
     ],
 )
 def test_bad_settings(settings, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(InputError, match=message):
         run_sweep(**settings)
 
 

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import time
+import traceback
 from contextlib import suppress
 from dataclasses import replace
 from multiprocessing.connection import Connection
@@ -14,12 +15,14 @@ from threading import Event, Thread
 
 import numpy as np
 
+from drivers.errors import InputError
 from drivers.radio import RadioError
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.calibrating import calibrate_bench
 from testbed.bench.calibration_file import save_calibration
 from testbed.bench.cancel import Cancel
 from testbed.bench.simulation import redraws_channel
+from testbed.failures import explain, wants_traceback
 from testbed.gui.worker.messages import Order, State
 from testbed.gui.worker.pictures import picture_of
 from testbed.link.loop import follow
@@ -111,9 +114,9 @@ class Worker(logging.Handler):
         except Stopped:
             pass
         except Exception as error:
-            known = isinstance(error, ValueError | RadioError | OSError)
-            state.error = str(error) if known else f"Unexpected {error!r}. Please report it."
-            state.bad_input = isinstance(error, ValueError)
+            if wants_traceback():
+                traceback.print_exception(error)
+            state.error, state.bad_input = explain(error), isinstance(error, InputError)
             self._bench.close()
         state.phase, state.progress, state.done = "stopped", None, True
 

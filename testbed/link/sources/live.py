@@ -7,6 +7,7 @@ from threading import Event
 
 import numpy as np
 
+from drivers.errors import InputError
 from drivers.radio import Capture
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.calibration_file import load_calibration
@@ -30,7 +31,7 @@ def loop_frames(experiment: Experiment, modem: Modem) -> int:
         min(usual, 2**19 // modem.frame_length, experiment.frames or usual), 1
     )
     if modem.snapshot_length(count) > MAX_SNAPSHOT_SAMPLES:
-        raise ValueError(
+        raise InputError(
             f"A snapshot would have {modem.snapshot_length(count)} samples, and the limit is "
             f"{MAX_SNAPSHOT_SAMPLES}. Lower --snapshot-frames or --payload."
         )
@@ -45,9 +46,9 @@ class LiveSource:
     def __init__(self, experiment: Experiment, bench: Bench, stop: Event, first_frame: int = 0) -> None:
         for name in ("ebn0", "tx_gain"):
             if isinstance(getattr(experiment, name), tuple):
-                raise ValueError(f"A link takes one {flag(name)}. For several, use 'sweep'.")
+                raise InputError(f"A link takes one {flag(name)}. For several, use 'sweep'.")
         if experiment.n_tx != 2:
-            raise ValueError("A link has two transmitters. --n-tx is for sweeps without --radio.")
+            raise InputError("A link has two transmitters. --n-tx is for sweeps without --radio.")
         self.experiment = experiment
         self.modem = Modem(experiment.frame_format)
         self.frames = experiment.frames or 2**32
@@ -108,7 +109,7 @@ def _antennas(experiment: Experiment, available: list[int]) -> tuple[int, ...]:
     if wanted == sum(available):
         return tuple(available)
     if wanted < 2 or wanted % boards or wanted // boards > min(available):
-        raise ValueError(
+        raise InputError(
             f"--n-rx is {wanted}, but the radio has {' + '.join(map(str, available))} receivers. Leave it "
             "out to use them all, or add a board with another --radio."
         )

@@ -1,0 +1,24 @@
+"""Tells the user's mistakes and a failing radio from bugs of our own, for the command and the window."""
+
+import os
+
+from drivers.errors import InputError
+from drivers.radio import RadioError
+
+TRACEBACK_VARIABLE = "MIMO_TESTBED_TRACEBACK"
+
+
+def wants_traceback() -> bool:
+    return bool(os.environ.get(TRACEBACK_VARIABLE))
+
+
+def explain(error: BaseException) -> str:
+    """What to tell the user of an exception that ended a command."""
+    if isinstance(error, InputError | RadioError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error}. Check the path, its permissions and the free space, then try again."
+    return (
+        f"Unexpected {error!r}. This is a bug in mimo-testbed, and no mistake of yours. Run it again with "
+        f"{TRACEBACK_VARIABLE}=1 to get the traceback, and report that."
+    )
