@@ -85,7 +85,7 @@ class _Procedure:
         gaps = np.abs(arriving[..., None] + arriving[..., None, :]).min(axis=(1, 2, 3))
         hertz = round(trials[gaps.round(5).argmax()] * self._settings.sample_rate_hz)
         if self._asked.frequency_hz + hertz > self._radio.limits().frequency_hz[1]:
-            raise InputError("Calibration moves the TX carrier up a little. Lower --frequency by 1 MHz.")
+            raise InputError("Calibration moves the TX carrier up a little. Lower `frequency` by 1 MHz.")
         self._settings = self._radio.configure(replace(self._asked, tx_offset_hz=hertz))
 
     def _capture(self) -> Capture:

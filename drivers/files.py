@@ -96,7 +96,7 @@ def refuse_existing(paths: list[Path], overwrite: bool) -> None:
             raise InputError(f"{path} is a folder. Give the name of a file.")
         if path.exists() and not overwrite:
             raise InputError(
-                f"{path} already exists. Choose another name, or pass --overwrite to replace it."
+                f"{path} already exists. Choose another name, or pass `overwrite=True` to replace it."
             )
 
 

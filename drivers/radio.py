@@ -40,7 +40,7 @@ class RadioSettings:
         if not self.tx_gain_db <= self.tx_ceiling_db:
             raise InputError(
                 f"A TX gain of {self.tx_gain_db:g} dB is above the safety ceiling of {self.tx_ceiling_db:g} "
-                "dB. Lower the gain, or fit attenuators and then lift the ceiling with --tx-ceiling."
+                "dB. Lower the gain, or fit attenuators and then lift the ceiling with `tx_ceiling`."
             )
 
 
@@ -61,7 +61,7 @@ class Limits:
             if not low <= value <= high:
                 raise InputError(
                     f"The {name} of {value / scale:g} {unit} is outside this radio's range, {low / scale:g} "
-                    f"to {high / scale:g} {unit}. Choose a --{name.lower().replace(' ', '-')} within it."
+                    f"to {high / scale:g} {unit}. Choose a `{field.rpartition('_')[0]}` within it."
                 )
 
 

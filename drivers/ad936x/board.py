@@ -223,7 +223,7 @@ class Ad936x:
                 connection.set_rate(rate_hz)
         except Refused as refusal:
             raise InputError(
-                f"{refusal} Choose another --sample-rate or --frequency. A Pluto in 2r2t mode reaches 30.72 "
+                f"{refusal} Choose another `sample_rate` or `frequency`. A Pluto in 2r2t mode reaches 30.72 "
                 "MS/s."
             ) from None
         if len(chips) > 1 and (why := connection.sync_chips()):

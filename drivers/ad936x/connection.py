@@ -199,7 +199,7 @@ class Connection:
         most = MAX_BUFFER_BYTES // (4 * self.identity.channels)
         if n > most:
             raise InputError(
-                f"{self.uri} holds {most} samples in a buffer, not {n}. Lower --snapshot-frames or --payload."
+                f"{self.uri} holds {most} samples in a buffer, not {n}. Lower `snapshot_frames` or `payload`."
             )
 
 

@@ -69,7 +69,7 @@ def _open(path: Path, datatype: str | None, channels: int) -> list[Stream]:
         return _npy(path)
     if not (datatype := datatype or _RAW.get(suffix)):
         raise InputError(
-            f"The name of {path} does not tell its format. For raw samples, add --datatype cf32 or ci16."
+            f"The name of {path} does not tell its format. For raw samples, add `datatype='cf32'` or ci16."
         )
     return [_plain(path, component_of(datatype, str(path)), channels, 0, None)]
 

@@ -20,7 +20,7 @@ def calibrate_bench(
 ) -> Calibration:
     """Raises Stopped if `stop` is set before the end."""
     if isinstance(experiment.tx_gain, tuple) or isinstance(experiment.ebn0, tuple):
-        raise InputError("A calibration is for one level. Give one --tx-gain or --ebn0, or none.")
+        raise InputError("A calibration is for one level. Give one `tx_gain` or `ebn0`, or none.")
     experiment = experiment.replace(channel=experiment.channel or "cable")
     bench.open(experiment, Modem(experiment.frame_format))
     bench.persist(bench.mute, stop)

@@ -132,7 +132,7 @@ def to_dict(found: Calibration) -> dict[str, Any]:
 
 def from_dict(stored: Any, name: str) -> Calibration:
     if not isinstance(stored, dict) or stored.get("format", FORMAT) != FORMAT:
-        raise InputError(f"{name} is no calibration file. 'mimo-testbed calibrate' writes one.")
+        raise InputError(f"{name} is no calibration file. `run_calibration` writes one.")
     if str(version := stored.get("format_version", FORMAT_VERSION)).strip() not in ("1", "1.0"):
         raise InputError(f"{name} has format version {version}. Update mimo-testbed to read it.")
     try:

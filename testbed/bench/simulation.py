@@ -49,11 +49,11 @@ def make_channel(experiment: Experiment, n_rx: int) -> channels.Channel:
     if name == "multipath" and experiment.delay_spread > longest:
         raise InputError(
             f"At this sample rate, a delay spread of up to {longest * 1e9:.0f} ns can be simulated. Lower "
-            "--delay-spread or --sample-rate."
+            "`delay_spread` or `sample_rate`."
         )
     if experiment.subcarriers:
         if not name.lower().endswith(".npy"):
-            raise InputError("--subcarriers describes a measured channel. Add --channel FILE.npy.")
+            raise InputError("`subcarriers` describes a measured channel. Name its file in `channel`.")
         frequencies_hz = measured.load_frequencies(Path(experiment.subcarriers), Path(name))
         h = measured.load_matrices(Path(name), n_rx, 2)
         return measured.Responses(h, frequencies_hz, OCCUPIED * experiment.sample_rate)
@@ -71,7 +71,7 @@ def make_scene(experiment: Experiment, modem: Modem) -> Scene:
     n_rx = experiment.n_rx or 2 * boards
     if n_rx < 2 or n_rx % boards:
         raise InputError(
-            f"A link needs 2 or more receivers, the same number on each board, not {n_rx}. Change --n-rx."
+            f"A link needs 2 or more receivers, the same number on each board, not {n_rx}. Change `n_rx`."
         )
     ebn0_db = experiment.ebn0 if isinstance(experiment.ebn0, float) else DEFAULT_EBN0_DB
     return Scene(

@@ -14,6 +14,7 @@ from rich.text import Text
 from testbed.cli.terminal import Stop, err, out, print_json, say, stop_on_signals
 from testbed.link.results import LinkResult
 from testbed.report.formats import ber_text, figure, interval_text, offsets_text
+from testbed.settings.options import for_the_shell
 
 _LOG_EVERY_S = 2.0
 
@@ -49,7 +50,7 @@ def render(result: LinkResult) -> Group:
         Text(f"2x{result.n_rx} {settings['modulation']}, {settings['waveform']}{fading}, on {radio}", "bold"),
         table,
         *map(Text, lines),
-        *(Text(warning, "yellow") for warning in result.warnings),
+        *(Text(for_the_shell(warning), "yellow") for warning in result.warnings),
     )
 
 
@@ -61,7 +62,10 @@ def show_link(run: Callable[[Callable[[LinkResult], None], Stop], LinkResult], a
         nonlocal due
         if err.is_terminal:
             with suppress(OSError):
-                live.update(Group(render(result), Text(result.error or "Ctrl-C stops.", "dim")), refresh=True)
+                live.update(
+                    Group(render(result), Text(for_the_shell(result.error or "Ctrl-C stops."), "dim")),
+                    refresh=True,
+                )
         elif time.monotonic() >= due:
             due = time.monotonic() + _LOG_EVERY_S
             rates = "  ".join(f"{name} {ber_text(rate)}" for name, rate in result.detectors.items())

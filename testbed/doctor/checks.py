@@ -123,7 +123,7 @@ def _loopback(radio: Ad936x) -> Finding:
             "Digital loopback",
             "fail",
             f"{wrong} of {error.size} samples came back changed, so the path between host, FPGA and chip is "
-            "faulty. Try a lower --sample-rate, then power-cycle the board and update its firmware.",
+            "faulty. Try a lower `sample_rate`, then power-cycle the board and update its firmware.",
         )
     return Finding("Digital loopback", "ok", "Both channels return the samples that were sent.")
 

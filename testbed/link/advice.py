@@ -11,7 +11,7 @@ from testbed.scoring.quality import Quality
 
 UNEVEN_BENCH = (
     "The bench is not two equal, separate cables, so the injected fading is not i.i.d. and the BER does not "
-    "compare with theory. Cable it so, or undo its channel with 'calibrate'."
+    "compare with theory. Cable it so, or undo its channel with `run_calibration`."
 )
 _MISSED_LIMIT, _MOST_OFFSET, _BEYOND_IMBALANCE = 0.01, 0.12, 0.03
 _ENOUGH_DRAWS, _ASTRAY_DB = 100, 2.0
@@ -38,16 +38,16 @@ def _distortion(source: Source, quality: Quality) -> list[str]:
     if (offset := max(map(abs, quality.cfo_hz)) / source.settings.sample_rate_hz) > _MOST_OFFSET:
         return [
             f"The carrier offset is {offset:.0%} of the sample rate or more, which cuts into the signal. "
-            "Raise --sample-rate, or trim the clock as 'calibrate' suggests."
+            "Raise `sample_rate`, or trim the clock as `run_calibration` suggests."
         ]
     if source.experiment.waveform == "ofdm" or quality.clipping > CLIPPING_LIMIT or not quality.limiting_echo:
         return []
     if quality.limiting_echo < _BEYOND_IMBALANCE:
         return [
-            "Delay spread or IQ imbalance limits this link, not noise. Try --waveform ofdm, or 'calibrate'."
+            "Delay spread or IQ imbalance limits this link, not noise. Try `waveform='ofdm'`, or `run_calibration`."
         ]
     return [
-        "Delay spread limits this link, not noise, so more power will not help. Use --waveform ofdm, or a "
+        "Delay spread limits this link, not noise, so more power will not help. Use `waveform='ofdm'`, or a "
         "lower sample rate."
     ]
 
@@ -94,10 +94,10 @@ def why_no_frames(source: Source, searches: Sequence[Search], clipping: float) -
     elif source.recording:
         advice = (
             f"{source.recording} holds none of this testbed's frames. Capture the waveform that 'export' "
-            "writes, at its sample rate. For a raw file, check --datatype and --n-rx."
+            "writes, at its sample rate. For a raw file, check `datatype` and `n_rx`."
         )
     elif source.experiment.simulated:
-        advice = "The signal is too weak. Raise --ebn0 or the gains."
+        advice = "The signal is too weak. Raise `ebn0` or the gains."
     else:
         advice = (
             "Check cables, attenuators and antennas, then raise the gains. 'mimo-testbed doctor --radio URI' "

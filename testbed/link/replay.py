@@ -31,7 +31,7 @@ from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.acquisition import EDGE, MAX_DRIFT
 from testbed.modem.modem import Modem
 from testbed.settings import quantities
-from testbed.settings.experiment import Experiment, experiment_of, note_unused
+from testbed.settings.experiment import Experiment, experiment_of, note_ignored
 from testbed.settings.options import OPTIONS
 
 log = logging.getLogger(__name__)
@@ -64,7 +64,7 @@ class ReplaySource:
             others = (
                 name for name in sorted(fixed) if getattr(asked, name) != getattr(self.experiment, name)
             )
-            note_unused(asked, others, "on a recording that carries its own settings")
+            note_ignored(asked, others, "on a recording that carries its own settings")
         else:
             self.experiment = asked.replace(
                 sample_rate=_sample_rate(first, asked), record=None, seconds=None, ebn0=None, channel="cable"
@@ -200,7 +200,7 @@ def _built_in(names: Sequence[str]) -> list[str]:
     kept = [name for name in names if ":" not in name and _known(name)]
     if len(kept) < len(names):
         log.warning(
-            "The recording names plug-in detectors. They are loaded only if you name them with --detectors."
+            "The recording names plug-in detectors. They are loaded only if you name them with `detectors`."
         )
     return kept or list(Experiment().detectors)
 
@@ -217,7 +217,7 @@ def _sample_rate(stream: Stream, asked: Experiment) -> float:
     if stored is None:
         if stream.fields and not stated:
             raise InputError(
-                f"{stream.name} gives no sample rate. Add --sample-rate, or the experiment file."
+                f"{stream.name} gives no sample rate. Add `sample_rate`, or the experiment file."
             )
         return asked.sample_rate
     try:

@@ -93,7 +93,7 @@ def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> tuple[
             return curves, versions_with(str(stored["version"]))
     if file.exists() and not overwrite:
         raise InputError(
-            f"{folder} holds a run with other settings. Choose another --out, or pass --overwrite."
+            f"{folder} holds a run with other settings. Choose another `out`, or pass `overwrite=True`."
         )
     figures = [f"{stem}.{kind}" for stem in FIGURES for kind in ("png", "pdf")]
     refuse_existing(

@@ -17,7 +17,6 @@ from testbed.detection.registry import detector_name
 from testbed.modem.frame import FrameFormat
 from testbed.settings import quantities
 from testbed.settings.fields import count_in, number_in, radio_hertz, reader, within
-from testbed.settings.options import flag
 from testbed.spelling import unknown_choice
 
 CHANNELS = ("cable", "splitter", "rayleigh", "rician", "multipath")
@@ -261,9 +260,9 @@ def experiment_of(experiment: Experiment | None, settings: Mapping[str, Any]) ->
     return (experiment or Experiment()).replace(**settings)
 
 
-def note_unused(experiment: Experiment, names: Iterable[str], where: str) -> None:
-    """Say which of these settings were given in vain."""
+def note_ignored(experiment: Experiment, names: Iterable[str], where: str) -> None:
+    """Log which of these settings were given, although they have no effect `where`."""
     fields = Experiment.model_fields
-    if given := [name for name in names if getattr(experiment, name) != fields[name].default]:
-        flags = ", ".join(map(flag, given))
-        logging.getLogger(__name__).warning("Without effect %s: %s.", where, flags)
+    if given := [f"`{name}`" for name in names if getattr(experiment, name) != fields[name].default]:
+        verb = "is" if len(given) == 1 else "are"
+        logging.getLogger(__name__).warning("%s %s ignored %s.", ", ".join(given), verb, where)

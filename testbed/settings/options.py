@@ -1,7 +1,9 @@
-"""What each setting means, for flags and tooltips. It imports nothing, so that `--help` is instant.
+"""What each setting means, for flags and tooltips. It imports next to nothing, so that `--help` is instant.
 
-`Experiment` in `settings` has a field for every name here.
+`Experiment` has a field for every name here.
 """
+
+import re
 
 #: {group: {name: (placeholder, help)}}. An empty placeholder marks a switch.
 OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
@@ -95,3 +97,31 @@ HELP = {name: text for group in OPTIONS.values() for name, (_, text) in group.it
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+_COMMANDS = {"run_calibration": "calibrate", "run_sweep": "sweep"}
+#: Keywords of public functions that are flags too, but no settings.
+_OTHER_KEYWORDS = ("datatype",)
+
+
+def for_the_shell(message: str) -> str:
+    """A message with flags and commands in place of Python's keywords and functions.
+
+    Messages are written for Python, with names in backticks. The terminal and the window pass them through
+    this before they show them.
+
+    >>> for_the_shell("Lower `tx_gain`, use `waveform='ofdm'` or pass `overwrite=True`.")
+    'Lower --tx-gain, use --waveform ofdm or pass --overwrite.'
+    """
+
+    def respell(match: re.Match[str]) -> str:
+        name, value = match[1], match[2]
+        if name in _COMMANDS:
+            return f"'{_COMMANDS[name]}'"
+        if name not in HELP and name not in _OTHER_KEYWORDS:
+            return match[0]
+        if value in (None, "True"):
+            return flag(name)
+        return flag(name) + " " + value.strip("'")
+
+    return re.sub(r"`(\w+)(?:=([^`]+))?`", respell, message)

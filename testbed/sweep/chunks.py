@@ -25,7 +25,7 @@ def symbol_level_channel(channel: str | None, fading: str) -> str:
     if fading == "none" or channel in (None, "cable"):
         return "rayleigh" if fading != "none" else channel or "rayleigh"
     raise InputError(
-        f"Without --radio, fading cannot be injected on top of {channel}. Leave --fading or --channel out."
+        f"Without `radio`, fading cannot be injected on top of {channel}. Leave `fading` or `channel` out."
     )
 
 
@@ -46,10 +46,10 @@ class Trials:
         n_tx, n_rx = experiment.n_tx, experiment.n_rx or max(experiment.n_tx, 2)
         if n_rx < n_tx:
             raise InputError(
-                f"{n_rx} receivers cannot separate {n_tx} streams. Raise --n-rx or lower --n-tx."
+                f"{n_rx} receivers cannot separate {n_tx} streams. Raise `n_rx` or lower `n_tx`."
             )
         if experiment.pilots and experiment.pilots < n_tx:
-            raise InputError(f"{n_tx} transmitters need at least {n_tx} pilots. Raise --pilots.")
+            raise InputError(f"{n_tx} transmitters need at least {n_tx} pilots. Raise `pilots`.")
         channel = flat_channel(
             experiment, symbol_level_channel(experiment.channel, experiment.fading), n_rx, n_tx
         )

@@ -65,7 +65,7 @@ def cluster(trials: Trials, address: str) -> Iterator[Engine]:
         client = Client(address, timeout=_PATIENCE_S, set_as_default=False)
     except OSError:
         raise ClusterError(
-            f"No Dask scheduler answers at {address}. Check the address, or leave --scheduler out to run "
+            f"No Dask scheduler answers at {address}. Check the address, or leave `scheduler` out to run "
             "here."
         ) from None
     with client:

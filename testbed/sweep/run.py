@@ -14,7 +14,7 @@ from testbed.bench.bench import Bench
 from testbed.link.advice import UNEVEN_BENCH
 from testbed.link.loop import Watcher
 from testbed.link.receiver import VERSION, make_detectors, versions_with
-from testbed.settings.experiment import Experiment, experiment_of, note_unused
+from testbed.settings.experiment import Experiment, experiment_of, note_ignored
 from testbed.sweep import engines, presentation, store, through_radio
 from testbed.sweep.chunks import Trials
 from testbed.sweep.results import SweepPoint, SweepResult, compare
@@ -59,9 +59,9 @@ class Sweep:
 
     def at_symbol_level(self) -> None:
         experiment, ebn0 = self._experiment, self._experiment.ebn0
-        note_unused(experiment, _NEED_A_RADIO, "in a sweep without --radio")
+        note_ignored(experiment, _NEED_A_RADIO, "in a sweep without `radio`")
         if isinstance(experiment.tx_gain, tuple):
-            raise InputError("Stepping the TX gain needs a radio. Add --radio, or step --ebn0.")
+            raise InputError("Stepping the TX gain needs a radio. Add `radio`, or step `ebn0`.")
         trials, precision = Trials.of(experiment), None if experiment.vectors else experiment.precision
         grid = (ebn0,) if isinstance(ebn0, float) else ebn0 or _USUAL_GRID_DB
         trials.run(grid[0], 0, 1)  # compiles once for all workers, and refuses a search that is too large
@@ -95,7 +95,7 @@ class Sweep:
 
     def through(self, bench: Bench, watch: Watcher = lambda receiver, observation: None) -> None:
         experiment = self._experiment
-        note_unused(experiment, ("scheduler", "record"), "in a sweep through a radio")
+        note_ignored(experiment, ("scheduler", "record"), "in a sweep through a radio")
         count = len(through_radio.steps(experiment)[1])
         self._resume()
         self._points = [point for point in self._points if point.complete]
@@ -137,7 +137,7 @@ class Sweep:
         if self._folder and (stored := store.earlier_result(self._folder, self._experiment, self._digest)):
             self._points, self._reference, self._n_rx = list(stored.points), stored.reference, stored.n_rx
             self._version = stored.version if stored.complete else versions_with(stored.version)
-            state = "is already complete; --overwrite runs it again" if stored.complete else "is resumed"
+            state = "is already complete; `overwrite=True` runs it again" if stored.complete else "is resumed"
             log.warning("The sweep in %s %s.", self._folder, state)
 
     def _checkpoint(self) -> None:
@@ -146,7 +146,7 @@ class Sweep:
 
 
 def _cannot_write(error: OSError) -> str:
-    return f"Cannot write {error.filename}: {error.strerror}. Make room, and resume without --overwrite."
+    return f"Cannot write {error.filename}: {error.strerror}. Make room, and resume without `overwrite`."
 
 
 def run_sweep(
@@ -159,7 +159,7 @@ def run_sweep(
     """BER against Eb/N0: at symbol level, or through the whole link if a `radio` is named.
 
     With `out`, the results are written to that folder, and an unfinished sweep there is resumed.
-    `on_progress` receives the share that is done. Bad settings raise ValueError; a failing radio, cluster
+    `on_progress` receives the share that is done. Bad settings raise InputError; a failing radio, cluster
     or disk is in the result's `error`, beside the points so far.
 
     >>> result = run_sweep(modulation="qpsk", detectors="zf", ebn0="10:20:10", vectors=100_000)

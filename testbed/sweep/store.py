@@ -70,7 +70,7 @@ def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepRe
             stored = load_sweep(folder)
             return None if stored.complete or stored.fingerprint != digest or experiment.radio else stored
         return None
-    advice = "Choose another --out, or pass --overwrite to start again."
+    advice = "Choose another `out`, or pass `overwrite=True` to start again."
     try:
         stored = load_sweep(folder)
     except InputError as error:

@@ -29,10 +29,10 @@ def steps(experiment: Experiment) -> tuple[str, tuple[float, ...]]:
     """The setting that is stepped, and its values from the lowest power up."""
     tx_gain, ebn0 = experiment.tx_gain, experiment.ebn0
     if experiment.pilots:
-        raise InputError("A link estimates H from its own pilots. --pilots is for sweeps without --radio.")
+        raise InputError("A link estimates H from its own pilots. `pilots` is for sweeps without `radio`.")
     if isinstance(tx_gain, tuple) or (isinstance(tx_gain, float) and not experiment.simulated):
         if ebn0 is not None:
-            raise InputError("The TX gain decides the Eb/N0. Give either --tx-gain or --ebn0, not both.")
+            raise InputError("The TX gain decides the Eb/N0. Give either `tx_gain` or `ebn0`, not both.")
         return "tx_gain", tx_gain if isinstance(tx_gain, tuple) else (tx_gain,)
     return "ebn0", (ebn0,) if isinstance(ebn0, float) else ebn0 or DEFAULT_STEPS_DB
 

@@ -54,7 +54,7 @@ def test_f3_f13_f14_limits_come_from_the_board(emulate):
         with pytest.raises(InputError, match="-3 to 71 dB"):
             radio.configure(RadioSettings(2.4e9, rx_gain_db=73))
         assert radio.configure(RadioSettings(2.4e9, 30.72e6, rx_gain_db=-3)).rx_gain_db == -3
-        with pytest.raises(InputError, match="--snapshot-frames"):
+        with pytest.raises(InputError, match="`snapshot_frames`"):
             radio.capture(2**22)
 
 

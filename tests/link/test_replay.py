@@ -45,7 +45,7 @@ def test_replay_gives_the_live_counts(settings, tmp_path):
     opened = sigmf.fromfile(next(tmp_path.glob("*.sigmf-collection"), tmp_path / "take.1.sigmf-meta"))
     first = opened.get_SigMFFile(stream_index=0) if "radio" in settings else opened
     assert first.read_samples_in_capture(1).shape[1] == 2
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="`overwrite=True`"):
         run_link(record=tmp_path / "take.1", frames=4)
 
 
@@ -272,7 +272,10 @@ def test_limits_and_notices(heard, tmp_path, caplog):
     assert 3 <= replay(tmp_path / "c.npy", LINK, frames=3).frames_detected <= 6
     for seed in (1, 2):
         run_link(record=tmp_path / str(seed), frames=4, seed=seed)
-    assert replay(tmp_path / "1", modulation="qpsk").frames_detected == 4 and "--modulation" in caplog.text
+    assert (
+        replay(tmp_path / "1", modulation="qpsk").frames_detected == 4
+        and "`modulation` is ignored" in caplog.text
+    )
     for paths in ([], [tmp_path / "1"] * 2, [tmp_path / "1", tmp_path / "2"]):
         with pytest.raises(InputError, match="recording"):
             replay(paths)

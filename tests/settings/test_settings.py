@@ -3,6 +3,7 @@ import pytest
 from drivers import InputError
 from testbed import Experiment
 from testbed.settings.options import HELP
+from tests.support import cli
 
 
 @pytest.mark.parametrize(
@@ -61,3 +62,11 @@ def test_bad_values_name_the_cause_and_the_fix(values, message):
 
 def test_every_setting_has_a_flag():
     assert set(HELP) == set(Experiment.model_fields)
+
+
+def test_messages_name_the_keyword_in_python_and_the_flag_in_the_shell():
+    with pytest.raises(InputError, match="`tx_ceiling`") as refusal:
+        Experiment(tx_gain=-5)
+    assert "--" not in str(refusal.value)
+    said = cli("run", "--tx-gain", -5, status=2)[1]
+    assert "--tx-ceiling" in said and "`" not in said

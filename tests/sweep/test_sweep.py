@@ -129,7 +129,7 @@ def test_other_settings_are_never_mixed_in(tmp_path):
     small = {"ebn0": 5, "vectors": 100, "detectors": "zf", "out": tmp_path}
     run_sweep(**small)
     before = (tmp_path / "sweep.json").read_bytes()
-    with pytest.raises(InputError, match=r"other settings \(seed\).*--overwrite"):
+    with pytest.raises(InputError, match=r"other settings \(seed\).*`overwrite=True`"):
         run_sweep(**small, seed=1)
     assert (tmp_path / "sweep.json").read_bytes() == before
     (tmp_path / "sweep.json").write_bytes(before[:100])
@@ -200,7 +200,7 @@ def test_stepping_the_tx_gain_and_resuming_after_a_lost_board(pluto, tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"tx_gain": "-60:-30:3"}, "Add --radio"),
+        ({"tx_gain": "-60:-30:3"}, "Add `radio`"),
         ({"n_tx": 3, "n_rx": 2}, "cannot separate"),
         ({"pilots": 1}, "at least 2 pilots"),
         ({"n_tx": 4, "modulation": "64qam", "detectors": "cme"}, "16777216 candidates"),
@@ -223,4 +223,4 @@ def test_no_implementation_loss_is_claimed_for_a_coupled_bench():
 
 def test_one_experiment_serves_with_and_without_a_radio(caplog):
     assert ber(channel="cable", fading="rayleigh", ebn0=5, waveform="ofdm") == ber(ebn0=5)
-    assert "--waveform" in caplog.text
+    assert "`waveform` is ignored" in caplog.text

@@ -6,6 +6,7 @@ from PyQt5.QtWidgets import QLabel, QSizePolicy
 from testbed.gui.theme import ALARM
 from testbed.link.results import LinkResult
 from testbed.report.formats import figure, offsets_text
+from testbed.settings.options import for_the_shell
 
 _AMBER, _GREEN, _GREY = "#F2C14E", "#00795A", "#5f6770"
 
@@ -64,7 +65,7 @@ class Advice(Chip):
         self.hide()
 
     def show_worst(self, error: str, warning: str, notice: str) -> None:
-        self.say(error or warning or notice, ALARM if error else _AMBER if warning else _GREY)
+        self.say(for_the_shell(error or warning or notice), ALARM if error else _AMBER if warning else _GREY)
         self.setVisible(bool(self.text()))
 
 

@@ -17,8 +17,8 @@ from testbed.bench.simulation import redraws_channel
 from testbed.link.recording import check_recordable
 from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.modem import Modem
-from testbed.settings.experiment import Experiment, note_unused
-from testbed.settings.options import OPTIONS, flag
+from testbed.settings.experiment import Experiment, note_ignored
+from testbed.settings.options import OPTIONS
 
 #: Snapshots of one loop, where nothing but the payload would change: loading it costs as much as a capture.
 _REUSE = 4
@@ -33,7 +33,7 @@ def loop_frames(experiment: Experiment, modem: Modem) -> int:
     if modem.snapshot_length(count) > MAX_SNAPSHOT_SAMPLES:
         raise InputError(
             f"A snapshot would have {modem.snapshot_length(count)} samples, and the limit is "
-            f"{MAX_SNAPSHOT_SAMPLES}. Lower --snapshot-frames or --payload."
+            f"{MAX_SNAPSHOT_SAMPLES}. Lower `snapshot_frames` or `payload`."
         )
     return count
 
@@ -46,9 +46,9 @@ class LiveSource:
     def __init__(self, experiment: Experiment, bench: Bench, stop: Event, first_frame: int = 0) -> None:
         for name in ("ebn0", "tx_gain"):
             if isinstance(getattr(experiment, name), tuple):
-                raise InputError(f"A link takes one {flag(name)}. For several, use 'sweep'.")
+                raise InputError(f"A link takes one `{name}`. For several, use `run_sweep`.")
         if experiment.n_tx != 2:
-            raise InputError("A link has two transmitters. --n-tx is for sweeps without --radio.")
+            raise InputError("A link has two transmitters. `n_tx` is for sweeps without `radio`.")
         self.experiment = experiment
         self.modem = Modem(experiment.frame_format)
         self.frames = experiment.frames or 2**32
@@ -56,9 +56,10 @@ class LiveSource:
         self._bench, self._stop, self._first_frame = bench, stop, first_frame
         self._earlier_reconnects = bench.reconnects
         if not experiment.simulated:
-            steered = () if isinstance(experiment.tx_gain, float) else ("ebn0",)
-            unused = (name for name in OPTIONS["Simulated radio"] if name not in steered)
-            note_unused(experiment, unused, "on this radio, with these gains")
+            unused = (name for name in OPTIONS["Simulated radio"] if name != "ebn0")
+            note_ignored(experiment, unused, "on a real board")
+            if isinstance(experiment.tx_gain, float):
+                note_ignored(experiment, ["ebn0"], "on a real board whose `tx_gain` is fixed")
         check_recordable(experiment)
         found = load_calibration(experiment.calibration) if experiment.calibration else None
         bench.open(experiment, self.modem)
@@ -110,7 +111,7 @@ def _antennas(experiment: Experiment, available: list[int]) -> tuple[int, ...]:
         return tuple(available)
     if wanted < 2 or wanted % boards or wanted // boards > min(available):
         raise InputError(
-            f"--n-rx is {wanted}, but the radio has {' + '.join(map(str, available))} receivers. Leave it "
-            "out to use them all, or add a board with another --radio."
+            f"`n_rx` is {wanted}, but the radio has {' + '.join(map(str, available))} receivers. Leave it "
+            "out to use them all, or add a board with another `radio`."
         )
     return (wanted // boards,) * boards
