@@ -45,7 +45,7 @@ class _Announcer(event.Listener):
         if not self.announced:
             self.announced = True
             logging.getLogger(__name__).info(
-                "Compiling for this processor. Later starts use the cached result."
+                "Compiling for this processor. Later starts use the cached result.", extra={"transient": True}
             )
 
     def on_end(self, ended: Any) -> None:

@@ -9,6 +9,7 @@ from calibration import Calibration
 from calibration.result import MAX_CONDITION
 from drivers.radio import Board, RadioSettings
 from testbed.bench.gains import automatic
+from testbed.findings import Code, Finding
 from testbed.settings.experiment import Experiment
 
 _SAME_HZ, _SAME_DB = 100, 0.3
@@ -25,7 +26,7 @@ class Corrections:
 
     calibration: Calibration | None = None
     precoder: np.ndarray | None = None
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
 
 def corrections_for(
@@ -40,7 +41,7 @@ def corrections_for(
     if [(b.model, b.serial, b.n_rx) for b in then] != [(b.model, b.serial, b.n_rx) for b in now]:
         names = ", ".join(dict.fromkeys(f"{board.model} {board.serial}".strip() for board in then))
         message = f"The calibration is for another board ({names}) and is not applied. Calibrate this one."
-        return Corrections(warnings=(message,))
+        return Corrections(findings=(Finding(Code.CALIBRATION, message),))
 
     differences = list(_other_settings(found.settings, settings, experiment))
     moved = [old.uri for old, new in zip(then, now, strict=True) if not old.serial and old.uri != new.uri]
@@ -62,7 +63,7 @@ def corrections_for(
                 f"The bench's channel has a condition number above {MAX_CONDITION:g} and is not undone, so "
                 "the injected fading is not i.i.d. Use one cable for each stream."
             )
-    return Corrections(found, precoder, tuple(problems))
+    return Corrections(found, precoder, tuple(Finding(Code.CALIBRATION, message) for message in problems))
 
 
 def _other_settings(then: RadioSettings, now: RadioSettings, experiment: Experiment) -> Iterator[str]:

@@ -164,9 +164,9 @@ def doctor(
     **flags: Any,
 ) -> None:
     """Check the installation and the board, and say how to mend them."""
-    from testbed.cli.doctor_view import show_findings
+    from testbed.cli.doctor_view import show_checks
 
-    show_findings(experiment_from(None, flags), scan, as_json)
+    show_checks(experiment_from(None, flags), scan, as_json)
 
 
 @app.command()

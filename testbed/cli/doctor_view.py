@@ -1,4 +1,4 @@
-"""The doctor's findings in the terminal."""
+"""The doctor's checks in the terminal."""
 
 from dataclasses import asdict
 
@@ -13,18 +13,18 @@ from testbed.settings.options import for_the_shell
 _STYLES = {"ok": "green", "note": "yellow", "fail": "bold red"}
 
 
-def show_findings(experiment: Experiment, scan: bool, as_json: bool) -> None:
-    findings = []
+def show_checks(experiment: Experiment, scan: bool, as_json: bool) -> None:
+    checks = []
     with stop_on_signals() as stop:
-        for finding in examine(experiment, scan, stop):
-            findings.append(finding)
+        for check in examine(experiment, scan, stop):
+            checks.append(check)
             if not as_json:
-                status = f"{finding.status:5}", _STYLES[finding.status]
+                status = f"{check.status:5}", _STYLES[check.status]
                 out.print(
-                    Text.assemble(status, (f"{finding.check:17}", "bold"), for_the_shell(finding.detail)),
+                    Text.assemble(status, (f"{check.check:17}", "bold"), for_the_shell(check.detail)),
                     soft_wrap=True,
                 )
-    healthy = all(finding.status != "fail" for finding in findings) and not stop.is_set()
+    healthy = all(check.status != "fail" for check in checks) and not stop.is_set()
     if as_json:
-        print_json({"ok": healthy, "checks": [asdict(finding) for finding in findings]})
+        print_json({"ok": healthy, "checks": [asdict(check) for check in checks]})
     raise typer.Exit(stop.exit_status or int(not healthy))

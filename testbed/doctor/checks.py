@@ -26,23 +26,23 @@ _ABSENT_DB = 20
 
 
 @dataclass(frozen=True)
-class Finding:
+class Check:
     check: str
     status: Literal["ok", "note", "fail"]
     detail: str
 
 
-def examine(experiment: Experiment, scan: bool, stop: Event) -> Iterator[Finding]:
-    """The findings, as they come. Boards are examined only if the experiment names any."""
+def examine(experiment: Experiment, scan: bool, stop: Event) -> Iterator[Check]:
+    """The checks, as they come. Boards are examined only if the experiment names any."""
     try:
         library.load()
-        yield Finding("libiio", "ok", library.versions())
+        yield Check("libiio", "ok", library.versions())
     except RadioError as error:
-        yield Finding("libiio", "fail", f"{error} The simulated radio works without them.")
+        yield Check("libiio", "fail", f"{error} The simulated radio works without them.")
     else:
         if scan:
             found = "\n".join(f"{uri}  {text}" for uri, text in library.scan().items())
-            yield Finding(
+            yield Check(
                 "Scan", "ok" if found else "note", found or "No board found. Check cables and drivers."
             )
     yield _qt()
@@ -51,22 +51,20 @@ def examine(experiment: Experiment, scan: bool, stop: Event) -> Iterator[Finding
             with Bench() as bench:
                 yield from _radio(experiment, bench, stop)
         except RadioError as error:
-            yield Finding("Radio", "fail", str(error))
+            yield Check("Radio", "fail", str(error))
         except Stopped:
             return
 
 
-def _qt() -> Finding:
+def _qt() -> Check:
     if problem := display.qt_problem(None if display.has_display() else "offscreen"):
-        return Finding("Qt", "fail" if display.has_display() else "note", problem)
+        return Check("Qt", "fail" if display.has_display() else "note", problem)
     return (
-        Finding("Qt", "ok", "It starts.")
-        if display.has_display()
-        else Finding("Qt", "note", display.NO_DISPLAY)
+        Check("Qt", "ok", "It starts.") if display.has_display() else Check("Qt", "note", display.NO_DISPLAY)
     )
 
 
-def _radio(experiment: Experiment, bench: Bench, stop: Event) -> Iterator[Finding]:
+def _radio(experiment: Experiment, bench: Bench, stop: Event) -> Iterator[Check]:
     link = experiment.replace(
         modulation="qpsk", detectors="mld", frames=64, channel="cable" if experiment.simulated else None
     )
@@ -85,11 +83,11 @@ def _radio(experiment: Experiment, bench: Bench, stop: Event) -> Iterator[Findin
     yield from _paths(receiver)
 
 
-def _board(radio: Ad936x, rate_hz: float) -> Iterator[Finding]:
+def _board(radio: Ad936x, rate_hz: float) -> Iterator[Check]:
     board, limits = radio.boards[0], radio.limits()
-    yield Finding("Board", "ok", f"{board.uri}: {board.model}, serial {board.serial or 'not given'}")
-    yield Finding("Mode", "ok", f"2r2t, with {board.n_rx} receivers")
-    yield Finding(
+    yield Check("Board", "ok", f"{board.uri}: {board.model}, serial {board.serial or 'not given'}")
+    yield Check("Mode", "ok", f"2r2t, with {board.n_rx} receivers")
+    yield Check(
         "Limits",
         "ok",
         "{:g} to {:g} MHz, up to {:g} MS/s, TX gain {:g} to {:g} dB, RX gain {:g} to {:g} dB".format(
@@ -103,7 +101,7 @@ def _board(radio: Ad936x, rate_hz: float) -> Iterator[Finding]:
     started = time.monotonic()
     radio.capture(_SPEED_SAMPLES)
     speed = _SPEED_SAMPLES / (time.monotonic() - started)
-    yield Finding(
+    yield Check(
         "Throughput",
         "ok",
         f"{speed / 1e6:.2f} MS/s per channel ({4e-6 * board.n_rx * speed:.1f} MB/s): snapshots cover "
@@ -112,28 +110,28 @@ def _board(radio: Ad936x, rate_hz: float) -> Iterator[Finding]:
     yield _loopback(radio)
 
 
-def _loopback(radio: Ad936x) -> Finding:
+def _loopback(radio: Ad936x) -> Check:
     noise = np.random.default_rng(0).uniform(-0.5, 0.5, (2, 2 * _PATTERN)).view(complex)
     sent = from_counts(quantize(noise))
     received = radio.digital_loopback(sent, _PATTERN)
     match = np.fft.ifft(np.fft.fft(received) * np.fft.fft(sent).conj()).sum(axis=0)
     error = np.abs(received - np.roll(sent, np.abs(match).argmax(), axis=1))
     if wrong := np.count_nonzero(error > 2e-3):
-        return Finding(
+        return Check(
             "Digital loopback",
             "fail",
             f"{wrong} of {error.size} samples came back changed, so the path between host, FPGA and chip is "
             "faulty. Try a lower `sample_rate`, then power-cycle the board and update its firmware.",
         )
-    return Finding("Digital loopback", "ok", "Both channels return the samples that were sent.")
+    return Check("Digital loopback", "ok", "Both channels return the samples that were sent.")
 
 
-def _paths(receiver: Receiver) -> Iterator[Finding]:
+def _paths(receiver: Receiver) -> Iterator[Check]:
     result = receiver.result()
     gains = f"at a TX gain of {result.tx_gain_db:g} dB and an RX gain of {result.rx_gain_db:g} dB"
     if not result.frames_detected:
         advice = "Connect each TX to an RX through a 30 dB attenuator, or fit antennas."
-        yield Finding("Paths", "fail", f"No receiver hears a transmitter {gains}. {advice}")
+        yield Check("Paths", "fail", f"No receiver hears a transmitter {gains}. {advice}")
         return
     paths = receiver.quality.paths_db
     for (rx, tx), snr_db in np.ndenumerate(paths):
@@ -143,9 +141,9 @@ def _paths(receiver: Receiver) -> Iterator[Finding]:
         )
         if tx + 1 in result.dead_tx or rx + 1 in result.dead_rx:
             text = "nothing"
-        yield Finding(f"TX{tx + 1} to RX{rx + 1}", "note" if absent else "ok", text)
+        yield Check(f"TX{tx + 1} to RX{rx + 1}", "note" if absent else "ok", text)
     for warning in result.warnings:
-        yield Finding("Link", "fail" if result.dead_tx or result.dead_rx else "note", warning)
-    yield Finding(
+        yield Check("Link", "fail" if result.dead_tx or result.dead_rx else "note", warning)
+    yield Check(
         "Link", "ok", f"{result.frames_detected} frames found and {result.frames_missed} missed {gains}"
     )

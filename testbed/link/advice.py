@@ -1,81 +1,103 @@
 """Turns what the receiver saw into what the user should check."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from drivers.models.channels import ABSENT
 from testbed.bench.simulation import redraws_channel
-from testbed.link.results import CLIPPING_LIMIT
+from testbed.findings import Code, Finding
 from testbed.link.sources.source import Source
 from testbed.modem.modem import Search
 from testbed.scoring.quality import Quality
 
-UNEVEN_BENCH = (
-    "The bench is not two equal, separate cables, so the injected fading is not i.i.d. and the BER does not "
-    "compare with theory. Cable it so, or undo its channel with `run_calibration`."
-)
-_MISSED_LIMIT, _MOST_OFFSET, _BEYOND_IMBALANCE = 0.01, 0.12, 0.03
+#: Clipping of more than this share of the samples is worth a finding.
+CLIPPING_LIMIT = 1e-4
+_MISSED_LIMIT = 0.01
+#: A carrier offset beyond this share of the sample rate pushes the signal into the edge of the chip's filter.
+_MOST_OFFSET = 0.12
+#: IQ imbalance does not put more than this share of the preamble's energy outside its main tap.
+_BEYOND_IMBALANCE = 0.03
+#: After this many draws of a fading channel, the measured Eb/N0 should be this close to the one asked for.
 _ENOUGH_DRAWS, _ASTRAY_DB = 100, 2.0
 
 
-def link_warnings(source: Source, quality: Quality, detected: int, missed: int) -> tuple[str, ...]:
+def link_findings(source: Source, quality: Quality, detected: int, missed: int) -> Iterator[Finding]:
     dead_tx, dead_rx = quality.dead()
-    notes = [f"TX{n} is dead: no receiver hears it. Check its cable or antenna." for n in dead_tx]
-    notes += [f"RX{n} is dead: it hears no transmitter. Check its cable or antenna." for n in dead_rx]
-    if quality.clipping > CLIPPING_LIMIT:
-        notes.append(f"{quality.clipping:.2%} of the samples clip. Lower the RX or TX gain.")
-    if detected and missed > _MISSED_LIMIT * (detected + missed):
-        notes.append(
-            f"{missed / (detected + missed):.1%} of the frames were missed. The BER leaves them out and may "
-            "flatter the link, so report them with it."
+    for n in dead_tx:
+        yield Finding(
+            Code.DEAD_ANTENNA, f"TX{n} is dead: no receiver hears it. Check its cable or antenna.", {"tx": n}
         )
-    if detected:
-        notes += _distortion(source, quality) + _comparability(source, quality, detected)
-    return tuple(notes)
+    for n in dead_rx:
+        yield Finding(
+            Code.DEAD_ANTENNA,
+            f"RX{n} is dead: it hears no transmitter. Check its cable or antenna.",
+            {"rx": n},
+        )
+    if quality.clipping > CLIPPING_LIMIT:
+        message = f"{quality.clipping:.2%} of the samples clip. Lower the RX or TX gain."
+        yield Finding(Code.CLIPPING, message, {"share": quality.clipping})
+    if not detected:
+        return
+    if (share := missed / (detected + missed)) > _MISSED_LIMIT:
+        message = (
+            f"{share:.1%} of the frames were missed. The BER leaves them out and may flatter the link, so "
+            "report them with it."
+        )
+        yield Finding(Code.MISSED_FRAMES, message, {"share": share})
+    yield from _distortion(source, quality)
+    yield from _comparability(source, quality, detected)
 
 
-def _distortion(source: Source, quality: Quality) -> list[str]:
+def _distortion(source: Source, quality: Quality) -> Iterator[Finding]:
     """Clipping, a signal at the filter's edge and IQ imbalance all look like echoes, so they come first."""
     if (offset := max(map(abs, quality.cfo_hz)) / source.settings.sample_rate_hz) > _MOST_OFFSET:
-        return [
+        message = (
             f"The carrier offset is {offset:.0%} of the sample rate or more, which cuts into the signal. "
             "Raise `sample_rate`, or trim the clock as `run_calibration` suggests."
-        ]
-    if source.experiment.waveform == "ofdm" or quality.clipping > CLIPPING_LIMIT or not quality.limiting_echo:
-        return []
-    if quality.limiting_echo < _BEYOND_IMBALANCE:
-        return [
-            "Delay spread or IQ imbalance limits this link, not noise. Try `waveform='ofdm'`, or `run_calibration`."
-        ]
-    return [
-        "Delay spread limits this link, not noise, so more power will not help. Use `waveform='ofdm'`, or a "
-        "lower sample rate."
-    ]
+        )
+        yield Finding(Code.CARRIER_OFFSET, message, {"share": offset})
+    elif (
+        source.experiment.waveform == "ofdm" or quality.clipping > CLIPPING_LIMIT or not quality.limiting_echo
+    ):
+        return
+    elif quality.limiting_echo < _BEYOND_IMBALANCE:
+        yield Finding(
+            Code.IQ_IMBALANCE,
+            "Delay spread or IQ imbalance limits this link, not noise. Try `waveform='ofdm'`, or "
+            "`run_calibration`.",
+        )
+    else:
+        yield Finding(
+            Code.ECHOES,
+            "Delay spread limits this link, not noise, so more power will not help. Use "
+            "`waveform='ofdm'`, or a lower sample rate.",
+        )
 
 
-def _comparability(source: Source, quality: Quality, detected: int) -> list[str]:
-    experiment, notes, faded = source.experiment, [], source.modem.frame.faded
+def _comparability(source: Source, quality: Quality, detected: int) -> Iterator[Finding]:
+    experiment, faded = source.experiment, source.modem.frame.faded
     if faded and not source.corrections.calibration and not quality.even_bench:
-        notes.append(UNEVEN_BENCH)
+        message = (
+            "The bench is not two equal, separate cables, so the injected fading is not i.i.d. and the BER "
+            "does not compare with theory. Cable it so, or undo its channel with `run_calibration`."
+        )
+        yield Finding(Code.UNEVEN_BENCH, message)
     if ABSENT / 2 < quality.crosstalk < 2 * ABSENT:
-        notes.append(
+        message = (
             "The crosstalk is near -20 dB, below which Eb/N0 counts the direct paths alone and reads 3 dB "
             "higher. Check that 'cabled' is the same at all points that you compare."
         )
+        yield Finding(Code.CROSSTALK, message)
     asked, measured = experiment.ebn0, quality.ebn0_db
+    if not isinstance(asked, float) or measured is None:
+        return
     aimed = experiment.simulated or not isinstance(experiment.tx_gain, float)
     averaged = detected >= _ENOUGH_DRAWS or not (faded or redraws_channel(experiment))
-    if (
-        isinstance(asked, float)
-        and measured is not None
-        and aimed
-        and averaged
-        and abs(measured - asked) > _ASTRAY_DB
-    ):
-        notes.append(
+    if aimed and averaged and abs(measured - asked) > _ASTRAY_DB:
+        message = (
             f"The Eb/N0 is {measured:.1f} dB, not the {asked:g} dB asked for: the gains' range or distortion "
             "limits it. Report the measured one."
         )
-    return notes
+        yield Finding(Code.EBN0_NOT_REACHED, message, {"asked_db": asked, "measured_db": measured})
 
 
 def why_no_frames(source: Source, searches: Sequence[Search], clipping: float) -> str:

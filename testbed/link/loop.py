@@ -11,12 +11,13 @@ from drivers.recording.writer import Recorder
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
 from testbed.link.prefetch import prefetch
-from testbed.link.receiver import VERSION, Observation, Receiver, make_detectors
+from testbed.link.receiver import Observation, Receiver, make_detectors
 from testbed.link.recording import record, start_recording
-from testbed.link.results import LinkResult
+from testbed.link.results import Failure, LinkResult
 from testbed.link.sources.live import LiveSource
 from testbed.link.sources.source import Snapshot, Source
 from testbed.settings.experiment import Experiment, experiment_of
+from testbed.version import __version__
 
 DEFAULT_FRAMES = 10_000
 #: A run with no limit of the user's own gives up when this many snapshots have shown no frame.
@@ -33,22 +34,24 @@ def follow(source: Source, stop: Event, watch: Watcher) -> LinkResult:
     A failing radio or a link without a frame gives a result whose `error` says so.
     """
     receiver = Receiver(source)
-    deadline, error, recorder = None, None, start_recording(source, VERSION)
+    deadline, failure, error = None, None, None
+    recorder = start_recording(source, __version__)
     try:
         with closing(prefetch(source.snapshots(), stop)) as snapshots:
             for snapshot in snapshots:
                 if recorder and (error := _record(recorder, source, snapshot)):
+                    failure = Failure.DISK
                     break
                 observation = receiver.process(snapshot)
                 deadline = deadline or time.monotonic() + (source.experiment.seconds or float("inf"))
                 if watch(receiver, observation) or stop.is_set() or time.monotonic() >= deadline:
                     break
-    except RadioError as failure:
-        error = str(failure)
+    except RadioError as lost:
+        failure, error = Failure.RADIO, str(lost)
     finally:
         if recorder:
             recorder.close()
-    return receiver.result(error or (None if receiver.detected else receiver.why_no_frames()))
+    return receiver.result(failure, error)
 
 
 def _record(recorder: Recorder, source: Source, snapshot: Snapshot) -> str | None:
@@ -67,7 +70,7 @@ def reporter(on_update: Callable[[LinkResult], None] | None, give_up: bool = Fal
         nonlocal snapshots, due
         snapshots += 1
         if on_update and time.monotonic() >= due:
-            on_update(receiver.result(None if receiver.detected else receiver.why_no_frames()))
+            on_update(receiver.result())
             due = time.monotonic() + _UPDATE_S
         return give_up and snapshots >= PATIENCE and not receiver.detected
 

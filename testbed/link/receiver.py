@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import dataclass
-from importlib.metadata import version
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from testbed.bench.simulation import redraws_channel
 from testbed.detection.detector import Detector
 from testbed.detection.registry import make_detector
 from testbed.link import advice
-from testbed.link.results import LinkResult, Timing
+from testbed.link.results import Failure, LinkResult, Timing
 from testbed.link.sources.source import Snapshot, Source
 from testbed.link.sources.timeline import Timeline
 from testbed.modem.modem import Reception, Search
@@ -18,13 +17,7 @@ from testbed.scoring.quality import Quality
 from testbed.scoring.scoreboard import Scoreboard
 from testbed.scoring.statistics import ErrorRate
 from testbed.settings.experiment import Experiment
-
-VERSION = version("mimo-testbed")
-
-
-def versions_with(earlier: str) -> str:
-    """For results that one version of the program began and this one goes on with."""
-    return ", ".join(dict.fromkeys([*earlier.split(", "), VERSION]))
+from testbed.version import __version__
 
 
 def make_detectors(experiment: Experiment) -> dict[str, Detector]:
@@ -96,7 +89,10 @@ class Receiver:
     def why_no_frames(self) -> str:
         return advice.why_no_frames(self.source, self._searches, self.quality.clipping)
 
-    def result(self, error: str | None = None) -> LinkResult:
+    def result(self, failure: Failure | None = None, error: str | None = None) -> LinkResult:
+        """The results so far. Without a frame or another `failure`, they say why there is no frame."""
+        if failure is Failure.NO_FRAME or (failure is None and not self.detected):
+            failure, error = Failure.NO_FRAME, self.why_no_frames()
         source, quality = self.source, self.quality
         dead_tx, dead_rx = quality.dead()
         seconds = self._updated - self._started
@@ -117,10 +113,13 @@ class Receiver:
             rx_gain_db=source.settings.rx_gain_db,
             reconnects=source.reconnects,
             detectors=self.rates(),
-            warnings=source.corrections.warnings
-            + advice.link_warnings(source, quality, self.detected, self.missed)
-            + self._timeline.warnings(self.detected + self.missed),
+            findings=[
+                *source.corrections.findings,
+                *advice.link_findings(source, quality, self.detected, self.missed),
+                *self._timeline.findings(self.detected + self.missed),
+            ],
             error=error,
+            error_code=failure,
             timing=Timing(
                 seconds,
                 min(self._captured_s / seconds, 1.0) if seconds else 0.0,
@@ -128,5 +127,5 @@ class Receiver:
             ),
             settings=self._settings,
             recording=source.recording,
-            version=VERSION,
+            version=__version__,
         )

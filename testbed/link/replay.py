@@ -23,6 +23,7 @@ from testbed.bench.cancel import Cancel
 from testbed.bench.corrections import Corrections, corrections_for
 from testbed.bench.gains import requested
 from testbed.detection.registry import BUILT_IN, detector_name
+from testbed.findings import Code, Finding
 from testbed.link.export import exported_frames
 from testbed.link.loop import follow, reporter
 from testbed.link.receiver import Observation, Receiver
@@ -115,16 +116,11 @@ class ReplaySource:
                 found, self.boards, self.sender, self.settings, self.experiment.replace(fading="none")
             )
         elif self.antennas == tuple(board.n_rx for board in found.boards):
-            self.corrections = Corrections(
-                found,
-                warnings=(
-                    "This capture does not say which board took it. Check that the calibration is its.",
-                ),
-            )
+            message = "This capture does not say which board took it. Check that the calibration is its."
+            self.corrections = Corrections(found, findings=(Finding(Code.CALIBRATION, message),))
         else:
-            self.corrections = Corrections(
-                warnings=("The calibration is for other receivers and is not applied.",)
-            )
+            message = "The calibration is for other receivers and is not applied."
+            self.corrections = Corrections(findings=(Finding(Code.CALIBRATION, message),))
 
     def snapshots(self) -> Iterator[Snapshot]:
         remaining = self.experiment.frames or 2**62
@@ -181,7 +177,12 @@ class ReplaySource:
             self.corrections = Corrections(
                 self.corrections.calibration,
                 None,
-                tuple({*self.corrections.warnings, "NaN or infinite samples were read as zero."}),
+                tuple(
+                    {
+                        *self.corrections.findings,
+                        Finding(Code.BAD_SAMPLES, "NaN or infinite samples were read as zero."),
+                    }
+                ),
             )
             samples[~finite] = 0
         peak = float(np.abs(samples.view(np.float32)).max())

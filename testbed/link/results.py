@@ -1,17 +1,34 @@
-"""The outcome of a link, and the advice that goes with it."""
+"""The outcome of a link."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
+from enum import StrEnum
 from typing import Any
 
+from testbed.findings import Finding
 from testbed.scoring.statistics import ErrorRate
 
-#: Clipping of more than this share of the samples is worth a warning.
-CLIPPING_LIMIT = 1e-4
+
+class Failure(StrEnum):
+    """Why a link failed."""
+
+    NO_FRAME = "no-frame"
+    RADIO = "radio"
+    DISK = "disk"
 
 
 @dataclass(frozen=True)
 class Timing:
-    """What depends on the computer. `air_time_share` is the captured time over the elapsed time, up to 1."""
+    """What depends on the computer.
+
+    Attributes:
+        seconds: The time that the run took.
+        air_time_share: The captured time over the elapsed time, up to 1.
+        detector_ns_per_vector: Each detector's time for one symbol vector.
+
+    >>> from testbed import run_link
+    >>> list(run_link(frames=4, detectors="zf").timing.detector_ns_per_vector)
+    ['zf']
+    """
 
     seconds: float
     air_time_share: float
@@ -20,9 +37,35 @@ class Timing:
 
 @dataclass(frozen=True)
 class LinkResult:
-    """Everything that `run --json` prints, under the same names. Antennas are counted from 1.
+    """Everything that `run --json` prints, under the same names. A measure is None until a frame is found.
 
-    `error` says why the link failed, if it did; the counts up to then stand.
+    Attributes:
+        frames_detected: Frames that every board decoded. The BER is theirs.
+        frames_missed: Frames that lay in a snapshot and were not decoded.
+        n_rx: Receive antennas in use.
+        ebn0_db: Mean |h|^2 / N0 per bit, measured on the pilots.
+        cabled: Whether all crosstalk is under -20 dB. Eb/N0 then counts the direct paths alone.
+        cfo_hz: The carrier offset of each receiving board.
+        evm_db: |y - Hx|^2 over |Hx|^2, before any detector.
+        condition_number: Of H, as a geometric mean.
+        clipping: The share of I and Q values at the converter's rails.
+        dead_tx, dead_rx: Antennas, counted from 1, that carry nothing.
+        tx_gain_db, rx_gain_db: The gains in use.
+        reconnects: How often the radio was lost and won back.
+        detectors: Each detector's `ErrorRate`, under the name that it was given.
+        findings: What to know before quoting these numbers.
+        warnings: The messages of the findings.
+        error: Why the link failed, if it did. The counts up to then stand.
+        error_code: The same for programs: "no-frame", "radio" or "disk".
+        timing: What depends on the computer.
+        settings: The experiment, as `Experiment.to_dict` gives it.
+        recording: The file that was replayed, if one was.
+        version: Of this program.
+
+    >>> from testbed import run_link
+    >>> result = run_link(channel="cable", frames=8, detectors="mld")
+    >>> result.frames_detected, round(result.ebn0_db), result.findings
+    (8, 15, [])
     """
 
     frames_detected: int
@@ -40,12 +83,18 @@ class LinkResult:
     rx_gain_db: float
     reconnects: int
     detectors: dict[str, ErrorRate]
-    warnings: tuple[str, ...]
+    findings: list[Finding]
+    warnings: tuple[str, ...] = field(init=False)
     error: str | None
+    error_code: Failure | None
     timing: Timing
     settings: dict[str, Any]
     recording: str | None
     version: str
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", tuple(finding.message for finding in self.findings))
+
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        """The result in the types of JSON."""
+        return asdict(self) | {"findings": [finding.to_dict() for finding in self.findings]}

@@ -15,7 +15,6 @@ from pydantic import TypeAdapter
 from drivers.errors import InputError
 from drivers.files import make_folder, read_json, refuse_existing, write_json
 from testbed.bench.cancel import Cancel
-from testbed.link.receiver import VERSION, versions_with
 from testbed.paper import claims, report
 from testbed.paper.curves import CASES, FIGURES, FULL, QUICK, measure
 from testbed.paper.timing import table_ii
@@ -23,6 +22,7 @@ from testbed.report.spreadsheet import rate_columns, write_csv
 from testbed.settings.experiment import Experiment
 from testbed.sweep.engines import thread_pool
 from testbed.sweep.results import Trace
+from testbed.version import __version__, versions_with
 
 log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
@@ -99,4 +99,4 @@ def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> tuple[
     refuse_existing(
         [folder / name for name in ("report.html", "claims.json", "curves.csv", *figures)], overwrite
     )
-    return {}, VERSION
+    return {}, __version__

@@ -12,8 +12,8 @@ from importlib.metadata import version
 from threadpoolctl import threadpool_limits
 
 from drivers.errors import InputError
-from testbed.link.receiver import VERSION
 from testbed.sweep.chunks import Counts, Trials
+from testbed.version import __version__
 
 _PATIENCE_S = 5
 
@@ -74,9 +74,9 @@ def cluster(trials: Trials, address: str) -> Iterator[Engine]:
             versions = set(client.run(version, "mimo-testbed").values())
         except (OSError, ImportError):
             versions = {"no worker, or none with it"}
-        if versions != {VERSION}:
+        if versions != {__version__}:
             raise ClusterError(
-                f"Every worker needs mimo-testbed {VERSION}, but {address} has "
+                f"Every worker needs mimo-testbed {__version__}, but {address} has "
                 f"{', '.join(sorted(versions))}. Install it there and start the workers."
             )
         # A task, not scattered data: the scheduler can then make it again when a worker dies.

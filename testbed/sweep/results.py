@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from testbed.findings import Finding
 from testbed.scoring.statistics import Clusters, ErrorRate
 
 FORMAT, FORMAT_VERSION = "mimo-testbed sweep", 1
@@ -30,7 +31,15 @@ class SweepPoint:
     rx_gain_db: float | None = None
     frames_detected: int | None = None
     frames_missed: int | None = None
-    warnings: tuple[str, ...] = ()
+    findings: list[Finding] = field(default_factory=list)
+    warnings: tuple[str, ...] = field(init=False, default=())
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", tuple(finding.message for finding in self.findings))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The point in the types of JSON."""
+        return asdict(self) | {"findings": [finding.to_dict() for finding in self.findings]}
 
 
 @dataclass(frozen=True)
@@ -60,7 +69,11 @@ class SweepResult:
     format_version: int = FORMAT_VERSION
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        """The result in the types of JSON."""
+        return asdict(self) | {
+            "points": [point.to_dict() for point in self.points],
+            "reference": [point.to_dict() for point in self.reference],
+        }
 
 
 def trace(points: Sequence[SweepPoint], name: str) -> Trace:

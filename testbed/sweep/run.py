@@ -11,14 +11,15 @@ from typing import Any
 from drivers.errors import InputError
 from drivers.radio import RadioError
 from testbed.bench.bench import Bench
-from testbed.link.advice import UNEVEN_BENCH
+from testbed.findings import Code, has
 from testbed.link.loop import Watcher
-from testbed.link.receiver import VERSION, make_detectors, versions_with
+from testbed.link.receiver import make_detectors
 from testbed.settings.experiment import Experiment, experiment_of, note_ignored
 from testbed.sweep import engines, presentation, store, through_radio
 from testbed.sweep.chunks import Trials
 from testbed.sweep.results import SweepPoint, SweepResult, compare
 from testbed.sweep.symbol_level import Tally, fill
+from testbed.version import __version__, versions_with
 
 log = logging.getLogger(__name__)
 _USUAL_GRID_DB = tuple(float(db) for db in range(0, 31, 3))
@@ -37,7 +38,7 @@ class Sweep:
         self._experiment, self._stop, self._progress = experiment, stop, progress
         self._digest = store.fingerprint(experiment)
         self._folder = Path(experiment.out) if experiment.out else None
-        self._version = VERSION
+        self._version = __version__
         self._points: list[SweepPoint] = []
         self._reference: tuple[SweepPoint, ...] = ()
         self._n_rx, self._complete = experiment.n_rx or 2, False
@@ -118,7 +119,7 @@ class Sweep:
         if not (span_db := [point.ebn0_db for point in self._points if point.ebn0_db is not None]):
             self._points = [replace(point, complete=False) for point in self._points]
             raise RadioError(self._points[-1].warnings[-1])
-        comparable = not any(UNEVEN_BENCH in point.warnings for point in self._points)
+        comparable = not any(has(point.findings, Code.UNEVEN_BENCH) for point in self._points)
         if experiment.fading == "rayleigh" and comparable and not self._reference:
             curve = through_radio.reference(experiment, span_db, self._n_rx, self._stop)
             self._reference = () if self._stop.is_set() else curve

@@ -6,16 +6,19 @@ import os
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
 from drivers.errors import InputError
 from drivers.files import make_folder, read_json, refuse_existing, write_json
 from testbed.detection import plugins
+from testbed.findings import Code, Finding
 from testbed.settings.experiment import Experiment
 from testbed.sweep.results import FORMAT, FORMAT_VERSION, SweepResult
 
 _MOST_BYTES = 2**27
+_RELEASE_1_0_CODES = {"The bench is not two equal": Code.UNEVEN_BENCH, "No frame found": Code.NO_FRAME}
 #: These do not change any count.
 _INCIDENTAL = {"workers", "scheduler", "out", "overwrite", "target_ber", "reconnect_seconds", "record"}
 
@@ -52,10 +55,28 @@ def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
             f"{file} has format version {stored.get('format_version')}. Update mimo-testbed to read it."
         )
     try:
+        for point in (*stored["points"], *stored["reference"]):
+            point["findings"] = _findings(point)
         return TypeAdapter(SweepResult).validate_python(stored)
+    except (KeyError, TypeError, AttributeError):
+        raise InputError(f"The points in {file} are damaged. Restore it from a copy.") from None
     except ValidationError as error:
         place = ".".join(map(str, error.errors()[0]["loc"]))
         raise InputError(f"{file} is damaged at {place}. Restore it from a copy.") from None
+
+
+def _findings(point: dict[str, Any]) -> list[Finding]:
+    """Release 1.0 stored messages alone, and they get their codes here."""
+    messages = point.pop("warnings", ())
+    if "findings" in point:
+        return [Finding.from_dict(finding) for finding in point["findings"]]
+    return [
+        Finding(
+            next((code for start, code in _RELEASE_1_0_CODES.items() if text.startswith(start)), Code.NOTE),
+            text,
+        )
+        for text in messages
+    ]
 
 
 def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepResult | None:

@@ -9,8 +9,10 @@ from drivers.errors import InputError
 from drivers.models.channels import Fading
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
+from testbed.findings import Code, Finding
 from testbed.link.loop import PATIENCE, Watcher, follow
 from testbed.link.receiver import Observation, Receiver
+from testbed.link.results import Failure
 from testbed.link.sources.live import LiveSource
 from testbed.scoring.statistics import shortfall
 from testbed.settings.experiment import Experiment
@@ -52,11 +54,12 @@ def measure(
     fixed = experiment.frames or experiment.vectors or experiment.seconds
     cap = experiment.frames or -(-(experiment.vectors or experiment.max_vectors) // source.modem.n_vectors)
     source.frames = cap = min(cap, _FRAMES_APART - source.loop_frames)
-    snapshots, seen = 0, None
+    snapshots = 0
 
     def enough(receiver: Receiver, observation: Observation) -> bool:
-        nonlocal snapshots, seen
-        snapshots, seen, frames = snapshots + 1, receiver, receiver.detected + receiver.missed
+        nonlocal snapshots
+        snapshots += 1
+        frames = receiver.detected + receiver.missed
         watch(receiver, observation)
         factor = (
             math.inf if fixed else max(shortfall(r, experiment.precision) for r in receiver.rates().values())
@@ -65,8 +68,11 @@ def measure(
         return snapshots >= PATIENCE and (factor <= 1 or not receiver.detected)
 
     result = follow(source, cancel, enough)
-    silent = seen is not None and result.error == seen.why_no_frames()
-    failure = None if silent or stop.is_set() else result.error
+    findings, failure = list(result.findings), None
+    if result.error_code is Failure.NO_FRAME:
+        findings.append(Finding(Code.NO_FRAME, str(result.error)))
+    elif not stop.is_set():
+        failure = result.error
     point = SweepPoint(
         ebn0_db=result.ebn0_db,
         detectors=result.detectors,
@@ -77,7 +83,7 @@ def measure(
         rx_gain_db=result.rx_gain_db,
         frames_detected=result.frames_detected,
         frames_missed=result.frames_missed,
-        warnings=(*result.warnings, *([result.error] if silent and result.error else [])),
+        findings=findings,
     )
     return point, result.n_rx, failure
 

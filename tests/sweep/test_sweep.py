@@ -224,3 +224,23 @@ def test_no_implementation_loss_is_claimed_for_a_coupled_bench():
 def test_one_experiment_serves_with_and_without_a_radio(caplog):
     assert ber(channel="cable", fading="rayleigh", ebn0=5, waveform="ofdm") == ber(ebn0=5)
     assert "`waveform` is ignored" in caplog.text
+
+
+def test_findings_are_stored_and_those_of_release_1_0_get_their_codes(tmp_path):
+    result = run_sweep(
+        radio="sim",
+        channel="splitter",
+        fading="rayleigh",
+        ebn0="-30, 9",
+        frames=16,
+        detectors="mld",
+        out=tmp_path,
+    )
+    codes = [[finding.code for finding in point.findings] for point in result.points]
+    assert codes == [["no-frame"], ["uneven-bench"]] and load_sweep(tmp_path) == result
+    stored = json.loads((tmp_path / "sweep.json").read_text())
+    for point in stored["points"]:
+        del point["findings"]
+    (tmp_path / "sweep.json").write_text(json.dumps(stored))
+    assert [[finding.code for finding in point.findings] for point in load_sweep(tmp_path).points] == codes
+    assert load_sweep(tmp_path).points[1].warnings == result.points[1].warnings

@@ -5,6 +5,7 @@ import numpy as np
 from drivers.radio import clipped_share
 from testbed.gui.worker.messages import Picture, Symbols
 from testbed.link.receiver import Observation, Receiver
+from testbed.link.results import Failure
 from testbed.modem.modem import Reception
 from testbed.scoring.quality import condition_numbers
 
@@ -27,7 +28,7 @@ def picture_of(run: int, receiver: Receiver, observation: Observation, rng: np.r
         h_db, condition = 10 * np.log10(np.abs(h) ** 2 + 1e-3), condition_numbers(h)
     return Picture(
         run=run,
-        result=receiver.result(None if reception is not None else receiver.why_no_frames()),
+        result=receiver.result(None if reception is not None else Failure.NO_FRAME),
         spectrum_db=_spectrum_db(samples),
         peaks_db=20 * np.log10(np.abs(samples.view(np.float32)).max(axis=1) + 1e-5),
         clipping=clipped_share(samples),

@@ -51,9 +51,12 @@ class Worker(logging.Handler):
         self._receiver: Receiver | None = None
         self._runs = self._next_frame = 0
         self._heard_at = 0.0
+        #: Such a notice, like that of compiling, is out of date once the first picture is there.
+        self._notice_is_transient = False
 
     def emit(self, record: logging.LogRecord) -> None:
         self._state.notice = record.getMessage()
+        self._notice_is_transient = getattr(record, "transient", False)
         if record.levelno >= logging.WARNING and self.quit.is_set():
             print(record.getMessage(), file=sys.stderr)  # the window is gone
 
@@ -122,7 +125,7 @@ class Worker(logging.Handler):
 
     def _run(self, experiment: Experiment, stop: Event) -> None:
         make_detectors(experiment)
-        source = LiveSource(_brisk(experiment), self._bench, stop, self._next_frame)
+        source = LiveSource(_with_short_snapshots(experiment), self._bench, stop, self._next_frame)
         self._state.limits = self._bench.persist(self._bench.radio.limits, stop)
         self._finish(follow(source, Cancel(stop), self._watch).error, stop)
 
@@ -140,7 +143,7 @@ class Worker(logging.Handler):
         given = experiment.model_dump(exclude_unset=True)
         changes = {"ebn0": None, "out": None, "frames": None, "seconds": None, "radio": experiment.uris}
         changes |= {} if experiment.simulated else {"tx_gain": "auto"}  # type: ignore[dict-item]
-        sweep = Sweep(_brisk(Experiment.read(_SWEEP | given | changes)), stop, self._advance)
+        sweep = Sweep(_with_short_snapshots(Experiment.read(_SWEEP | given | changes)), stop, self._advance)
         sweep.through(self._bench, self._watch)
         self._state.reference = sweep.result().reference
 
@@ -153,7 +156,9 @@ class Worker(logging.Handler):
 
     def _watch(self, receiver: Receiver, observation: Observation) -> None:
         if receiver is not self._receiver:
-            self._receiver, self._runs, self._state.notice = receiver, self._runs + 1, self._lasting_notice()
+            self._receiver, self._runs = receiver, self._runs + 1
+            if self._notice_is_transient:
+                self._state.notice = ""
         self._next_frame, self._heard_at = (observation.snapshot.loop.stop + 4096) % 2**31, time.monotonic()
         self._state.phase = "searching" if observation.reception is None else "locked"
         if (
@@ -163,12 +168,9 @@ class Worker(logging.Handler):
         ):
             self._state.picture = picture_of(self._runs, receiver, observation, self._rng)
 
-    def _lasting_notice(self) -> str:
-        return "" if self._state.notice.startswith("Compiling") else self._state.notice
 
-
-def _brisk(experiment: Experiment) -> Experiment:
-    """Small snapshots, so that there are many pictures a second."""
+def _with_short_snapshots(experiment: Experiment) -> Experiment:
+    """Short snapshots give many pictures a second."""
     if experiment.snapshot_frames or redraws_channel(experiment):
         return experiment
     return experiment.replace(

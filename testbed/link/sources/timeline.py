@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from testbed.findings import Code, Finding
+
 
 class Timeline:
     """Positions are in samples from the start of a capture. A file may hold several captures."""
@@ -27,11 +29,13 @@ class Timeline:
         self._last_start = starts[-1]
         return int(np.maximum(np.rint(spaces / self._frame_length) - 1, 0).sum())
 
-    def warnings(self, frames: int) -> tuple[str, ...]:
+    def findings(self, frames: int) -> tuple[Finding, ...]:
         """`frames` counts those detected and those missed."""
         if not frames or (frames + 3) * self._frame_length > 0.9 * self._samples:
             return ()
-        return (
-            f"Frames cover only {frames * self._frame_length / self._samples:.0%} of the capture. Any that "
-            "were lost before the first or after the last are not counted as missed.",
+        share = frames * self._frame_length / self._samples
+        message = (
+            f"Frames cover only {share:.0%} of the capture. Any that were lost before the first or after the "
+            "last are not counted as missed."
         )
+        return (Finding(Code.PARTIAL_COVERAGE, message, {"share": share}),)

@@ -1,0 +1,71 @@
+"""What the testbed found out about a result, as typed values."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, Self
+
+
+class Code(StrEnum):
+    """The kinds of finding. The manual explains each."""
+
+    CLIPPING = "clipping"
+    DEAD_ANTENNA = "dead-antenna"
+    ECHOES = "echoes"
+    IQ_IMBALANCE = "iq-imbalance"
+    CARRIER_OFFSET = "carrier-offset"
+
+    UNEVEN_BENCH = "uneven-bench"
+    CROSSTALK = "crosstalk"
+    EBN0_NOT_REACHED = "ebn0-not-reached"
+    CALIBRATION = "calibration"
+    MISSED_FRAMES = "missed-frames"
+    NO_FRAME = "no-frame"
+
+    BAD_SAMPLES = "bad-samples"
+    PARTIAL_COVERAGE = "partial-coverage"
+    #: A warning that release 1.0 stored without a code.
+    NOTE = "note"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something to know before quoting a result.
+
+    Attributes:
+        code: Its kind, such as "clipping". Programs should go by this, as messages may be reworded.
+        message: What was seen, and what to do next.
+        figures: Its size, if it has one. Each key ends in its unit, and a share runs from 0 to 1.
+
+    It can also be indexed as its JSON object is.
+
+    >>> from testbed import run_link
+    >>> finding = run_link(channel="cable", rx_gain=58, frames=8, detectors="zf").findings[0]
+    >>> finding.code, finding["share"] > 0.01
+    ('clipping', True)
+    """
+
+    code: str
+    message: str
+    figures: dict[str, Any] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "code", str(self.code))
+
+    def __getitem__(self, key: str) -> Any:
+        return self.to_dict()[key]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The code, the message and the figures, side by side."""
+        return {"code": self.code, "message": self.message, **self.figures}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        """The inverse of `to_dict`."""
+        figures = {key: value for key, value in stored.items() if key not in ("code", "message")}
+        return cls(stored["code"], stored["message"], figures)
+
+
+def has(findings: Iterable[Finding], *codes: Code) -> bool:
+    """Whether any of the findings has one of these codes."""
+    return any(finding.code in codes for finding in findings)
