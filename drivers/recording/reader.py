@@ -2,13 +2,17 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from drivers.errors import InputError
+from drivers.radio import Capture
 from drivers.recording import sigmf_files
 from drivers.recording.streams import MAX_CHANNELS, Segment, Stream, component_of
 from drivers.recording.writer import COLLECTION, DATA, META, NAMESPACE
@@ -19,8 +23,57 @@ _RAW = {".cfile": "cf32", ".fc32": "cf32", ".sc16": "ci16", ".cs16": "ci16"} | {
 }
 
 
-def open_capture(paths: Sequence[Path], datatype: str | None = None, channels: int = 2) -> list[list[Stream]]:
-    """The streams of each board. Single-channel streams are the antennas of one board; others are boards.
+@dataclass(frozen=True)
+class CaptureFiles:
+    """The streams of each board, which are read side by side."""
+
+    boards: list[list[Stream]]
+
+    @property
+    def streams(self) -> list[Stream]:
+        return [stream for board in self.boards for stream in board]
+
+    @property
+    def name(self) -> str:
+        return self.streams[0].name
+
+    @property
+    def antennas(self) -> tuple[int, ...]:
+        return tuple(sum(stream.channels for stream in board) for board in self.boards)
+
+    @property
+    def is_recording(self) -> bool:
+        """Whether this testbed wrote them."""
+        return f"{NAMESPACE}:format_version" in self.streams[0].fields
+
+    def segments(self) -> Iterator[tuple[Segment, Callable[[int], Capture]]]:
+        """Each run of contiguous samples, with a function that reads its next n samples."""
+        with ExitStack() as stack:
+            files = [stack.enter_context(stream.open()) for stream in self.streams]
+            for segments in zip(*(stream.segments() for stream in self.streams), strict=False):
+                for file, segment in zip(files, segments, strict=True):
+                    file.seek(segment.offset)
+                count = min(segment.count for segment in segments)
+                yield replace(segments[0], count=count), partial(self._read, files)
+
+    def _read(self, files: list[IO[bytes]], n: int) -> Capture:
+        parts = [stream.read(file, n) for stream, file in zip(self.streams, files, strict=True)]
+        n = min(part.shape[1] for part in parts)
+        rows = np.concatenate([part[:, :n] for part in parts])
+        return tuple(np.split(rows, np.cumsum(self.antennas)[:-1]))
+
+
+@contextmanager
+def until_damage(name: str) -> Iterator[None]:
+    """Ends the reading of a compressed archive where it breaks off, and keeps what came before."""
+    try:
+        yield
+    except sigmf_files.DAMAGE:
+        log.warning("%s is truncated. Using what it holds.", name)
+
+
+def open_capture(paths: Sequence[Path], datatype: str | None = None, channels: int = 2) -> CaptureFiles:
+    """Single-channel files are the antennas of one board, and others are boards.
 
     `datatype` and `channels` describe raw files. Several raw files have one channel each.
     """
@@ -36,9 +89,8 @@ def open_capture(paths: Sequence[Path], datatype: str | None = None, channels: i
         raise InputError(f"{paths[0]} is a damaged archive ({error}). Copy it again.") from None
     total = sum(stream.channels for stream in streams)
     if total < 2:
-        untimed = " It gives no sample rate either." * (
-            bool(streams[0].fields) and "core:sample_rate" not in streams[0].fields
-        )
+        fields = streams[0].fields
+        untimed = " It gives no sample rate either." if fields and "core:sample_rate" not in fields else ""
         raise InputError(
             f"{streams[0].name} has one channel, and two streams need two receivers.{untimed} Name one file "
             "for each antenna, or a capture with both."
@@ -48,7 +100,7 @@ def open_capture(paths: Sequence[Path], datatype: str | None = None, channels: i
             f"{streams[0].name} has {total} channels, and the limit is {MAX_CHANNELS}. Leave some out."
         )
     apart = any(stream.channels > 1 or f"{NAMESPACE}:format_version" in stream.fields for stream in streams)
-    return [[stream] for stream in streams] if apart else [streams]
+    return CaptureFiles([[stream] for stream in streams] if apart else [streams])
 
 
 def _open(path: Path, datatype: str | None, channels: int) -> list[Stream]:

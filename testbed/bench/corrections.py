@@ -66,6 +66,15 @@ def corrections_for(
     return Corrections(found, precoder, tuple(Finding(Code.CALIBRATION, message) for message in problems))
 
 
+def corrections_for_capture(found: Calibration, antennas: tuple[int, ...]) -> Corrections:
+    """The same for samples of which only the number of antennas on each board is known."""
+    if antennas == tuple(board.n_rx for board in found.boards):
+        message = "This capture does not say which board took it. Check that the calibration is its."
+        return Corrections(found, findings=(Finding(Code.CALIBRATION, message),))
+    message = "The calibration is for other receivers and is not applied."
+    return Corrections(findings=(Finding(Code.CALIBRATION, message),))
+
+
 def _other_settings(then: RadioSettings, now: RadioSettings, experiment: Experiment) -> Iterator[str]:
     """Each setting that has changed enough to matter, with both of its values."""
     if abs(then.frequency_hz - now.frequency_hz) > _SAME_HZ:

@@ -8,15 +8,11 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.files import make_folder, refuse_existing, write_atomically
 from drivers.recording.writer import DATA, META, stem_of, to_words
-from testbed.link.sources.live import loop_frames
+from testbed.link.sources.live import exported_frames
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
 
 _SUFFIXES = (".npy", ".cf32", ".ci16")
-
-
-def exported_frames(experiment: Experiment, modem: Modem) -> int:
-    return loop_frames(experiment.replace(channel="cable", frames=None), modem)
 
 
 def export_waveform(experiment: Experiment, path: Path, per_antenna: bool) -> list[Path]:

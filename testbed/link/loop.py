@@ -44,7 +44,12 @@ def follow(source: Source, stop: Event, watch: Watcher) -> LinkResult:
                     break
                 observation = receiver.process(snapshot)
                 deadline = deadline or time.monotonic() + (source.experiment.seconds or float("inf"))
-                if watch(receiver, observation) or stop.is_set() or time.monotonic() >= deadline:
+                if (
+                    watch(receiver, observation)
+                    or receiver.finished
+                    or stop.is_set()
+                    or time.monotonic() >= deadline
+                ):
                     break
     except RadioError as lost:
         failure, error = Failure.RADIO, str(lost)

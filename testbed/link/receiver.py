@@ -1,5 +1,6 @@
 """From snapshots to results: the receiver, the error counter and the measures of quality, joined up."""
 
+import math
 import time
 from dataclasses import dataclass
 
@@ -83,6 +84,11 @@ class Receiver:
         self._updated = time.monotonic()
         return Observation(snapshot, reception, labels)
 
+    @property
+    def finished(self) -> bool:
+        """Whether the frames that the experiment asks for are all counted."""
+        return self.detected + self.missed >= (self.source.experiment.frames or math.inf)
+
     def rates(self) -> dict[str, ErrorRate]:
         return self._scores.rates()
 
@@ -114,6 +120,7 @@ class Receiver:
             reconnects=source.reconnects,
             detectors=self.rates(),
             findings=[
+                *source.findings,
                 *source.corrections.findings,
                 *advice.link_findings(source, quality, self.detected, self.missed),
                 *self._timeline.findings(self.detected + self.missed),

@@ -27,7 +27,7 @@ from testbed.gui.worker.messages import Order, State
 from testbed.gui.worker.pictures import picture_of
 from testbed.link.loop import follow
 from testbed.link.receiver import Observation, Receiver, make_detectors
-from testbed.link.replay import ReplaySource
+from testbed.link.replay import open_source
 from testbed.link.sources.live import LiveSource
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
@@ -130,7 +130,7 @@ class Worker(logging.Handler):
         self._finish(follow(source, Cancel(stop), self._watch).error, stop)
 
     def _replay(self, experiment: Experiment, path: str, stop: Event) -> None:
-        source = ReplaySource([path], experiment.model_dump(exclude_unset=True))
+        source = open_source([path], experiment)
 
         def slowly(receiver: Receiver, observation: Observation) -> None:
             self._watch(receiver, observation)
@@ -161,11 +161,7 @@ class Worker(logging.Handler):
                 self._state.notice = ""
         self._next_frame, self._heard_at = (observation.snapshot.loop.stop + 4096) % 2**31, time.monotonic()
         self._state.phase = "searching" if observation.reception is None else "locked"
-        if (
-            self._state.picture is None
-            or receiver.source.experiment.frames
-            or isinstance(receiver.source, ReplaySource)
-        ):
+        if self._state.picture is None or receiver.source.experiment.frames or receiver.source.recording:
             self._state.picture = picture_of(self._runs, receiver, observation, self._rng)
 
 

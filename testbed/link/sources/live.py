@@ -1,7 +1,7 @@
 """Snapshots from a radio, with fresh frames on the air as the run goes on."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from threading import Event
 
@@ -14,6 +14,7 @@ from testbed.bench.calibration_file import load_calibration
 from testbed.bench.corrections import Corrections, corrections_for
 from testbed.bench.gains import requested, set_up
 from testbed.bench.simulation import redraws_channel
+from testbed.findings import Finding
 from testbed.link.recording import check_recordable
 from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.modem import Modem
@@ -38,10 +39,16 @@ def loop_frames(experiment: Experiment, modem: Modem) -> int:
     return count
 
 
+def exported_frames(experiment: Experiment, modem: Modem) -> int:
+    """Frames in the loop that `export` writes."""
+    return loop_frames(experiment.replace(channel="cable", frames=None), modem)
+
+
 class LiveSource:
     """A `Source` on a bench. Creating it opens and configures the radio, and sets the levels."""
 
     recording: str | None = None
+    findings: Sequence[Finding] = ()
 
     def __init__(self, experiment: Experiment, bench: Bench, stop: Event, first_frame: int = 0) -> None:
         for name in ("ebn0", "tx_gain"):

@@ -1,11 +1,12 @@
 """What the link loop consumes, from a radio or from a recording."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from drivers.radio import Board, Capture, RadioSettings
 from testbed.bench.corrections import Corrections
+from testbed.findings import Finding
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
 
@@ -44,5 +45,9 @@ class Source(Protocol):
 
     @property
     def reconnects(self) -> int: ...
+
+    @property
+    def findings(self) -> Sequence[Finding]:
+        """What it has noticed of its own input so far."""
 
     def snapshots(self) -> Iterator[Snapshot]: ...

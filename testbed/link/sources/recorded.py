@@ -1,0 +1,127 @@
+"""Snapshots from this testbed's own recordings, which carry their settings."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from drivers.errors import InputError
+from drivers.radio import Board, RadioSettings
+from drivers.recording.reader import CaptureFiles, until_damage
+from drivers.recording.streams import Segment, Stream
+from drivers.recording.writer import FORMAT_VERSION, NAMESPACE
+from testbed.bench import calibration_file
+from testbed.bench.corrections import Corrections, corrections_for, corrections_for_capture
+from testbed.detection.registry import BUILT_IN, detector_name
+from testbed.findings import Finding
+from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
+from testbed.modem.modem import Modem
+from testbed.settings.experiment import Experiment, note_ignored
+from testbed.settings.options import OPTIONS
+
+log = logging.getLogger(__name__)
+#: All that a replay takes from the user. The rest is as it was.
+_CHANGEABLE = {"detectors", "calibration", "frames"}
+#: These belonged to the live run alone.
+_FORGOTTEN = dict.fromkeys(("record", "out", "calibration", "frames", "seconds"))
+
+
+class RecordedSource:
+    """A `Source` that reads a recording one snapshot at a time. `asked` holds what the user gave."""
+
+    reconnects = 0
+    findings: Sequence[Finding] = ()
+    recording: str | None
+
+    def __init__(self, files: CaptureFiles, asked: Experiment) -> None:
+        _require_one_run(files.streams)
+        self._files, self.antennas, self.recording = files, files.antennas, files.name
+        stored = {key.removeprefix(f"{NAMESPACE}:"): value for key, value in files.streams[0].fields.items()}
+        self._restore(stored, asked.model_dump(include=_CHANGEABLE, exclude_unset=True, exclude_none=True))
+        self.modem = Modem(self.experiment.frame_format)
+        self.corrections = self._corrections(stored, asked.calibration)
+        fixed = sorted({*OPTIONS["Link"], "frequency", "sample_rate", "n_rx"} - _CHANGEABLE)
+        differing = (name for name in fixed if getattr(asked, name) != getattr(self.experiment, name))
+        note_ignored(asked, differing, "on a recording that carries its own settings")
+
+    def _restore(self, stored: dict[str, Any], changes: dict[str, Any]) -> None:
+        name = self.recording
+        if (version := stored["format_version"]) != FORMAT_VERSION:
+            raise InputError(f"{name} has format version {version}. Update mimo-testbed to read it.")
+        damaged = InputError(f"The settings in {name} are damaged. Restore it from a copy.")
+        try:
+            settings = stored["experiment"] | _FORGOTTEN
+            settings["detectors"] = changes.get("detectors") or _built_in(settings["detectors"])
+            self.settings = TypeAdapter(RadioSettings).validate_python(stored["radio_settings"])
+            self.boards = TypeAdapter(tuple[Board, ...]).validate_python(stored["boards"])
+            self.sender = TypeAdapter(Board).validate_python(stored["transmitter"])
+        except (KeyError, TypeError, ValueError):
+            raise damaged from None
+        if not self.settings.frequency_hz > self.settings.sample_rate_hz > 0:
+            raise damaged
+        self.experiment = Experiment.read(settings | changes, lambda key: f"{name}: {key}")
+
+    def _corrections(self, stored: dict[str, Any], path: str | None) -> Corrections:
+        """Those of the file at `path`, or else those that the run applied."""
+        whole = len(self.boards) == len(self.antennas)
+        if not whole:
+            log.warning(
+                "This is part of a recording of %d boards. Name its collection to use them all.",
+                len(self.boards),
+            )
+        if path:
+            found = calibration_file.load_calibration(path)
+            if not whole:
+                return corrections_for_capture(found, self.antennas)
+            # It is too late to precode what was sent.
+            unfaded = self.experiment.replace(fading="none")
+            return corrections_for(found, self.boards, self.sender, self.settings, unfaded)
+        if whole and "calibration" in stored:
+            found = calibration_file.from_dict(stored["calibration"], self._files.name)
+            return corrections_for(found, self.boards, self.sender, self.settings, self.experiment)
+        return Corrections()
+
+    def snapshots(self) -> Iterator[Snapshot]:
+        remaining = self.experiment.frames or 2**62
+        with until_damage(self._files.name):
+            for segment, read in self._files.segments():
+                loop, counted = self._frames_in(segment)
+                wanted = loop[: min(counted, remaining)]
+                yield Snapshot(read(segment.count), loop, wanted)
+                if (remaining := remaining - len(wanted)) <= 0:
+                    return
+
+    def _frames_in(self, segment: Segment) -> tuple[range, int]:
+        """The frames that were on the air, and how many of them the run counted."""
+        keys = "first_frame", "loop_frames", "counted_frames"
+        numbers = (segment.fields.get(f"{NAMESPACE}:{key}") for key in keys)
+        first, count, counted = (number if isinstance(number, int) else -1 for number in numbers)
+        plausible = 0 < counted <= count <= 1024 and 0 <= first <= 2**32 - count
+        if not (plausible and 0 < segment.count <= MAX_SNAPSHOT_SAMPLES):
+            raise InputError(f"A capture segment of {self.recording} is damaged. Restore it from a copy.")
+        return range(first, first + count), counted
+
+
+def _require_one_run(streams: Sequence[Stream]) -> None:
+    boards = streams[0].fields.get(f"{NAMESPACE}:boards")
+    runs = [stream.fields.get(f"{NAMESPACE}:experiment") for stream in streams]
+    if runs.count(runs[0]) < len(runs) or (isinstance(boards, list) and len(streams) > len(boards)):
+        raise InputError("These files are not the boards of one run. Replay one recording at a time.")
+
+
+def _built_in(names: Sequence[str]) -> list[str]:
+    """A file from elsewhere must not make this program import a module."""
+    kept = [name for name in names if ":" not in name and _known(name)]
+    if len(kept) < len(names):
+        log.warning(
+            "The recording names plug-in detectors. They are loaded only if you name them with `detectors`."
+        )
+    return kept or list(Experiment().detectors)
+
+
+def _known(name: str) -> bool:
+    try:
+        return detector_name(name) in BUILT_IN
+    except InputError:
+        return False
