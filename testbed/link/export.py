@@ -10,6 +10,7 @@ from drivers.files import make_folder, refuse_existing, write_atomically
 from drivers.recording.writer import DATA, META, stem_of, to_words
 from testbed.link.sources.live import exported_frames
 from testbed.modem.modem import Modem
+from testbed.scoring.payload import frames_to_send
 from testbed.settings.experiment import Experiment
 
 _SUFFIXES = (".npy", ".cf32", ".ci16")
@@ -24,7 +25,7 @@ def export_waveform(experiment: Experiment, path: Path, per_antenna: bool) -> li
             f"Cannot write {path.suffix} files. End the name in {', '.join((*_SUFFIXES, META))}."
         )
     modem = Modem(experiment.frame_format)
-    loop = modem.transmit(range(exported_frames(experiment, modem)))
+    loop = frames_to_send(modem, range(exported_frames(experiment, modem)))
     loop = loop.view(np.float32).clip(-1, 1).view(np.complex64)
     parts = {f"{stem}-tx{n + 1}": loop[n : n + 1] for n in range(2)} if per_antenna else {stem: loop}
     files = {

@@ -14,6 +14,7 @@ from testbed.link.results import Failure, LinkResult, Timing
 from testbed.link.sources.source import Snapshot, Source
 from testbed.link.sources.timeline import Timeline
 from testbed.modem.modem import Reception, Search
+from testbed.scoring.payload import sent_labels
 from testbed.scoring.quality import Quality
 from testbed.scoring.scoreboard import Scoreboard
 from testbed.scoring.statistics import ErrorRate
@@ -72,7 +73,7 @@ class Receiver:
         )
         labels, found = None, 0
         if reception is not None:
-            found, labels = len(reception.numbers), modem.labels(reception.numbers)
+            found, labels = len(reception.numbers), sent_labels(modem, reception.numbers)
             self._scores.add(reception, labels, snapshot.loop)
             self.quality.add_frames(reception, labels, modem.frame.constellation.points)
         self.detected += found

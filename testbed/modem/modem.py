@@ -60,23 +60,18 @@ class Modem:
         length = (count + 1) * self.frame_length
         return 4 * ((length + int(MAX_DRIFT * length) + 3 * EDGE) // 4)
 
-    def transmit(self, numbers: range, precoder: np.ndarray | None = None) -> np.ndarray:
-        """The frames back to back, (2, n) complex64. `precoder` (2, 2) is applied after the fading."""
-        frame, count = self.frame, len(numbers)
-        labels = frame.labels(numbers.start, count, self.n_vectors)
-        mixing = frame.amplitude * frame.fading(numbers.start, count)
-        body = self.waveform.modulate(
-            frame.constellation.points.astype(np.complex64).take(labels),
-            mixing if precoder is None else precoder @ mixing,
-        )
+    def transmit(self, numbers: range, labels: np.ndarray, precoder: np.ndarray | None = None) -> np.ndarray:
+        """The numbered frames back to back, (2, n) complex64.
+
+        `labels` (frames, n_vectors, 2) is their payload. `precoder` (2, 2) is applied after the fading.
+        """
+        frame = self.frame
+        mixing = frame.amplitude * frame.fading(numbers.start, len(numbers))
+        if precoder is not None:
+            mixing = precoder @ mixing
+        body = self.waveform.modulate(frame.constellation.points.astype(np.complex64).take(labels), mixing)
         heads = head.modulate(np.array(numbers), frame.signature)
         return np.concatenate([heads, body], axis=-1).reshape(N_STREAMS, -1)
-
-    def labels(self, numbers: np.ndarray) -> np.ndarray:
-        """The payload of the frames with these rising numbers, shaped as the decisions for them are."""
-        runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
-        labels = _stack([self.frame.labels(int(run[0]), len(run), self.n_vectors) for run in runs], 0)
-        return labels.reshape(len(numbers), *self.waveform.shape, N_STREAMS)
 
     def receive(
         self,

@@ -10,6 +10,7 @@ from drivers.simulated import SimulatedRadio
 from testbed import Experiment, run_link
 from testbed.bench.simulation import make_scene
 from testbed.modem.modem import Modem
+from testbed.scoring.payload import frames_to_send
 from tests.support import ideal_ber, reference_ebn0, shared
 
 NAMES = ("mmse", "type1", "mld")
@@ -99,11 +100,13 @@ def test_injected_fading_gives_the_reference_curve_and_never_clips():
     link = Experiment(waveform="ofdm", fading="rayleigh", ebn0=8, ppm=40, frames=2000, detectors=NAMES)
     for name, rate in run_link(link).detectors.items():
         assert abs(8 - reference_ebn0("8psk", name, rate.ber)) < 0.5
-    assert np.abs(Modem(link.frame_format).transmit(range(2000)).view(np.float32)).max() < 1
+    assert np.abs(frames_to_send(Modem(link.frame_format), range(2000)).view(np.float32)).max() < 1
 
 
 def test_dc_and_the_band_edges_are_empty():
-    body = Modem(Experiment(waveform="ofdm").frame_format).transmit(range(1))[:, 688:].reshape(2, -1, 80)
+    body = frames_to_send(Modem(Experiment(waveform="ofdm").frame_format), range(1))[:, 688:].reshape(
+        2, -1, 80
+    )
     power = (np.abs(np.fft.fft(body[..., 16:])) ** 2).mean(axis=(0, 1))
     assert np.flatnonzero(power < 1e-6).tolist() == [0, *range(25, 40)]
 

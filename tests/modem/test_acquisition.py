@@ -6,6 +6,7 @@ from testbed.modem.frame import FrameFormat
 from testbed.modem.kernels import preamble_metric
 from testbed.modem.modem import Modem
 from testbed.modem.single_carrier import pulse
+from testbed.scoring.payload import frames_to_send
 from tests.support import gaussian, shared
 
 MODEM = Modem(FrameFormat())
@@ -38,7 +39,7 @@ def test_no_frame_where_there_is_none(kind):
 
 
 def test_every_frame_of_a_loop_is_found_wherever_the_snapshot_starts():
-    rng, loop = np.random.default_rng(2), MODEM.transmit(range(70_000, 70_002))
+    rng, loop = np.random.default_rng(2), frames_to_send(MODEM, range(70_000, 70_002))
     n = MODEM.snapshot_length(2)
     for start in [*range(-100, 300, 3), *rng.integers(loop.shape[1], size=50)]:
         samples = loop.take(np.arange(start, start + n), axis=1, mode="wrap") + 0.01 * gaussian(rng, 2, n)
@@ -49,7 +50,7 @@ def test_every_frame_of_a_loop_is_found_wherever_the_snapshot_starts():
 
 @pytest.mark.parametrize("other", [{"seed": 1}, {"modulation": "qpsk"}, {"faded": True}])
 def test_frames_of_another_format_are_seen_but_not_counted(other):
-    reception, (search,) = receive(Modem(FrameFormat(**other)).transmit(range(5)))
+    reception, (search,) = receive(frames_to_send(Modem(FrameFormat(**other)), range(5)))
     assert reception is None
     assert search.preambles == 4
 

@@ -18,6 +18,7 @@ from testbed.findings import Finding
 from testbed.link.recording import check_recordable
 from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.modem import Modem
+from testbed.scoring.payload import frames_to_send
 from testbed.settings.experiment import Experiment, note_ignored
 from testbed.settings.options import OPTIONS
 
@@ -105,7 +106,7 @@ class LiveSource:
                 remaining -= count
 
     def _waveform(self, numbers: range) -> np.ndarray:
-        loop = self.modem.transmit(numbers, self.corrections.precoder)
+        loop = frames_to_send(self.modem, numbers, self.corrections.precoder)
         return self.corrections.calibration.predistort(loop) if self.corrections.calibration else loop
 
     def _select(self, capture: Capture) -> Capture:

@@ -1,0 +1,18 @@
+"""The test payload, which follows from the seed and the frame's number. The receiver never sees it."""
+
+import numpy as np
+
+from testbed.modem.frame import N_STREAMS
+from testbed.modem.modem import Modem
+
+
+def frames_to_send(modem: Modem, numbers: range, precoder: np.ndarray | None = None) -> np.ndarray:
+    """The samples (2, n) of these frames with their test payload."""
+    return modem.transmit(numbers, modem.frame.labels(numbers.start, len(numbers), modem.n_vectors), precoder)
+
+
+def sent_labels(modem: Modem, numbers: np.ndarray) -> np.ndarray:
+    """The payload of the frames with these numbers, shaped as the decisions for them are."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    labels = np.concatenate([modem.frame.labels(int(run[0]), len(run), modem.n_vectors) for run in runs])
+    return labels.reshape(len(numbers), *modem.waveform.shape, N_STREAMS)
