@@ -200,18 +200,17 @@ def clean_payload(
     terms: np.ndarray,
     y: np.ndarray,
 ) -> None:
-    """y[frame, n, r] = ((symbol - dc * tone) * turn - leakage) * whitening, for the symbols at `index`.
+    """y[frame, n, r] = (symbol - dc * tone) * turn - leakage, for the symbols at `index`.
 
-    `terms[r, frame]` is (dc, leakage, whitening).
+    `terms[r, frame]` is (dc, leakage).
     """
     for frame in range(y.shape[0]):
         for r in range(y.shape[2]):
-            dc, leakage, whitening = terms[r, frame, 0], terms[r, frame, 1], terms[r, frame, 2].real
+            dc, leakage = terms[r, frame, 0], terms[r, frame, 1]
             source = symbols[r, frame]
             for n in range(len(index)):
                 k = np.uint64(index[n])
-                value = (source[k] - dc * tone[k]) * turn[frame, n] - leakage
-                y[frame, n, r] = complex(value.real * whitening, value.imag * whitening)
+                y[frame, n, r] = (source[k] - dc * tone[k]) * turn[frame, n] - leakage
 
 
 @kernel
@@ -221,14 +220,14 @@ def gather_payload(
     bins: np.ndarray,
     dc: np.ndarray,
     turn: np.ndarray,
-    scale: np.ndarray,
+    phase: np.ndarray,
     y: np.ndarray,
 ) -> None:
-    """The payload's subcarriers, without DC, aligned by `turn` and scaled, in the order of `y`."""
+    """The payload's subcarriers, without DC, aligned by `turn` and `phase` (frames, n), in the order of `y`."""
     for frame in range(y.shape[0]):
         for n in range(y.shape[2]):
             factors = turn[symbols[n]]
             for r in range(y.shape[3]):
-                spectrum, weight = spectra[frame, symbols[n], r], scale[frame, n, r]
+                spectrum, weight = spectra[frame, symbols[n], r], phase[frame, n]
                 for k in range(y.shape[1]):
                     y[frame, k, n, r] = (spectrum[np.uint64(bins[k])] - dc[r, k]) * factors[k] * weight

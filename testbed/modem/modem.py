@@ -12,14 +12,16 @@ from testbed.modem.frame import N_STREAMS, FrameFormat
 from testbed.modem.ofdm import Ofdm
 from testbed.modem.single_carrier import SingleCarrier
 from testbed.modem.waveform import Waveform
+from testbed.modem.whitening import whiten
 
 
 @dataclass(frozen=True)
 class Reception:
     """The frames that every board decoded, in order of number, with the boards' antennas stacked.
 
-    `y`, `h`, `noise` and `h_error` are as in `Demodulated`, so N0 is 1. `paths` is as in `Sync`, and `echo`
-    is its worst over the boards. `cfo_hz` has one entry per board, and `starts` is on the first.
+    `y`, `h`, `noise` and `h_error` are as in `Demodulated`, with `y` and `h` whitened so that N0 is 1.
+    `paths` is as in `Sync`, and `echo` is its worst over the boards. `cfo_hz` has one entry per board, and
+    `starts` is on the first.
     """
 
     numbers: np.ndarray
@@ -105,7 +107,8 @@ class Modem:
             return None, searches
         syncs = [sync.of(numbers) for sync, _ in found]
         bodies = [
-            self.waveform.demodulate(samples, sync) for sync, (_, samples) in zip(syncs, found, strict=True)
+            whiten(self.waveform.demodulate(samples, sync))
+            for sync, (_, samples) in zip(syncs, found, strict=True)
         ]
         reception = Reception(
             numbers=numbers,

@@ -79,11 +79,11 @@ class Ofdm:
         pilots *= rotation(phases / (-2 * np.pi))[:, None, :, None]
 
         means, noise = self._fit(pilots)
-        whitening = (noise**-0.5).astype(np.float32)
+        rms = np.sqrt(noise).astype(np.float32)[..., None, None]
         raw = np.stack(
             [means[:, :, 0] + means[:, :, 1], (means[:, :, 0] - means[:, :, 1]) * self._signs[0]], axis=2
         )
-        raw *= whitening[..., None, None] / 2
+        raw /= 2 * rms  # smoothing weighs the channel against the noise
         h = self._smooth(raw, sync.common_starts - np.rint(sync.common_starts))
         excess = (np.vdot(h, h).real - np.vdot(raw, raw).real) / h.size + 1 / len(self._pilot_index)
 
@@ -91,9 +91,9 @@ class Ofdm:
         y = np.empty((len(phases), *self.shape, len(samples)), np.complex64)
         kernels.gather_payload(
             spectra, self._payload_index, self._bins % self._size, np.outer(dc, dc_tone), turn,
-            rotation(radians / (-2 * np.pi))[..., None] * whitening[:, None], y,
+            rotation(radians / (-2 * np.pi)), y,
         )  # fmt: skip
-        h = np.ascontiguousarray(h.transpose(0, 3, 1, 2))[:, :, None]
+        h = np.ascontiguousarray((h * rms).transpose(0, 3, 1, 2))[:, :, None]
         return Demodulated(y, h, noise, float(excess), cfo)
 
     def _transform(

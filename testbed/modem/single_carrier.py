@@ -70,16 +70,15 @@ class SingleCarrier:
 
         fit, residual = self._fit(pilots * np.exp(-1j * phases)[..., None])
         noise = np.vecdot(residual, residual).real / (self._pilot_index.size - 3) + NOISE_FLOOR
-        whitening = noise**-0.5
         steps = np.diff(phases, append=0).astype(np.float32)
         radians = phases.astype(np.float32)[:, self._before] + steps[:, self._before] * self._weight
         radians += (slope * self._payload_index).astype(np.float32)
         y = np.empty((len(phases), *self.shape, len(samples)), np.complex64)
         kernels.clean_payload(
             symbols, self._payload_index, tone, rotation(radians / np.float32(-2 * np.pi)),
-            np.stack([dc, fit[..., 2], whitening], axis=-1).astype(np.complex64), y[:, 0],
+            np.stack([dc, fit[..., 2]], axis=-1).astype(np.complex64), y[:, 0],
         )  # fmt: skip
-        h = (fit[..., :N_STREAMS] * whitening[..., None]).swapaxes(0, 1)[:, None, None].astype(np.complex64)
+        h = fit[..., :N_STREAMS].swapaxes(0, 1)[:, None, None].astype(np.complex64)
         return Demodulated(y, h, noise.T, 1 / self._pilot_index.size, sync.cfo + slope / (4 * np.pi))
 
     def _filter(self, samples: np.ndarray, sync: Sync) -> tuple[np.ndarray, np.ndarray]:

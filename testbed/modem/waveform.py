@@ -10,11 +10,12 @@ from testbed.modem.acquisition import Sync
 
 @dataclass(frozen=True)
 class Demodulated:
-    """One board's frames, whitened so that N0 = 1 at every antenna.
+    """One board's frames, with the channel and the noise that their pilots show.
 
     A frame is made of blocks that each have one H: a single block, or one per subcarrier. `y` is (frames,
-    blocks, n, n_rx) and `h` is (frames, blocks, 1, n_rx, 2). `noise` (frames, n_rx) is the power that was
-    divided out, and `h_error` what estimation adds to each |h|^2. `cfo` is in cycles per sample.
+    blocks, n, n_rx) and `h` is (frames, blocks, 1, n_rx, 2). `noise` (frames, n_rx) is its power at each
+    antenna, and `h_error` what estimation adds to each |h|^2, in units of that noise. `cfo` is in cycles per
+    sample.
     """
 
     y: np.ndarray
