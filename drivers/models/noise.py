@@ -11,14 +11,6 @@ _LOOP_BANDWIDTH_HZ = 50e3
 _WANDER_TIME_S = 1e-3
 
 
-def phasor(radians: np.ndarray) -> np.ndarray:
-    """exp(j radians) as complex64, several times faster than `np.exp`. Keep the angles small."""
-    radians = radians.astype(np.float32, copy=False)
-    result = np.empty(radians.shape, np.complex64)
-    result.real, result.imag = np.cos(radians), np.sin(radians)
-    return result
-
-
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0) -> np.ndarray:
     """Circular Gaussian complex64 values, by the Box-Muller transform, which NumPy vectorises.
 

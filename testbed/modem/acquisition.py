@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import gammainccinv
 
+from drivers.phasor import rotation
 from testbed.modem import head, kernels
 from testbed.modem.head import BLOCK, REFERENCE_BLOCKS, REFERENCE_START, SPECTRUM, TONES
 
@@ -111,7 +112,7 @@ def _windows(
     samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, n: int, cfo: np.ndarray | float
 ) -> np.ndarray:
     """n samples from each frame's reference on, without DC and carrier offset: (frames, n_rx, n)."""
-    turns = np.atleast_2d(kernels.rotation(np.multiply.outer(cfo, -np.arange(n))))
+    turns = np.atleast_2d(rotation(np.multiply.outer(cfo, -np.arange(n))))
     windows = np.zeros((len(starts), len(samples), n), np.complex64)
     kernels.cut(samples, dc, starts + REFERENCE_START, turns, windows)
     return windows

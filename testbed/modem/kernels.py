@@ -16,14 +16,6 @@ _RUN = 64  # symbols filtered with one fractional delay
 _PAIRS = HALF_SPAN + 1
 
 
-def rotation(cycles: np.ndarray) -> np.ndarray:
-    """exp(2 pi j cycles) as complex64, several times faster than `np.exp`."""
-    radians = (cycles - np.rint(cycles)).astype(np.float32, copy=False) * np.float32(2 * np.pi)
-    result = np.empty(radians.shape, np.complex64)
-    result.real, result.imag = np.cos(radians), np.sin(radians)
-    return result
-
-
 @kernel
 def _sum_rails(rails: np.ndarray) -> complex:
     real = imaginary = 0.0
@@ -223,7 +215,7 @@ def gather_payload(
     phase: np.ndarray,
     y: np.ndarray,
 ) -> None:
-    """The payload's subcarriers, without DC, aligned by `turn` and `phase` (frames, n), in the order of `y`."""
+    """The payload's subcarriers in the order of `y`, without DC, and aligned by `turn` and `phase`."""
     for frame in range(y.shape[0]):
         for n in range(y.shape[2]):
             factors = turn[symbols[n]]

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 from scipy import fft
 
+from drivers.phasor import rotation
 from testbed.modem import head, kernels
 from testbed.modem.acquisition import NOISE_FLOOR, Sync
 from testbed.modem.frame import N_STREAMS, FrameFormat, random_words
-from testbed.modem.kernels import rotation
 from testbed.modem.waveform import Demodulated, trusted_phases
 
 OCCUPIED = 0.75

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from drivers.phasor import rotation
 from testbed.modem import head, kernels
 from testbed.modem.acquisition import MAX_DRIFT, NOISE_FLOOR, Sync
 from testbed.modem.frame import N_STREAMS, FrameFormat, random_words
-from testbed.modem.kernels import HALF_SPAN, PHASES, rotation
+from testbed.modem.kernels import HALF_SPAN, PHASES
 from testbed.modem.waveform import Demodulated, trusted_phases
 
 ROLL_OFF = 0.35

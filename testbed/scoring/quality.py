@@ -11,6 +11,8 @@ from drivers.radio import Capture, clipped_share
 from testbed.modem.modem import Reception
 
 _EVM_STRIDE = 8
+#: Condition numbers are taken of this many matrices in a snapshot. All of OFDM's would double the time.
+_MOST_MATRICES = 64
 
 
 class Quality:
@@ -35,7 +37,9 @@ class Quality:
         sums["paths"] += reception.paths.sum(axis=0)
         sums["echo"] += reception.echo.sum()
         sums["cfo"] += np.array(reception.cfo_hz) * len(h)
-        sums["log_condition"] += np.log(condition_numbers(h)).mean(axis=1).sum()
+        matrices = h.reshape(-1, *h.shape[2:])
+        sample = matrices[np.linspace(0, len(matrices) - 1, min(len(matrices), _MOST_MATRICES)).astype(int)]
+        sums["log_condition"] += len(h) * float(np.log(condition_numbers(sample)).mean())
         x = points.astype(np.complex64).take(labels[:, :, ::_EVM_STRIDE])
         ideal = x[..., :1] * h[:, :, None, :, 0] + x[..., 1:] * h[:, :, None, :, 1]
         error = reception.y[:, :, ::_EVM_STRIDE] - ideal
@@ -112,7 +116,4 @@ class Quality:
 
 def condition_numbers(h: np.ndarray) -> np.ndarray:
     """Largest over smallest singular value of matrices (..., n_rx, 2), at most 1e6."""
-    h1, h2 = h[..., 0].astype(complex), h[..., 1].astype(complex)
-    u, v, c = np.vecdot(h1, h1).real, np.vecdot(h2, h2).real, np.abs(np.vecdot(h1, h2))
-    largest = (u + v) / 2 + np.hypot((u - v) / 2, c) + 1e-300
-    return (np.maximum((u + v - largest) / largest, 1e-12)) ** -0.5
+    return np.minimum(np.linalg.cond(h), 1e6)

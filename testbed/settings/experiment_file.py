@@ -1,6 +1,5 @@
 """Experiment files: TOML whose keys are spelled as the flags are."""
 
-import json
 import logging
 import os
 import re
@@ -8,6 +7,8 @@ import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
+
+import tomli_w
 
 from drivers.errors import InputError
 from drivers.files import read_text, write_atomically
@@ -75,13 +76,10 @@ def _beside(path: Path, value: Any) -> Any:
 
 def save_experiment(experiment: Experiment, path: Path) -> None:
     """Writes the settings that were given, and leaves the rest to their defaults."""
-    lines = [
-        "# A mimo-testbed experiment. 'mimo-testbed run --help' describes the keys.",
-        f"format-version = {FORMAT_VERSION}",
-    ]
+    values: dict[str, Any] = {"format-version": FORMAT_VERSION}
     for name, value in experiment.to_dict().items():
         if name in experiment.model_fields_set:
             is_file = name in _INPUTS and "." in value
-            text = json.dumps(str(Path(value).resolve()) if is_file else value, ensure_ascii=False)
-            lines.append(f"{name.replace('_', '-')} = {text}")
-    write_atomically(path, "\n".join(lines) + "\n")
+            values[name.replace("_", "-")] = str(Path(value).resolve()) if is_file else value
+    heading = "# A mimo-testbed experiment. 'mimo-testbed run --help' describes the keys.\n"
+    write_atomically(path, heading + tomli_w.dumps(values))

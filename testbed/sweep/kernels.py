@@ -33,7 +33,11 @@ def _box_muller(key: np.uint64, power: float, rails: np.ndarray) -> None:
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0) -> np.ndarray:
-    """As `drivers.models.noise.complex_normal`, in a fraction of the time."""
+    """Distributed as `drivers.models.noise.complex_normal`, in a fraction of the time.
+
+    The two take their random bits differently, and neither may change: a stored sweep resumes on this one's
+    draws, and the other fixes the counts of a seeded link.
+    """
     values = np.empty(shape, np.complex64)
     _box_muller(_U(rng.bit_generator.random_raw()), float(power), values.reshape(-1).view(np.float32))
     return values
