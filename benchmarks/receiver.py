@@ -1,5 +1,6 @@
 """The whole receiver, from samples to error counts, against one FIR filter over the same samples."""
 
+from collections.abc import Callable
 from functools import partial
 from threading import Event
 
@@ -9,8 +10,9 @@ from scipy.signal import oaconvolve
 from benchmarks.report import at_most, table
 from testbed import Experiment
 from testbed.bench.bench import Bench
-from testbed.link.receiver import Receiver
+from testbed.link.decoder import Decoder
 from testbed.link.sources.live import LiveSource
+from testbed.link.totals import Totals
 from testbed.paper.timing import best_seconds
 from testbed.settings.experiment import WAVEFORMS
 
@@ -21,8 +23,9 @@ def _row(waveform: str) -> tuple[str, ...]:
         source = LiveSource(experiment, bench, Event())
         snapshot = next(source.snapshots())
     samples, taps = snapshot.capture[0], np.hanning(33).astype(np.float32)[None]
-    jobs = {
-        "receiver": partial(Receiver(source).process, snapshot),
+    decoder, totals = Decoder(source), Totals(source)
+    jobs: dict[str, Callable[[], object]] = {
+        "receiver": lambda: totals.add(decoder.decode(snapshot)),
         "fir": partial(oaconvolve, samples, taps, axes=1),
     }
     seconds = best_seconds(jobs, 200)

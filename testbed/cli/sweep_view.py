@@ -8,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from testbed.cli.terminal import Stop, out, print_json, progress_bar, say, stop_on_signals
-from testbed.link.receiver import make_detectors
+from testbed.link.decoder import make_detectors
 from testbed.report.formats import ber_text, figure
 from testbed.settings.experiment import Experiment
 from testbed.sweep.presentation import describe

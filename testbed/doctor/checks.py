@@ -15,8 +15,9 @@ from drivers.rig import Rig
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.gains import requested
 from testbed.doctor import display
-from testbed.link.receiver import Receiver
+from testbed.link.decoder import Decoder
 from testbed.link.sources.live import LiveSource
+from testbed.link.totals import Totals
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
 
@@ -76,11 +77,11 @@ def _radio(experiment: Experiment, bench: Bench, stop: Event) -> Iterator[Check]
     if stop.is_set():
         return
     source = LiveSource(link, bench, stop)
-    receiver = Receiver(source)
+    decoder, totals = Decoder(source), Totals(source)
     for snapshot in source.snapshots():
-        receiver.process(snapshot)
+        totals.add(decoder.decode(snapshot))
     bench.mute()
-    yield from _paths(receiver)
+    yield from _paths(totals)
 
 
 def _board(radio: Ad936x, rate_hz: float) -> Iterator[Check]:
@@ -126,14 +127,14 @@ def _loopback(radio: Ad936x) -> Check:
     return Check("Digital loopback", "ok", "Both channels return the samples that were sent.")
 
 
-def _paths(receiver: Receiver) -> Iterator[Check]:
-    result = receiver.result()
+def _paths(totals: Totals) -> Iterator[Check]:
+    result = totals.result()
     gains = f"at a TX gain of {result.tx_gain_db:g} dB and an RX gain of {result.rx_gain_db:g} dB"
     if not result.frames_detected:
         advice = "Connect each TX to an RX through a 30 dB attenuator, or fit antennas."
         yield Check("Paths", "fail", f"No receiver hears a transmitter {gains}. {advice}")
         return
-    paths = receiver.quality.paths_db
+    paths = totals.quality.paths_db
     for (rx, tx), snr_db in np.ndenumerate(paths):
         absent = snr_db < paths.max() - _ABSENT_DB
         text = (

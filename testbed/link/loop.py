@@ -10,12 +10,13 @@ from drivers.radio import Radio, RadioError
 from drivers.recording.writer import Recorder
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
+from testbed.link.decoder import Decoder, Observation, make_detectors
 from testbed.link.prefetch import prefetch
-from testbed.link.receiver import Observation, Receiver, make_detectors
 from testbed.link.recording import record, start_recording
 from testbed.link.results import Failure, LinkResult
 from testbed.link.sources.live import LiveSource
 from testbed.link.sources.source import Snapshot, Source
+from testbed.link.totals import Totals
 from testbed.settings.experiment import Experiment, experiment_of
 from testbed.version import __version__
 
@@ -25,7 +26,7 @@ PATIENCE = 25
 _UPDATE_S = 0.1
 
 #: Called after each snapshot. Returning True ends the run.
-Watcher = Callable[[Receiver, Observation], bool | None]
+Watcher = Callable[[Totals, Observation], bool | None]
 
 
 def follow(source: Source, stop: Event, watch: Watcher) -> LinkResult:
@@ -33,7 +34,7 @@ def follow(source: Source, stop: Event, watch: Watcher) -> LinkResult:
 
     A failing radio or a link without a frame gives a result whose `error` says so.
     """
-    receiver = Receiver(source)
+    decoder, totals = Decoder(source), Totals(source)
     deadline, failure, error = None, None, None
     recorder = start_recording(source, __version__)
     try:
@@ -42,11 +43,11 @@ def follow(source: Source, stop: Event, watch: Watcher) -> LinkResult:
                 if recorder and (error := _record(recorder, source, snapshot)):
                     failure = Failure.DISK
                     break
-                observation = receiver.process(snapshot)
+                observation = totals.add(decoder.decode(snapshot))
                 deadline = deadline or time.monotonic() + (source.experiment.seconds or float("inf"))
                 if (
-                    watch(receiver, observation)
-                    or receiver.finished
+                    watch(totals, observation)
+                    or totals.finished
                     or stop.is_set()
                     or time.monotonic() >= deadline
                 ):
@@ -56,7 +57,7 @@ def follow(source: Source, stop: Event, watch: Watcher) -> LinkResult:
     finally:
         if recorder:
             recorder.close()
-    return receiver.result(failure, error)
+    return totals.result(failure, error)
 
 
 def _record(recorder: Recorder, source: Source, snapshot: Snapshot) -> str | None:
@@ -71,13 +72,13 @@ def reporter(on_update: Callable[[LinkResult], None] | None, give_up: bool = Fal
     """A watcher that passes on the results so far, ten times a second at most."""
     snapshots, due = 0, 0.0
 
-    def watch(receiver: Receiver, observation: Observation) -> bool:
+    def watch(totals: Totals, observation: Observation) -> bool:
         nonlocal snapshots, due
         snapshots += 1
         if on_update and time.monotonic() >= due:
-            on_update(receiver.result())
+            on_update(totals.result())
             due = time.monotonic() + _UPDATE_S
-        return give_up and snapshots >= PATIENCE and not receiver.detected
+        return give_up and snapshots >= PATIENCE and not totals.detected
 
     return watch
 

@@ -57,9 +57,9 @@ class Sync:
 
 
 def acquire(
-    samples: np.ndarray, frame_length: int, signature: int, wanted: range, carrier: float, earliest: float = 0
+    samples: np.ndarray, frame_length: int, signature: int, wanted: range, carrier: float
 ) -> tuple[Sync | None, int]:
-    """The first whole copy of each `wanted` frame from sample `earliest` on, and a count of clear preambles.
+    """The first whole copy of each `wanted` frame, and a count of clear preambles.
 
     `samples` is (n_rx, n) complex64, and `carrier` the carrier frequency in cycles per sample.
     """
@@ -81,7 +81,7 @@ def acquire(
     common = coarse + _peak(together)[0]
     numbers = _read_headers(samples, dc, np.rint(common).astype(int), cfo, noise, signature)
 
-    valid = (numbers >= wanted.start) & (numbers < wanted.stop) & (common >= earliest)
+    valid = (numbers >= wanted.start) & (numbers < wanted.stop)
     stretch = _stretch(common[valid], frame_length, 1 / (1 + cfo / carrier))
     back = _REFERENCE_CENTRE * (stretch - 1)  # timing was measured there, not at the first sample
     valid &= common - back + frame_length * stretch <= samples.shape[1]

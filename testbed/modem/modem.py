@@ -1,7 +1,7 @@
 """Whole frames out, and equation (1) back in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -33,6 +33,11 @@ class Reception:
     paths: np.ndarray
     echo: np.ndarray
     cfo_hz: tuple[float, ...]
+
+    def only(self, keep: np.ndarray) -> "Reception":
+        """With only the frames that the mask `keep` marks."""
+        arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, **{name: value[keep] for name, value in arrays.items()})
 
 
 @dataclass(frozen=True)
@@ -81,20 +86,14 @@ class Modem:
         wanted: range,
         frequency_hz: float,
         sample_rate_hz: float,
-        earliest: float = 0,
     ) -> tuple[Reception | None, list[Search]]:
-        """Synchronise each board's snapshot (n_rx, n) on its own, then match their frames by number.
-
-        Frames that begin before sample `earliest` of the first board are left out.
-        """
+        """Synchronise each board's snapshot (n_rx, n) on its own, then match their frames by number."""
         found = []
         searches: list[Search] = []
         for samples in boards:
             samples = np.ascontiguousarray(samples, np.complex64)
             carrier = frequency_hz / sample_rate_hz
-            sync, preambles = acquire(
-                samples, self.frame_length, self.frame.signature, wanted, carrier, 0 if searches else earliest
-            )
+            sync, preambles = acquire(samples, self.frame_length, self.frame.signature, wanted, carrier)
             if sync is None:
                 searches.append(Search(0, preambles))
             else:

@@ -1,16 +1,20 @@
-"""Counts each detector's errors. This is the only part of the receiver that knows the payload."""
+"""Counts each detector's errors, and finds the independent clusters that its interval rests on."""
 
-import time
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from testbed.detection.detector import Detector
-from testbed.modem.modem import Reception
 from testbed.scoring.statistics import Clusters, ErrorRate
 
 #: Fewer TX loops than this say too little about the scatter between them.
 _ENOUGH_LOOPS = 8
+
+
+def errors_per_frame(decided: np.ndarray, sent: np.ndarray) -> np.ndarray:
+    """The bits in which two arrays of labels differ, for each entry of their first axis."""
+    wrong = np.bitwise_count(decided.astype(np.uint8) ^ sent)
+    return wrong.reshape(len(sent), -1).sum(axis=1, dtype=np.int32)
 
 
 @dataclass
@@ -19,7 +23,6 @@ class _Score:
     by_frame: Clusters = field(default_factory=Clusters)
     by_loop: Clusters = field(default_factory=Clusters)
     frame_errors: int = 0
-    seconds: float = 0.0
 
 
 class Scoreboard:
@@ -30,37 +33,28 @@ class Scoreboard:
     otherwise the interval widens to that of the loops where they are seen to differ.
     """
 
-    def __init__(self, detectors: dict[str, Detector], bits_per_frame: int, shared_channel: bool) -> None:
-        self._detectors = detectors
+    def __init__(self, names: Sequence[str], bits_per_frame: int, shared_channel: bool) -> None:
         self._bits_per_frame = bits_per_frame
         self._shared_channel = shared_channel
         self._loop = range(0)
         self._copies = np.zeros(0, int)
-        self._scores = {name: _Score(np.zeros(0, int)) for name in detectors}
+        self._scores = {name: _Score(np.zeros(0, int)) for name in names}
 
-    def add(self, reception: Reception, labels: np.ndarray, loop: range) -> None:
-        """Score a snapshot of the TX loop `loop`. `labels` has the shape of the decisions."""
+    def add(self, numbers: np.ndarray, errors: Mapping[str, np.ndarray], loop: range) -> None:
+        """Add each detector's bit errors in the numbered frames, which come from the TX loop `loop`."""
         if loop != self._loop:
             for score in self._scores.values():
                 score.by_frame, score.by_loop = self._totals(score)
                 score.pending = np.zeros(len(loop), int)
             self._loop, self._copies = loop, np.zeros(len(loop), int)
-        slots = (reception.numbers - loop.start) % len(loop)  # another tool's capture may hold any frame
+        slots = (numbers - loop.start) % len(loop)  # another tool's capture may hold any frame
         np.add.at(self._copies, slots, 1)
-        for name, detector in self._detectors.items():
-            score, started = self._scores[name], time.perf_counter()
-            decided = detector.decide(reception.y, reception.h, 1.0)
-            score.seconds += time.perf_counter() - started
-            wrong = np.bitwise_count(decided.astype(np.uint8) ^ labels)
-            errors = wrong.reshape(len(slots), -1).sum(axis=1, dtype=np.int32)
-            np.add.at(score.pending, slots, errors)
-            score.frame_errors += int(np.count_nonzero(errors))
+        for name, score in self._scores.items():
+            np.add.at(score.pending, slots, errors[name])
+            score.frame_errors += int(np.count_nonzero(errors[name]))
 
     def rates(self) -> dict[str, ErrorRate]:
         return {name: self._rate(score) for name, score in self._scores.items()}
-
-    def seconds(self) -> dict[str, float]:
-        return {name: score.seconds for name, score in self._scores.items()}
 
     def _totals(self, score: _Score) -> tuple[Clusters, Clusters]:
         bits = self._copies * self._bits_per_frame

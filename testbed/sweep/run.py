@@ -12,8 +12,8 @@ from drivers.errors import InputError
 from drivers.radio import RadioError
 from testbed.bench.bench import Bench
 from testbed.findings import Code, has
+from testbed.link.decoder import make_detectors
 from testbed.link.loop import Watcher
-from testbed.link.receiver import make_detectors
 from testbed.settings.experiment import Experiment, experiment_of, note_ignored
 from testbed.sweep import engines, presentation, store, through_radio
 from testbed.sweep.chunks import Trials
@@ -94,7 +94,7 @@ class Sweep:
                 self._points = [tally.point() for tally in tallies]
         self._complete = all(point.complete for point in self._points)
 
-    def through(self, bench: Bench, watch: Watcher = lambda receiver, observation: None) -> None:
+    def through(self, bench: Bench, watch: Watcher = lambda totals, observation: None) -> None:
         experiment = self._experiment
         note_ignored(experiment, ("scheduler", "record"), "in a sweep through a radio")
         count = len(through_radio.steps(experiment)[1])

@@ -10,10 +10,11 @@ from drivers.models.channels import Fading
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
 from testbed.findings import Code, Finding
+from testbed.link.decoder import Observation
 from testbed.link.loop import PATIENCE, Watcher, follow
-from testbed.link.receiver import Observation, Receiver
 from testbed.link.results import Failure
 from testbed.link.sources.live import LiveSource
+from testbed.link.totals import Totals
 from testbed.scoring.statistics import shortfall
 from testbed.settings.experiment import Experiment
 from testbed.sweep import engines
@@ -56,16 +57,16 @@ def measure(
     source.frames = cap = min(cap, _FRAMES_APART - source.loop_frames)
     snapshots = 0
 
-    def enough(receiver: Receiver, observation: Observation) -> bool:
+    def enough(totals: Totals, observation: Observation) -> bool:
         nonlocal snapshots
         snapshots += 1
-        frames = receiver.detected + receiver.missed
-        watch(receiver, observation)
+        frames = totals.detected + totals.missed
+        watch(totals, observation)
         factor = (
-            math.inf if fixed else max(shortfall(r, experiment.precision) for r in receiver.rates().values())
+            math.inf if fixed else max(shortfall(r, experiment.precision) for r in totals.rates().values())
         )
         progress(min(max(frames / cap, 1 / max(factor, 1)), 1))
-        return snapshots >= PATIENCE and (factor <= 1 or not receiver.detected)
+        return snapshots >= PATIENCE and (factor <= 1 or not totals.detected)
 
     result = follow(source, cancel, enough)
     findings, failure = list(result.findings), None

@@ -1,5 +1,7 @@
 """The whole link on the simulated radio, with its default impairments."""
 
+from threading import Event
+
 import numpy as np
 import pytest
 from scipy.special import erfc
@@ -8,7 +10,10 @@ from drivers.models.channels import Matrices, cable
 from drivers.models.front_end import Impairments
 from drivers.simulated import Scene, SimulatedRadio
 from testbed import Experiment, run_link
+from testbed.bench.bench import Bench
 from testbed.detection import linear
+from testbed.link.decoder import Decoder
+from testbed.link.sources.live import LiveSource
 from tests.support import ideal_ber, reference_ebn0, reference_table, shared
 
 
@@ -170,3 +175,16 @@ def test_a_file_has_the_set_ebn0_on_either_side_of_counting_as_cables(crosstalk,
 def test_a_function_serves_as_a_detector():
     (name,) = run_link(detectors=[linear.zf], frames=4).detectors
     assert name == "testbed.detection.linear:zf"
+
+
+def test_decoding_does_not_depend_on_earlier_snapshots():
+    with Bench() as bench:
+        source = LiveSource(Experiment(frames=12, ebn0=5), bench, Event())
+        snapshots = list(source.snapshots())
+    decoder = Decoder(source)
+    forward = [decoder.decode(snapshot).errors["mld"].tolist() for snapshot in snapshots]
+    backward = [decoder.decode(snapshot).errors["mld"].tolist() for snapshot in snapshots[::-1]]
+    assert (
+        forward == backward[::-1]
+        and np.sum(forward) == run_link(frames=12, ebn0=5).detectors["mld"].bit_errors
+    )

@@ -203,6 +203,8 @@ def test_a_lost_frame_counts_as_missed(heard, tmp_path):
     np.save(tmp_path / "c.npy", spoiled)
     result = replay(tmp_path / "c.npy", LINK)
     assert (result.frames_detected, result.frames_missed) == (19, 1) and "NaN" in result.warnings[0]
+    result = replay(tmp_path / "c.npy", LINK, frames=8)
+    assert (result.frames_detected, result.frames_missed) == (7, 1)
 
 
 @pytest.mark.parametrize(
@@ -269,7 +271,9 @@ def test_segments_are_joined_unless_they_show_a_gap(heard, tmp_path, jump, frame
 def test_limits_and_notices(heard, tmp_path, caplog):
     np.save(tmp_path / "c.npy", np.pad(heard, ((0, 0), (0, heard.shape[1]))))
     assert "cover only 4" in replay(tmp_path / "c.npy", LINK).warnings[0]
-    assert 3 <= replay(tmp_path / "c.npy", LINK, frames=3).frames_detected <= 6
+    for frames in (1, 3, 5, 6, 13):
+        result = replay(tmp_path / "c.npy", LINK, frames=frames)
+        assert (result.frames_detected, result.detectors["mld"].bits) == (frames, frames * 1024)
     for seed in (1, 2):
         run_link(record=tmp_path / str(seed), frames=4, seed=seed)
     assert (

@@ -1,11 +1,9 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy.special import erfc
 
 from testbed import make_detector
-from testbed.scoring.scoreboard import Scoreboard
+from testbed.scoring.scoreboard import Scoreboard, errors_per_frame
 from testbed.scoring.statistics import Clusters
 from tests.support import gaussian
 
@@ -35,12 +33,12 @@ def test_coverage_where_frames_share_a_channel(known):
     rng, detector = np.random.default_rng(2), make_detector("zf", "qpsk")
     labels, covered = np.zeros((4, 1, 64, 2), np.uint8), 0
     for _ in range(200):
-        board = Scoreboard({"zf": detector}, 256, shared_channel=known)
+        board = Scoreboard(["zf"], 256, shared_channel=known)
         for first in range(0, 240, 4):
             h = np.broadcast_to(gaussian(rng, 2, 2) * np.sqrt(2 * 4), (4, 1, 1, 2, 2))
             y = h.sum(axis=-1) * detector.constellation.points[0] + gaussian(rng, 4, 1, 64, 2)
-            reception = SimpleNamespace(numbers=first + np.arange(4), y=y.astype("F"), h=h.astype("F"))
-            board.add(reception, labels, range(first, first + 4))
+            errors = errors_per_frame(detector.decide(y.astype("F"), h.astype("F"), 1.0), labels)
+            board.add(first + np.arange(4), {"zf": errors}, range(first, first + 4))
         low, high = board.rates()["zf"].ber_ci
         covered += low < rayleigh_ber(4) < high
     assert 0.91 < covered / 200 < 0.99

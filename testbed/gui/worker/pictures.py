@@ -3,9 +3,11 @@
 import numpy as np
 
 from drivers.radio import clipped_share
+from testbed.detection.detector import Detector
 from testbed.gui.worker.messages import Picture, Symbols
-from testbed.link.receiver import Observation, Receiver
+from testbed.link.decoder import Observation
 from testbed.link.results import Failure
+from testbed.link.totals import Totals
 from testbed.modem.modem import Reception
 from testbed.scoring.quality import condition_numbers
 
@@ -15,20 +17,26 @@ _BINS, _SEGMENTS = 256, 48
 _WINDOW = np.hanning(_BINS).astype(np.float32)
 
 
-def picture_of(run: int, receiver: Receiver, observation: Observation, rng: np.random.Generator) -> Picture:
+def picture_of(
+    run: int,
+    totals: Totals,
+    observation: Observation,
+    detectors: dict[str, Detector],
+    rng: np.random.Generator,
+) -> Picture:
     samples, reception, source = (
         np.concatenate(observation.snapshot.capture),
         observation.reception,
-        receiver.source,
+        totals.source,
     )
     symbols = h_db = condition = None
     if reception is not None and observation.labels is not None:
-        symbols = _symbols(receiver, reception, observation.labels, rng)
+        symbols = _symbols(detectors, reception, observation.labels, rng)
         h = reception.h[-1, :, 0]
         h_db, condition = 10 * np.log10(np.abs(h) ** 2 + 1e-3), condition_numbers(h)
     return Picture(
         run=run,
-        result=receiver.result(None if reception is not None else Failure.NO_FRAME),
+        result=totals.result(None if reception is not None else Failure.NO_FRAME),
         spectrum_db=_spectrum_db(samples),
         peaks_db=20 * np.log10(np.abs(samples.view(np.float32)).max(axis=1) + 1e-5),
         clipping=clipped_share(samples),
@@ -40,12 +48,12 @@ def picture_of(run: int, receiver: Receiver, observation: Observation, rng: np.r
 
 
 def _symbols(
-    receiver: Receiver, reception: Reception, labels: np.ndarray, rng: np.random.Generator
+    detectors: dict[str, Detector], reception: Reception, labels: np.ndarray, rng: np.random.Generator
 ) -> Symbols:
     frame, block, n = (rng.integers(size, size=_SYMBOLS) for size in labels.shape[:3])
     y, h, sent = reception.y[frame, block, n], reception.h[frame, block], labels[frame, block, n]
-    constellation, estimates = receiver.source.modem.frame.constellation, {}
-    for name, detector in receiver.detectors.items():
+    constellation, estimates = next(iter(detectors.values())).constellation, {}
+    for name, detector in detectors.items():
         # As blocks of two, which the kernel that the link has compiled already takes.
         estimates[name] = detector.estimate(np.repeat(y[:, None], 2, axis=1), h, 1.0)[:, 0]
     wrong = {name: constellation.nearest(x_hat) != sent for name, x_hat in estimates.items()}

@@ -22,13 +22,15 @@ from testbed.bench.calibrating import calibrate_bench
 from testbed.bench.calibration_file import save_calibration
 from testbed.bench.cancel import Cancel
 from testbed.bench.simulation import redraws_channel
+from testbed.detection.detector import Detector
 from testbed.failures import explain, wants_traceback
 from testbed.gui.worker.messages import Order, State
 from testbed.gui.worker.pictures import picture_of
+from testbed.link.decoder import Observation, make_detectors
 from testbed.link.loop import follow
-from testbed.link.receiver import Observation, Receiver, make_detectors
 from testbed.link.replay import open_source
 from testbed.link.sources.live import LiveSource
+from testbed.link.totals import Totals
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
 from testbed.sweep.run import Sweep
@@ -48,7 +50,8 @@ class Worker(logging.Handler):
         self._orders: SimpleQueue[tuple[Order, Event] | None] = SimpleQueue()
         self.quit = Event()
         self._rng = np.random.default_rng(0)
-        self._receiver: Receiver | None = None
+        self._totals: Totals | None = None
+        self._detectors: dict[str, Detector] = {}
         self._runs = self._next_frame = 0
         self._heard_at = 0.0
         #: Such a notice, like that of compiling, is out of date once the first picture is there.
@@ -132,8 +135,8 @@ class Worker(logging.Handler):
     def _replay(self, experiment: Experiment, path: str, stop: Event) -> None:
         source = open_source([path], experiment)
 
-        def slowly(receiver: Receiver, observation: Observation) -> None:
-            self._watch(receiver, observation)
+        def slowly(totals: Totals, observation: Observation) -> None:
+            self._watch(totals, observation)
             stop.wait(_REPLAY_PAUSE_S)
 
         self._finish(follow(source, Cancel(stop), slowly).error, stop)
@@ -154,15 +157,16 @@ class Worker(logging.Handler):
     def _advance(self, share: float) -> None:
         self._state.progress, self._heard_at = share, time.monotonic() + _STALLED_S
 
-    def _watch(self, receiver: Receiver, observation: Observation) -> None:
-        if receiver is not self._receiver:
-            self._receiver, self._runs = receiver, self._runs + 1
+    def _watch(self, totals: Totals, observation: Observation) -> None:
+        if totals is not self._totals:
+            self._totals, self._runs = totals, self._runs + 1
+            self._detectors = make_detectors(totals.source.experiment)
             if self._notice_is_transient:
                 self._state.notice = ""
         self._next_frame, self._heard_at = (observation.snapshot.loop.stop + 4096) % 2**31, time.monotonic()
         self._state.phase = "searching" if observation.reception is None else "locked"
-        if self._state.picture is None or receiver.source.experiment.frames or receiver.source.recording:
-            self._state.picture = picture_of(self._runs, receiver, observation, self._rng)
+        if self._state.picture is None or totals.source.experiment.frames or totals.source.recording:
+            self._state.picture = picture_of(self._runs, totals, observation, self._detectors, self._rng)
 
 
 def _with_short_snapshots(experiment: Experiment) -> Experiment:

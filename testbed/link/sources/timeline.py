@@ -1,7 +1,5 @@
 """Where frames lie in another tool's capture, which is read in overlapping windows."""
 
-import math
-
 import numpy as np
 
 from testbed.findings import Code, Finding
@@ -12,22 +10,31 @@ class Timeline:
 
     def __init__(self, frame_length: int) -> None:
         self._frame_length = frame_length
-        self._last_start, self._reach, self._samples = -math.inf, 0, 0
+        self._last_start: float | None = None
+        self._reach = self._samples = 0
 
-    def enter(self, position: int, n: int) -> float:
-        """Take a window of n samples. Returns the sample in it from which on frames are new."""
+    def enter(self, position: int, n: int, starts: np.ndarray, most: float) -> tuple[np.ndarray, int]:
+        """Take a window of n samples, in which frames were found at `starts`.
+
+        Returns which of them are new, and how many frames are missing before those. Together they are `most`
+        at most. Nothing says when the transmission began or ended, so only gaps count as missing.
+        """
         if not position:
-            self._last_start, self._reach = -math.inf, 0
+            self._last_start, self._reach = None, 0
         self._samples += position + n - self._reach
         self._reach = position + n
-        return self._last_start + self._frame_length / 2 - position
-
-    def gaps(self, starts: np.ndarray) -> int:
-        """Frames missing between those found. Nothing says when the transmission began or ended."""
-        starts = np.sort(starts)
-        spaces = np.diff(starts, prepend=self._last_start if self._last_start > -math.inf else starts[0])
-        self._last_start = starts[-1]
-        return int(np.maximum(np.rint(spaces / self._frame_length) - 1, 0).sum())
+        new, missing = np.zeros(len(starts), bool), 0
+        for index in starts.argsort():
+            start = position + starts[index]
+            steps = 1 if self._last_start is None else round((start - self._last_start) / self._frame_length)
+            if steps < 1:  # the window before this one held it too
+                continue
+            room = most - new.sum() - missing
+            missing += int(min(steps - 1, room))
+            if steps > room:
+                break
+            new[index], self._last_start = True, start
+        return new, missing
 
     def findings(self, frames: int) -> tuple[Finding, ...]:
         """`frames` counts those detected and those missed."""

@@ -1,0 +1,121 @@
+"""Adds decoded snapshots up to the result of a link."""
+
+import math
+import time
+
+import numpy as np
+
+from testbed.bench.simulation import redraws_channel
+from testbed.link import advice
+from testbed.link.decoder import Observation
+from testbed.link.results import Failure, LinkResult, Timing
+from testbed.link.sources.source import Source
+from testbed.link.sources.timeline import Timeline
+from testbed.modem.modem import Search
+from testbed.scoring.quality import Quality
+from testbed.scoring.scoreboard import Scoreboard
+from testbed.scoring.statistics import ErrorRate
+from testbed.version import __version__
+
+
+class Totals:
+    """The counts and measures of one source so far."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.detected = 0
+        self.missed = 0
+        bits, names = source.modem.frame.constellation.bits_per_symbol, source.experiment.detectors
+        self.quality = Quality(bits)
+        self._scores = Scoreboard(
+            names, 2 * bits * source.modem.n_vectors, redraws_channel(source.experiment)
+        )
+        self._detector_seconds = dict.fromkeys(names, 0.0)
+        self._searches: list[Search] = []
+        self._captured_s, self._timeline = 0.0, Timeline(source.modem.frame_length)
+        self._settings = source.experiment.to_dict()
+        self._started = self._updated = time.monotonic()
+
+    def add(self, observation: Observation) -> Observation:
+        """Count the source's next snapshot. Returns it without the frames that did not count."""
+        snapshot, self._searches = observation.snapshot, observation.searches
+        n = snapshot.capture[0].shape[1]
+        if snapshot.position is None:
+            self.missed += len(snapshot.wanted) - (
+                len(observation.reception.numbers) if observation.reception else 0
+            )
+        else:
+            starts = observation.reception.starts if observation.reception else np.zeros(0)
+            keep, missed = self._timeline.enter(snapshot.position, n, starts, self._frames_left)
+            observation, self.missed = observation.only(keep), self.missed + missed
+        self.quality.add_samples(snapshot.capture)
+        if (reception := observation.reception) and observation.labels is not None:
+            self.detected += len(reception.numbers)
+            self._scores.add(reception.numbers, observation.errors, snapshot.loop)
+            self.quality.add_frames(
+                reception, observation.labels, self.source.modem.frame.constellation.points
+            )
+            for name, seconds in observation.seconds.items():
+                self._detector_seconds[name] += seconds
+        self._captured_s += n / self.source.settings.sample_rate_hz
+        self._updated = time.monotonic()
+        return observation
+
+    @property
+    def _frames_left(self) -> float:
+        return (self.source.experiment.frames or math.inf) - self.detected - self.missed
+
+    @property
+    def finished(self) -> bool:
+        """Whether the frames that the experiment asks for are all counted."""
+        return self._frames_left <= 0
+
+    def rates(self) -> dict[str, ErrorRate]:
+        return self._scores.rates()
+
+    def why_no_frames(self) -> str:
+        return advice.why_no_frames(self.source, self._searches, self.quality.clipping)
+
+    def result(self, failure: Failure | None = None, error: str | None = None) -> LinkResult:
+        """The results so far. Without a frame or another `failure`, they say why there is no frame."""
+        if failure is Failure.NO_FRAME or (failure is None and not self.detected):
+            failure, error = Failure.NO_FRAME, self.why_no_frames()
+        source, quality = self.source, self.quality
+        dead_tx, dead_rx = quality.dead()
+        seconds = self._updated - self._started
+        vectors = max(self.detected * source.modem.n_vectors, 1)
+        return LinkResult(
+            frames_detected=self.detected,
+            frames_missed=self.missed,
+            n_rx=sum(source.antennas),
+            ebn0_db=quality.ebn0_db,
+            cabled=quality.cabled,
+            cfo_hz=quality.cfo_hz,
+            evm_db=quality.evm_db,
+            condition_number=quality.condition_number,
+            clipping=quality.clipping,
+            dead_tx=dead_tx,
+            dead_rx=dead_rx,
+            tx_gain_db=source.settings.tx_gain_db,
+            rx_gain_db=source.settings.rx_gain_db,
+            reconnects=source.reconnects,
+            detectors=self.rates(),
+            findings=[
+                *source.findings,
+                *source.corrections.findings,
+                *advice.link_findings(source, quality, self.detected, self.missed),
+                *self._timeline.findings(self.detected + self.missed),
+            ],
+            error=error,
+            error_code=failure,
+            timing=Timing(
+                seconds=seconds,
+                air_time_share=min(self._captured_s / seconds, 1.0) if seconds else 0.0,
+                detector_ns_per_vector={
+                    name: 1e9 * spent / vectors for name, spent in self._detector_seconds.items()
+                },
+            ),
+            settings=self._settings,
+            recording=source.recording,
+            version=__version__,
+        )
