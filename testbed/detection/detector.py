@@ -1,17 +1,12 @@
 """A detection rule bound to a constellation: checked input, bounded memory, any batch shape."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from drivers.errors import InputError
-from testbed.detection import search
 from testbed.detection.batch import Batch
 from testbed.detection.constellations import Constellation
-from testbed.detection.generalized import Generalized
-
-Rule = Callable[[np.ndarray, np.ndarray, np.ndarray, Constellation], np.ndarray]
+from testbed.detection.rule import Estimator, Rule
 
 MAX_CANDIDATES = 2**20
 MAX_EVALUATIONS = 2 * 10**10
@@ -21,60 +16,89 @@ _CHUNK_EVALUATIONS = 2**16
 class Detector:
     """Detects x in y = Hx + w, for unit-energy symbols and white noise of power N0.
 
-    `y` is (..., n_rx), `h` is (..., n_rx, n_tx), and `n0` is a scalar or (...). Leading axes broadcast.
-    Get one from `make_detector`.
+    `make_detector` gives the built-in ones, each with its formula as its docstring.
+
+    Args:
+        name: What messages call it.
+        constellation: The points that were sent.
+        rule: A function of (y, h, n0, constellation) that returns X-hat. Its arrays have the shapes that
+            `estimate` takes, and leading axes that broadcast.
+
+    >>> import numpy as np
+    >>> from testbed import make_detector
+    >>> def matched(y, h, n0, constellation):
+    ...     return np.einsum("...rt,...r->...t", h.conj(), y)
+    >>> bpsk = make_detector("zf", "bpsk").constellation
+    >>> Detector("matched", bpsk, matched).decide([1, -1], np.eye(2), 0.1).tolist()
+    [0, 1]
     """
 
-    def __init__(self, name: str, constellation: Constellation, rule: Rule) -> None:
+    def __init__(self, name: str, constellation: Constellation, rule: Rule | Estimator) -> None:
         self.name = name
         self.constellation = constellation
-        self._rule = rule
+        self._rule = rule if isinstance(rule, Rule) else Rule(rule)
+        self.__doc__ = self._rule.formula or self.__doc__
 
     def __repr__(self) -> str:
         return f"make_detector({self.name!r}, {self.constellation.name!r})"
 
-    def estimate(self, y: ArrayLike, h: ArrayLike, n0: ArrayLike) -> np.ndarray:
-        """The paper's X-hat, (..., n_tx), in the precision of the input."""
-        batch = Batch.of(y, h, n0)
-        return batch.restore(self._run(batch, decide=False))
+    def estimate(
+        self, y: ArrayLike, h: ArrayLike, n0: ArrayLike, *, threads: int | None = None
+    ) -> np.ndarray:
+        """The paper's X-hat, (..., n_tx), in the precision of the input.
 
-    def decide(self, y: ArrayLike, h: ArrayLike, n0: ArrayLike) -> np.ndarray:
-        """Labels of the points nearest to X-hat, (..., n_tx) int16."""
-        batch = Batch.of(y, h, n0)
-        return batch.restore(self._run(batch, decide=True))
+        Args:
+            y: The received vectors, (..., n_rx).
+            h: The channel, (..., n_rx, n_tx). Leading axes broadcast, so a frame can share one H.
+            n0: The noise power at each antenna, linear. A scalar, or (...).
+            threads: The most threads that a large batch is spread over. Default: one for each core.
 
-    def _run(self, batch: Batch, decide: bool) -> np.ndarray:
-        terms = self._search_size(batch)
-        if batch.size and batch.y.dtype == np.complex64 and batch.h.shape[-1] == 2:
+        >>> from testbed import make_detector
+        >>> make_detector("mmse", "bpsk").estimate([1], [[1]], 1).real.tolist()
+        [0.5]
+        """
+        batch = Batch.of(y, h, n0)
+        return batch.restore(self._run(batch, decide=False, threads=_checked(threads)))
+
+    def decide(self, y: ArrayLike, h: ArrayLike, n0: ArrayLike, *, threads: int | None = None) -> np.ndarray:
+        """Labels of the points nearest to X-hat, (..., n_tx) int16. The arguments are those of `estimate`.
+
+        >>> from testbed import make_detector
+        >>> make_detector("mld", "bpsk").decide([0.2, -1.1], [[1, 1], [0, 1]], 0.1).tolist()
+        [0, 1]
+        """
+        batch = Batch.of(y, h, n0)
+        return batch.restore(self._run(batch, decide=True, threads=_checked(threads)))
+
+    def _run(self, batch: Batch, decide: bool, threads: int | None) -> np.ndarray:
+        terms = self._terms_per_vector(batch)
+        if self._rule.kernel and batch.size and batch.y.dtype == np.complex64 and batch.h.shape[-1] == 2:
             from testbed.detection.compiled import engine  # numba takes a while to import
 
-            if (compiled := engine.run(self._rule, self.constellation, batch, decide)) is not None:
-                return compiled
+            if (output := engine.run(self._rule, self.constellation, batch, decide, threads)) is not None:
+                return output
         batch.require_finite()
         output = batch.empty_output(np.int16 if decide else batch.y.dtype)
         for place, y, h, n0 in batch.chunks(max(_CHUNK_EVALUATIONS // terms, 1)):
-            x_hat = self._rule(y, h, n0, self.constellation)
+            x_hat = self._rule.estimate(y, h, n0, self.constellation)
             output[place] = self.constellation.nearest(x_hat) if decide else x_hat
         return output
 
-    def _search_size(self, batch: Batch) -> int:
-        """Terms summed or compared per vector. Refuses a search that would not finish."""
-        rule, m, n_tx = self._rule, len(self.constellation.points), batch.h.shape[-1]
-        rings = 1
-        if rule in (search.mld_exhaustive, search.cme):
-            count = m**n_tx
-        elif rule is search.mld:
-            count = m ** (n_tx - 1)
-        elif isinstance(rule, Generalized):
-            count = m ** max(n_tx - 1, 1)
-            rings = len(self.constellation.rings[0]) if rule.shape == "ring" else 1
-        else:
-            return m
-        if count > MAX_CANDIDATES or count * batch.size > MAX_EVALUATIONS:
+    def _terms_per_vector(self, batch: Batch) -> int:
+        """Refuses a search that would not finish."""
+        n_tx = batch.h.shape[-1]
+        candidates, terms = self._rule.cost(self.constellation, n_tx)
+        if candidates > MAX_CANDIDATES or candidates * batch.size > MAX_EVALUATIONS:
             raise InputError(
                 f"The search is too large: {self.name} with {self.constellation.name} and n_tx = {n_tx} has "
-                f"{count} candidates for each of {batch.size} vectors. The limits are {MAX_CANDIDATES} per "
-                f"vector and {MAX_EVALUATIONS:.0e} per call. Use fewer streams or vectors, a smaller "
+                f"{candidates} candidates for each of {batch.size} vectors. The limits are {MAX_CANDIDATES} "
+                f"per vector and {MAX_EVALUATIONS:.0e} per call. Use fewer streams or vectors, a smaller "
                 "constellation, or mmse-sic."
             )
-        return count * rings
+        return candidates * terms
+
+
+def _checked(threads: int | None) -> int | None:
+    if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
+        raise InputError(f"threads is {threads!r}. Pass a whole number from 1 up, or None for all cores.")
+    return threads

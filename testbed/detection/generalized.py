@@ -3,24 +3,65 @@
 One symbol is taken as continuous, with a shape from `priors`, and the others are enumerated.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from testbed.detection import priors
 from testbed.detection.constellations import Constellation
+from testbed.detection.rule import Cost, Rule, compiled
 from testbed.detection.search import candidates, cme, energy, project, residuals
 
 _SHAPES = {"gauss": priors.gauss, "square": priors.square, "ring": priors.ring}
+_TYPES = {
+    1: """Type-I, (25): X-hat_1 = sum alpha(x2) / sum beta(x2), over the M points x2.
+
+The wanted symbol x is taken as continuous, with the density f(x):
+alpha(x2) = integral of x f(x) exp(-|y - h1 x - h2 x2|^2 / N0) dx, and beta(x2) is that without the first x.""",
+    2: """Type-II, (28): X-hat_1 = sum x1 beta(x1) / sum beta(x1), over the M points x1.
+
+The interfering symbol x is taken as continuous, with the density f(x):
+beta(x1) = integral of f(x) exp(-|y - h1 x1 - h2 x|^2 / N0) dx.""",
+}
+_DENSITIES = {
+    "gauss": "f(x) = exp(-|x|^2) / pi, which gives (46) and (48).",
+    "square": "f(x) is uniform on the square with corners at sqrt(3/2) (+-1 +- j), which gives (56) and (58).",
+    "ring": "f(x) is uniform on the circles through the points, which gives (64) and (67).",
+}
+_VARIANTS = {
+    "": "",
+    "max": "Each sum is replaced by its largest term (section IV-B).",
+    "exact": "The integrals are taken without the paper's approximations.",
+}
 
 
-@dataclass(frozen=True)
+def rules() -> dict[str, Rule]:
+    """Table I by name, such as "type1-ring-max". The Gaussian's integrals are exact as they stand."""
+    entries = [
+        Generalized(type_, shape, variant)
+        for type_ in _TYPES
+        for shape in _SHAPES
+        for variant in _VARIANTS
+        if (shape, variant) != ("gauss", "exact")
+    ]
+    return {
+        entry.name: Rule(entry, entry.cost, compiled("generalized:stage", **entry.options))
+        for entry in entries
+    }
+
+
 class Generalized:
-    """One entry of Table I. `variant` is "", "max" (section IV-B) or "exact" (nothing dropped)."""
+    """One entry of Table I. Each gets its own formula as its docstring."""
 
-    type: int
-    shape: str
-    variant: str
+    def __init__(self, type_: int, shape: str, variant: str) -> None:
+        self.type, self.shape, self.variant = type_, shape, variant
+        self.name = f"type{type_}-{shape}-{variant}".rstrip("-")
+        self.options = {"type_": type_, "shape": shape, "variant": variant}
+        self.__doc__ = "\n".join((_TYPES[type_], _DENSITIES[shape], _VARIANTS[variant])).strip()
+
+    def cost(self, constellation: Constellation, n_tx: int) -> Cost:
+        return Cost(
+            candidates=len(constellation.points) ** max(n_tx - 1, 1),
+            terms=len(constellation.rings[0]) if self.shape == "ring" else 1,
+        )
 
     def __call__(
         self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation
@@ -38,13 +79,13 @@ class Generalized:
     def _type1(
         self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, stream: int
     ) -> np.ndarray:
-        """(25): the estimate of `stream`, which is the continuous one."""
+        """sum alpha / sum beta of (25): the estimate of `stream`, which is the continuous one."""
         return self._ratio(*self._integrate(y, h, n0, constellation, stream))
 
     def _type2(
         self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, interferer: int
     ) -> np.ndarray:
-        """(28): estimates of all other streams, with `interferer` continuous and its own place left zero."""
+        """sum x beta / sum beta of (28), for all streams but the continuous `interferer`, which gets 0."""
         log_beta, _ = self._integrate(y, h, n0, constellation, interferer)
         x = candidates(constellation, h.shape[-1] - 1)
         x_hat = np.stack([self._ratio(log_beta, symbol[:, None]) for symbol in x.T], axis=-1)

@@ -1,33 +1,42 @@
 """Linear detection (section III-A) and successive cancellation, in plain NumPy.
 
-Here and in `search` and `generalized`, y is (..., n_rx), h is (..., n_rx, n_tx) and n0 is (...), positive.
+H* is the conjugate transpose of H. `rule.Estimator` gives the shapes.
 """
 
 import numpy as np
 
 from testbed.detection.constellations import Constellation
+from testbed.detection.rule import Rule, compiled
 
 #: Singular values below this share of the largest are rounding error of complex64 input.
 RANK_TOLERANCE = 3e-7
 
 
 def zf(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
-    """(6) with (7). The pseudo-inverse is also defined for a singular H."""
+    """Zero forcing: X-hat = (H* H)^-1 H* y, which is (6) with (7).
+
+    A singular H gets its pseudo-inverse.
+    """
     return _apply(np.linalg.pinv(h, rcond=RANK_TOLERANCE), y)
 
 
 def mmse(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
-    """(6) with (11)."""
+    """Linear MMSE: X-hat = (H* H + N0 I)^-1 H* y, which is (6) with (11)."""
     return _apply(_mmse_matrix(h, n0), y)
 
 
 def mmse_unbiased(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
-    """(11), with each output divided by the gain that its own symbol meets."""
+    """MMSE without its bias: X-hat_n = (G y)_n / (G H)_nn, with G = (H* H + N0 I)^-1 H* of (11)."""
     return _unbiased(y, h, n0)[0]
 
 
 def mmse_sic(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
-    """Slice the stream of highest SINR, subtract it, and repeat. Returns the values before slicing."""
+    """Ordered successive cancellation. Returns the values before slicing.
+
+    With G = (H* H + N0 I)^-1 H*, the stream n with the largest (G H)_nn has the highest SINR, and gets
+    X-hat_n = (G y)_n / (G H)_nn. Then y loses h_n times the point nearest to that, H loses its column h_n,
+    and the step repeats.
+    """
     streams = np.arange(h.shape[-1])
     x_hat = np.zeros((*y.shape[:-1], len(streams)), complex)
     done = np.zeros(len(streams), bool)
@@ -39,6 +48,12 @@ def mmse_sic(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Conste
         h = h * ~chosen[..., None, :]
         done = done | chosen
     return x_hat
+
+
+ZF = Rule(zf, kernel=compiled("linear:zf_stage"))
+MMSE = Rule(mmse, kernel=compiled("linear:mmse_stage", unbiased=False))
+MMSE_UNBIASED = Rule(mmse_unbiased, kernel=compiled("linear:mmse_stage", unbiased=True))
+MMSE_SIC = Rule(mmse_sic, kernel=compiled("linear:sic_stage"))
 
 
 def _mmse_matrix(h: np.ndarray, n0: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class PluginDetector(Detector):
             ) from error
         super().__init__(name, constellation, loaded)
 
-    def _run(self, batch: Batch, decide: bool) -> np.ndarray:
+    def _run(self, batch: Batch, decide: bool, threads: int | None) -> np.ndarray:
         batch.require_finite()
         output = batch.empty_output(np.int16 if decide else batch.y.dtype)
         flat = output.reshape(batch.size, output.shape[-1])
@@ -57,7 +57,7 @@ class PluginDetector(Detector):
 
     def _call(self, y: np.ndarray, h: np.ndarray, n0: np.ndarray) -> np.ndarray:
         try:
-            x_hat = np.asarray(self._rule(y, h, n0, self.constellation))
+            x_hat = np.asarray(self._rule.estimate(y, h, n0, self.constellation))
         except Exception as error:
             raise InputError(
                 f"The detector {self.name!r} raised {type(error).__name__}: {error}. It is called as "

@@ -15,13 +15,17 @@ Terms = tuple[np.ndarray, np.ndarray]
 
 
 def gauss(z: np.ndarray, u: np.ndarray, n0: np.ndarray, constellation: Constellation, exact: bool) -> Terms:
-    """(43) and (44), which are exact as they stand."""
+    """beta = exp(|z|^2 / ((u + N0) N0)) and mean = z* / (u + N0): (43) and (44), which are exact."""
     log_beta = np.abs(z) ** 2 / (u + n0) / n0
     return log_beta[..., None], (z.conj() / (u + n0))[..., None]
 
 
 def square(z: np.ndarray, u: np.ndarray, n0: np.ndarray, constellation: Constellation, exact: bool) -> Terms:
-    """(51) and (52). Unless `exact`, alpha loses the terms that (55) drops."""
+    """beta = exp(|z|^2 / (u N0)) e_I e_Q of (52), and mean = z* / u as in (55).
+
+    e_I and e_Q of (54) are the share of a Gaussian around z* / u that lies within the square along each
+    axis, times two. If `exact`, the mean is that of this share, as in (51).
+    """
     centre = z.conj() / u
     log_e_i, mean_i = _side(centre.real, np.sqrt(u / n0))
     log_e_q, mean_q = _side(centre.imag, np.sqrt(u / n0))
@@ -30,7 +34,11 @@ def square(z: np.ndarray, u: np.ndarray, n0: np.ndarray, constellation: Constell
 
 
 def ring(z: np.ndarray, u: np.ndarray, n0: np.ndarray, constellation: Constellation, exact: bool) -> Terms:
-    """(61) and (62), each ring weighted by its share of the points. Unless `exact`, I0 = I1 = exp."""
+    """beta = share exp(-u rho^2 / N0) I0(a) and mean = rho (z* / |z|) I1(a) / I0(a): (61) and (62).
+
+    Here a = 2 rho |z| / N0, for a ring of radius rho that holds `share` of the points. Unless `exact`, both
+    Bessel functions are taken as exp(a).
+    """
     rho, share = constellation.rings
     z, u, n0 = z[..., None], u[..., None], n0[..., None]
     r_z = np.abs(z)

@@ -3,33 +3,38 @@
 import re
 
 from drivers.errors import InputError
-from testbed.detection import linear, plugins, search
+from testbed.detection import generalized, linear, plugins, search
 from testbed.detection.constellations import make_constellation
-from testbed.detection.detector import Detector, Rule
-from testbed.detection.generalized import Generalized
+from testbed.detection.detector import Detector
 from testbed.spelling import unknown_choice
 
-_RULES: dict[str, Rule] = {
-    "zf": linear.zf,
-    "mmse": linear.mmse,
-    "mmse-unbiased": linear.mmse_unbiased,
-    "mmse-sic": linear.mmse_sic,
-    "mld": search.mld,
-    "mld-exhaustive": search.mld_exhaustive,
-    "cme": search.cme,
-} | {
-    f"type{type_}-{shape}-{variant}".rstrip("-"): Generalized(type_, shape, variant)
-    for type_ in (1, 2)
-    for shape in ("gauss", "square", "ring")
-    for variant in ("", "max", "exact")
-    if (shape, variant) != ("gauss", "exact")
+_BASELINES = {
+    "zf": linear.ZF,
+    "mmse": linear.MMSE,
+    "mmse-unbiased": linear.MMSE_UNBIASED,
+    "mmse-sic": linear.MMSE_SIC,
+    "mld": search.MLD,
+    "mld-exhaustive": search.MLD_EXHAUSTIVE,
+    "cme": search.CME,
 }
-_SHORT_NAMES = ("type1", "type1-max", "type2", "type2-max")
-BUILT_IN = (*list(_RULES)[:7], *_SHORT_NAMES, *list(_RULES)[7:])
+_GENERALIZED = generalized.rules()
+_RULES = _BASELINES | _GENERALIZED
+#: These stand for the paper's shape for the modulation: the square for QAM, and otherwise the ring.
+_SHORT_NAMES = {
+    "type1": "type1-{shape}",
+    "type1-max": "type1-{shape}-max",
+    "type2": "type2-{shape}",
+    "type2-max": "type2-{shape}-max",
+}
+BUILT_IN = (*_BASELINES, *_SHORT_NAMES, *_GENERALIZED)
 
 
 def detector_names() -> tuple[str, ...]:
-    """The built-in names, then those that installed packages add."""
+    """The names that `make_detector` takes: the built-in ones, then those that installed packages add.
+
+    >>> detector_names()[:3]
+    ('zf', 'mmse', 'mmse-unbiased')
+    """
     return (*BUILT_IN, *(name for name in plugins.installed() if name not in BUILT_IN))
 
 
@@ -47,7 +52,11 @@ def detector_name(text: str) -> str:
 
 
 def make_detector(name: str, modulation: str) -> Detector:
-    """The detector `name` (one of `detector_names()`, or "module:name") for a modulation.
+    """A detector by name. Its docstring gives its formula.
+
+    Args:
+        name: One of `detector_names()` in any usual spelling, or "module:name" for your own.
+        modulation: bpsk, qpsk, 8psk, 16psk, 16apsk, 32apsk, 16qam or 64qam.
 
     >>> detector = make_detector("type1-ring", "8psk")
     >>> x = detector.constellation.points[[3, 6]]
@@ -58,7 +67,7 @@ def make_detector(name: str, modulation: str) -> Detector:
     name = detector_name(name)
     if name in _SHORT_NAMES:
         shape = "square" if constellation.name.endswith("qam") else "ring"
-        name = f"{name[:5]}-{shape}{name[5:]}"
+        name = _SHORT_NAMES[name].format(shape=shape)
     if name in _RULES:
         return Detector(name, constellation, _RULES[name])
     return plugins.PluginDetector(name, name if ":" in name else plugins.installed()[name], constellation)

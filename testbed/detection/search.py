@@ -5,16 +5,21 @@ from functools import lru_cache
 import numpy as np
 
 from testbed.detection.constellations import Constellation
+from testbed.detection.rule import Cost, Rule, compiled
 
 
 def mld_exhaustive(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
-    """(14) over all M^Nt candidates."""
+    """Maximum likelihood: X-hat = argmin |y - Hx|^2 over all M^Nt vectors x, which is (14)."""
     x = candidates(constellation, h.shape[-1])
     return x[energy(residuals(y, h, x)).argmin(axis=-1)]
 
 
 def mld(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
-    """(14) over M^(Nt-1) candidates: given the other symbols, the best x1 is the point nearest z*/u."""
+    """Maximum likelihood, X-hat = argmin |y - Hx|^2 of (14), from only M^(Nt-1) candidates.
+
+    Given the other symbols, let r be what they leave of y. The best x1 is then the point nearest to
+    h1* r / |h1|^2, which is the paper's z*/u.
+    """
     others = candidates(constellation, h.shape[-1] - 1)
     r = residuals(y, h[..., 1:], others)
     z, u = project(r, h[..., 0])
@@ -24,11 +29,27 @@ def mld(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellati
 
 
 def cme(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
-    """(17), with lambda of (18) scaled so that its largest value is 1."""
+    """The conditional mean: X-hat = sum x lambda(x) / sum lambda(x) over all M^Nt vectors x, which is (17).
+
+    lambda(x) = exp(-|y - Hx|^2 / N0) of (18) is scaled so that its largest value is 1.
+    """
     x = candidates(constellation, h.shape[-1])
     distance = energy(residuals(y, h, x))
     likelihood = np.exp((distance.min(axis=-1, keepdims=True) - distance) / n0[..., None])
     return likelihood @ x / likelihood.sum(axis=-1, keepdims=True)
+
+
+def _all_streams(constellation: Constellation, n_tx: int) -> Cost:
+    return Cost(candidates=len(constellation.points) ** n_tx)
+
+
+def _all_but_one_stream(constellation: Constellation, n_tx: int) -> Cost:
+    return Cost(candidates=len(constellation.points) ** (n_tx - 1))
+
+
+MLD = Rule(mld, _all_but_one_stream, compiled("search:mld_stage"), picks_points=True)
+MLD_EXHAUSTIVE = Rule(mld_exhaustive, _all_streams, compiled("search:exhaustive_stage"), picks_points=True)
+CME = Rule(cme, _all_streams, compiled("generalized:cme_stage"))
 
 
 @lru_cache(maxsize=8)

@@ -69,7 +69,7 @@ FIGURES = {
 CASES = list(dict.fromkeys(case for _, cases in FIGURES.values() for case in cases))
 
 
-def measure(case: Case, effort: Effort, seed: int, stop: Event) -> Trace | None:
+def measure(case: Case, effort: Effort, seed: int, stop: Event, threads: int) -> Trace | None:
     """One curve, or None if stopped. Curves of one modulation and size see the same draws."""
     trials = Trials(case.modulation, (case.detector,), Fading(case.n_rx, 2), case.n_rx, seed=seed)
     tallies: list[Tally] = []
@@ -77,7 +77,8 @@ def measure(case: Case, effort: Effort, seed: int, stop: Event) -> Trace | None:
     def refine(tally: Tally, precision: float) -> float:
         tally.precision = precision
         while tally.vectors < tally.goal and not stop.is_set():
-            tally.add(trials.run(tally.ebn0_db, tally.vectors // trials.chunk_vectors, trials.chunk_vectors))
+            index = tally.vectors // trials.chunk_vectors
+            tally.add(trials.run(tally.ebn0_db, index, trials.chunk_vectors, threads))
         return tally.counts[case.detector].ber or 0.0
 
     # The cap is what 200 errors take at the floor, so that the point below it costs little.

@@ -20,7 +20,7 @@ from testbed.paper.curves import CASES, FIGURES, FULL, QUICK, measure
 from testbed.paper.timing import table_ii
 from testbed.report.spreadsheet import rate_columns, write_csv
 from testbed.settings.experiment import Experiment
-from testbed.sweep.engines import thread_pool
+from testbed.sweep.engines import all_cores, thread_pool
 from testbed.sweep.results import Trace
 from testbed.version import __version__, versions_with
 
@@ -36,12 +36,15 @@ def reproduce(
     effort = QUICK if quick else FULL
     head = {"format_version": FORMAT_VERSION, "seed": experiment.seed, "quick": quick}
     (curves, version), cancel = stored_curves(folder, head, experiment.overwrite), Cancel(stop)
-    with thread_pool(experiment.workers) as pool:
+    threads = experiment.workers or all_cores()
+    with thread_pool(threads) as pool:
         # The dearest first, so that the workers end together.
         waiting = sorted(
             (case for case in CASES if case not in curves), key=lambda case: case.modulation != "16qam"
         )
-        jobs = {pool.submit(measure, case, effort, experiment.seed, cancel): case for case in waiting}
+        jobs = {
+            pool.submit(measure, case, effort, experiment.seed, cancel, threads): case for case in waiting
+        }
         try:
             for job in as_completed(jobs):
                 if (curve := job.result()) is None:

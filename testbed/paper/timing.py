@@ -19,7 +19,6 @@ TABLE_II_DETECTORS = (
     "type2-ring",
 )
 TABLE_II_MODULATIONS = ("qpsk", "8psk", "16psk")
-#: Small enough for a detector to stay on one thread.
 _VECTORS = 2**17
 
 
@@ -50,6 +49,9 @@ def table_ii(rounds: int = 7) -> dict[str, dict[str, float]]:
     table = {}
     for modulation in TABLE_II_MODULATIONS:
         batch = rayleigh_batch(modulation, _VECTORS)
-        jobs = {name: partial(make_detector(name, modulation).decide, *batch) for name in TABLE_II_DETECTORS}
+        jobs = {
+            name: partial(make_detector(name, modulation).decide, *batch, threads=1)
+            for name in TABLE_II_DETECTORS
+        }
         table[modulation] = {name: s * 1e6 / (2 * _VECTORS) for name, s in best_seconds(jobs, rounds).items()}
     return table

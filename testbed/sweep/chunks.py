@@ -69,15 +69,24 @@ class Trials:
         m = len(make_constellation(self.modulation).points)
         return 2**18 if self.n_tx == 2 else min(max(2**20 // m**self.n_tx, 4), 2**16)
 
-    def run(self, ebn0_db: float, index: int, vectors: int) -> Counts:
+    def run(self, ebn0_db: float, index: int, vectors: int, threads: int = 1) -> Counts:
+        """Chunk number `index` of a point. `threads` is how many chunks this process runs at a time."""
         detectors = {name: make_detector(name, self.modulation) for name in self.detectors}
         bits = self.n_tx * make_constellation(self.modulation).bits_per_symbol
         counts, count = dict.fromkeys(detectors, Clusters()), kernels.counting(self.n_tx)
         for sent, y, h, n0 in self._draw(ebn0_db, index, vectors):
             for name, detector in detectors.items():
-                faulty, errors, squares = count(detector.decide(y, h, n0).reshape(-1), sent)
+                faulty, errors, squares = count(detector.decide(y, h, n0, threads=threads).reshape(-1), sent)
                 n = len(y)
-                counts[name] += Clusters(n, faulty, n * bits, errors, n * bits**2, errors * bits, squares)
+                counts[name] += Clusters(
+                    count=n,
+                    faulty=faulty,
+                    bits=n * bits,
+                    errors=errors,
+                    bits_squared=n * bits**2,
+                    products=errors * bits,
+                    errors_squared=squares,
+                )
         return counts
 
     def _draw(

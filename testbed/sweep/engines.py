@@ -47,8 +47,9 @@ def thread_pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
 
 @contextmanager
 def local(trials: Trials, workers: int | None) -> Iterator[Engine]:
-    with thread_pool(workers) as pool:
-        yield Engine(lambda *chunk: pool.submit(trials.run, *chunk), 2 * (workers or all_cores()))
+    threads = workers or all_cores()
+    with thread_pool(threads) as pool:
+        yield Engine(partial(pool.submit, trials.run, threads=threads), 2 * threads)
 
 
 @contextmanager
@@ -81,8 +82,11 @@ def cluster(trials: Trials, address: str) -> Iterator[Engine]:
             )
         # A task, not scattered data: the scheduler can then make it again when a worker dies.
         shared = client.submit(_itself, trials, pure=False)
-        submit = partial(client.get_executor(pure=False).submit, Trials.run, shared)
-        yield Engine(submit, 4 * sum(client.nthreads().values()))
+        threads = list(client.nthreads().values())
+        submit = partial(
+            client.get_executor(pure=False).submit, Trials.run, shared, threads=max(threads, default=1)
+        )
+        yield Engine(submit, 4 * sum(threads))
 
 
 def _itself(trials: Trials) -> Trials:

@@ -91,9 +91,10 @@ def test_large_batches_on_threads_equal_their_pieces(name, per_h):
     detector = make_detector(name, "8psk")
     _, y, h = problem(np.random.default_rng(0), detector.constellation, 300_300, 0.1)
     y, h = y.astype(np.complex64).reshape(-1, per_h, 2), h[::per_h, None].astype(np.complex64)
-    assert engine.run(detector._rule, detector.constellation, Batch.of(y, h, 0.1), True) is not None
+    assert engine.run(detector._rule, detector.constellation, Batch.of(y, h, 0.1), True, None) is not None
     pieces = [detector.decide(a, b, 0.1) for a, b in zip(np.split(y, 10), np.split(h, 10), strict=True)]
-    assert np.mean(detector.decide(y, h, 0.1) != np.concatenate(pieces)) < 1e-5
+    for threads in (None, 1, 2):
+        assert np.mean(detector.decide(y, h, 0.1, threads=threads) != np.concatenate(pieces)) < 1e-5
 
 
 @pytest.mark.parametrize("per_h", [1, 100])

@@ -1,10 +1,11 @@
+import re
 import tracemalloc
 
 import numpy as np
 import pytest
 
 from drivers import InputError
-from testbed import make_detector
+from testbed import Detector, make_detector
 from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import BUILT_IN
 from tests.support import gaussian, problem
@@ -123,3 +124,20 @@ def test_plugins(tmp_path, monkeypatch):
         make_detector("lab_detectors:labels", "8psk").decide(y, h, 0.1)
     with pytest.raises(InputError, match="Cannot load"):
         make_detector("lab_detectors:absent", "8psk")
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_a_rule_without_a_kernel_runs_in_any_precision(dtype):
+    def inverse(y, h, n0, constellation):
+        return np.linalg.solve(h, y[..., None])[..., 0]
+
+    constellation = make_detector("zf", "16qam").constellation
+    labels, y, h = problem(np.random.default_rng(6), constellation, 300, 0)
+    assert (
+        Detector("inverse", constellation, inverse).decide(y.astype(dtype), h.astype(dtype), 0) == labels
+    ).all()
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_every_detector_gives_its_formula(name):
+    assert re.search(r"X-hat(_\w)? = ", make_detector(name, "8psk").__doc__)

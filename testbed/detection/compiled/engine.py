@@ -1,38 +1,40 @@
 """Runs a batch through the three stages, in cache-sized chunks and on all cores if it is large."""
 
 import threading
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import lru_cache
 
 import numba
 import numpy as np
 
-from testbed.detection import linear as plain_linear
-from testbed.detection import search as plain_search
 from testbed.detection.batch import Batch
-from testbed.detection.compiled import finish, generalized, linear, reduce, search
+from testbed.detection.compiled import finish, reduce
+from testbed.detection.compiled.tables import tables_of
 from testbed.detection.compiled.tile import LENGTH, SIZE
 from testbed.detection.constellations import Constellation
-from testbed.detection.generalized import Generalized
+from testbed.detection.rule import Rule, Stage
 
 #: Vectors in a chunk: what fits the L2 cache, or more beside other threads, which would otherwise spend
 #: their time queueing for the GIL between calls.
 _ALONE, _AMONG_THREADS = 16 * SIZE, 128 * SIZE
-#: Each thread gets at least this many vectors. NUMBA_NUM_THREADS limits their number.
+#: Each thread gets at least this many vectors.
 _PER_THREAD = 2**17
 #: A chunk whose sum of |y|^2 / |H|^2 is beyond this could overflow single precision.
 _MOST_LOAD = 1e14
-_SEARCHES = (plain_search.mld, plain_search.mld_exhaustive)
 
-Stage = Callable[[np.ndarray], None]
 _own = threading.local()
 
 
-def run(rule: object, constellation: Constellation, batch: Batch, decide: bool) -> np.ndarray | None:
-    """The output for a complex64 batch of two streams, or None if it holds NaN or extreme values."""
-    detect, half = _stage(rule, constellation, decide), _tables(constellation)[1]
-    sliced = decide or rule in _SEARCHES
+def run(
+    rule: Rule, constellation: Constellation, batch: Batch, decide: bool, threads: int | None
+) -> np.ndarray | None:
+    """The output for a complex64 batch of two streams, or None if it holds NaN or extreme values.
+
+    A caller that runs several `threads` of its own says so, and gets the chunks that suit that. Without a
+    number, NUMBA_NUM_THREADS gives it, which is one for each core unless it is set.
+    """
+    detect, half = _stage(rule, constellation, decide), tables_of(constellation).half
+    sliced = decide or rule.picks_points
     output = batch.empty_output(np.int16 if sliced else np.complex64)
     flat = output.reshape(-1) if sliced else output.reshape(-1).view(np.float32)
     width, (_, n, n_rx) = (2 if sliced else 4), batch.y.shape
@@ -48,24 +50,29 @@ def run(rule: object, constellation: Constellation, batch: Batch, decide: bool) 
             if not fill(y, h, n0, n, first, count, tiles) < _MOST_LOAD:
                 return False
             detect(tiles)
-            finish.slice_to(tiles, half, out) if sliced else finish.store(tiles, out)
+            if sliced:
+                finish.slice_to(tiles, half, out)
+            else:
+                finish.store(tiles, out)
         return True
 
-    threads = min(numba.config.NUMBA_NUM_THREADS, batch.size // _PER_THREAD)
-    # A single worker counts as alone, since the main thread then only waits for it.
-    alone = threads < 2 and (
-        threading.current_thread() is threading.main_thread() or threading.active_count() < 3
-    )
-    firsts = range(0, batch.size, _ALONE if alone else _AMONG_THREADS)
-    if threads < 2:
+    used = min(threads or numba.config.NUMBA_NUM_THREADS, batch.size // _PER_THREAD)
+    firsts = range(0, batch.size, _AMONG_THREADS if (threads or used) > 1 else _ALONE)
+    if used < 2:
         good = work(firsts)
     else:
-        share = -(-len(firsts) // threads)
-        with ThreadPoolExecutor(threads, "detector") as pool:
-            good = all(list(pool.map(work, (firsts[k * share : (k + 1) * share] for k in range(threads)))))
+        share = -(-len(firsts) // used)
+        with ThreadPoolExecutor(used, "detector") as pool:
+            good = all(list(pool.map(work, (firsts[k * share : (k + 1) * share] for k in range(used)))))
     if not good:
         return None
     return constellation.points.astype(np.complex64).take(output) if sliced and not decide else output
+
+
+@lru_cache(maxsize=256)
+def _stage(rule: Rule, constellation: Constellation, decide: bool) -> Stage:
+    assert rule.kernel
+    return rule.kernel(constellation, decide)
 
 
 def _varies(array: np.ndarray) -> bool:
@@ -86,46 +93,3 @@ def _workspace() -> np.ndarray:
         space = np.ones(length + 16, np.float32)
         _own.tiles = space[-space.ctypes.data % 64 // 4 :][:length]
     return _own.tiles
-
-
-@cache
-def _tables(constellation: Constellation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """All points; one of each opposite pair, with both labels; and the rings with their log shares."""
-    points, (radii, shares) = constellation.points, constellation.rings
-    labels, opposite = np.arange(len(points)), constellation.nearest(-points)
-    # Rounding makes zeros exact: cos(pi / 2) would lead to subnormal products, which are slow.
-    table = np.stack([points.real, points.imag, labels, opposite], axis=1).round(12).astype(np.float32)
-    rings = np.stack([radii, np.log(shares)], axis=1).astype(np.float32)
-    return table[:, :2].copy(), table[labels < opposite], rings
-
-
-@cache
-def _stage(rule: object, constellation: Constellation, decide: bool) -> Stage:
-    points, half, rings = _tables(constellation)
-    if isinstance(rule, Generalized):
-        if (rule.shape, rule.variant, len(rings)) == ("ring", "max", 1):
-            return _bound(search.unit_ring(rule.type), half, decide)
-        shape = f"exact_{rule.shape}" if rule.variant == "exact" else rule.shape
-        parts = rings if rule.shape == "ring" else rings[:1]
-        return _bound(generalized.general(rule.type, shape, rule.variant == "max"), points, parts)
-
-    def cancelling(tiles: np.ndarray) -> None:
-        labels = np.empty(2 * SIZE * (len(tiles) // LENGTH), np.int16)
-        linear.mmse(tiles, True)
-        finish.slice_to(tiles, half, labels)
-        linear.cancel(tiles, labels, points)
-
-    stages: dict[object, Stage] = {
-        plain_linear.zf: linear.zf,
-        plain_linear.mmse: _bound(linear.mmse, False),
-        plain_linear.mmse_unbiased: _bound(linear.mmse, True),
-        plain_linear.mmse_sic: cancelling,
-        plain_search.mld: _bound(search.mld(constellation.name), half),
-        plain_search.mld_exhaustive: _bound(search.mld_exhaustive, half),
-        plain_search.cme: _bound(generalized.general(1, "point", False), points, points),
-    }
-    return stages[rule]
-
-
-def _bound(function: Callable[..., None], *arguments: object) -> Stage:
-    return lambda tiles: function(tiles, *arguments)

@@ -5,8 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from testbed.detection.compiled import shapes
+from testbed.detection.compiled import search, shapes
 from testbed.detection.compiled.special import exp, log
+from testbed.detection.compiled.tables import tables_of
 from testbed.detection.compiled.tile import (
     HALF,
     HUGE,
@@ -28,6 +29,8 @@ from testbed.detection.compiled.tile import (
     larger,
     scratch,
 )
+from testbed.detection.constellations import Constellation
+from testbed.detection.rule import Stage
 from testbed.jit import inline, kernel
 
 
@@ -105,3 +108,19 @@ def general(type_: int, shape: str, largest: bool) -> Callable[..., None]:
                 out[X_RE + v], out[X_IM + v] = weight * state[C + v], weight * state[D + v]
 
     return kernel(detect, f"type{type_}_{shape}_{largest}")
+
+
+def stage(constellation: Constellation, decide: bool, type_: int, shape: str, variant: str) -> Stage:
+    tables = tables_of(constellation)
+    if (shape, variant, len(tables.rings)) == ("ring", "max", 1):
+        pick = search.unit_ring(type_)
+        return lambda tiles: pick(tiles, tables.half, decide)
+    detect = general(type_, f"exact_{shape}" if variant == "exact" else shape, variant == "max")
+    parts = tables.rings if shape == "ring" else tables.rings[:1]
+    return lambda tiles: detect(tiles, tables.points, parts)
+
+
+def cme_stage(constellation: Constellation, decide: bool) -> Stage:
+    """The conditional mean is Type-I with the points themselves as its shape."""
+    detect, points = general(1, "point", False), tables_of(constellation).points
+    return lambda tiles: detect(tiles, points, points)

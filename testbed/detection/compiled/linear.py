@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from testbed.detection.compiled import finish
+from testbed.detection.compiled.tables import tables_of
 from testbed.detection.compiled.tile import (
     K_IM,
     K_RE,
@@ -21,7 +23,9 @@ from testbed.detection.compiled.tile import (
     U,
     candidate,
 )
+from testbed.detection.constellations import Constellation
 from testbed.detection.linear import RANK_TOLERANCE
+from testbed.detection.rule import Stage
 from testbed.jit import inline, kernel
 
 _SINGULAR = F(RANK_TOLERANCE**2)
@@ -66,3 +70,23 @@ def cancel(tiles: np.ndarray, labels: np.ndarray, points: np.ndarray) -> None:
             weaker = int(first[U + v] >= second[U + v])  # of two streams, the stronger has the higher SINR
             rows, label = tiles[tile * LENGTH + weaker * STREAM :], labels[2 * (tile * SIZE + v) + 1 - weaker]
             rows[X_RE + v], rows[X_IM + v], _ = candidate(rows, v, points[label, 0], points[label, 1])
+
+
+def zf_stage(constellation: Constellation, decide: bool) -> Stage:
+    return zf
+
+
+def mmse_stage(constellation: Constellation, decide: bool, unbiased: bool) -> Stage:
+    return lambda tiles: mmse(tiles, unbiased)
+
+
+def sic_stage(constellation: Constellation, decide: bool) -> Stage:
+    tables = tables_of(constellation)
+
+    def stage(tiles: np.ndarray) -> None:
+        labels = np.empty(2 * SIZE * (len(tiles) // LENGTH), np.int16)
+        mmse(tiles, True)
+        finish.slice_to(tiles, tables.half, labels)
+        cancel(tiles, labels, tables.points)
+
+    return stage

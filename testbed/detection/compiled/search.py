@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 
+from testbed.detection.compiled.tables import tables_of
 from testbed.detection.compiled.tile import (
     HALF,
     HUGE,
@@ -30,7 +31,8 @@ from testbed.detection.compiled.tile import (
     scratch,
     smaller,
 )
-from testbed.detection.constellations import make_constellation
+from testbed.detection.constellations import Constellation, make_constellation
+from testbed.detection.rule import Stage
 from testbed.jit import inline, kernel
 
 
@@ -164,3 +166,13 @@ def mld_exhaustive(tiles: np.ndarray, half: np.ndarray) -> None:
                 minus = rows[U + v] * state[E + v] + candidate(rows, v, -e_re, -e_im)[2]
                 _keep_least(state, v, plus, minus, e_re, e_im)
         _hand_over(rows, state)
+
+
+def mld_stage(constellation: Constellation, decide: bool) -> Stage:
+    detect, half = mld(constellation.name), tables_of(constellation).half
+    return lambda tiles: detect(tiles, half)
+
+
+def exhaustive_stage(constellation: Constellation, decide: bool) -> Stage:
+    half = tables_of(constellation).half
+    return lambda tiles: mld_exhaustive(tiles, half)

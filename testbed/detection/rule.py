@@ -1,0 +1,62 @@
+"""What a detection rule declares about itself."""
+
+import inspect
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.detection.constellations import Constellation
+
+#: estimate(y, h, n0, constellation) gives X-hat (..., n_tx). y is (..., n_rx), h is (..., n_rx, n_tx) and n0
+#: is (...). They are finite and in double precision, n0 is positive, and their leading axes broadcast.
+Estimator = Callable[[np.ndarray, np.ndarray, np.ndarray, Constellation], np.ndarray]
+#: Turns tiles of reduced (y, H, N0) into X-hat, in place. `compiled.tile` describes them.
+Stage = Callable[[np.ndarray], None]
+#: kernel(constellation, decide) gives the stage. With `decide`, X-hat only has to slice to the right point.
+Kernel = Callable[[Constellation, bool], Stage]
+
+
+class Cost(NamedTuple):
+    """The work for one vector: the candidates that are enumerated, and the terms that each gives."""
+
+    candidates: int
+    terms: int = 1
+
+
+def no_search(constellation: Constellation, n_tx: int) -> Cost:
+    """One estimate, which slicing compares with each point."""
+    return Cost(candidates=1, terms=len(constellation.points))
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A way to detect. To add one, write it in a file of its own and list it in `registry`.
+
+    Attributes:
+        estimate: The rule in plain NumPy. Its docstring gives the formula.
+        cost: cost(constellation, n_tx) sizes the chunks, and lets a hopeless search be refused at once.
+        kernel: Its compiled form for two streams in single precision, if it has one.
+        picks_points: Whether X-hat is always a point of the constellation. Its kernel may then leave the
+            last step to slicing.
+    """
+
+    estimate: Estimator
+    cost: Callable[[Constellation, int], Cost] = no_search
+    kernel: Kernel | None = None
+    picks_points: bool = False
+
+    @property
+    def formula(self) -> str | None:
+        return inspect.getdoc(self.estimate)
+
+
+def compiled(name: str, **options: object) -> Kernel:
+    """The kernel "module:function" of the package `compiled`. It is imported on first use, as numba is slow to."""
+
+    def kernel(constellation: Constellation, decide: bool) -> Stage:
+        return pkgutil.resolve_name(f"testbed.detection.compiled.{name}")(constellation, decide, **options)
+
+    return kernel
