@@ -1,13 +1,16 @@
 """How this project compiles with numba: without the GIL, on first use, and cached where that is possible."""
 
+import builtins
+import dis
 import hashlib
+import inspect
 import logging
-from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from types import CodeType
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import event
 
 # Everything in fastmath except the promise that no value is NaN or infinite: kernels test for those.
@@ -17,11 +20,11 @@ _OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "
 def kernel(function: Callable[..., Any], variant: str = "") -> Callable[..., Any]:
     """Compile a function that Python calls. Closures of one function need distinct `variant` names.
 
-    numba notices edits only in a kernel's own file, so the digest of its folder is part of its name.
+    numba notices edits only in a kernel's own file. So a digest of all that the kernel inlines or freezes is
+    made part of its name, and everything that it uses must be defined before it.
     """
-    function.__qualname__ = (
-        f"{function.__name__}_{variant}_{_digest(Path(function.__code__.co_filename).parent)}"
-    )
+    digest = hashlib.sha256(b"".join(_ingredients(function))).hexdigest()[:8]
+    function.__qualname__ = f"{function.__name__}_{variant}_{digest}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the installation nor the user's cache folder is writable
@@ -33,9 +36,41 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
-@cache
-def _digest(folder: Path) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()[:8]
+def _ingredients(function: Callable[..., Any]) -> Iterator[bytes]:
+    """The function's code, and every value that it reads from its closure or from any module."""
+    yield repr([sorted(value) if isinstance(value, set) else value for value in _OPTIONS.values()]).encode()
+    for cell in function.__closure__ or ():
+        yield from _contents(cell.cell_contents)
+    for code in _with_inner_functions(function.__code__):
+        constants = [constant for constant in code.co_consts if not inspect.iscode(constant)]
+        yield code.co_code + repr((constants, code.co_names)).encode()
+        for name in (op.argval for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL"):
+            value = (
+                function.__globals__[name] if not hasattr(builtins, name) else function.__globals__.get(name)
+            )
+            if inspect.ismodule(value) and value.__name__.partition(".")[0] not in ("numpy", "math"):
+                value = [getattr(value, member, None) for member in code.co_names]
+            yield from _contents(value)
+
+
+def _with_inner_functions(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for inner in filter(inspect.iscode, code.co_consts):
+        yield from _with_inner_functions(inner)
+
+
+def _contents(value: Any) -> Iterator[bytes]:
+    if hasattr(value, "py_func"):
+        yield from _ingredients(value.py_func)
+    elif isinstance(value, np.ndarray):
+        yield f"{value.dtype}{value.shape}".encode() + value.tobytes()
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from _contents(item)
+    elif inspect.ismodule(value):
+        yield f"{value.__name__} {getattr(value, '__version__', '')}".encode()
+    else:
+        yield repr(value).encode()
 
 
 class _Announcer(event.Listener):

@@ -100,7 +100,7 @@ def _leading_shape(y: np.ndarray, h: np.ndarray, n0: np.ndarray) -> tuple[int, .
         )
     try:
         return np.broadcast_shapes(y.shape[:-1], h.shape[:-2], n0.shape)
-    except InputError:
+    except ValueError:
         raise InputError(
             f"The leading axes of the shapes {received} do not broadcast. For one H per frame, pass "
             "y (frames, n, n_rx), h (frames, 1, n_rx, n_tx) and n0 (frames, 1)."

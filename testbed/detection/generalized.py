@@ -15,7 +15,7 @@ _TYPES = {
     1: """Type-I, (25): X-hat_1 = sum alpha(x2) / sum beta(x2), over the M points x2.
 
 The wanted symbol x is taken as continuous, with the density f(x):
-alpha(x2) = integral of x f(x) exp(-|y - h1 x - h2 x2|^2 / N0) dx, and beta(x2) is that without the first x.""",
+alpha(x2) = integral of x f(x) exp(-|y - h1 x - h2 x2|^2 / N0) dx, and beta(x2) lacks that first x.""",
     2: """Type-II, (28): X-hat_1 = sum x1 beta(x1) / sum beta(x1), over the M points x1.
 
 The interfering symbol x is taken as continuous, with the density f(x):
@@ -23,7 +23,7 @@ beta(x1) = integral of f(x) exp(-|y - h1 x1 - h2 x|^2 / N0) dx.""",
 }
 _DENSITIES = {
     "gauss": "f(x) = exp(-|x|^2) / pi, which gives (46) and (48).",
-    "square": "f(x) is uniform on the square with corners at sqrt(3/2) (+-1 +- j), which gives (56) and (58).",
+    "square": "f(x) is uniform on the square with corners sqrt(3/2) (+-1 +- j), which gives (56) and (58).",
     "ring": "f(x) is uniform on the circles through the points, which gives (64) and (67).",
 }
 _VARIANTS = {

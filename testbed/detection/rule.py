@@ -54,7 +54,7 @@ class Rule:
 
 
 def compiled(name: str, **options: object) -> Kernel:
-    """The kernel "module:function" of the package `compiled`. It is imported on first use, as numba is slow to."""
+    """The kernel "module:function" of the package `compiled`. numba is imported only on its first use."""
 
     def kernel(constellation: Constellation, decide: bool) -> Stage:
         return pkgutil.resolve_name(f"testbed.detection.compiled.{name}")(constellation, decide, **options)

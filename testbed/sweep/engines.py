@@ -49,7 +49,7 @@ def thread_pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
 def local(trials: Trials, workers: int | None) -> Iterator[Engine]:
     threads = workers or all_cores()
     with thread_pool(threads) as pool:
-        yield Engine(partial(pool.submit, trials.run, threads=threads), 2 * threads)
+        yield Engine(lambda *chunk: pool.submit(partial(trials.run, threads=threads), *chunk), 2 * threads)
 
 
 @contextmanager
