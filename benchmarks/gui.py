@@ -72,7 +72,7 @@ def main() -> None:
             rows.append(
                 (
                     f"New pictures painted per second at {size[0]}x{size[1]}",
-                    f"{rate:.0f} (target 25{', MISSED' * (rate < 25)})",
+                    f"{rate:.0f} (target 25{', MISSED' if rate < 25 else ''})",
                 )
             )
             rows.append(("Longest stall in that time", at_most(stall_ms, 100, " ms")))

@@ -13,7 +13,10 @@ START_TX_DB = -60.0
 CLEAN_SNR_DB = 35.0
 #: The peak that a short probe may reach. The rest of full scale is for the rarer peaks of a long run.
 PEAK_DB = -8.0
-_STEP_DB, _STEPS, _BLOCK = 10.0, 12, 256
+#: The TX gain moves by this much at most, this many times at most.
+_STEP_DB, _STEPS = 10.0, 12
+#: Power is measured in blocks of this many samples.
+_BLOCK = 256
 
 
 def set_levels(
@@ -50,7 +53,10 @@ def set_levels(
         gain = min(max(now + step, lowest), highest, settings.tx_ceiling_db)
         if abs(gain - now) < 0.25:
             break
-        rx_db = probe.settings.rx_gain_db - rx * max(gain - now - max(PEAK_DB - _peak_db(capture), 0), 0)
+        rx_db = probe.settings.rx_gain_db
+        if rx:  # take back as much of the step as would carry the peaks above their limit
+            spare_db = max(PEAK_DB - _peak_db(capture), 0)
+            rx_db -= max(gain - now - spare_db, 0)
         probe.change(tx_gain_db=gain, rx_gain_db=max(math.floor(rx_db), radio.limits().rx_gain_db[0]))
     return probe.settings
 

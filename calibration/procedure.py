@@ -9,7 +9,7 @@ import numpy as np
 from calibration import tones
 from calibration.cabling import CABLING
 from calibration.result import Calibration, Imbalance
-from calibration.tones import Sighting
+from calibration.tones import ToneMeasurement
 from drivers.errors import InputError
 from drivers.models.channels import ABSENT
 from drivers.models.front_end import CARRIER_LEVEL
@@ -18,7 +18,7 @@ from drivers.radio import Capture, Radio, RadioError, RadioSettings, clipped_sha
 _SAMPLES, _CAPTURES = 2**17, 16
 _MOST_CLIPPED, _UNSTEADY = 1e-4, 0.2
 #: One round of captures, by board and then by capture.
-Round = list[list[Sighting]]
+Round = list[list[ToneMeasurement]]
 
 
 class CalibrationError(RadioError):
@@ -48,8 +48,8 @@ class _Procedure:
         noise = np.concatenate([board.var(axis=1) for board in self._capture()]) + 1e-12
         radio.transmit(tones.loop())
         first = [tones.analyse(board, self._offset, self._carrier) for board in self._capture()]
-        _check_paths(np.concatenate([sighting.gains for sighting in first]), noise)
-        self._move_tx_lo([sighting.drift * self._carrier for sighting in first])
+        _check_paths(np.concatenate([measurement.gains for measurement in first]), noise)
+        self._move_tx_lo([measurement.drift * self._carrier for measurement in first])
         raw = self._round(lambda capture: capture)
         tx, rx = _imbalances(raw)
         channel, delays = (np.concatenate(parts) for parts in zip(*map(_paths, raw), strict=True))
@@ -63,7 +63,9 @@ class _Procedure:
             noise_dbfs=10 * np.log10(noise.astype(float)),
             channel=channel,
             delays=delays,
-            clock_ppm=tuple(1e6 * float(np.mean([sighting.drift for sighting in board])) for board in raw),
+            clock_ppm=tuple(
+                1e6 * float(np.mean([measurement.drift for measurement in board])) for board in raw
+            ),
             before=_sizes(tx, rx),
             after={},
         )
@@ -129,7 +131,9 @@ def _imbalances(boards: Round) -> tuple[Imbalance, Imbalance]:
     """Least squares over every tone and capture, for (TX, RX)."""
 
     def gather(field: str) -> np.ndarray:
-        return np.concatenate([[getattr(sighting, field) for sighting in board] for board in boards], axis=1)
+        return np.concatenate(
+            [[getattr(measurement, field) for measurement in board] for board in boards], axis=1
+        )
 
     direct, mirrored = gather("tones"), gather("mirrored")
     rx_image = (gather("rx_images") * direct).sum(axis=(0, 2, 3)) / (np.abs(direct) ** 2).sum(axis=(0, 2, 3))
@@ -141,9 +145,9 @@ def _imbalances(boards: Round) -> tuple[Imbalance, Imbalance]:
     return Imbalance(tx_image, leakage), Imbalance(rx_image, gather("dc").mean(axis=0))
 
 
-def _paths(sightings: list[Sighting]) -> tuple[np.ndarray, np.ndarray]:
+def _paths(measurements: list[ToneMeasurement]) -> tuple[np.ndarray, np.ndarray]:
     """One board's gains and delays. Each capture's own start and phase show in its strongest path."""
-    gains, delays = np.array([s.gains for s in sightings]), np.array([s.delays for s in sightings])
+    gains, delays = np.array([s.gains for s in measurements]), np.array([s.delays for s in measurements])
     rx, tx = np.unravel_index(np.abs(gains).mean(axis=0).argmax(), gains.shape[1:])
     gains *= np.exp(-1j * np.angle(gains[:, rx, tx]))[:, None, None]
     if np.abs(gains).std(axis=0).max() > _UNSTEADY * np.abs(gains[:, rx, tx]).mean():

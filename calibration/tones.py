@@ -52,7 +52,7 @@ def find_offset(samples: np.ndarray, asked: float, carrier: float) -> float:
 
 
 @dataclass(frozen=True)
-class Sighting:
+class ToneMeasurement:
     """One board's capture. `gains` and `delays` are (n_rx, 2), and `leakage` and `dc` are (n_rx,).
 
     The other arrays are (n_rx, 2, 8). `mirrored` is what a TX image of 1 would give and `drift` is the
@@ -70,7 +70,7 @@ class Sighting:
     dc: np.ndarray
 
 
-def analyse(samples: np.ndarray, asked: float, carrier: float) -> Sighting:
+def analyse(samples: np.ndarray, asked: float, carrier: float) -> ToneMeasurement:
     offset = find_offset(samples, asked, carrier)
     drift = (offset - asked) / carrier
     direct, images = _arriving(FREQUENCIES, offset, drift), _arriving(-FREQUENCIES, offset, drift)
@@ -93,4 +93,14 @@ def analyse(samples: np.ndarray, asked: float, carrier: float) -> Sighting:
     turns = np.exp(2j * np.pi * FREQUENCIES * delays[..., None])
     gains = (response * turns).mean(axis=-1)
     mirrored = gains[..., None] * turns * AMPLITUDES.conj()
-    return Sighting(drift, gains, delays, tones, tx_images, rx_images, mirrored, found[:, -2], found[:, -1])
+    return ToneMeasurement(
+        drift=drift,
+        gains=gains,
+        delays=delays,
+        tones=tones,
+        tx_images=tx_images,
+        rx_images=rx_images,
+        mirrored=mirrored,
+        leakage=found[:, -2],
+        dc=found[:, -1],
+    )

@@ -51,15 +51,12 @@ class Ad936x:
         """If it fails, the board is left silent."""
         with self._using("taking the settings") as connection:
             loop, self._changed = self._loop, True
-            if (
-                tuning := (settings.sample_rate_hz, settings.frequency_hz, settings.tx_offset_hz)
-            ) != self._tuning:
+            tuning = settings.sample_rate_hz, settings.frequency_hz, settings.tx_offset_hz
+            if tuning != self._tuning:
                 self._tune(connection, settings)
                 self._tuning = tuning
-            try:
-                self._chips[0].limits().check(
-                    settings, "tx_gain_db", "rx_gain_db"
-                )  # they follow the frequency
+            try:  # only now, since the gains' ranges follow the frequency
+                self._chips[0].limits().check(settings, "tx_gain_db", "rx_gain_db")
             except InputError:
                 self._tuning = None  # or the old settings would go out on the new frequency
                 raise
@@ -71,7 +68,12 @@ class Ad936x:
             tx_db = math.floor(4 * settings.tx_gain_db) / 4
             rate_hz, (rx_hz, tx_hz) = self._chips[0].rate_hz(), self._chips[0].frequencies_hz()
             self._settings = RadioSettings(
-                rx_hz, rate_hz, tx_db, rx_db, settings.tx_ceiling_db, tx_hz - rx_hz
+                frequency_hz=rx_hz,
+                sample_rate_hz=rate_hz,
+                tx_gain_db=tx_db,
+                rx_gain_db=rx_db,
+                tx_ceiling_db=settings.tx_ceiling_db,
+                tx_offset_hz=tx_hz - rx_hz,
             )
             self._wanted = settings
             if self._loop is not None:

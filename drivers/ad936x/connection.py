@@ -212,7 +212,7 @@ def _open(iio: Any, uri: str, attempts: int) -> Any:
         if number not in (errno.ECONNREFUSED, errno.EBUSY) or attempt == attempts - 1:
             break
         time.sleep(_PAUSE_S)
-    advice = _ADVICE.get(number, _CHECK + _NEW_ADDRESS * uri.startswith("usb:"))
+    advice = _ADVICE.get(number, _CHECK + _NEW_ADDRESS if uri.startswith("usb:") else _CHECK)
     raise RadioLost(f"Cannot open {uri}: {cause} (errno {number}). {advice}")
 
 

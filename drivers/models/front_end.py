@@ -78,8 +78,26 @@ class Impairments:
 
 IMPAIRMENTS = {
     "pluto": Impairments(),
-    "none": Impairments(-np.inf, -np.inf, -np.inf, 0, 0, 0, 0, 0),
-    "poor": Impairments(-25, -25, -30, 1.5, 180, 0.2, 1.5, 1),
+    "none": Impairments(
+        image_dbc=-np.inf,
+        leakage_dbc=-np.inf,
+        dc_dbfs=-np.inf,
+        gain_spread_db=0,
+        phase_spread_deg=0,
+        delay_spread_samples=0,
+        noise_spread_db=0,
+        phase_noise=0,
+    ),
+    "poor": Impairments(
+        image_dbc=-25,
+        leakage_dbc=-25,
+        dc_dbfs=-30,
+        gain_spread_db=1.5,
+        phase_spread_deg=180,
+        delay_spread_samples=0.2,
+        noise_spread_db=1.5,
+        phase_noise=1,
+    ),
 }
 
 

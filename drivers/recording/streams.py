@@ -47,7 +47,8 @@ class Stream:
             rails = values.swapaxes(0, 1).astype(np.float32, order="C")
         if self.component.kind != "f":
             rails *= np.float32(2.0 ** (1 - 8 * self.component.itemsize))
-            rails -= self.component.kind == "u"
+        if self.component.kind == "u":
+            rails -= 1
         return rails.view(np.complex64)[..., 0]
 
 

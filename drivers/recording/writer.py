@@ -71,7 +71,7 @@ class _Pair:
         """Samples first, and then the segment that describes them, in one write over the old tail."""
         words, n = to_words(samples), samples.shape[1]
         segment = {"core:sample_start": self._samples, f"{NAMESPACE}:sample_count": n} | fields
-        line = b"," * bool(self._samples) + json.dumps(segment).encode() + b"\n"
+        line = (b"," if self._samples else b"") + json.dumps(segment).encode() + b"\n"
         _write_all(self._data, words.data)
         self._meta.seek(self._sizes[1])
         _write_all(self._meta, line + _TAIL)

@@ -25,7 +25,7 @@ Sampler = Callable[[float, int], np.ndarray]
 
 
 @dataclass(frozen=True)
-class _Hearing:
+class _ReceiverState:
     """How one chip was set when a block was captured."""
 
     port: Port
@@ -132,8 +132,8 @@ class VirtualBoard:
         """Freeze the air and this board's settings as they are now, for a block that is read later."""
         with self.air.lock:
             emissions = self.air.emissions()
-            hearings = [self._hearing(n) for n in range(len(self.chips))]
-        return lambda start_s, n: np.concatenate([self._sample(h, emissions, start_s, n) for h in hearings])
+            states = [self._receiver_state(n) for n in range(len(self.chips))]
+        return lambda start_s, n: np.concatenate([self._sample(h, emissions, start_s, n) for h in states])
 
     @staticmethod
     def _tx_gains_db(chip: Transceiver) -> np.ndarray:
@@ -142,13 +142,13 @@ class VirtualBoard:
     def _clock_ppm(self) -> float:
         return self.ppm + min(self.drift_ppm_per_s * self.air.now_s(), _MOST_DRIFT_PPM)
 
-    def _hearing(self, n: int) -> _Hearing:
+    def _receiver_state(self, n: int) -> _ReceiverState:
         chip = self.chips[n]
         port = chip.port(RX_LO, self._clock_ppm())
         if n and not (chip.synchronised and self.chips[0].synchronised):
             port = replace(port, chains=replace(port.chains, delay=port.chains.delay + _UNSYNCHRONISED_LAG))
         modes = [chip.values[f"in_voltage{chain % chip.chains}_gain_control_mode"] for chain in range(2)]
-        return _Hearing(
+        return _ReceiverState(
             port,
             self._first_row + 2 * n,
             chip.gains_db("in"),
@@ -157,19 +157,17 @@ class VirtualBoard:
             looped=self.dacs[n].samples() if chip.values["debug/loopback"] == "1" else None,
         )
 
-    def _sample(self, hearing: _Hearing, emissions: list[Emission], start_s: float, n: int) -> np.ndarray:
-        port = hearing.port
-        if hearing.looped is not None:
+    def _sample(self, state: _ReceiverState, emissions: list[Emission], start_s: float, n: int) -> np.ndarray:
+        port = state.port
+        if state.looped is not None:
             index = round(start_s * port.true_sample_rate_hz) + np.arange(n)
-            counts = quantize(hearing.looped[:, index % hearing.looped.shape[1]])
+            counts = quantize(state.looped[:, index % state.looped.shape[1]])
         else:
-            signal = self.air.hear(
-                [] if hearing.deaf else emissions, hearing.row, port, start_s, n, self._rng
-            )
-            noise, gains_db = 10 ** (self.air.noise_db / 10), hearing.gains_db
-            if hearing.automatic.any():
+            signal = self.air.hear([] if state.deaf else emissions, state.row, port, start_s, n, self._rng)
+            noise, gains_db = 10 ** (self.air.noise_db / 10), state.gains_db
+            if state.automatic.any():
                 ideal_db = 10 * np.log10(_AGC_LEVEL**2 / (np.mean(np.abs(signal) ** 2, axis=1) + noise))
                 ideal_db = np.clip(np.rint(ideal_db), *rx_gain_range_db(port.frequency_hz))
-                gains_db = np.where(hearing.automatic, ideal_db, gains_db)
+                gains_db = np.where(state.automatic, ideal_db, gains_db)
             counts = port.chains.digitize(signal, noise, gains_db, self._rng).view(np.float32) * FULL_SCALE
         return counts.astype("<i2").reshape(2, n, 2)

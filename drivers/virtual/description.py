@@ -101,7 +101,8 @@ def describe(board: str, serial: str = "") -> Description:
         devices += [_adc("A", 4), _adc("B", 0)]
     else:
         devices = [phy, _dac("lpc", chains, chains, scale), _adc("lpc", chains)]
-    devices += [Device("ad9517-3")] * (board == "adrv9361")
+    if board == "adrv9361":
+        devices.append(Device("ad9517-3"))
     chip = "AD9363A" if chains == 1 else "AD9361"
     attributes = {
         "hw_model": f"Analog Devices PlutoSDR Rev.C (Z7010-{chip})",

@@ -74,7 +74,7 @@ class Transceiver:
             return " ".join(f"{name}:{hertz}" for name, hertz in zip(("BBPLL", *names), rates, strict=True))
         if file.endswith("sampling_frequency_available"):
             filtered = self.values["in_out_voltage_filter_fir_en"] == "1"
-            slowest = _SLOWEST_UNFILTERED_HZ // max(self._decimation * filtered, 1)
+            slowest = _SLOWEST_UNFILTERED_HZ // (max(self._decimation, 1) if filtered else 1)
             return f"[{slowest} 1 {self._range(file)[1]:.0f}]"
         if re.fullmatch(r"in_voltage\d_hardwaregain_available", file):
             return "[{} 1 {}]".format(*rx_gain_range_db(self[f"{RX_LO}_frequency"]))

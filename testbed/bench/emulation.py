@@ -1,4 +1,4 @@
-"""Virtual boards on one air, with their faults on a timetable: what `emulate` serves."""
+"""Virtual boards on one air, with their faults on a schedule: what `emulate` serves."""
 
 import logging
 import math
@@ -31,7 +31,7 @@ _USB_BYTES_PER_SECOND, _WARM_UP_PPM_PER_S = 20e6, 0.1
 
 
 @dataclass
-class _Appointment:
+class _ScheduledFault:
     kind: str
     at_s: float
     length_s: float
@@ -56,7 +56,7 @@ class Emulation:
                 f"There are {len(clocks)} values of --ppm for {len(names)} boards. Give one each."
             )
         clocks += [0.0] * (len(names) - len(clocks))
-        self._timetable = [_appointment(text) for text in faults if text not in _STANDING]
+        self._schedule = [_scheduled_fault(text) for text in faults if text not in _STANDING]
         self.air = _air(experiment, sum(4 if name == "fmcomms5" else 2 for name in names))
         self.servers: list[Server] = []
         with ExitStack() as stack:
@@ -72,7 +72,7 @@ class Emulation:
         first = self.servers[0]
         first.faults.exclusive, first.faults.fragile = "busy" in faults, "fragile" in faults
         first.faults.bytes_per_second = _USB_BYTES_PER_SECOND if "slow" in faults else math.inf
-        first.board.drift_ppm_per_s = _WARM_UP_PPM_PER_S * ("drift" in faults)
+        first.board.drift_ppm_per_s = _WARM_UP_PPM_PER_S if "drift" in faults else 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -81,11 +81,11 @@ class Emulation:
         self._stack.close()
 
     def serve(self, stop: Event) -> None:
-        """Keep to the timetable until `stop` is set."""
+        """Inject the scheduled faults until `stop` is set."""
         server = self.servers[0]
         actions = {"stall": server.faults.stall, "unplug": server.unplug, "reboot": server.reboot}
         while not stop.wait(0.05):
-            for fault in self._timetable:
+            for fault in self._schedule:
                 if self.air.now_s() >= fault.at_s:
                     log.info("Injecting: %s for %g s.", fault.kind, fault.length_s)
                     actions[fault.kind](fault.length_s)
@@ -102,7 +102,7 @@ def _board_names(boards: Sequence[str]) -> list[str]:
     return names
 
 
-def _appointment(text: str) -> _Appointment:
+def _scheduled_fault(text: str) -> _ScheduledFault:
     kind, *times = text.split(":")
     if kind not in _TIMED:
         raise InputError(unknown_choice("fault", text, _TIMED + _STANDING))
@@ -111,7 +111,7 @@ def _appointment(text: str) -> _Appointment:
         raise InputError(
             f"Cannot read {text!r}. Write {kind}:10:2 for 2 s after 10 s, or {kind}:10:2:60 each minute."
         )
-    return _Appointment(kind, *seconds)
+    return _ScheduledFault(kind, *seconds)
 
 
 def _air(experiment: Experiment, n_rx: int) -> Air:

@@ -17,18 +17,20 @@ from testbed.settings.experiment import Experiment
 
 log = logging.getLogger(__name__)
 _PROBE_SAMPLES = 2**16
+#: Steering ends after this many steps, or this close to its target.
 _ROUNDS, _CLOSE_DB = 6, 0.2
+_MOST_STEP_DB = 10
 
 
 def requested(experiment: Experiment) -> RadioSettings:
     """The experiment's settings, with the usual gains where it leaves them open."""
     tx, rx, usual = experiment.tx_gain, experiment.rx_gain, RadioSettings()
     return RadioSettings(
-        experiment.frequency,
-        experiment.sample_rate,
-        tx if isinstance(tx, float) else min(usual.tx_gain_db, experiment.tx_ceiling),
-        rx if isinstance(rx, float) else usual.rx_gain_db,
-        experiment.tx_ceiling,
+        frequency_hz=experiment.frequency,
+        sample_rate_hz=experiment.sample_rate,
+        tx_gain_db=tx if isinstance(tx, float) else min(usual.tx_gain_db, experiment.tx_ceiling),
+        rx_gain_db=rx if isinstance(rx, float) else usual.rx_gain_db,
+        tx_ceiling_db=experiment.tx_ceiling,
     )
 
 
@@ -71,9 +73,9 @@ def _steer(
         measured_db, now = _ebn0_db(bench, modem, loop, numbers, stop), bench.settings.tx_gain_db
         if measured_db is None or abs(target_db - measured_db) < _CLOSE_DB:
             return
-        gain = min(
-            max(round(4 * (now + min(target_db - measured_db, 10))) / 4, lowest), bench.asked.tx_ceiling_db
-        )
+        step_db = min(target_db - measured_db, _MOST_STEP_DB)
+        gain = round(4 * (now + step_db)) / 4  # the chip's steps are 0.25 dB
+        gain = min(max(gain, lowest), bench.asked.tx_ceiling_db)
         if abs(gain - now) < 0.25:
             break
         bench.configure(replace(bench.asked, tx_gain_db=gain), stop)

@@ -26,7 +26,10 @@ def start(
     if context.invoked_subcommand is None:
         from testbed.doctor.display import has_display
 
-        gui() if has_display() else run(frames=2000, fading="rayleigh")
+        if has_display():
+            gui()
+        else:
+            run(frames=2000, fading="rayleigh")
 
 
 @app.command()
@@ -118,7 +121,10 @@ def export(
         str(path)
         for path in export_waveform(experiment, file_path(experiment.out or "waveform"), per_antenna)
     ]
-    print_json({"files": written}) if as_json else print(*written, sep="\n")
+    if as_json:
+        print_json({"files": written})
+    else:
+        print(*written, sep="\n")
 
 
 @app.command()

@@ -57,5 +57,8 @@ def show_calibration(experiment: Experiment, as_json: bool) -> None:
         except Stopped:
             say("Stopped. Nothing was written.", "yellow")
             raise typer.Exit(128 + stop.signal_number) from None
-    print_json(to_dict(found)) if as_json else _print(found)
+    if as_json:
+        print_json(to_dict(found))
+    else:
+        _print(found)
     say(f"Written to {path}. Apply it with --calibration {path}")

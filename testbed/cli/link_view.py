@@ -13,7 +13,7 @@ from rich.text import Text
 
 from testbed.cli.terminal import Stop, err, out, print_json, say, stop_on_signals
 from testbed.link.results import LinkResult
-from testbed.report.formats import ber_text, figure, interval_text, offsets_text
+from testbed.report.formats import ber_text, interval_text, number_text, offsets_text
 from testbed.settings.options import for_the_shell
 
 _LOG_EVERY_S = 2.0
@@ -31,7 +31,7 @@ def render(result: LinkResult) -> Group:
             f"{rate.bit_errors:,}",
             ber_text(rate),
             interval_text(rate),
-            figure(rate.fer, "", 3),
+            number_text(rate.fer, "", 3),
         )
         table.add_row(Text(name), *cells)
     uris = settings.get("radio", ["sim"])
@@ -40,8 +40,8 @@ def render(result: LinkResult) -> Group:
     fading = ", injected Rayleigh fading" if settings["fading"] == "rayleigh" else ""
     lines = [
         f"Frames {result.frames_detected:,} detected, {result.frames_missed:,} missed   "
-        f"Eb/N0 {figure(result.ebn0_db, 'dB')}   EVM {figure(result.evm_db, 'dB')}",
-        f"Carrier offset {offsets_text(result)}   Condition number {figure(result.condition_number)}   "
+        f"Eb/N0 {number_text(result.ebn0_db, 'dB')}   EVM {number_text(result.evm_db, 'dB')}",
+        f"Carrier offset {offsets_text(result)}   Condition number {number_text(result.condition_number)}   "
         f"Clipping {result.clipping:.3%}",
         f"Gain TX {result.tx_gain_db:g} dB, RX {result.rx_gain_db:g} dB   "
         f"Air time captured {result.timing.air_time_share:.0%}   Reconnects {result.reconnects}",

@@ -9,10 +9,10 @@ from rich.text import Text
 
 from testbed.cli.terminal import Stop, out, print_json, progress_bar, say, stop_on_signals
 from testbed.link.decoder import make_detectors
-from testbed.report.formats import ber_text, figure
+from testbed.report.formats import ber_text, number_text
 from testbed.settings.experiment import Experiment
 from testbed.sweep.presentation import describe
-from testbed.sweep.results import SweepResult
+from testbed.sweep.results import SweepResult, trace, why_no_crossing
 from testbed.sweep.run import run_sweep
 from testbed.sweep.store import fingerprint
 
@@ -33,18 +33,23 @@ def _print(result: SweepResult) -> None:
             if radio
             else (f"{p.vectors:,}",)
         )
-        points.add_row(figure(p.ebn0_db, "dB"), *sizes, *map(ber_text, p.detectors.values()))
+        points.add_row(number_text(p.ebn0_db, "dB"), *sizes, *map(ber_text, p.detectors.values()))
     losses = ["Implementation loss"] if result.reference else []
     summary = _table("Detector", f"Eb/N0 at BER {result.target_ber:g}", "Gap to MLD", *losses)
     for name, at in result.summary.items():
-        need = "not bracketed" if at.ebn0_db is None else figure(at.ebn0_db, "dB")
-        loss = [figure(at.implementation_loss_db, "dB", 2) for _ in losses]
-        summary.add_row(Text(name), need, figure(at.gap_to_mld_db, "dB"), *loss)
+        need = (
+            number_text(at.ebn0_db, "dB")
+            if at.ebn0_db is not None
+            else why_no_crossing(trace(result.points, name), result.target_ber)
+        )
+        loss = [number_text(at.implementation_loss_db, "dB", 2) for _ in losses]
+        summary.add_row(Text(name), need, number_text(at.gap_to_mld_db, "dB"), *loss)
     out.print(Text(describe(result), "bold"), points, summary)
 
 
 def _interrupted(stop: Stop, restarts: bool = False) -> typer.Exit:
-    say(f"Stopped. The same command resumes{', without --overwrite' * restarts}.", "yellow")
+    proviso = ", without --overwrite" if restarts else ""
+    say(f"Stopped. The same command resumes{proviso}.", "yellow")
     return typer.Exit(128 + stop.signal_number)
 
 
@@ -90,5 +95,8 @@ def show_paper(experiment: Experiment, quick: bool, as_json: bool) -> None:
             measured_text(claim),
             Text(claim.verdict, "" if claim.reproduced else "yellow"),
         )
-    print_json(summary) if as_json else out.print(table)
+    if as_json:
+        print_json(summary)
+    else:
+        out.print(table)
     say(f"Open {folder / 'report.html'}")

@@ -104,11 +104,11 @@ class Window(QMainWindow):
         self.task, self._path = task, path or ""
         self._order = self.client.order(task, self.experiment, path or self.recording)
         self.state = State(
-            self._order,
-            "stopped" if task == "stop" else "starting",
-            self.state.transmitting,
-            self.state.unsilenced,
-            self.state.limits,
+            number=self._order,
+            phase="stopped" if task == "stop" else "starting",
+            transmitting=self.state.transmitting,
+            unsilenced=self.state.unsilenced,
+            limits=self.state.limits,
         )
         self._show_settings()
 
@@ -117,7 +117,10 @@ class Window(QMainWindow):
         self.start("stop")
 
     def toggle(self) -> None:
-        self.start() if self.task == "stop" else self.stop()
+        if self.task == "stop":
+            self.start()
+        else:
+            self.stop()
 
     def change(self, values: dict[str, Any], start: bool = False) -> None:
         self.experiment = changes.changed(self.experiment, values)
@@ -252,9 +255,10 @@ class Window(QMainWindow):
     def _show_status(self) -> None:
         state, result, experiment = self.state, self.logbook.latest, self.experiment
         radio = "simulated radio" if experiment.simulated else ", ".join(experiment.uris)
-        radio = (
-            Path(self.recording).name if self.recording else radio + ", recording" * bool(experiment.record)
-        )
+        if self.recording:
+            radio = Path(self.recording).name
+        elif experiment.record:
+            radio += ", recording"
         self.lamp.show_state(
             state.transmitting or bool(state.unsilenced), experiment.simulated and not state.unsilenced
         )
@@ -269,4 +273,6 @@ class Window(QMainWindow):
             f"{uri} could not be muted and may still be transmitting: connect to it, or power it off. "
             for uri in state.unsilenced
         )
-        self.advice.show_worst(danger + self.error, " ".join(filter(None, warnings)), notice * lasting)
+        self.advice.show_worst(
+            danger + self.error, " ".join(filter(None, warnings)), notice if lasting else ""
+        )

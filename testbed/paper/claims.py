@@ -147,6 +147,6 @@ def _times(timings: Timings) -> Iterator[Claim]:
 
 def measured_text(claim: Claim) -> str:
     if claim.measured is None:
-        return "not bracketed"
+        return "a curve does not reach 1e-4"
     spread = f" \u00b1 {claim.uncertainty:.2f}" if claim.uncertainty else ""
     return f"{round(claim.measured, 2):g}{spread} {claim.unit}"

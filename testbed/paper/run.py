@@ -73,9 +73,9 @@ def reproduce(
     ]
     write_csv(folder / "curves.csv", rows)
     report.draw_figures(folder, curves, timings, effort.floor_ber)
-    provenance = (
-        f"mimo-testbed {version}, seed {experiment.seed}." + " A quick run, with wide intervals." * quick
-    )
+    provenance = f"mimo-testbed {version}, seed {experiment.seed}."
+    if quick:
+        provenance += " A quick run, with wide intervals."
     report.write_page(folder, curves, timings, checked, provenance)
     return checked, summary
 

@@ -16,7 +16,7 @@ def interval_text(rate: ErrorRate) -> str:
     return "-" if rate.ber is None else f"{low:.1e} to {high:.1e}" if low else f"0 to {high:.1e}"
 
 
-def figure(value: float | None, unit: str = "", digits: int = 1) -> str:
+def number_text(value: float | None, unit: str = "", digits: int = 1) -> str:
     return "-" if value is None else f"{value:.{digits}f} {unit}".strip()
 
 

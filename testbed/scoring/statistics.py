@@ -28,8 +28,15 @@ class Clusters:
     def of(cls, errors: np.ndarray, bits: np.ndarray | int) -> "Clusters":
         e = np.asarray(errors, float)  # exact up to 2^53, and cannot wrap around as integers would
         b = np.broadcast_to(np.asarray(bits, float), e.shape)
-        sums = np.count_nonzero(b), np.count_nonzero(e), b.sum(), e.sum(), b @ b, e @ b, e @ e
-        return cls(*map(int, sums))
+        return cls(
+            count=int(np.count_nonzero(b)),
+            faulty=int(np.count_nonzero(e)),
+            bits=int(b.sum()),
+            errors=int(e.sum()),
+            bits_squared=int(b @ b),
+            products=int(e @ b),
+            errors_squared=int(e @ e),
+        )
 
     def __add__(self, other: "Clusters") -> "Clusters":
         return Clusters(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
@@ -58,8 +65,10 @@ class Clusters:
         if not self.errors:
             return 0.0, 0.5 * (1 - _TAIL ** (1 / self.count))
         p, scatter = self.errors / self.bits, self.scatter
+        # The variance is itself estimated: widen it as Student's t is wider than the normal.
         few = (stdtrit(self.count - 1, _TAIL) / ndtri(_TAIL)) ** 2 * self.count / (self.count - 1)
         variance = max(scatter * few, self.errors * (1 - p), 0.25)
+        # The exponent is empirical. With it, the coverage test's cases come out near 95%.
         burst = max(scatter / self.errors, 0.5) + worst / (1 + self.faulty) ** 0.8
         low = _gamma_quantile(self.errors, variance, _TAIL)
         high = _gamma_quantile(self.errors + burst, variance + burst**2, 1 - _TAIL)
@@ -72,7 +81,21 @@ def _gamma_quantile(mean: float, variance: float, probability: float) -> float:
 
 @dataclass(frozen=True)
 class ErrorRate:
-    """One detector's score. `ber` is None before any bit is counted, and `fer` where there are no frames."""
+    """One detector's score.
+
+    Attributes:
+        bits: Payload bits that were compared.
+        bit_errors: Those that were wrong.
+        ber: Their ratio, or None before any bit is counted.
+        ber_ci: The lower and the upper limit of the 95% interval of the BER.
+        frame_errors: Frames with a wrong bit, or None at symbol level, where there are no frames.
+        fer: Their share of the frames that were detected.
+
+    >>> from testbed import run_link
+    >>> rate = run_link(ebn0=5, frames=40, detectors="mld").detectors["mld"]
+    >>> rate.bits, rate.ber_ci[0] < rate.ber < rate.ber_ci[1]
+    (245760, True)
+    """
 
     bits: int
     bit_errors: int

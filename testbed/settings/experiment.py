@@ -221,7 +221,13 @@ class Experiment(BaseModel):
         prefix = self.cyclic_prefix or self.fft_size // 4
         faded = self.fading == "rayleigh"
         return FrameFormat(
-            self.modulation, self.payload, faded, self.seed, self.waveform, self.fft_size, prefix
+            modulation=self.modulation,
+            payload=self.payload,
+            faded=faded,
+            seed=self.seed,
+            waveform=self.waveform,
+            fft_size=self.fft_size,
+            cyclic_prefix=prefix,
         )
 
 

@@ -54,13 +54,13 @@ class Trials:
             experiment, symbol_level_channel(experiment.channel, experiment.fading), n_rx, n_tx
         )
         return cls(
-            experiment.modulation,
-            experiment.detectors,
-            channel,
-            n_rx,
-            n_tx,
-            experiment.pilots,
-            experiment.seed,
+            modulation=experiment.modulation,
+            detectors=experiment.detectors,
+            channel=channel,
+            n_rx=n_rx,
+            n_tx=n_tx,
+            pilots=experiment.pilots,
+            seed=experiment.seed,
         )
 
     @property

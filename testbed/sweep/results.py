@@ -15,10 +15,21 @@ Trace = list[tuple[float, ErrorRate]]
 
 @dataclass(frozen=True)
 class SweepPoint:
-    """`sums` lets a symbol-level point go on. The fields after it belong to points through a radio.
+    """One point of a sweep's curves. The attributes from `asked_db` on are set only through a radio.
 
-    There `ebn0_db` is measured (None if no frame was found), and `asked_db` is the step that was set: a TX
-    gain or an Eb/N0.
+    Attributes:
+        ebn0_db: The Eb/N0. Through a radio it is measured, and None if no frame was found.
+        detectors: Each detector's `ErrorRate`.
+        vectors: Symbol vectors that were counted.
+        complete: False if the sweep was stopped before this point had enough of them.
+        sums: What a symbol-level point needs to resume.
+        asked_db: The step that was set: a TX gain or an Eb/N0.
+        tx_gain_db, rx_gain_db, frames_detected, frames_missed, findings, warnings: As in `LinkResult`.
+
+    >>> from testbed import run_sweep
+    >>> (point,) = run_sweep(ebn0=10, vectors=1000, detectors="mld").points
+    >>> point.ebn0_db, point.detectors["mld"].bits
+    (10.0, 6000)
     """
 
     ebn0_db: float | None
@@ -44,7 +55,18 @@ class SweepPoint:
 
 @dataclass(frozen=True)
 class Comparison:
-    """One detector at the target BER. A figure is None where the points do not bracket it."""
+    """One detector at the target BER. A figure is None where it would take extrapolation.
+
+    Attributes:
+        ebn0_db: The Eb/N0 at which its curve falls through the target.
+        gap_to_mld_db: How much more that is than MLD needs.
+        implementation_loss_db: Through a radio, how far its curve lies right of the symbol-level one.
+
+    >>> from testbed import run_sweep
+    >>> summary = run_sweep(modulation="qpsk", detectors="zf", ebn0="21:27:3").summary
+    >>> round(summary["zf"].ebn0_db)
+    24
+    """
 
     ebn0_db: float | None
     gap_to_mld_db: float | None
@@ -53,7 +75,25 @@ class Comparison:
 
 @dataclass(frozen=True)
 class SweepResult:
-    """What `sweep --json` prints and sweep.json holds. `reference` is the ideal curve under a radio's."""
+    """What `sweep --json` prints and sweep.json holds.
+
+    Attributes:
+        points: One for each step.
+        reference: Through a radio with injected fading, the symbol-level curves that belong under them.
+        n_rx: Receive antennas.
+        target_ber: The BER at which `summary` compares the detectors.
+        summary: Each detector's `Comparison`.
+        complete: False if the sweep was stopped or failed. It can then be resumed.
+        error: Why it failed, if it did.
+        settings: The experiment, as `Experiment.to_dict` gives it.
+        fingerprint: A digest of all that decides the counts.
+        version, format, format_version: Of the program, and of the stored file.
+
+    >>> from testbed import run_sweep
+    >>> result = run_sweep(ebn0="0:10:5", vectors=1000, detectors="mld")
+    >>> [point.ebn0_db for point in result.points], result.complete
+    ([0.0, 5.0, 10.0], True)
+    """
 
     points: tuple[SweepPoint, ...]
     reference: tuple[SweepPoint, ...]
@@ -88,6 +128,16 @@ def crossing(curve: Trace, ber: float) -> float | None:
         if left.ber and right.ber and left.ber >= ber >= right.ber and left.ber > right.ber:
             return x0 + (x1 - x0) * math.log(left.ber / ber) / math.log(left.ber / right.ber)
     return None
+
+
+def why_no_crossing(curve: Trace, ber: float) -> str:
+    """In a few words, why `crossing` found none."""
+    rates = [rate.ber for _, rate in curve if rate.ber is not None]
+    if all(rate > ber for rate in rates):
+        return f"the curve does not reach {ber:g}"
+    if all(rate < ber for rate in rates):
+        return f"the curve starts below {ber:g}"
+    return f"no errors past {ber:g}: take finer steps"
 
 
 def implementation_loss(curve: Trace, reference: Trace) -> float | None:

@@ -158,7 +158,7 @@ def test_bad_commands_get_an_error(pluto, request_):
     assert len(iio.Context(pluto.uri).devices) == 3
 
 
-def test_the_command_prints_its_uris_and_keeps_a_timetable():
+def test_the_command_prints_its_uris_and_keeps_a_schedule():
     process = command(
         "emulate", "--board", "pluto", "--board", "fmcomms5", "--port", 0, "--fault", "unplug:0.5:99"
     )

@@ -117,7 +117,7 @@ def test_files_hold_the_results_and_names_stay_text(tmp_path):
     assert (folder / "sweep.png").read_bytes()[1:4] == b"PNG" and (folder / "sweep.pdf").read_bytes()[
         1:4
     ] == b"PDF"
-    assert "not bracketed" in cli(*flags, cwd=tmp_path)[0]
+    assert "no errors past" in cli(*flags, cwd=tmp_path)[0]
 
 
 def test_csv_formulas_are_defused(tmp_path):

@@ -11,7 +11,7 @@ from PyQt5.QtWidgets import QGridLayout, QHeaderView, QTableWidget, QTableWidget
 
 from testbed.gui.logbook import HISTORY_S, Logbook
 from testbed.gui.theme import Theme, new_plot, tint
-from testbed.report.formats import ber_text, figure, interval_text
+from testbed.report.formats import ber_text, interval_text, number_text
 from testbed.report.palette import look, title
 from testbed.sweep.results import trace
 
@@ -136,7 +136,7 @@ class ErrorRates(QWidget):
             if result:
                 rate, spent = result.detectors[name], result.timing.detector_ns_per_vector[name]
                 texts = [f"{rate.bits:,}", f"{rate.bit_errors:,}", ber_text(rate), interval_text(rate)]
-                texts += [figure(rate.fer, "", 3), figure(spent if rate.bits else None, "", 0)]
+                texts += [number_text(rate.fer, "", 3), number_text(spent if rate.bits else None, "", 0)]
             for cell, text in zip(cells[1:], texts, strict=True):
                 cell.setText(text)
 

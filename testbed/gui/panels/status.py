@@ -5,7 +5,7 @@ from PyQt5.QtWidgets import QLabel, QSizePolicy
 
 from testbed.gui.theme import ALARM
 from testbed.link.results import LinkResult
-from testbed.report.formats import figure, offsets_text
+from testbed.report.formats import number_text, offsets_text
 from testbed.settings.options import for_the_shell
 
 _AMBER, _GREEN, _GREY = "#F2C14E", "#00795A", "#5f6770"
@@ -32,26 +32,18 @@ class Lamp(Chip):
         self.setToolTip("Red whenever the transmitter may be radiating. Esc stops it.")
 
     def show_state(self, transmitting: bool, simulated: bool) -> None:
-        self.say(
-            ("\u25cf TX ON" + " (simulated)" * simulated) if transmitting else "TX off",
-            ALARM if transmitting else _GREY,
-        )
+        if transmitting:
+            self.say("\u25cf TX ON (simulated)" if simulated else "\u25cf TX ON", ALARM)
+        else:
+            self.say("TX off", _GREY)
 
 
 class Phase(Chip):
     def show_phase(self, phase: str, task: str, progress: float | None) -> None:
-        colour = {"locked": _GREEN, "stopped": _GREY}.get(phase, _AMBER)
-        self.say(
-            phase
-            + (
-                ""
-                if progress is None
-                else f", {task} {progress:.0%}"
-                if task == "sweep"
-                else f" {progress:.0%}"
-            ),
-            colour,
-        )
+        text = phase
+        if progress is not None:
+            text += f", sweep {progress:.0%}" if task == "sweep" else f" {progress:.0%}"
+        self.say(text, {"locked": _GREEN, "stopped": _GREY}.get(phase, _AMBER))
 
 
 class Advice(Chip):
@@ -74,9 +66,9 @@ def status_text(radio: str, result: LinkResult | None) -> str:
         return radio
     parts = (
         f"{radio}, 2x{result.n_rx}",
-        f"Eb/N0 {figure(result.ebn0_db, 'dB')}",
+        f"Eb/N0 {number_text(result.ebn0_db, 'dB')}",
         f"carrier offset {offsets_text(result)}",
-        f"EVM {figure(result.evm_db, 'dB')}",
+        f"EVM {number_text(result.evm_db, 'dB')}",
         f"frames {result.frames_detected:,} detected, {result.frames_missed:,} missed",
     )
     return "     ".join(parts)

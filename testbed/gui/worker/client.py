@@ -58,9 +58,9 @@ class Client:
         except (EOFError, OSError):
             self._pipe.close()
             return State(
-                self._orders,
-                "crashed",
-                True,
+                number=self._orders,
+                phase="crashed",
+                transmitting=True,
                 error="The radio's process has crashed. Press Start.",
                 done=True,
             )
