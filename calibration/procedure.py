@@ -22,13 +22,33 @@ Round = list[list[ToneMeasurement]]
 
 
 class CalibrationError(RadioError):
-    """The bench is not fit to be calibrated."""
+    """The bench is not fit to be calibrated. The message names the fault.
+
+    >>> from testbed import run_calibration
+    >>> try:
+    ...     run_calibration(path_loss=120)
+    ... except CalibrationError as error:
+    ...     print(str(error)[:9])
+    No signal
+    """
 
 
 def calibrate(
     radio: Radio, settings: RadioSettings, progress: Callable[[float], None] = lambda share: None
 ) -> Calibration:
-    """Measure the radio at these settings, correct it, and measure what is left. Leaves it muted."""
+    """Measure a radio, correct it, and measure what is left. Leaves it muted.
+
+    Args:
+        radio: Any `drivers.Radio`, cabled through attenuators.
+        settings: The frequency, sample rate and gains to calibrate for.
+        progress: Called with the share that is done, from 0 to 1.
+
+    >>> from drivers.models.channels import cable
+    >>> from drivers.simulated import Scene, SimulatedRadio
+    >>> radio = SimulatedRadio(Scene(cable(2, 2), snr_db=40))
+    >>> round(calibrate(radio, RadioSettings()).before["rx_dc_dbfs"][0])
+    -50
+    """
     try:
         return _Procedure(radio, settings, progress).run()
     finally:

@@ -31,11 +31,24 @@ class Imbalance:
 
 @dataclass(frozen=True)
 class Calibration:
-    """`channel` and `delays` (in samples) are (n_rx, 2), and hold the chains as well as the cables.
+    """A radio's faults and its bench's channel. The arrays have a row for each antenna.
 
-    On each board, the strongest path has phase and delay 0, and a path that is not connected has delay 0.
-    `clock_ppm` is how fast the transmitter's clock runs against each receiving board's. `before` and `after`
-    hold the size of each fault in dB, without and with the corrections.
+    Attributes:
+        date: When it was measured, in ISO 8601.
+        boards, transmitter: The boards that received, and the one that sent.
+        settings: The frequency, rate and gains at which it holds.
+        tx, rx: The chains' IQ images, and their LO leakage or DC against full scale.
+        noise_dbfs: Each receiver's noise floor, (n_rx,).
+        channel: Complex gains of chains and cables together, (n_rx, 2). On each board, the strongest path
+            has phase 0.
+        delays: In samples against that path, (n_rx, 2). A path that is not connected has 0.
+        clock_ppm: How fast the transmitter's clock runs against each receiving board's.
+        before, after: The size of each fault in dB, without and with the corrections.
+
+    >>> from testbed import run_calibration
+    >>> found = run_calibration(ppm=20)
+    >>> round(found.clock_ppm[0]), found.connected.tolist()
+    (20, [[True, False], [False, True]])
     """
 
     date: str
@@ -61,9 +74,11 @@ class Calibration:
 
     @property
     def connected(self) -> np.ndarray:
+        """Whether each path is within 20 dB of its receiver's strongest, (n_rx, 2)."""
         return np.abs(self.channel) > 0.1 * np.abs(self.channel).max(axis=1, keepdims=True)
 
     def correct(self, capture: Capture) -> Capture:
+        """A capture, one (n_rx, n) array for each board, without the receivers' images and DC."""
         firsts = np.cumsum([0, *(board.n_rx for board in self.boards)])
         return tuple(self.rx.undo(samples, first) for samples, first in zip(capture, firsts, strict=False))
 

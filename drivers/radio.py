@@ -18,16 +18,36 @@ Capture = tuple[np.ndarray, ...]
 
 
 class RadioError(Exception):
-    """The radio or the link failed. Bad input raises InputError instead."""
+    """The radio or the link failed. Bad input raises InputError instead.
+
+    >>> issubclass(RadioError, ValueError)
+    False
+    """
 
 
 class RadioLost(RadioError):
-    """The radio stopped answering, and `reconnect` may bring it back."""
+    """The radio stopped answering. A link that meets this calls `reconnect`, for `reconnect_seconds`.
+
+    >>> isinstance(RadioLost("The cable was pulled."), RadioError)
+    True
+    """
 
 
 @dataclass(frozen=True)
 class RadioSettings:
-    """`tx_offset_hz` moves the TX carrier away from the RX carrier, for calibration."""
+    """What a radio is set to.
+
+    Attributes:
+        frequency_hz: The carrier.
+        sample_rate_hz: Complex samples per second, in both directions.
+        tx_gain_db: From -89.75 to 0. It must not be above `tx_ceiling_db`.
+        rx_gain_db: Its range depends on the frequency.
+        tx_ceiling_db: The safety limit of the TX gain.
+        tx_offset_hz: How far the TX carrier lies above the RX carrier. A link has 0.
+
+    >>> RadioSettings(frequency_hz=915e6).tx_gain_db
+    -30.0
+    """
 
     frequency_hz: float = 2.45e9
     sample_rate_hz: float = 4e6
@@ -46,7 +66,14 @@ class RadioSettings:
 
 @dataclass(frozen=True)
 class Limits:
-    """(lowest, highest) of each setting. That of the RX gain depends on the frequency."""
+    """The range of each setting, as (lowest, highest).
+
+    Attributes:
+        frequency_hz, sample_rate_hz, tx_gain_db: As in `RadioSettings`.
+        rx_gain_db: At the present frequency.
+
+    >>> Limits((70e6, 6e9), (1e6, 20e6), (-90, 0), (0, 70)).check(RadioSettings())
+    """
 
     frequency_hz: tuple[float, float]
     sample_rate_hz: tuple[float, float]
@@ -78,7 +105,17 @@ _DISPLAY = {
 
 @dataclass(frozen=True)
 class Board:
-    """`reference_hz` is the clock that it believes it has (`xo_correction`)."""
+    """One board, whose receivers share a clock and sample together.
+
+    Attributes:
+        uri: Its address.
+        model, serial: These tell whether a calibration is its own.
+        n_rx: Its receivers.
+        reference_hz: The clock that it believes it has (`xo_correction`).
+
+    >>> Board("wire", "a wire", n_rx=2).reference_hz
+    40000000.0
+    """
 
     uri: str
     model: str
@@ -88,7 +125,17 @@ class Board:
 
 
 class Radio(Protocol):
-    """Two transmitters that loop a buffer, and receivers that take snapshots."""
+    """Two transmitters that loop a buffer, and receivers that take snapshots.
+
+    Samples are complex64, with full scale at 1 on each of I and Q. Pass one of your own to `run_link`.
+
+    >>> from drivers.models.channels import cable
+    >>> from drivers.simulated import Scene, SimulatedRadio
+    >>> radio: Radio = SimulatedRadio(Scene(cable(2, 2), snr_db=40))
+    >>> radio.transmit(np.full((2, 64), 0.1))
+    >>> [board.shape for board in radio.capture(1000)]
+    [(2, 1000)]
+    """
 
     @property
     def boards(self) -> tuple[Board, ...]:

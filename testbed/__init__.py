@@ -4,22 +4,39 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from calibration.result import Calibration
+    from drivers.errors import InputError
     from testbed.bench.calibrating import run_calibration
     from testbed.bench.calibration_file import load_calibration
     from testbed.detection.constellations import Constellation
     from testbed.detection.detector import Detector
     from testbed.detection.registry import detector_names, make_detector
+    from testbed.findings import Finding
     from testbed.link.loop import run_link
     from testbed.link.replay import replay
+    from testbed.link.results import LinkResult, Timing
+    from testbed.scoring.statistics import ErrorRate
     from testbed.settings.experiment import Experiment
     from testbed.settings.experiment_file import load_experiment
+    from testbed.sweep.results import Comparison, SweepPoint, SweepResult
     from testbed.sweep.run import run_sweep
     from testbed.sweep.store import load_sweep
+    from testbed.version import __version__
 
 __all__ = [
+    "Calibration",
+    "Comparison",
     "Constellation",
     "Detector",
+    "ErrorRate",
     "Experiment",
+    "Finding",
+    "InputError",
+    "LinkResult",
+    "SweepPoint",
+    "SweepResult",
+    "Timing",
+    "__version__",
     "detector_names",
     "load_calibration",
     "load_experiment",
@@ -32,25 +49,35 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Constellation": "detection.constellations",
-    "Detector": "detection.detector",
-    "Experiment": "settings.experiment",
-    "detector_names": "detection.registry",
-    "load_calibration": "bench.calibration_file",
-    "load_experiment": "settings.experiment_file",
-    "load_sweep": "sweep.store",
-    "make_detector": "detection.registry",
-    "replay": "link.replay",
-    "run_calibration": "bench.calibrating",
-    "run_link": "link.loop",
-    "run_sweep": "sweep.run",
+    "Calibration": "calibration.result",
+    "Comparison": "testbed.sweep.results",
+    "Constellation": "testbed.detection.constellations",
+    "Detector": "testbed.detection.detector",
+    "ErrorRate": "testbed.scoring.statistics",
+    "Experiment": "testbed.settings.experiment",
+    "Finding": "testbed.findings",
+    "InputError": "drivers.errors",
+    "LinkResult": "testbed.link.results",
+    "SweepPoint": "testbed.sweep.results",
+    "SweepResult": "testbed.sweep.results",
+    "Timing": "testbed.link.results",
+    "__version__": "testbed.version",
+    "detector_names": "testbed.detection.registry",
+    "load_calibration": "testbed.bench.calibration_file",
+    "load_experiment": "testbed.settings.experiment_file",
+    "load_sweep": "testbed.sweep.store",
+    "make_detector": "testbed.detection.registry",
+    "replay": "testbed.link.replay",
+    "run_calibration": "testbed.bench.calibrating",
+    "run_link": "testbed.link.loop",
+    "run_sweep": "testbed.sweep.run",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'testbed' has no attribute {name!r}")
-    return getattr(import_module(f"testbed.{_HOMES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

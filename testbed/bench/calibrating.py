@@ -43,7 +43,18 @@ def run_calibration(
     stop: Event | None = None,
     **settings: Any,
 ) -> Calibration:
-    """Calibrate a radio, and write the file `out` if that is given. An unfit bench raises RadioError."""
+    """Measure a radio's faults and its bench's channel. An unfit bench raises RadioError.
+
+    Args:
+        experiment: Names the radio, its frequency and its gains. With `out`, the result is written there.
+        on_progress: Called with the share that is done, from 0 to 1.
+        stop: Set it from another thread to give up. Nothing is written then.
+        **settings: Override those of `experiment`.
+
+    >>> found = run_calibration(impairments="poor")
+    >>> round(found.before["tx_image_dbc"][0]), max(found.after["tx_image_dbc"]) < -60
+    (-25, True)
+    """
     experiment = experiment_of(experiment, settings)
     if experiment.out:
         refuse_existing([file_path(experiment.out)], experiment.overwrite)

@@ -174,7 +174,16 @@ def from_dict(stored: Any, name: str) -> Calibration:
 
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:
-    """The calibration in a file that `calibrate` wrote."""
+    """A stored calibration. To apply one, name its file in the setting `calibration` instead.
+
+    Args:
+        path: The JSON file that `run_calibration` wrote.
+
+    >>> from testbed import run_calibration
+    >>> _ = run_calibration(out="bench.json")
+    >>> load_calibration("bench.json").channel.shape
+    (2, 2)
+    """
     return from_dict(read_json(Path(path), _MOST_BYTES), str(path))
 
 

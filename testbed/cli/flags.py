@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from testbed.settings.options import OPTIONS, flag
+from testbed.settings.options import OPTIONS, flag, for_the_shell
 
 if TYPE_CHECKING:
     from testbed.settings.experiment import Experiment
@@ -32,7 +32,11 @@ def with_settings(*wanted: str, without: tuple[str, ...] = ()) -> Callable[[Comm
                 if (group in wanted or name in wanted) and name not in without:
                     kind: Any = list[str] if name == "radio" else str if placeholder else bool
                     option = typer.Option(
-                        None, flag(name), metavar=placeholder or None, help=text, rich_help_panel=group
+                        None,
+                        flag(name),
+                        metavar=placeholder or None,
+                        help=for_the_shell(text),
+                        rich_help_panel=group,
                     )
                     parameters.append(
                         inspect.Parameter(

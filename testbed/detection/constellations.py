@@ -17,13 +17,24 @@ _SLICE_CHUNK = 8192
 
 @dataclass(frozen=True, eq=False)
 class Constellation:
-    """A set of M points. The index of a point is its bit label."""
+    """The symbols that a transmitter can send.
+
+    Attributes:
+        name: The modulation, such as "8psk".
+        points: (M,) complex, with a mean energy of 1. The index of a point is its bit label.
+
+    >>> from testbed import make_detector
+    >>> bpsk = make_detector("mld", "bpsk").constellation
+    >>> bpsk.points.real.tolist(), bpsk.bits_per_symbol, bpsk.nearest([0.3, -2]).tolist()
+    ([1.0, -1.0], 1, [0, 1])
+    """
 
     name: str
     points: np.ndarray
 
     @property
     def bits_per_symbol(self) -> int:
+        """log2(M)."""
         return len(self.points).bit_length() - 1
 
     @cached_property

@@ -91,11 +91,17 @@ def run_link(
     device: Radio | None = None,
     **settings: Any,
 ) -> LinkResult:
-    """Run a link, and leave the transmitter silent. Keywords override the experiment's settings.
+    """Run a link, and leave the transmitter silent.
 
-    `on_update` receives the results so far, and setting `stop` ends the run early. `device` is a Radio of
-    your own, used instead of `radio` and closed at the end. Bad settings raise InputError, and a radio that
-    cannot be opened RadioError. Later failures are in the result's `error`, beside the counts.
+    Bad settings raise InputError, and a radio that cannot be opened RadioError. Later failures are in the
+    result's `error`, beside the counts.
+
+    Args:
+        experiment: The settings. Without `frames` or `seconds`, it runs for 10,000 frames.
+        on_update: Called with the results so far, ten times a second at most.
+        stop: Set it from another thread to end the run early.
+        device: A `drivers.Radio` of your own, used instead of `radio` and closed at the end.
+        **settings: Override those of `experiment`.
 
     >>> result = run_link(channel="cable", modulation="qpsk", ebn0=20, frames=10)
     >>> result.frames_detected, result.detectors["mld"].bit_errors

@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import re
+import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -17,6 +18,7 @@ from testbed.detection.registry import detector_name
 from testbed.modem.frame import FrameFormat
 from testbed.settings import quantities
 from testbed.settings.fields import count_in, number_in, radio_hertz, reader, within
+from testbed.settings.options import HELP
 from testbed.spelling import unknown_choice
 
 CHANNELS = ("cable", "splitter", "rayleigh", "rician", "multipath")
@@ -99,10 +101,17 @@ Path = Annotated[str | None, reader(_path)]
 
 
 class Experiment(BaseModel):
-    """Every setting, named as its flag is, and read as leniently: `Experiment(frequency="2.45 GHz")`.
+    """Every setting of a link or a sweep, named as its flag is and read as leniently. It is immutable.
 
-    None stands for a default that depends on the radio or the command. `mimo-testbed run --help` and
-    `sweep --help` describe each setting.
+    None stands for a default that depends on the radio or the command. A bad value raises InputError.
+
+    >>> experiment = Experiment(modulation="16-QAM", frequency="2.45 GHz", ebn0="0:10:5")
+    >>> experiment.modulation, experiment.frequency, experiment.ebn0
+    ('16qam', 2450000000.0, (0.0, 5.0, 10.0))
+    >>> experiment.replace(ebn0=12).ebn0
+    12.0
+
+    Args:
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="strings")
@@ -210,14 +219,17 @@ class Experiment(BaseModel):
 
     @property
     def uris(self) -> tuple[str, ...]:
+        """The addresses of the receiving boards."""
         return self.radio or ("sim",)
 
     @property
     def simulated(self) -> bool:
+        """Whether the radio is the in-process one."""
         return self.uris[0] == "sim"
 
     @property
     def frame_format(self) -> FrameFormat:
+        """The settings on which transmitter and receiver must agree."""
         prefix = self.cyclic_prefix or self.fft_size // 4
         faded = self.fading == "rayleigh"
         return FrameFormat(
@@ -229,6 +241,12 @@ class Experiment(BaseModel):
             fft_size=self.fft_size,
             cyclic_prefix=prefix,
         )
+
+
+Experiment.__doc__ = f"{(Experiment.__doc__ or '').rstrip()}\n" + "".join(
+    textwrap.fill(f"{name}: {text}", 110, initial_indent=8 * " ", subsequent_indent=12 * " ") + "\n"
+    for name, text in HELP.items()
+)
 
 
 class _BadSettings(InputError):

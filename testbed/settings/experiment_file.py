@@ -22,7 +22,16 @@ _INPUTS = ("channel", "calibration", "subcarriers")
 
 
 def load_experiment(path: str | os.PathLike[str], **overrides: Any) -> Experiment:
-    """The experiment in a TOML file. Keywords override it."""
+    """The experiment in a TOML file.
+
+    Args:
+        path: The file. Its keys are the settings of `Experiment`.
+        **overrides: Settings that replace the file's.
+
+    >>> _ = Path("lab.toml").write_text('modulation = "QPSK"')
+    >>> load_experiment("lab.toml", ebn0=12).modulation
+    'qpsk'
+    """
     return read_experiment(Path(path), overrides, str)
 
 

@@ -30,7 +30,7 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
     },
     "Radio": {
         "radio": ("URI", "sim (default), ip:HOST or usb:X.Y.Z. Repeat it to receive on several boards."),
-        "tx_radio": ("URI", "The board that transmits. Default: the first --radio."),
+        "tx_radio": ("URI", "The board that transmits. Default: the first `radio`."),
         "frequency": ("HZ", "Carrier frequency: 2.45e9 (default), 2.45G or '2450 MHz'."),
         "sample_rate": ("HZ", "Samples per second. Default: 4M."),
         "tx_gain": (
@@ -47,13 +47,13 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
             "S",
             "How long to try to win back a radio that stopped answering. Default: 20.",
         ),
-        "calibration": ("FILE", "Apply a file written by 'calibrate'."),
+        "calibration": ("FILE", "Apply a file written by `run_calibration`."),
     },
     "Simulated radio": {
         "channel": (
             "NAME",
             "cable, splitter, rayleigh, rician, multipath, or a .npy file shaped (..., n_rx, n_tx). "
-            "Default: rayleigh, or cable with --fading.",
+            "Default: rayleigh, or cable with `fading`.",
         ),
         "ebn0": (
             "DB",

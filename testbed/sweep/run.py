@@ -159,9 +159,15 @@ def run_sweep(
 ) -> SweepResult:
     """BER against Eb/N0: at symbol level, or through the whole link if a `radio` is named.
 
-    With `out`, the results are written to that folder, and an unfinished sweep there is resumed.
-    `on_progress` receives the share that is done. Bad settings raise InputError; a failing radio, cluster
-    or disk is in the result's `error`, beside the points so far.
+    Bad settings raise InputError. A failing radio, cluster or disk is in the result's `error`, beside the
+    points so far.
+
+    Args:
+        experiment: The settings, with the steps in `ebn0` or `tx_gain`. With `out`, the results are written
+            to that folder, and an unfinished sweep there is resumed.
+        on_progress: Called with the share that is done, from 0 to 1.
+        stop: Set it from another thread to end the sweep early.
+        **settings: Override those of `experiment`.
 
     >>> result = run_sweep(modulation="qpsk", detectors="zf", ebn0="10:20:10", vectors=100_000)
     >>> [round(point.detectors["zf"].ber, 3) for point in result.points]

@@ -45,7 +45,15 @@ def fingerprint(experiment: Experiment) -> str:
 
 
 def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
-    """The results that a sweep stored, from its folder or its sweep.json."""
+    """The results that a sweep stored.
+
+    Args:
+        path: Its folder, or the sweep.json in it.
+
+    >>> from testbed import run_sweep
+    >>> run_sweep(ebn0=5, vectors=100, detectors="zf", out="curves") == load_sweep("curves")
+    True
+    """
     file = Path(path) / "sweep.json" if Path(path).is_dir() else Path(path)
     stored = read_json(file, _MOST_BYTES)
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:

@@ -1,10 +1,12 @@
 """Runs the manual's `sh` and `python` blocks. Those for real boards are marked `console`, and never run."""
 
 import doctest
+import inspect
 import os
 import re
 import subprocess
 import sys
+from dataclasses import fields, is_dataclass
 from importlib import import_module
 from pathlib import Path
 
@@ -42,7 +44,33 @@ def test_links_lead_somewhere(page):
             ]
 
 
-@pytest.mark.parametrize("name", ["detection.registry", "link.loop", "sweep.run"])
-def test_docstring_examples(name):
-    outcome = doctest.testmod(import_module(f"testbed.{name}"))
+PACKAGES = ("testbed", "calibration", "drivers")
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for package in PACKAGES
+    for path in sorted((ROOT / package).rglob("*.py"))
+    if ">>> " in path.read_text()
+]
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    outcome = doctest.testmod(import_module(name))
     assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_every_public_name_has_an_example_and_describes_its_parameters(package):
+    module = import_module(package)
+    for name in set(module.__all__) - {"__version__"}:
+        thing = getattr(module, name)
+        assert ">>> " in thing.__doc__, name
+        if is_dataclass(thing):
+            parameters = [field.name for field in fields(thing)]
+        elif inspect.isfunction(thing):
+            parameters = inspect.signature(thing).parameters
+        else:
+            parameters = getattr(thing, "model_fields", ())
+        for parameter in parameters:
+            assert re.search(rf"\b{parameter}(, \w+)*: ", thing.__doc__), f"{name}: {parameter}"

@@ -25,7 +25,7 @@ from testbed.bench.simulation import DEFAULT_EBN0_DB, channel_name
 from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import detector_name, detector_names
 from testbed.settings.experiment import CHANNELS, FADINGS, WAVEFORMS, Experiment
-from testbed.settings.options import HELP
+from testbed.settings.options import HELP, for_the_shell
 
 _CHECKED, _UNCHECKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
 
@@ -102,7 +102,7 @@ class Controls(QWidget):
 
     def _add(self, name: str, label: str, widget: QWidget, tip: str) -> None:
         self.fields[name] = widget
-        widget.setToolTip(tip)
+        widget.setToolTip(for_the_shell(tip))
         widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
         widget.installEventFilter(self)
         self._form.addRow(label, _beside(widget, self.auto[name]) if name in self.auto else widget)
