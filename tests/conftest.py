@@ -3,8 +3,10 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 
-from contextlib import ExitStack
+import signal
+from contextlib import ExitStack, suppress
 
+import psutil
 import pytest
 from hypothesis import settings
 
@@ -44,3 +46,25 @@ def emulate():
 @pytest.fixture
 def pluto(emulate):
     return emulate("pluto")[0]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def default_signals_in_children():
+    """Under nohup or `&` some signals are ignored, and children would inherit that. A handler they do not."""
+    for name in ("SIGINT", "SIGHUP", "SIGQUIT", "SIGTERM"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_IGN:
+            signal.signal(getattr(signal, name), lambda number, frame: None)
+
+
+@pytest.fixture(autouse=True)
+def no_process_is_left_behind(request):
+    """What a test starts inherits a mark. After a failure that finds it, even if its parent has gone."""
+    mark, failures = f"{os.getpid()} {request.node.nodeid}"[:200], request.session.testsfailed
+    os.environ["STARTED_BY_TEST"] = mark
+    yield
+    if request.session.testsfailed > failures:
+        for process in psutil.process_iter():
+            with suppress(psutil.Error):
+                shared_by_tests = "resource_tracker" in " ".join(process.cmdline())
+                if process.environ().get("STARTED_BY_TEST") == mark and not shared_by_tests:
+                    process.kill()
