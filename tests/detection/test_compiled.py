@@ -36,7 +36,6 @@ def assert_agrees(method, y, h, n0, rng):
     assert fast.shape == plain.shape and np.isfinite(fast).all()
     gap = np.abs(fast - plain)
     odd = np.nonzero((gap > 1e-3 * (1 + np.abs(plain))).any(axis=-1))
-    odd = tuple(index[:10] for index in odd)
     y, h, n0 = y[odd], np.broadcast_to(h, (*y.shape, 2))[odd], np.broadcast_to(n0, y.shape[:-1])[odd]
     size = 1e-5 * (np.linalg.norm(h, axis=(1, 2)) + np.linalg.norm(y, axis=1))
     shaken = method(
@@ -55,7 +54,7 @@ def assert_agrees(method, y, h, n0, rng):
 @given(
     modulation=st.sampled_from(MODULATIONS),
     n_rx=st.sampled_from([2, 2, 3, 4, 8]),
-    shape=st.sampled_from([(0, 1), (3, 0), (1, 1), (301, 1), (1, 257), (37, 7)]),
+    shape=st.sampled_from([(1, 1), (301, 1), (1, 257), (37, 7), (3, 300), (513, 2)]),
     kind=st.sampled_from(
         ["plain", "plain", "plain", "parallel", "nearly parallel", "dead", "weak", "nothing"]
     ),

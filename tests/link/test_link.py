@@ -14,37 +14,51 @@ from testbed.bench.bench import Bench
 from testbed.detection import linear
 from testbed.link.decoder import Decoder
 from testbed.link.sources.live import LiveSource
-from tests.support import ideal_ber, reference_ebn0, reference_table, shared
+from tests.support import ideal_ber, reference_ebn0, shared
+
+FADED = Experiment(detectors="mmse,type1,mld", channel="cable", fading="rayleigh", ppm=40)
 
 
 @pytest.mark.parametrize("ebn0", [6, 9, 12, 15, 18])
 @pytest.mark.parametrize(("modulation", "bits"), [("qpsk", 2), ("8psk", 3)])
-def test_loss_against_the_reference_table(modulation, bits, ebn0):
-    frames = 1600 if ebn0 < 15 else 4800
-    experiment = Experiment(
-        modulation=modulation,
-        detectors="mmse,type1,mld",
-        channel="cable",
-        fading="rayleigh",
-        ppm=40,
-        ebn0=ebn0,
-    )
+def test_loss_against_our_own_detectors_with_perfect_knowledge_of_the_same_draws(modulation, bits, ebn0):
+    """This measures synchronisation and estimation. The next test vouches for the detectors too."""
+    experiment, frames = FADED.replace(modulation=modulation, ebn0=ebn0), 1600 if ebn0 < 15 else 4800
     result = run_link(experiment, frames=frames)
     assert result.frames_missed < 0.001 * frames
     assert result.ebn0_db == pytest.approx(ebn0, abs=0.5)
     assert result.cfo_hz[0] / 2450 == pytest.approx(40, abs=0.05)
     fading = experiment.frame_format.fading(0, frames)
     for name, rate in result.detectors.items():
-        rows = reference_table()[modulation, 2, name.replace("type1", "type1-ring")]
-        table = rows[rows[:, 0] == ebn0][0, 1]
-        # So few fading draws scatter by more than 0.5 dB. An ideal receiver on the same draws measures
-        # their luck, which is then divided out.
-        luck = ideal_ber(name, modulation, fading, 1 / (bits * 10 ** (ebn0 / 10)), 1024) / table
-        loss_db = ebn0 - reference_ebn0(modulation, name, rate.ber / luck)
+        ideal, half_a_db_less = (
+            ideal_ber(name, modulation, fading, 10 ** (-db / 10) / bits, 1024) for db in (ebn0, ebn0 - 0.5)
+        )
+        loss_db = 0.5 * np.log(rate.ber / ideal) / np.log(half_a_db_less / ideal)
         print(f"{name} loses {loss_db:.2f} dB")
         assert abs(loss_db) < 0.5
-        if ebn0 <= 9:
-            assert abs(ebn0 - reference_ebn0(modulation, name, rate.ber)) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("modulation", "ebn0", "frames"),
+    [
+        ("qpsk", 6, 10_000),
+        ("qpsk", 12, 30_000),
+        ("qpsk", 15, 80_000),
+        ("8psk", 6, 10_000),
+        ("8psk", 12, 20_000),
+        ("8psk", 18, 80_000),
+    ],
+)
+def test_loss_against_the_reference_table(modulation, ebn0, frames):
+    """Short frames give so many draws of the fading that each BER is good to 10%."""
+    result = run_link(
+        FADED, modulation=modulation, ebn0=ebn0, frames=frames, payload=128, snapshot_frames=250
+    )
+    assert result.frames_missed < 0.001 * frames
+    for name, rate in result.detectors.items():
+        loss_db = ebn0 - reference_ebn0(modulation, name, rate.ber)
+        print(f"{name} loses {loss_db:.2f} dB")
+        assert 0.9 * rate.ber < rate.ber_ci[0] and abs(loss_db) < 0.5
 
 
 def test_cable_follows_the_awgn_curve():

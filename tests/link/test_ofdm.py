@@ -72,7 +72,7 @@ def losses(channel, n_rx, frames=240):
 def test_loss_against_perfect_knowledge(channel, n_rx):
     for name, loss_db in losses(channel, n_rx).items():
         print(f"{name} loses {loss_db:.2f} dB")
-        assert -0.1 < loss_db < 1
+        assert -0.1 < loss_db < 0.5
 
 
 @pytest.mark.parametrize(

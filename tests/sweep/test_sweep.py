@@ -66,19 +66,29 @@ def test_points_stop_at_their_precision_and_agree_with_the_reference_table():
     assert result.summary["type1-ring"].gap_to_mld_db == pytest.approx(gap_db, abs=0.15)
 
 
-def test_correlated_rician_and_measured_channels():
-    assert ber(modulation="qpsk", ebn0=10, correlation=0.6, n_tx=1, n_rx=1) == pytest.approx(
-        rayleigh(10), rel=0.04
+def test_two_correlated_receivers_follow_theory():
+    """Maximum-ratio combining of independent branches whose powers are the eigenvalues 1 +- rho."""
+    rho, g = 0.8, 10**0.7
+    expected = ((1 + rho) * rayleigh((1 + rho) * g) - (1 - rho) * rayleigh((1 - rho) * g)) / (2 * rho)
+    assert expected > 1.5 * rayleigh(g, 2)
+    assert ber(modulation="qpsk", ebn0=7, correlation=rho, n_tx=1, n_rx=2) == pytest.approx(
+        expected, rel=0.04
     )
+
+
+@pytest.mark.parametrize("kind", ["correlated", "rician", "measured"])
+def test_other_channels_match_draws_made_here(kind):
     rng, root = np.random.default_rng(0), np.linalg.cholesky([[1, 0.6], [0.6, 1]])
-    measured = np.load(shared("channels/atheros_3x2.npy"))[..., :2, :].reshape(-1, 2, 2)
-    for settings, h in [
-        ({"correlation": 0.6}, root @ gaussian(rng, 100_000, 2, 2) @ root.T),
-        ({"channel": "rician", "k_factor": 0}, (1 + gaussian(rng, 100_000, 2, 2)) / np.sqrt(2)),
-        ({"channel": shared("channels/atheros_3x2.npy")}, measured / np.sqrt(np.mean(np.abs(measured) ** 2))),
-    ]:
-        expected = ideal_ber("mld", "8psk", h, 10**-0.6 / 3, 1 + 200_000 // len(h))
-        assert ber("mld", ebn0=6, **settings) == pytest.approx(expected, rel=0.04)
+    if kind == "correlated":
+        settings, h = {"correlation": 0.6}, root @ gaussian(rng, 100_000, 2, 2) @ root.T
+    elif kind == "rician":
+        settings, h = {"channel": "rician", "k_factor": 0}, (1 + gaussian(rng, 100_000, 2, 2)) / np.sqrt(2)
+    else:
+        settings = {"channel": shared("channels/atheros_3x2.npy")}
+        h = np.load(settings["channel"])[..., :2, :].reshape(-1, 2, 2)
+        h = h / np.sqrt(np.mean(np.abs(h) ** 2))
+    expected = ideal_ber("mld", "8psk", h, 10**-0.6 / 3, 1 + 200_000 // len(h))
+    assert ber("mld", ebn0=6, **settings) == pytest.approx(expected, rel=0.04)
 
 
 def test_pilots_match_an_explicit_least_squares_estimate():
