@@ -8,11 +8,14 @@ import numpy as np
 
 from drivers.models.air import CHAIN_GAIN_DB, Port, propagate
 from drivers.models.channels import Channel, Response
+from drivers.models.disturbances import Disturbances
 from drivers.models.front_end import Chains, Impairments, rx_gain_range_db
+from drivers.models.interference import draw_paths, interference
 from drivers.radio import N_TX, WIDEST, Board, Capture, Limits, RadioSettings, from_counts, quantize
 
 PATH_LOSS_DB = 30.0
 _DEFAULTS = RadioSettings()
+_DAY_S = 86400
 #: A full-scale transmission at the antennas, with the default TX gain and path loss.
 NOMINAL_LEVEL_DB = _DEFAULTS.tx_gain_db - PATH_LOSS_DB + CHAIN_GAIN_DB
 
@@ -33,6 +36,7 @@ class Scene:
     impairments: Impairments = Impairments()  # noqa: RUF009 (immutable)
     path_loss_db: float = PATH_LOSS_DB
     hold_snr: bool = False
+    disturbances: Disturbances = Disturbances()  # noqa: RUF009 (immutable)
 
 
 class SimulatedRadio:
@@ -50,6 +54,9 @@ class SimulatedRadio:
         self.tx_chains: Chains = scene.impairments.transmitter(factory, N_TX)
         self.rx_chains = [scene.impairments.receiver(factory, per_board) for _ in scene.ppm]
         self._rng = np.random.default_rng([seed, 1])
+        # Disturbances draw from a generator of their own, so that a seed gives the same link with or without.
+        self._disturbing = np.random.default_rng([seed, 3])
+        self._paths = self._draw_paths()
         self._settings = _DEFAULTS
         self._loop: np.ndarray | None = None
 
@@ -81,12 +88,18 @@ class SimulatedRadio:
         nominal_db = level_db if scene.hold_snr else NOMINAL_LEVEL_DB
         noise_power = 10 ** ((nominal_db - scene.snr_db) / 10)
         channel = scene.channel.draw(self._rng)
-        return tuple(
-            chains.digitize(
-                self._arrive(channel, board, level_db, n), noise_power, settings.rx_gain_db, self._rng
-            )
-            for board, chains in enumerate(self.rx_chains)
-        )
+        if scene.disturbances.fading:
+            self._paths = self._draw_paths()
+        boards = []
+        for board, chains in enumerate(self.rx_chains):
+            gap = scene.disturbances.gap(n, self._disturbing)
+            signal = self._arrive(channel, board, level_db, n + len(gap))
+            if scene.disturbances.interferers:
+                signal = signal + self._interference(board, n + len(gap))
+            if gap:
+                signal = np.delete(signal, gap, axis=1)
+            boards.append(chains.digitize(signal, noise_power, settings.rx_gain_db, self._rng))
+        return tuple(boards)
 
     def reconnect(self) -> None:
         self.mute()
@@ -100,10 +113,25 @@ class SimulatedRadio:
             return np.zeros((rows, n), np.complex64)
         rate = settings.sample_rate_hz
         tx = Port(self.tx_chains, settings.frequency_hz + settings.tx_offset_hz, rate, self.scene.ppm[board])
-        rx = Port(self.rx_chains[board], settings.frequency_hz, rate, 0.0)
         own: Response = lambda f, t: channel(f, t)[board * rows : (board + 1) * rows]  # noqa: E731
         start_s = self._rng.uniform(0, self._loop.shape[1] / rate)
-        return propagate(self._loop, level_db, tx, own, rx, start_s, n, self._rng)
+        loop = self.scene.disturbances.amplify(self._loop, settings.tx_gain_db)
+        return propagate(loop, level_db, tx, own, self._port(board), start_s, n, self._rng)
+
+    def _interference(self, board: int, n: int) -> np.ndarray:
+        """Boards capture at different times, so they meet different packets."""
+        rows, rng = self.boards[board].n_rx, self._disturbing
+        paths, start_s = self._paths[:, board * rows : (board + 1) * rows], rng.uniform(0, _DAY_S)
+        return interference(self.scene.disturbances.interferers, paths, self._port(board), start_s, n, rng)
+
+    def _draw_paths(self) -> np.ndarray:
+        disturbances = self.scene.disturbances
+        return draw_paths(
+            self._disturbing, len(disturbances.interferers), self.scene.n_rx, disturbances.fading
+        )
+
+    def _port(self, board: int) -> Port:
+        return Port(self.rx_chains[board], self._settings.frequency_hz, self._settings.sample_rate_hz, 0.0)
 
 
 def _limits(frequency_hz: float) -> Limits:

@@ -66,7 +66,7 @@ def propagate(
 
     delay = rx.chains.delay[:, None] + tx.chains.delay
     chains = (tx.chains.gain * 10 ** (gain_db / 20))[:, None] * np.exp(-2j * np.pi * f * delay[..., None])
-    filters = _passband(f) * _passband(f + offset)
+    filters = passband(f) * passband(f + offset)
     h = (channel(f * rate, centres / rate) * (chains * filters)[:, :, None]).astype(np.complex64)
     heard = h[:, 0] * sent[0]
     for antenna in range(1, len(sent)):
@@ -91,7 +91,7 @@ def _at_similar_rate(loop: np.ndarray, step: float) -> tuple[np.ndarray, float]:
     return resample(loop, length, axis=1).astype(np.complex64), step * length / loop.shape[1]
 
 
-def _passband(f: np.ndarray) -> np.ndarray:
+def passband(f: np.ndarray) -> np.ndarray:
     """The chip's FIR: flat to 0.45 of the sample rate."""
     return np.sin(np.pi / 2 * np.clip((0.5 - np.abs(f)) / 0.05, 0, 1)) ** 2
 

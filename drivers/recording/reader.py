@@ -79,14 +79,8 @@ def open_capture(paths: Sequence[Path], datatype: str | None = None, channels: i
     """
     if not paths or len({path.resolve() for path in paths}) < len(paths):
         raise InputError("Name at least one recording, and each file only once.")
-    try:
+    with _readable(paths[0]):
         streams = [s for path in paths for s in _open(path, datatype, channels if len(paths) == 1 else 1)]
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {error.filename or paths[0]}: {error.strerror or error}. Check the path."
-        ) from None
-    except sigmf_files.DAMAGE as error:
-        raise InputError(f"{paths[0]} is a damaged archive ({error}). Copy it again.") from None
     total = sum(stream.channels for stream in streams)
     if total < 2:
         fields = streams[0].fields
@@ -101,6 +95,30 @@ def open_capture(paths: Sequence[Path], datatype: str | None = None, channels: i
         )
     apart = any(stream.channels > 1 or f"{NAMESPACE}:format_version" in stream.fields for stream in streams)
     return CaptureFiles([[stream] for stream in streams] if apart else [streams])
+
+
+def read_one_channel(path: Path, most: int) -> tuple[np.ndarray, float | None]:
+    """Up to `most` samples of a file's first channel, and its sample rate if it gives one."""
+    with _readable(path):
+        files = CaptureFiles([_open(path, None, 1)[:1]])
+        samples = next((read(min(part.count, most))[0][0] for part, read in files.segments()), np.zeros(0))
+    if len(samples) < 64:
+        raise InputError(f"{path} holds only {len(samples)} samples. Name a longer capture.")
+    rate_hz = files.streams[0].fields.get("core:sample_rate")
+    known = isinstance(rate_hz, int | float) and 1e4 <= rate_hz <= 1e9
+    return np.nan_to_num(samples, posinf=0, neginf=0), rate_hz if known else None
+
+
+@contextmanager
+def _readable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {error.filename or path}: {error.strerror or error}. Check the path."
+        ) from None
+    except sigmf_files.DAMAGE as error:
+        raise InputError(f"{path} is a damaged archive ({error}). Copy it again.") from None
 
 
 def _open(path: Path, datatype: str | None, channels: int) -> list[Stream]:

@@ -9,6 +9,8 @@ import numpy as np
 
 from drivers.models.air import CHAIN_GAIN_DB, Port, propagate
 from drivers.models.channels import Response
+from drivers.models.disturbances import Disturbances
+from drivers.models.interference import draw_paths, interference
 from drivers.simulated import PATH_LOSS_DB
 
 #: Thermal noise in 4 MHz with a noise figure of 5 dB, against the RX converter's full scale at 0 dB gain.
@@ -33,9 +35,14 @@ class Air:
     """
 
     def __init__(
-        self, channel: Response, path_loss_db: float = PATH_LOSS_DB, noise_db: float = THERMAL_NOISE_DB
+        self,
+        channel: Response,
+        path_loss_db: float = PATH_LOSS_DB,
+        noise_db: float = THERMAL_NOISE_DB,
+        disturbances: Disturbances = Disturbances(),  # noqa: B008 (immutable)
     ) -> None:
         self.channel, self.path_loss_db, self.noise_db = channel, path_loss_db, noise_db
+        self.disturbances = disturbances
         self.lock = RLock()
         self._sources: list[Callable[[], list[Emission]]] = []
         self._rows = 0
@@ -65,7 +72,7 @@ class Air:
 
         for emission in emissions:
             tx, since_s = emission.port, start_s - (emission.once_at_s or 0)
-            loop = emission.loop
+            loop = self.disturbances.amplify(emission.loop, emission.gains_db)
             if (slower := tx.sample_rate_hz / rx.sample_rate_hz) < 0.99:
                 loop = loop[:, : int(_LONGEST_RESAMPLED * slower)]
             level_db = emission.gains_db + CHAIN_GAIN_DB - self.path_loss_db
@@ -74,4 +81,7 @@ class Air:
                 played = (since_s + np.arange(n) / rx.sample_rate_hz) * tx.sample_rate_hz
                 arriving *= (played >= 0) & (played < loop.shape[1])
             signal += arriving
+        if interferers := self.disturbances.interferers:
+            paths = draw_paths(np.random.default_rng(row), len(interferers), 2, self.disturbances.fading)
+            signal += interference(interferers, paths, rx, start_s, n, rng)
         return signal

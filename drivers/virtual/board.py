@@ -135,6 +135,10 @@ class VirtualBoard:
             states = [self._receiver_state(n) for n in range(len(self.chips))]
         return lambda start_s, n: np.concatenate([self._sample(h, emissions, start_s, n) for h in states])
 
+    def gap(self, n: int) -> range:
+        """The samples that are lost from a block of n."""
+        return self.air.disturbances.gap(n, self._rng)
+
     @staticmethod
     def _tx_gains_db(chip: Transceiver) -> np.ndarray:
         return np.where(np.arange(2) < chip.chains, chip.gains_db("out"), -np.inf)

@@ -1,6 +1,7 @@
 """Open buffers: the kernel's queue of captured blocks, and the DMA that feeds the DACs."""
 
 import errno
+import itertools
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -54,9 +55,10 @@ class Stream:
         """The first n samples of the oldest block, in pieces, and no sooner than the air delivers them."""
         air = self.board.air
         start_s, sampler = self._queue.popleft()
-        for first in range(0, n, _PIECE):
-            count = min(_PIECE, n - first)
-            counts = sampler(start_s + first / self._rate_hz, count)
+        gap = self.board.gap(n)
+        for first, end in itertools.pairwise(sorted({*range(0, n, _PIECE), gap.start, n})):
+            count, skipped = end - first, len(gap) if first >= gap.start else 0
+            counts = sampler(start_s + (first + skipped) / self._rate_hz, count)
             time.sleep(max(start_s + (first + count) / self._rate_hz - air.now_s(), 0))
             if first + count == n:
                 self._refill()

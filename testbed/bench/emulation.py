@@ -17,7 +17,7 @@ from drivers.virtual.air import THERMAL_NOISE_DB, Air
 from drivers.virtual.board import VirtualBoard
 from drivers.virtual.description import BOARDS, describe
 from drivers.virtual.server import Server
-from testbed.bench.simulation import full_scale_snr_db, make_channel
+from testbed.bench.simulation import disturbances_of, full_scale_snr_db, make_channel
 from testbed.modem.modem import Modem
 from testbed.settings import quantities
 from testbed.settings.experiment import Experiment
@@ -117,8 +117,9 @@ def _scheduled_fault(text: str) -> _ScheduledFault:
 def _air(experiment: Experiment, n_rx: int) -> Air:
     if isinstance(experiment.ebn0, tuple):
         raise InputError("A virtual board takes one --ebn0. To sweep, use 'sweep --radio' with its address.")
-    channel = make_channel(experiment.replace(channel=experiment.channel or "cable"), n_rx)
+    experiment = experiment.replace(channel=experiment.channel or "cable")
+    channel = make_channel(experiment, n_rx).draw(np.random.default_rng(experiment.seed))
     noise_db = THERMAL_NOISE_DB
     if experiment.ebn0 is not None:
         noise_db = NOMINAL_LEVEL_DB - full_scale_snr_db(experiment.ebn0, Modem(experiment.frame_format))
-    return Air(channel.draw(np.random.default_rng(experiment.seed)), experiment.path_loss, noise_db)
+    return Air(channel, experiment.path_loss, noise_db, disturbances_of(experiment, held=False))

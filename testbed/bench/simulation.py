@@ -8,8 +8,10 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.models import channels, measured
 from drivers.models.air import MAX_DELAY_SAMPLES
+from drivers.models.disturbances import Disturbances
 from drivers.models.front_end import IMPAIRMENTS
 from drivers.simulated import Scene
+from testbed.bench.room import make_disturbances
 from testbed.modem.modem import Modem
 from testbed.modem.ofdm import OCCUPIED
 from testbed.settings.experiment import Experiment
@@ -60,6 +62,13 @@ def make_channel(experiment: Experiment, n_rx: int) -> channels.Channel:
     return flat_channel(experiment, name, n_rx, 2)
 
 
+def disturbances_of(experiment: Experiment, held: bool) -> Disturbances:
+    """Interferers fade if the channel does. With `held`, they follow the TX gain as the noise does."""
+    name = channel_name(experiment)
+    paths = 1 if name == "cable" and experiment.fading == "none" else 2
+    return make_disturbances(experiment, paths, name not in ("cable", "splitter"), held)
+
+
 def full_scale_snr_db(ebn0_db: float, modem: Modem) -> float:
     """The SNR of a full-scale sample that gives this modem's payload that Eb/N0."""
     return ebn0_db + 10 * math.log10(modem.frame.constellation.bits_per_symbol / modem.symbol_energy)
@@ -82,6 +91,7 @@ def make_scene(experiment: Experiment, modem: Modem) -> Scene:
         impairments=IMPAIRMENTS[experiment.impairments],
         path_loss_db=experiment.path_loss,
         hold_snr=experiment.ebn0 is not None,
+        disturbances=disturbances_of(experiment, held=experiment.ebn0 is not None),
     )
 
 

@@ -19,6 +19,7 @@ File = Annotated[
     Path | None, typer.Argument(help="An experiment file. Flags override it.", metavar="[FILE.toml]")
 ]
 Command = Callable[..., None]
+_REPEATABLE = ("radio", "interferer")
 
 
 def with_settings(*wanted: str, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
@@ -30,7 +31,7 @@ def with_settings(*wanted: str, without: tuple[str, ...] = ()) -> Callable[[Comm
         for group, options in OPTIONS.items():
             for name, (placeholder, text) in options.items():
                 if (group in wanted or name in wanted) and name not in without:
-                    kind: Any = list[str] if name == "radio" else str if placeholder else bool
+                    kind: Any = list[str] if name in _REPEATABLE else str if placeholder else bool
                     option = typer.Option(
                         None,
                         flag(name),

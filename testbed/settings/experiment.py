@@ -18,6 +18,7 @@ from testbed.detection.registry import detector_name
 from testbed.modem.frame import FrameFormat
 from testbed.settings import quantities
 from testbed.settings.fields import count_in, number_in, radio_hertz, reader, within
+from testbed.settings.interferers import read_interferers
 from testbed.settings.options import HELP
 from testbed.spelling import unknown_choice
 
@@ -157,6 +158,9 @@ class Experiment(BaseModel):
     subcarriers: Path = None
     impairments: Annotated[str, _choice("impairments", ("pluto", "none", "poor"))] = "pluto"
     path_loss: Annotated[float, number_in("db", 0, 200)] = 30.0
+    interferer: Annotated[tuple[str, ...] | None, reader(read_interferers)] = None
+    compression: Annotated[float | None, number_in("db", -20, 60)] = None
+    lost_samples: Annotated[float, number_in("share", 0, 1)] = 0.0
 
     n_tx: Annotated[int, count_in(1, 4)] = 2
     pilots: Annotated[int | None, count_in(1, 4096)] = None

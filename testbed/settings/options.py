@@ -71,6 +71,17 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
         ),
         "impairments": ("NAME", "pluto (default), none or poor."),
         "path_loss": ("DB", "Loss between the antennas in dB. Default: 30."),
+        "interferer": (
+            "KIND",
+            "wifi, hopper, tone or a capture file, with any of its keys: 'wifi level=0 duty=20% length=0.3ms "
+            "frequency=2437M'. The level is in dB against the signal. Repeat it for more.",
+        ),
+        "compression": (
+            "DB",
+            "The TX amplifier saturates this far above the payload's rms level at -30 dB TX gain, in dB. "
+            "Default: it is linear.",
+        ),
+        "lost_samples": ("SHARE", "The share of snapshots that lose a run of samples. Default: 0."),
     },
     "Sweep": {
         "n_tx": ("N", "Transmit antennas of a symbol-level sweep, 1 to 4. Default: 2."),

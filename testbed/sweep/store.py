@@ -15,6 +15,7 @@ from drivers.files import make_folder, read_json, refuse_existing, write_json
 from testbed.detection import plugins
 from testbed.findings import Code, Finding
 from testbed.settings.experiment import Experiment
+from testbed.settings.interferers import describe
 from testbed.sweep.results import FORMAT, FORMAT_VERSION, SweepResult
 
 _MOST_BYTES = 2**27
@@ -32,6 +33,7 @@ def fingerprint(experiment: Experiment) -> str:
     files = [
         Path(name) for name in (experiment.channel, experiment.calibration, experiment.subcarriers) if name
     ]
+    files += [Path(describe(text).kind) for text in experiment.interferer or ()]
     for name in experiment.detectors:
         module, colon, _ = plugins.installed().get(name, name).partition(":")
         if colon and (source := getattr(sys.modules.get(module), "__file__", None)):

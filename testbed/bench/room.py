@@ -1,0 +1,90 @@
+"""The simulated disturbances that an experiment describes."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from drivers.errors import InputError
+from drivers.models import interference
+from drivers.models.air import CHAIN_GAIN_DB
+from drivers.models.disturbances import Disturbances
+from drivers.models.interference import Interferer, Packets, Playback, Tone
+from drivers.radio import RadioSettings
+from drivers.recording.reader import read_one_channel
+from testbed.settings.experiment import Experiment
+from testbed.settings.interferers import Description, describe
+
+_WIFI_PACKET_S, _WIFI_DUTY = 0.3e-3, 0.2
+_TONE_DB, _TONE_OFFSET = -10.0, 0.11
+#: The share of the sample rate that the chip's filter passes.
+_PASSBAND = 0.94
+_MOST_RECORDED = 2**23
+
+
+def make_disturbances(experiment: Experiment, paths: float, fading: bool, held: bool) -> Disturbances:
+    """Levels refer to the payload at one antenna, which hears it through `paths` paths of mean power 1.
+
+    That is the payload at the default TX gain, or if the SNR is `held`, at the experiment's.
+    """
+    amplitude_db = 20 * math.log10(experiment.frame_format.amplitude)
+    gain_db = RadioSettings.tx_gain_db
+    if held:
+        gain_db = (
+            experiment.tx_gain
+            if isinstance(experiment.tx_gain, float)
+            else min(gain_db, experiment.tx_ceiling)
+        )
+    signal = paths * 10 ** ((amplitude_db + gain_db - experiment.path_loss + CHAIN_GAIN_DB) / 10)
+    backoff_db = experiment.compression
+    return Disturbances(
+        interferers=tuple(
+            _interferer(describe(text), experiment, signal, seed=experiment.seed + index)
+            for index, text in enumerate(experiment.interferer or ())
+        ),
+        fading=fading,
+        saturation_db=None if backoff_db is None else amplitude_db + RadioSettings.tx_gain_db + backoff_db,
+        lost_samples=experiment.lost_samples,
+    )
+
+
+def _interferer(description: Description, experiment: Experiment, signal: float, seed: int) -> Interferer:
+    """Its level is that of the part which a receiver tuned to it lets in, while it is on."""
+    kind, values = description.kind, description.values
+    carrier_hz, band_hz = experiment.frequency, _PASSBAND * experiment.sample_rate
+    power = signal * 10 ** (values.get("level", _TONE_DB if kind == "tone" else 0) / 10)
+    if kind == "tone":
+        return Tone(values.get("frequency", carrier_hz + _TONE_OFFSET * experiment.sample_rate), power)
+    if kind == "wifi":
+        return Packets(
+            frequency_hz=values.get("frequency", carrier_hz),
+            power=power * max(interference.WIFI_BANDWIDTH_HZ / band_hz, 1),
+            bandwidth_hz=interference.WIFI_BANDWIDTH_HZ,
+            length_s=values.get("length", _WIFI_PACKET_S),
+            duty=values.get("duty", _WIFI_DUTY),
+            seed=seed,
+        )
+    if kind == "hopper":
+        return Packets(
+            frequency_hz=values.get("frequency", interference.HOPPER_CENTRE_HZ),
+            power=power * max(interference.HOPPER_CHANNEL_HZ / band_hz, 1),
+            bandwidth_hz=interference.HOPPER_CHANNEL_HZ,
+            length_s=values.get("length", interference.HOPPER_PACKET_S),
+            duty=values.get("duty", interference.HOPPER_PACKET_S / interference.HOPPER_SLOT_S),
+            channels=interference.HOPPER_CHANNELS,
+            seed=seed,
+        )
+    samples, stored_rate_hz = read_one_channel(Path(kind), _MOST_RECORDED)
+    if not (rate_hz := values.get("rate", stored_rate_hz)):
+        raise InputError(f"{kind} gives no sample rate. Add it to `interferer`, as in '{kind} rate=20M'.")
+    played = Playback(values.get("frequency", carrier_hz), samples - samples.mean(), rate_hz)
+    if not (busy := _power_while_on(played.tuned(played.frequency_hz, band_hz))) > 0:
+        raise InputError(f"{kind} holds no signal. Name another capture in `interferer`.")
+    return replace(played, samples=played.samples * np.float32((power / busy) ** 0.5), _latest={})
+
+
+def _power_while_on(samples: np.ndarray) -> float:
+    """The mean over the stretches that are stronger than a tenth of the overall mean."""
+    powers = np.add.reduceat(np.abs(samples) ** 2, np.arange(0, len(samples), 32)) / 32
+    return float(powers[powers >= powers.mean() / 10].mean())

@@ -1,0 +1,65 @@
+"""Reads the description of a simulated interferer, such as "wifi level=10 duty=20%"."""
+
+import os
+import re
+from dataclasses import dataclass
+
+from drivers.errors import InputError
+from drivers.radio import WIDEST
+from testbed.settings import quantities
+from testbed.settings.fields import within
+from testbed.spelling import unknown_choice
+
+_MOST = 8
+#: Each key's kind of quantity, and its range.
+_KEYS = {
+    "level": ("db", -80, 80),
+    "frequency": ("hz", *WIDEST.frequency_hz),
+    "duty": ("share", 1e-4, 1),
+    "length": ("s", 2e-5, 10),
+    "rate": ("hz", 1e4, 1e9),
+}
+_KINDS = {
+    "wifi": ("level", "frequency", "duty", "length"),
+    "hopper": ("level", "frequency", "duty", "length"),
+    "tone": ("level", "frequency"),
+}
+_OF_A_FILE = ("level", "frequency", "rate")
+
+
+@dataclass(frozen=True)
+class Description:
+    """`kind` is wifi, hopper, tone or the path of a capture. `values` are in dB, Hz and seconds."""
+
+    kind: str
+    values: dict[str, float]
+
+
+def describe(text: str) -> Description:
+    name, *pairs = re.split(r"[\s,;:]+([A-Za-z_]+)\s*=\s*", text.strip())
+    kind = name.lower().replace("wi-fi", "wifi")
+    if kind not in _KINDS:
+        if not re.search(r"[./\\]", name) or "\0" in name:
+            raise InputError(unknown_choice("interferer", name, (*_KINDS, "FILE")))
+        kind = os.path.expanduser(name)  # noqa: PTH111 (Path would rewrite the rest of the text)
+    keys, values = _KINDS.get(kind, _OF_A_FILE), {}
+    for key, value in zip(map(str.lower, pairs[::2]), pairs[1::2], strict=True):
+        if key not in keys:
+            raise InputError(unknown_choice(f"key of {name}", key, keys))
+        unit, low, high = _KEYS[key]
+        try:
+            values[key] = within(quantities.number(value, unit), low, high)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+    return Description(kind, values)
+
+
+def read_interferers(value: object) -> tuple[str, ...] | None:
+    """One description or a list of them, checked and kept as text. "none" stands for none."""
+    items = value if isinstance(value, list | tuple) else [value]
+    texts = tuple(text for item in items if (text := str(item).strip()).lower() != "none")
+    if len(texts) > _MOST:
+        raise InputError(f"Give {_MOST} interferers at most, not {len(texts)}.")
+    for text in texts:
+        describe(text)
+    return texts or None
