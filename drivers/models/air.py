@@ -67,12 +67,23 @@ def propagate(
     delay = rx.chains.delay[:, None] + tx.chains.delay
     chains = (tx.chains.gain * 10 ** (gain_db / 20))[:, None] * np.exp(-2j * np.pi * f * delay[..., None])
     filters = passband(f) * passband(f + offset)
-    h = (channel(f * rate, centres / rate) * (chains * filters)[:, :, None]).astype(np.complex64)
-    heard = h[:, 0] * sent[0]
-    for antenna in range(1, len(sent)):
-        heard += h[:, antenna] * sent[antenna]
+    filtered = (chains * filters)[:, :, None]
 
+    def through(h: np.ndarray) -> np.ndarray:
+        h = (h * filtered).astype(np.complex64)
+        heard = h[:, 0] * sent[0]
+        for antenna in range(1, len(sent)):
+            heard += h[:, antenna] * sent[antenna]
+        return heard
+
+    h = channel(f * rate, centres / rate)
+    heard = through(h)
     signal = fft.ifft(heard)[..., _GUARD:-_GUARD]
+    if h.shape[2] > 1:  # the channel moves, and must not do so in steps
+        ramp = np.arange(_HOP, dtype=np.float32) * (2 / _HOP) - 1
+        early, late = (channel(f * rate, (centres + side * _HOP / 2) / rate) for side in (-1, 1))
+        for power, change in enumerate(((late - early) / 2, (late + early) / 2 - h), 1):
+            signal += ramp**power * fft.ifft(through(change))[..., _GUARD:-_GUARD]
     if step != 1:
         heard *= (2j * np.pi * f).astype(np.complex64)
         drift = ((np.arange(_HOP) - _HOP / 2) * (step - 1)).astype(np.float32)

@@ -241,7 +241,7 @@ def test_findings_are_stored_and_those_of_release_1_0_get_their_codes(tmp_path):
         radio="sim",
         channel="splitter",
         fading="rayleigh",
-        ebn0="-16, 9",
+        ebn0="-30, 9",
         frames=16,
         detectors="mld",
         out=tmp_path,
