@@ -9,6 +9,13 @@ from typing import Any, Self
 class Code(StrEnum):
     """The kinds of finding. The manual explains each."""
 
+    INTERFERENCE = "interference"
+    SPUR = "spur"
+    MOVING_CHANNEL = "moving-channel"
+    DISTORTION = "distortion"
+    LOST_SAMPLES = "lost-samples"
+    SKEW = "skew"
+    UNKNOWN = "unknown"
     CLIPPING = "clipping"
     DEAD_ANTENNA = "dead-antenna"
     ECHOES = "echoes"

@@ -11,7 +11,6 @@ import numpy as np
 from drivers.radio import RadioSettings
 from testbed.bench.bench import Bench
 from testbed.modem.modem import Modem
-from testbed.scoring.payload import sent_labels
 from testbed.scoring.quality import Quality
 from testbed.settings.experiment import Experiment
 
@@ -89,7 +88,7 @@ def _ebn0_db(bench: Bench, modem: Modem, loop: np.ndarray, numbers: range, stop:
     if reception is None:
         return None
     frame, quality = modem.frame, Quality(modem.frame.constellation.bits_per_symbol)
-    quality.add_frames(reception, sent_labels(modem, reception.numbers), frame.constellation.points)
+    quality.add_frames(reception)
     if quality.ebn0_db is None or not frame.faded:
         return quality.ebn0_db
     # So few injected matrices are stronger or weaker than their mean by a known amount.

@@ -6,7 +6,7 @@ from drivers.models.channels import ABSENT
 from testbed.bench.simulation import redraws_channel
 from testbed.findings import Code, Finding
 from testbed.link.sources.source import Source
-from testbed.modem.modem import Search
+from testbed.modem.robust.receiver import Search
 from testbed.scoring.quality import Quality
 
 #: Clipping of more than this share of the samples is worth a finding.
@@ -14,13 +14,14 @@ CLIPPING_LIMIT = 1e-4
 _MISSED_LIMIT = 0.01
 #: A carrier offset beyond this share of the sample rate pushes the signal into the edge of the chip's filter.
 _MOST_OFFSET = 0.12
-#: IQ imbalance does not put more than this share of the preamble's energy outside its main tap.
-_BEYOND_IMBALANCE = 0.03
 #: After this many draws of a fading channel, the measured Eb/N0 should be this close to the one asked for.
 _ENOUGH_DRAWS, _ASTRAY_DB = 100, 2.0
 
 
-def link_findings(source: Source, quality: Quality, detected: int, missed: int) -> Iterator[Finding]:
+def link_findings(
+    source: Source, quality: Quality, causes: Sequence[Finding], detected: int, missed: int
+) -> Iterator[Finding]:
+    """The `causes` that the diagnosis found, and all else that there is to say."""
     dead_tx, dead_rx = quality.dead()
     for n in dead_tx:
         yield Finding(
@@ -35,6 +36,7 @@ def link_findings(source: Source, quality: Quality, detected: int, missed: int) 
     if quality.clipping > CLIPPING_LIMIT:
         message = f"{quality.clipping:.2%} of the samples clip. Lower the RX or TX gain."
         yield Finding(Code.CLIPPING, message, {"share": quality.clipping})
+    yield from _beyond_the_filter(source, quality) or causes
     if not detected:
         return
     if (share := missed / (detected + missed)) > _MISSED_LIMIT:
@@ -43,39 +45,24 @@ def link_findings(source: Source, quality: Quality, detected: int, missed: int) 
             "report them with it."
         )
         yield Finding(Code.MISSED_FRAMES, message, {"share": share})
-    yield from _distortion(source, quality)
-    yield from _comparability(source, quality, detected)
+    yield from _comparability(source, quality)
+    if not causes and quality.clipping <= CLIPPING_LIMIT:  # or they are why
+        yield from _level_not_reached(source, quality, detected)
 
 
-def _distortion(source: Source, quality: Quality) -> Iterator[Finding]:
-    """Clipping, a signal at the filter's edge and IQ imbalance all look like echoes, so they come first."""
-    if (offset := max(map(abs, quality.cfo_hz)) / source.settings.sample_rate_hz) > _MOST_OFFSET:
-        message = (
-            f"The carrier offset is {offset:.0%} of the sample rate or more, which cuts into the signal. "
-            "Raise `sample_rate`, or trim the clock as `run_calibration` suggests."
-        )
-        yield Finding(Code.CARRIER_OFFSET, message, {"share": offset})
-    elif (
-        source.experiment.waveform == "ofdm" or quality.clipping > CLIPPING_LIMIT or not quality.limiting_echo
-    ):
-        return
-    elif quality.limiting_echo < _BEYOND_IMBALANCE:
-        yield Finding(
-            Code.IQ_IMBALANCE,
-            "Delay spread or IQ imbalance limits this link, not noise. Try `waveform='ofdm'`, or "
-            "`run_calibration`.",
-        )
-    else:
-        yield Finding(
-            Code.ECHOES,
-            "Delay spread limits this link, not noise, so more power will not help. Use "
-            "`waveform='ofdm'`, or a lower sample rate.",
-        )
+def _beyond_the_filter(source: Source, quality: Quality) -> list[Finding]:
+    """A signal that the filter's edge cuts into looks as if it had other faults."""
+    if (offset := max(map(abs, quality.cfo_hz), default=0) / source.settings.sample_rate_hz) <= _MOST_OFFSET:
+        return []
+    message = (
+        f"The carrier offset is {offset:.0%} of the sample rate or more, which cuts into the signal. "
+        "Raise `sample_rate`, or trim the clock as `run_calibration` suggests."
+    )
+    return [Finding(Code.CARRIER_OFFSET, message, {"share": offset})]
 
 
-def _comparability(source: Source, quality: Quality, detected: int) -> Iterator[Finding]:
-    experiment, faded = source.experiment, source.modem.frame.faded
-    if faded and not source.corrections.calibration and not quality.even_bench:
+def _comparability(source: Source, quality: Quality) -> Iterator[Finding]:
+    if source.modem.frame.faded and not source.corrections.calibration and not quality.even_bench:
         message = (
             "The bench is not two equal, separate cables, so the injected fading is not i.i.d. and the BER "
             "does not compare with theory. Cable it so, or undo its channel with `run_calibration`."
@@ -87,6 +74,10 @@ def _comparability(source: Source, quality: Quality, detected: int) -> Iterator[
             "higher. Check that 'cabled' is the same at all points that you compare."
         )
         yield Finding(Code.CROSSTALK, message)
+
+
+def _level_not_reached(source: Source, quality: Quality, detected: int) -> Iterator[Finding]:
+    experiment, faded = source.experiment, source.modem.frame.faded
     asked, measured = experiment.ebn0, quality.ebn0_db
     if not isinstance(asked, float) or measured is None:
         return
@@ -94,8 +85,8 @@ def _comparability(source: Source, quality: Quality, detected: int) -> Iterator[
     averaged = detected >= _ENOUGH_DRAWS or not (faded or redraws_channel(experiment))
     if aimed and averaged and abs(measured - asked) > _ASTRAY_DB:
         message = (
-            f"The Eb/N0 is {measured:.1f} dB, not the {asked:g} dB asked for: the gains' range or distortion "
-            "limits it. Report the measured one."
+            f"The Eb/N0 is {measured:.1f} dB, not the {asked:g} dB asked for. The gains' range or the "
+            "chip's own noise limits it. Report the measured one."
         )
         yield Finding(Code.EBN0_NOT_REACHED, message, {"asked_db": asked, "measured_db": measured})
 

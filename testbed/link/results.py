@@ -53,6 +53,8 @@ class LinkResult:
         tx_gain_db, rx_gain_db: The gains in use.
         reconnects: How often the radio was lost and won back.
         detectors: Each detector's `ErrorRate`, under the name that it was given.
+        frames_disturbed: Those of the detected frames that another transmitter hit.
+        undisturbed: The `ErrorRate`s of the other frames alone, or None if all or none were hit.
         findings: What to know before quoting these numbers.
         warnings: The messages of the findings.
         error: Why the link failed, if it did. The counts up to then stand.
@@ -83,6 +85,8 @@ class LinkResult:
     rx_gain_db: float
     reconnects: int
     detectors: dict[str, ErrorRate]
+    frames_disturbed: int
+    undisturbed: dict[str, ErrorRate] | None
     findings: list[Finding]
     warnings: tuple[str, ...] = field(init=False)
     error: str | None

@@ -1,5 +1,6 @@
 """Adds decoded snapshots up to the result of a link."""
 
+import copy
 import math
 import time
 
@@ -7,11 +8,13 @@ import numpy as np
 
 from testbed.bench.simulation import redraws_channel
 from testbed.link import advice
+from testbed.link.causes import causes
 from testbed.link.decoder import Observation
+from testbed.link.diagnosis import Diagnosis
 from testbed.link.results import Failure, LinkResult, Timing
 from testbed.link.sources.source import Source
 from testbed.link.sources.timeline import Timeline
-from testbed.modem.modem import Search
+from testbed.modem.robust.receiver import Search
 from testbed.scoring.quality import Quality
 from testbed.scoring.scoreboard import Scoreboard
 from testbed.scoring.statistics import ErrorRate
@@ -27,9 +30,12 @@ class Totals:
         self.missed = 0
         bits, names = source.modem.frame.constellation.bits_per_symbol, source.experiment.detectors
         self.quality = Quality(bits)
-        self._scores = Scoreboard(
-            names, 2 * bits * source.modem.n_vectors, redraws_channel(source.experiment)
+        self.diagnosis = Diagnosis(source)
+        self._scores, self._undisturbed = (
+            Scoreboard(names, 2 * bits * source.modem.n_vectors, redraws_channel(source.experiment))
+            for _ in range(2)
         )
+        self._hit = 0
         self._detector_seconds = dict.fromkeys(names, 0.0)
         self._searches: list[Search] = []
         self._captured_s, self._timeline = 0.0, Timeline(source.modem.frame_length)
@@ -45,21 +51,39 @@ class Totals:
                 len(observation.reception.numbers) if observation.reception else 0
             )
         else:
-            starts = observation.reception.starts if observation.reception else np.zeros(0)
+            starts = observation.reception.starts[:, 0] if observation.reception else np.zeros(0)
             keep, missed = self._timeline.enter(snapshot.position, n, starts, self._frames_left)
             observation, self.missed = observation.only(keep), self.missed + missed
         self.quality.add_samples(snapshot.capture)
-        if (reception := observation.reception) and observation.labels is not None:
+        self.diagnosis.add(observation)
+        if (reception := observation.reception) and observation.residual:
             self.detected += len(reception.numbers)
-            self._scores.add(reception.numbers, observation.errors, snapshot.loop)
-            self.quality.add_frames(
-                reception, observation.labels, self.source.modem.frame.constellation.points
-            )
+            self._score(reception.numbers, observation)
+            self.quality.add_frames(reception)
+            self.quality.add_residual(observation.residual, reception.noise)
             for name, seconds in observation.seconds.items():
                 self._detector_seconds[name] += seconds
         self._captured_s += n / self.source.settings.sample_rate_hz
         self._updated = time.monotonic()
         return observation
+
+    def _score(self, numbers: np.ndarray, observation: Observation) -> None:
+        clean, loop = ~observation.hit, observation.snapshot.loop
+        if not self._hit and not clean.all():  # until now the two were the same
+            self._undisturbed = copy.deepcopy(self._scores)
+        self._hit += len(numbers) - int(clean.sum())
+        self._scores.add(numbers, observation.errors, loop)
+        if self._hit:
+            self._undisturbed.add(
+                numbers[clean], {name: e[clean] for name, e in observation.errors.items()}, loop
+            )
+
+    @property
+    def disturbed(self) -> int:
+        """Detected frames that another transmitter hit."""
+        if self.diagnosis.continuous:
+            return self.detected
+        return self._hit if self.diagnosis.interfered else 0
 
     @property
     def _frames_left(self) -> float:
@@ -83,6 +107,7 @@ class Totals:
         source, quality = self.source, self.quality
         dead_tx, dead_rx = quality.dead()
         seconds = self._updated - self._started
+        found = list(causes(self.diagnosis, source, self.disturbed, self.detected))
         vectors = max(self.detected * source.modem.n_vectors, 1)
         return LinkResult(
             frames_detected=self.detected,
@@ -100,10 +125,12 @@ class Totals:
             rx_gain_db=source.settings.rx_gain_db,
             reconnects=source.reconnects,
             detectors=self.rates(),
+            frames_disturbed=self.disturbed,
+            undisturbed=self._undisturbed.rates() if 0 < self.disturbed < self.detected else None,
             findings=[
                 *source.findings,
                 *source.corrections.findings,
-                *advice.link_findings(source, quality, self.detected, self.missed),
+                *advice.link_findings(source, quality, found, self.detected, self.missed),
                 *self._timeline.findings(self.detected + self.missed),
             ],
             error=error,

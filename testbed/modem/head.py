@@ -35,9 +35,7 @@ _COMBINE = (_SLOTS.reshape(-1, 1) == np.arange(24)).astype(np.complex64)
 
 def modulate(numbers: np.ndarray, signature: int) -> np.ndarray:
     """The heads of the numbered frames, (2, frames, LENGTH)."""
-    octets = np.frombuffer(b"".join(_header(int(number), signature) for number in numbers), np.uint8)
-    levels = 1 - 2 * np.unpackbits(octets).astype(np.float32)
-    symbols = levels.view(np.complex64).reshape(len(numbers), -1) * np.float32(0.5**0.5)
+    symbols = _levels(numbers, signature).view(np.complex64) * np.float32(0.5**0.5)
     spectra = np.zeros((2, len(numbers), 1 + HEADER_SYMBOLS, BLOCK), np.complex64)
     for antenna, tones in enumerate(TONES):
         spectra[antenna][:, 0, tones] = 1
@@ -50,13 +48,28 @@ def modulate(numbers: np.ndarray, signature: int) -> np.ndarray:
 
 def read_numbers(soft: np.ndarray, signature: int) -> np.ndarray:
     """Frame numbers from equalised header tones (frames, antenna, block, tone); -1 where the CRC fails."""
-    symbols = (soft.reshape(len(soft), -1) @ _COMBINE).astype(np.complex64)
     numbers = np.full(len(soft), -1)
-    for index, octets in enumerate(np.packbits(symbols.view(np.float32) < 0, axis=1)):
+    for index, octets in enumerate(np.packbits(_soft_bits(soft) < 0, axis=1)):
         number = int.from_bytes(octets[:4].tobytes())
         if octets.tobytes() == _header(number, signature):
             numbers[index] = number
     return numbers
+
+
+def agreement(soft: np.ndarray, numbers: np.ndarray, signature: int) -> np.ndarray:
+    """The correlation coefficient of those tones with the headers of these numbers. Noise gives 0 +- 0.14."""
+    bits = _soft_bits(soft).astype(float)
+    return (bits * _levels(numbers, signature)).mean(axis=1) / np.sqrt((bits**2).mean(axis=1) + 1e-60)
+
+
+def _soft_bits(soft: np.ndarray) -> np.ndarray:
+    return (soft.reshape(len(soft), -1) @ _COMBINE).astype(np.complex64).view(np.float32)
+
+
+def _levels(numbers: np.ndarray, signature: int) -> np.ndarray:
+    """Each header's bits as +1 and -1, (frames, 48)."""
+    octets = np.frombuffer(b"".join(_header(int(number), signature) for number in numbers), np.uint8)
+    return 1 - 2 * np.unpackbits(octets).astype(np.float32).reshape(len(numbers), -1)
 
 
 def _header(number: int, signature: int) -> bytes:

@@ -7,45 +7,41 @@ from functools import reduce
 import numpy as np
 
 from testbed.modem import head
-from testbed.modem.acquisition import EDGE, MAX_DRIFT, acquire
+from testbed.modem.acquisition import acquire, rows_of
 from testbed.modem.frame import N_STREAMS, FrameFormat
 from testbed.modem.ofdm import Ofdm
+from testbed.modem.preamble import EDGE, MAX_DRIFT
+from testbed.modem.robust import receiver
+from testbed.modem.robust.receiver import Heard, Search
 from testbed.modem.single_carrier import SingleCarrier
 from testbed.modem.waveform import Waveform
-from testbed.modem.whitening import whiten
+from testbed.modem.whitening import join_antennas, whiten
 
 
 @dataclass(frozen=True)
 class Reception:
     """The frames that every board decoded, in order of number, with the boards' antennas stacked.
 
-    `y`, `h`, `noise` and `h_error` are as in `Demodulated`, with `y` and `h` whitened so that N0 is 1.
-    `paths` is as in `Sync`, and `echo` is its worst over the boards. `cfo_hz` has one entry per board, and
-    `starts` is on the first.
+    The fields from `y` to `h_error` are as in `Whitened`, and `paths` is as in `Sync`. `starts` (frames,
+    boards) is where each board sees a frame begin. `cfo_hz` and `stretch` have one entry per board.
     """
 
     numbers: np.ndarray
     starts: np.ndarray
     y: np.ndarray
     h: np.ndarray
+    raw_y: np.ndarray
+    raw_h: np.ndarray
     noise: np.ndarray
     h_error: float
     paths: np.ndarray
-    echo: np.ndarray
     cfo_hz: tuple[float, ...]
+    stretch: tuple[float, ...]
 
     def only(self, keep: np.ndarray) -> "Reception":
         """With only the frames that the mask `keep` marks."""
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, **{name: value[keep] for name, value in arrays.items()})
-
-
-@dataclass(frozen=True)
-class Search:
-    """What each board saw: frames decoded, and clear preambles."""
-
-    decoded: int
-    preambles: int
 
 
 class Modem:
@@ -86,42 +82,61 @@ class Modem:
         wanted: range,
         frequency_hz: float,
         sample_rate_hz: float,
+        *,
+        loop: range | None = None,
+        robust: bool = True,
     ) -> tuple[Reception | None, list[Search]]:
-        """Synchronise each board's snapshot (n_rx, n) on its own, then match their frames by number."""
-        found = []
-        searches: list[Search] = []
-        for samples in boards:
-            samples = np.ascontiguousarray(samples, np.complex64)
-            carrier = frequency_hz / sample_rate_hz
-            sync, preambles = acquire(samples, self.frame_length, self.frame.signature, wanted, carrier)
-            if sync is None:
-                searches.append(Search(0, preambles))
-            else:
-                searches.append(Search(len(sync.numbers), preambles))
-                found.append((sync, samples))
-        if len(found) < len(boards):
+        """Synchronise each board's snapshot (n_rx, n) on its own, then match their frames by number.
+
+        The transmitter repeats the frames `loop`, which are the `wanted` ones unless it is given.
+        """
+        boards = [np.ascontiguousarray(samples, np.complex64) for samples in boards]
+        carrier, signature = frequency_hz / sample_rate_hz, self.frame.signature
+        if robust:
+            outcomes = [
+                receiver.receive(b, self.waveform, signature, wanted, loop or wanted, carrier) for b in boards
+            ]
+        else:
+            outcomes = self._receive_plainly(boards, wanted, carrier)
+        heard, searches = [found for found, _ in outcomes if found], [search for _, search in outcomes]
+        if len(heard) < len(boards) or not len(numbers := _common([sync.numbers for sync, _ in heard])):
             return None, searches
-        numbers = reduce(np.intersect1d, [np.sort(sync.numbers) for sync, _ in found])
-        if not len(numbers):
-            return None, searches
-        syncs = [sync.of(numbers) for sync, _ in found]
-        bodies = [
-            whiten(self.waveform.demodulate(samples, sync))
-            for sync, (_, samples) in zip(syncs, found, strict=True)
-        ]
+        for board, (sync, frames) in enumerate(heard):
+            if len(sync.numbers) > len(numbers):
+                rows = rows_of(sync.numbers, numbers)
+                heard[board] = sync.take(rows), frames.take(rows)
+        joined = join_antennas([frames for _, frames in heard])
         reception = Reception(
             numbers=numbers,
-            starts=syncs[0].common_starts,
-            y=_stack([body.y for body in bodies], -1),
-            h=_stack([body.h for body in bodies], -2),
-            noise=_stack([body.noise for body in bodies], -1),
-            h_error=float(np.mean([body.h_error for body in bodies])),
-            paths=_stack([sync.paths for sync in syncs], -2),
-            echo=np.max([sync.echo for sync in syncs], axis=0),
-            cfo_hz=tuple(body.cfo * sample_rate_hz for body in bodies),
+            starts=np.stack([sync.common_starts for sync, _ in heard], axis=1),
+            y=joined.y,
+            h=joined.h,
+            raw_y=joined.raw_y,
+            raw_h=joined.raw_h,
+            noise=joined.noise,
+            h_error=joined.h_error,
+            paths=np.concatenate([sync.paths for sync, _ in heard], axis=1),
+            cfo_hz=tuple(frames.cfo * sample_rate_hz for _, frames in heard),
+            stretch=tuple(sync.stretch for sync, _ in heard),
         )
         return reception, searches
 
+    def _receive_plainly(
+        self, boards: list[np.ndarray], wanted: range, carrier: float
+    ) -> list[tuple[Heard, Search]]:
+        found = [
+            acquire(samples, self.frame_length, self.frame.signature, wanted, carrier) for samples in boards
+        ]
+        numbers = _common([sync.numbers if sync else np.zeros(0, int) for sync, _ in found])
+        outcomes: list[tuple[Heard, Search]] = []
+        for samples, (sync, clear) in zip(boards, found, strict=True):
+            search, heard = Search(len(sync.numbers) if sync else 0, clear), None
+            if sync and len(numbers):
+                shared = sync.take(rows_of(sync.numbers, numbers))
+                heard = shared, whiten(self.waveform.demodulate(samples, shared))
+            outcomes.append((heard, search))
+        return outcomes
 
-def _stack(parts: list[np.ndarray], axis: int) -> np.ndarray:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
+
+def _common(numbers: list[np.ndarray]) -> np.ndarray:
+    return reduce(np.intersect1d, numbers[1:], np.sort(numbers[0]))

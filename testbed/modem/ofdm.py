@@ -7,9 +7,10 @@ from scipy import fft
 
 from drivers.phasor import rotation
 from testbed.modem import head, kernels
-from testbed.modem.acquisition import NOISE_FLOOR, Sync
+from testbed.modem.acquisition import Sync
 from testbed.modem.frame import N_STREAMS, FrameFormat, random_words
-from testbed.modem.waveform import Demodulated, trusted_phases
+from testbed.modem.preamble import NOISE_FLOOR
+from testbed.modem.waveform import Demodulated, Slots, scatter_of, trusted_phases
 
 OCCUPIED = 0.75
 _MIN_PILOT_SYMBOLS, _MAX_PILOT_GAP = 8, 4
@@ -19,6 +20,10 @@ _EARLY = 0.45
 _LEFTOVER = 0.002
 #: A mode must exceed the noise by this factor to be kept. Among few samples, noise alone reaches it.
 _SIGNIFICANT = 1.25
+#: Echoes within the prefix need this many modes beyond their delay-bandwidth product.
+_EDGE_MODES = 6
+#: So many of each antenna's modes are never fitted to a single symbol, and are left to show its noise.
+_SPARE_MODES = 4
 
 
 class Ofdm:
@@ -40,6 +45,12 @@ class Ofdm:
         self._payload_index = np.setdiff1d(symbols, self._pilot_index)
         self._times = symbols * (self._size + self._prefix)
         self.length = 4 * -(-len(symbols) * (self._size + self._prefix) // 4)
+        middles = self._times + self._prefix + self._size / 2
+        self.slot_times, self.payload_times = middles[self._pilot_index], middles[self._payload_index]
+        ramp = self.slot_times.reshape(-1, 2) - self.slot_times.reshape(-1, 2).mean(axis=0)
+        self._trend = (
+            (np.eye(2)[:, None] * ramp / np.linalg.norm(ramp, axis=0)).reshape(2, -1).astype(np.float32)
+        )
         between = np.interp(self._payload_index, self._pilot_index, np.arange(count))
         self._before, self._weight = between.astype(int), between % 1
         self._scramble = (1j ** (random_words(0, 3, 0, count, 2 * half) & 3).astype(int)).astype(np.complex64)
@@ -78,7 +89,7 @@ class Ofdm:
         phases = self._track(pilots)
         pilots *= rotation(phases / (-2 * np.pi))[:, None, :, None]
 
-        means, noise = self._fit(pilots)
+        means, noise, residual = self._fit(pilots)
         rms = np.sqrt(noise).astype(np.float32)[..., None, None]
         raw = np.stack(
             [means[:, :, 0] + means[:, :, 1], (means[:, :, 0] - means[:, :, 1]) * self._signs[0]], axis=2
@@ -94,7 +105,46 @@ class Ofdm:
             rotation(radians / (-2 * np.pi)), y,
         )  # fmt: skip
         h = np.ascontiguousarray((h * rms).transpose(0, 3, 1, 2))[:, :, None]
-        return Demodulated(y, h, noise, float(excess), cfo)
+        trend = (self._trend @ residual.view(np.float32)).view(np.complex64).reshape(*noise.shape, -1)
+        return Demodulated(y, h, noise, float(excess), cfo, residual, trend)
+
+    def slots(self, samples: np.ndarray, sync: Sync) -> Slots:
+        spectra, turn, _ = self._transform(samples, sync, sync.cfo)
+        centring = rotation(np.outer(sync.common_starts - np.rint(sync.common_starts), self.frequencies))
+        cells = spectra.take(self._bins, axis=-1) * turn[:, None] * centring[:, None, None]
+        pilots = cells[:, self._pilot_index] * self._scramble.conj()[:, None]
+        modes = self._significant_modes(pilots)
+        # One pilot symbol tells the antennas apart, because TX2's signs shift its echoes by half a symbol.
+        design = self._design(modes)
+        solver = np.linalg.pinv(design)
+        fits = pilots @ solver.T
+        residual, freedom = pilots - fits @ design.T, len(design) - len(solver)
+        fits[:, 1::2, :, 1::2] *= -1
+        response = np.zeros((modes.shape[1], N_STREAMS, len(modes), 3), np.complex64)
+        response[:, 0, :, 0] = response[:, 1, :, 1] = modes.T
+        return Slots(
+            y=np.ascontiguousarray(cells[:, self._payload_index].transpose(0, 3, 1, 2)),
+            fits=fits.mT.astype(complex),
+            variance=np.vecdot(solver, solver).real.astype(float),
+            response=response.reshape(-1, len(modes), 3),
+            kinds=np.arange(len(solver)) // N_STREAMS,
+            scatter=scatter_of(residual, freedom),
+            freedom=freedom,
+        )
+
+    def _design(self, modes: np.ndarray) -> np.ndarray:
+        """What the first pilot symbol receives through each mode, from TX1 and from TX2 by turns."""
+        return np.stack([modes, modes * self._signs[0][:, None]], axis=-1).reshape(len(modes), -1)
+
+    def _significant_modes(self, pilots: np.ndarray) -> np.ndarray:
+        """The delay modes up to the last that stands out from the noise. Each costs degrees of freedom."""
+        most = min(int(OCCUPIED * self._prefix) + _EDGE_MODES, len(self._bins) // 2 - _SPARE_MODES)
+        modes = _delay_modes(tuple(self._bins), self._size, self._prefix)[:, ::-1][:, :most]
+        powers = np.abs(pilots @ np.linalg.qr(self._design(modes), mode="complete")[0].conj()) ** 2
+        noise = powers[..., N_STREAMS * most :].mean(axis=-1, keepdims=True) + np.float32(NOISE_FLOOR)
+        ratios = (powers[..., : N_STREAMS * most] / noise).reshape(-1, most, N_STREAMS).mean(axis=(0, 2))
+        by_chance = _SIGNIFICANT + 4 / np.sqrt(noise.size)
+        return modes[:, : np.flatnonzero(ratios > by_chance).max(initial=0) + 2]
 
     def _transform(
         self, samples: np.ndarray, sync: Sync, cfo: float
@@ -132,13 +182,17 @@ class Ofdm:
     def _by_kind(pilots: np.ndarray) -> np.ndarray:
         return pilots.reshape(*pilots.shape[:-2], -1, 2, pilots.shape[-1])
 
-    def _fit(self, pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Least squares: each kind's mean (frames, n_rx, 2, subcarriers), and the noise (frames, n_rx)."""
+    def _fit(self, pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each kind's mean (frames, n_rx, 2, subcarriers), the noise (frames, n_rx), and what is left."""
         kinds = self._by_kind(pilots)
         means = kinds.sum(axis=2) * np.float32(1 / kinds.shape[2])
         left = (kinds - means[:, :, None]).reshape(*pilots.shape[:2], -1)
         freedom = left.shape[-1] - 2 * len(self._bins)
-        return means, np.vecdot(left, left).real.astype(float) / freedom + NOISE_FLOOR
+        return (
+            means,
+            np.vecdot(left, left).real.astype(float) / freedom + NOISE_FLOOR,
+            left.reshape(pilots.shape),
+        )
 
     def _residual_dc(self, pilots: np.ndarray, tone: np.ndarray) -> np.ndarray:
         """A snapshot's mean holds a little of the signal. It shows as a tone that the fit cannot explain."""
@@ -149,10 +203,10 @@ class Ofdm:
 
     def _track(self, pilots: np.ndarray) -> np.ndarray:
         """Each pilot symbol's phase against its frame's channel, (frames, pilot symbols)."""
-        means, noise = self._fit(pilots)
+        means, noise, _ = self._fit(pilots)
         correlation = np.vecdot(means[:, :, None], self._by_kind(pilots)).reshape(*noise.shape, -1)
         correlation = (correlation / noise[..., None]).sum(axis=1)
-        return trusted_phases(correlation, 1 / (2 * np.abs(correlation).mean(axis=1) + 1e-30))
+        return trusted_phases(correlation, 1 / (2 * np.abs(correlation).mean(axis=1, keepdims=True) + 1e-30))
 
     def _smooth(self, raw: np.ndarray, late: np.ndarray) -> np.ndarray:
         """Weight each delay mode by the share of its power, over the whole snapshot, that is not noise."""

@@ -4,10 +4,11 @@ import numpy as np
 
 from drivers.phasor import rotation
 from testbed.modem import head, kernels
-from testbed.modem.acquisition import MAX_DRIFT, NOISE_FLOOR, Sync
+from testbed.modem.acquisition import Sync
 from testbed.modem.frame import N_STREAMS, FrameFormat, random_words
 from testbed.modem.kernels import HALF_SPAN, PHASES
-from testbed.modem.waveform import Demodulated, trusted_phases
+from testbed.modem.preamble import MAX_DRIFT, NOISE_FLOOR
+from testbed.modem.waveform import Demodulated, Slots, scatter_of, trusted_phases
 
 ROLL_OFF = 0.35
 PILOT_BLOCK = 24
@@ -46,6 +47,10 @@ class SingleCarrier:
         # The constant is a third column of the fit, where it takes up the LO leakage.
         order = random_words(0, 2, 0, blocks, PILOT_BLOCK).argsort(axis=1)
         self._pilots = np.exp(2j * np.pi * order[..., None] * [1, 5, 0] / PILOT_BLOCK)
+        ramp = self._centres - self._centres.mean()
+        ramp /= np.sqrt(PILOT_BLOCK * ramp @ ramp)
+        self._trend = (self._pilots[..., :N_STREAMS].conj() * ramp[:, None, None]).reshape(-1, N_STREAMS)
+        self.slot_times, self.payload_times = 2 * self._centres, 2.0 * self._payload_index
         self.shape = (1, frame.payload)
         self.length = 4 * -(-(self._n_symbols + HALF_SPAN) // 2)
 
@@ -80,7 +85,30 @@ class SingleCarrier:
             np.stack([dc, fit[..., 2]], axis=-1).astype(np.complex64), y[:, 0],
         )  # fmt: skip
         h = fit[..., :N_STREAMS].swapaxes(0, 1)[:, None, None].astype(np.complex64)
-        return Demodulated(y, h, noise.T, 1 / self._pilot_index.size, sync.cfo + slope / (4 * np.pi))
+        return Demodulated(
+            y=y,
+            h=h,
+            noise=noise.T,
+            h_error=1 / self._pilot_index.size,
+            cfo=sync.cfo + slope / (4 * np.pi),
+            residual=residual.swapaxes(0, 1).reshape(*noise.T.shape, *self._pilot_index.shape),
+            trend=(residual @ self._trend).swapaxes(0, 1),
+        )
+
+    def slots(self, samples: np.ndarray, sync: Sync) -> Slots:
+        symbols = self._filter(samples, sync)[0]
+        pilots = symbols[..., self._pilot_index].astype(complex)
+        fits = self._per_block(pilots)
+        residual = pilots - (self._pilots @ fits[..., None])[..., 0]
+        return Slots(
+            y=np.ascontiguousarray(np.moveaxis(symbols[..., self._payload_index], 0, -1))[:, None],
+            fits=np.moveaxis(fits, 0, -1),
+            variance=np.full(3, 1 / PILOT_BLOCK),
+            response=np.eye(3)[:, None],
+            kinds=np.array([0, 0, 1]),
+            scatter=scatter_of(np.moveaxis(residual, 0, 2), PILOT_BLOCK - 3),
+            freedom=PILOT_BLOCK - 3,
+        )
 
     def _filter(self, samples: np.ndarray, sync: Sync) -> tuple[np.ndarray, np.ndarray]:
         """Matched-filter outputs (n_rx, frames, symbols), and the phase that DC has in the first of each."""
@@ -137,4 +165,6 @@ class SingleCarrier:
         noise = np.maximum(unexplained.mean(axis=2) / (PILOT_BLOCK - 3), NOISE_FLOOR)
         h = fits[..., :N_STREAMS]
         correlation = (np.vecdot(h.mean(axis=2, keepdims=True), h) / noise[..., None]).sum(axis=0)
-        return trusted_phases(correlation, 1 / (2 * PILOT_BLOCK * np.abs(correlation).mean(axis=1) + 1e-30))
+        return trusted_phases(
+            correlation, 1 / (2 * PILOT_BLOCK * np.abs(correlation).mean(axis=1, keepdims=True) + 1e-30)
+        )

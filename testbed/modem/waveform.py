@@ -6,6 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from testbed.modem.acquisition import Sync
+from testbed.modem.preamble import NOISE_FLOOR
+
+#: Single precision cannot null an interferer by more than this.
+_LOADING = 1e-7
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,10 @@ class Demodulated:
     blocks, n, n_rx) and `h` is (frames, blocks, 1, n_rx, 2). `noise` (frames, n_rx) is its power at each
     antenna, and `h_error` what estimation adds to each |h|^2, in units of that noise. `cfo` is in cycles per
     sample.
+
+    `residual` (frames, n_rx, slots, pilots) is what the fit left of the pilots, and `trend` (frames, n_rx,
+    terms) the part of it that grows evenly through the frame. In a steady channel each of its terms has the
+    noise's power.
     """
 
     y: np.ndarray
@@ -23,6 +31,28 @@ class Demodulated:
     noise: np.ndarray
     h_error: float
     cfo: float
+    residual: np.ndarray
+    trend: np.ndarray
+
+
+@dataclass(frozen=True)
+class Slots:
+    """One board's frames, with a fit of the channel to each slot of pilots alone: a block, or an OFDM symbol.
+
+    `fits` (frames, slots, terms, n_rx) are the coefficients. Each has the noise's covariance times its
+    `variance` (terms,). `response` (terms, blocks, 3) turns them into H's two columns and a constant offset.
+    Terms with the same `kinds` (terms,) are equally strong on average. `scatter` (frames, slots, n_rx, n_rx)
+    estimates the noise's covariance from the `freedom` degrees of freedom that the fit leaves. `y` is as in
+    `Demodulated`, with neither phase nor offset removed.
+    """
+
+    y: np.ndarray
+    fits: np.ndarray
+    variance: np.ndarray
+    response: np.ndarray
+    kinds: np.ndarray
+    scatter: np.ndarray
+    freedom: int
 
 
 class Waveform(Protocol):
@@ -36,6 +66,9 @@ class Waveform(Protocol):
     frequencies: np.ndarray
     #: Energy of one symbol, summed over its samples, when the body has an rms level of 1.
     symbol_energy: float
+    #: The middle of each slot of pilots, and of each step of the payload, in samples from the body's start.
+    slot_times: np.ndarray
+    payload_times: np.ndarray
 
     def modulate(self, symbols: np.ndarray, mixing: np.ndarray) -> np.ndarray:
         """(2, frames, length) from symbols (frames, vectors, 2), all multiplied by mixing (frames, 2, 2)."""
@@ -43,15 +76,27 @@ class Waveform(Protocol):
     def demodulate(self, samples: np.ndarray, sync: Sync) -> Demodulated:
         """Estimate channel and noise from the pilots, and hand over the payload."""
 
+    def slots(self, samples: np.ndarray, sync: Sync) -> Slots:
+        """The same without assuming that channel and noise stay as they are through a frame."""
+
+
+def scatter_of(residual: np.ndarray, freedom: int) -> np.ndarray:
+    """The covariance (..., n_rx, n_rx) of residuals (..., n_rx, n). It is never singular."""
+    residual = residual.astype(complex)
+    covariance = residual @ residual.conj().mT / freedom
+    power = np.trace(covariance, axis1=-2, axis2=-1).real[..., None, None]
+    return covariance + (_LOADING * power + NOISE_FLOOR) * np.eye(residual.shape[-2])
+
 
 def trusted_phases(correlation: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Phases (frames, steps) of pilot correlations, shrunk by as much as they are only noise.
 
-    `variance` (frames,) is what noise gives each phase. Whatever the snapshot shows beyond that is taken as
-    true wander, so a steady link is not disturbed by its own tracking, and an unsteady one is followed.
+    `variance`, which broadcasts against them, is what noise gives each. Whatever the snapshot shows beyond
+    that is taken as true wander, so a steady link is not disturbed by its own tracking, and an unsteady one
+    is followed.
     """
     phases = np.unwrap(np.angle(correlation), axis=1)
-    variance = np.clip(variance, 1e-12, 1e6)
-    excess = (phases**2).mean(axis=1) - variance
+    variance = np.broadcast_to(np.clip(variance, 1e-12, 1e6), phases.shape)
+    excess = phases**2 - variance
     wander = max(float(np.average(excess, weights=(variance + np.median(variance)) ** -2.0)), 0.0)
-    return phases * (wander / (wander + variance))[:, None]
+    return phases * (wander / (wander + variance))

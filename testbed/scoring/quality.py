@@ -9,8 +9,8 @@ import numpy as np
 from drivers.models.channels import ABSENT, crosstalk, path_power
 from drivers.radio import Capture, clipped_share
 from testbed.modem.modem import Reception
+from testbed.scoring.residual import Residual
 
-_EVM_STRIDE = 8
 #: Condition numbers are taken of this many matrices in a snapshot. All of OFDM's would double the time.
 _MOST_MATRICES = 64
 
@@ -28,23 +28,20 @@ class Quality:
             self._sums["clipped"] += clipped_share(board).sum() * board.shape[1]
             self._sums["samples"] += board.size
 
-    def add_frames(self, reception: Reception, labels: np.ndarray, points: np.ndarray) -> None:
-        """`points[labels]` is what was sent, which the EVM alone needs."""
-        h, noise, sums = reception.h[:, :, 0], reception.noise, self._sums
+    def add_frames(self, reception: Reception) -> None:
+        h, noise, sums = reception.raw_h[:, :, reception.raw_h.shape[2] // 2], reception.noise, self._sums
         self._frames += len(h)
         sums["gain"] += (((np.abs(h) ** 2).mean(axis=1) - reception.h_error) * noise[..., None]).sum(axis=0)
         sums["noise"] += noise.sum(axis=0)
         sums["paths"] += reception.paths.sum(axis=0)
-        sums["echo"] += reception.echo.sum()
         sums["cfo"] += np.array(reception.cfo_hz) * len(h)
         matrices = h.reshape(-1, *h.shape[2:])
         sample = matrices[np.linspace(0, len(matrices) - 1, min(len(matrices), _MOST_MATRICES)).astype(int)]
         sums["log_condition"] += len(h) * float(np.log(condition_numbers(sample)).mean())
-        x = points.astype(np.complex64).take(labels[:, :, ::_EVM_STRIDE])
-        ideal = x[..., :1] * h[:, :, None, :, 0] + x[..., 1:] * h[:, :, None, :, 1]
-        error = reception.y[:, :, ::_EVM_STRIDE] - ideal
-        sums["error"] += float(np.vdot(error, error).real)
-        sums["ideal"] += float(np.vdot(ideal, ideal).real)
+
+    def add_residual(self, residual: Residual, noise: np.ndarray) -> None:
+        self._sums["error"] += float((residual.error / noise).sum())
+        self._sums["ideal"] += float((residual.signal / noise).sum())
 
     @property
     def _live_paths(self) -> np.ndarray | None:
@@ -87,12 +84,6 @@ class Quality:
     @property
     def clipping(self) -> float:
         return float(self._sums["clipped"] / self._sums["samples"]) if self._sums["samples"] else 0.0
-
-    @property
-    def limiting_echo(self) -> float:
-        """The preamble's echoes against its main tap, if they make over a third of the noise, or else 0."""
-        echo = float(self._sums["echo"]) / max(self._frames, 1)
-        return echo if echo > 1e-3 and echo * self._sums["ideal"] > self._sums["error"] / 3 else 0.0
 
     @property
     def even_bench(self) -> bool:

@@ -24,6 +24,7 @@ from testbed.spelling import unknown_choice
 
 CHANNELS = ("cable", "splitter", "rayleigh", "rician", "multipath")
 WAVEFORMS = ("single-carrier", "ofdm")
+RECEIVERS = ("robust", "plain")
 FADINGS = ("none", "rayleigh")
 
 
@@ -120,6 +121,7 @@ class Experiment(BaseModel):
     modulation: Annotated[str, reader(modulation_name)] = "8psk"
     detectors: Annotated[tuple[str, ...], reader(_detectors)] = ("mmse", "type2", "type1", "mld")
     waveform: Annotated[str, _choice("waveform", WAVEFORMS)] = "single-carrier"
+    receiver: Annotated[str, _choice("receiver", RECEIVERS)] = "robust"
     fft_size: Annotated[int, count_in(64, 2048)] = 64
     cyclic_prefix: Annotated[int | None, count_in(4, 1024)] = None
     fading: Annotated[str, _choice("fading", FADINGS)] = "none"

@@ -14,6 +14,11 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
             "Detectors to compare, or module:name for your own. Default: mmse,type2,type1,mld.",
         ),
         "waveform": ("NAME", "single-carrier (default), or ofdm for channels with echoes."),
+        "receiver": (
+            "NAME",
+            "robust (default) deals with interference, spurs, movement and lost samples. plain is the "
+            "textbook receiver, which assumes steady white noise and one H for a frame.",
+        ),
         "fft_size": ("N", "OFDM subcarriers, a power of two from 64 (default) to 2048."),
         "cyclic_prefix": ("N", "OFDM prefix in samples. Default: a quarter of the FFT size."),
         "fading": ("NAME", "none (default), or rayleigh to multiply each frame by a fresh random matrix."),
@@ -110,7 +115,7 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-_COMMANDS = {"run_calibration": "calibrate", "run_sweep": "sweep"}
+_COMMANDS = {"run_calibration": "calibrate", "run_survey": "survey", "run_sweep": "sweep"}
 #: Keywords of public functions that are flags too, but no settings.
 _OTHER_KEYWORDS = ("datatype",)
 

@@ -25,8 +25,9 @@ log = logging.getLogger(__name__)
 _USUAL_GRID_DB = tuple(float(db) for db in range(0, 31, 3))
 _CHECKPOINT_S = 1.0
 _NEED_A_RADIO = (
-    "waveform", "payload", "frames", "seconds", "tx_radio", "tx_gain", "rx_gain", "calibration", "record",
-    "ppm", "doppler", "subcarriers", "impairments", "path_loss", "interferer", "compression", "lost_samples",
+    "waveform", "receiver", "payload", "frames", "seconds", "tx_radio", "tx_gain", "rx_gain", "calibration",
+    "record", "ppm", "doppler", "subcarriers", "impairments", "path_loss", "interferer", "compression",
+    "lost_samples",
 )  # fmt: skip
 
 

@@ -14,8 +14,8 @@ from testbed.bench.gains import requested
 from testbed.findings import Code, Finding
 from testbed.link.sources.live import exported_frames
 from testbed.link.sources.source import Snapshot
-from testbed.modem.acquisition import EDGE, MAX_DRIFT
 from testbed.modem.modem import Modem
+from testbed.modem.preamble import EDGE, MAX_DRIFT
 from testbed.settings import quantities
 from testbed.settings.experiment import Experiment
 

@@ -1,0 +1,179 @@
+"""Gathers the evidence of what disturbs a link, from a sample of its frames."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from testbed.findings import Code
+from testbed.link.decoder import Observation
+from testbed.link.sources.source import Source
+from testbed.modem.modem import Reception
+from testbed.scoring.payload import frames_to_send
+from testbed.scoring.signatures import ReceivedFrame, Signature, signature_of
+
+#: A frame of each of the first snapshots is examined, and then ever fewer, down to one in `_SPARSEST`.
+_FIRST_SNAPSHOTS, _SPARSEST = 8, 2048
+#: A cause counts from a tenth of the noise on, which costs 0.4 dB, unless a good chip has as much of it.
+_OF_THE_NOISE, _OF_THE_SIGNAL = 0.1, 1e-4
+#: The fit of a strong cause leaves errors that look like a little of the others.
+_OF_THE_STRONGEST = 0.05
+#: What has no signature of its own must exceed the phase noise of a good chip at any carrier.
+_BEYOND_THE_CHIP = 10 ** (-33 / 10)
+#: Spurs closer than this, in cycles per sample, are one. So close to the carrier, it is the LO's leakage.
+_SAME_SPUR = 1e-3
+_MOST_SPURS = 256
+
+
+@dataclass
+class Mean:
+    total: float = 0.0
+    count: int = 0
+
+    def add(self, value: float) -> None:
+        self.total, self.count = self.total + value, self.count + 1
+
+    @property
+    def value(self) -> float:
+        return self.total / max(self.count, 1)
+
+
+@dataclass
+class SpurSeen:
+    """In cycles per sample from the receiver's carrier, and power per sample."""
+
+    frequency: Mean = field(default_factory=Mean)
+    power: Mean = field(default_factory=Mean)
+
+
+class Diagnosis:
+    """The frames that it examines follow from the order of the snapshots, so a replay finds the same.
+
+    Powers are per sample and antenna.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.captures = self.gaps = self.torn = self.with_spurs = 0
+        self.spurs: dict[int, SpurSeen] = defaultdict(SpurSeen)
+        #: Over all frames: the payload's power, and the share of the time in which the error stood out.
+        self.signal, self.hit = Mean(), Mean()
+        #: Over the frames that were examined in turn.
+        self._causes: dict[Code, Mean] = defaultdict(Mean)
+        self._examined_signal, self.noise, self.echo_delay, self.doppler = Mean(), Mean(), Mean(), Mean()
+        self._steady, self._unexplained = Mean(), Mean()
+        #: Over those and the frames that were hit, where another transmitter was found.
+        self.interference = Mean()
+        self._bursts = 0
+        self._snapshots = self._suspects = self._frames = self._due = self._suspect_due = 0
+
+    def add(self, observation: Observation) -> None:
+        self._add_searches(observation)
+        if (reception := observation.robust) is None or (residual := observation.robust_residual) is None:
+            return
+        self._snapshots, self._frames = self._snapshots + 1, self._frames + len(reception.numbers)
+        self.signal.add(float(residual.signal.mean()) / self._source.modem.waveform.symbol_energy)
+        self.hit.add(float(residual.hit.mean()))
+        pause = min(self._frames // _FIRST_SNAPSHOTS, _SPARSEST)
+        if self._snapshots <= _FIRST_SNAPSHOTS or self._frames >= self._due:
+            self._due = self._frames + pause
+            for signature in self._examine(observation, reception, self._snapshots % len(reception.numbers)):
+                self._add_causes(signature)
+                self._add_interference(signature)
+        if residual.hit.any() and (self._suspects < _FIRST_SNAPSHOTS or self._frames >= self._suspect_due):
+            self._suspects, self._suspect_due = self._suspects + 1, self._frames + pause
+            # A frame that was hit in part shows both the burst and the floor.
+            row = int(np.where(residual.hit > 0, np.abs(residual.hit - 0.4), 1).argmin())
+            for signature in self._examine(observation, reception, row):
+                self._bursts += self._add_interference(signature)
+
+    def _add_searches(self, observation: Observation) -> None:
+        rate_hz, reception = self._source.settings.sample_rate_hz, observation.robust
+        for board, search in enumerate(observation.robust_searches):
+            self.captures, self.torn = self.captures + 1, self.torn + search.torn
+            # Another tool's capture may hold pauses between its transmissions.
+            self.gaps += search.gaps if observation.snapshot.position is None else 0
+            carrier = reception.cfo_hz[board] / rate_hz if reception else 0.0
+            spurs = [
+                s for s in search.spurs if min(abs(s.frequency - carrier), abs(s.frequency)) > _SAME_SPUR
+            ]
+            self.with_spurs += bool(spurs)
+            for spur in spurs:
+                key = round(spur.frequency / _SAME_SPUR)
+                key = next((near for near in (key, key - 1, key + 1) if near in self.spurs), key)
+                if key in self.spurs or len(self.spurs) < _MOST_SPURS:
+                    self.spurs[key].frequency.add(spur.frequency)
+                    self.spurs[key].power.add(spur.power)
+
+    def _examine(self, observation: Observation, reception: Reception, row: int) -> list[Signature]:
+        source, number = self._source, int(reception.numbers[row])
+        sent = frames_to_send(source.modem, range(number, number + 1), source.corrections.precoder)
+        frames = (
+            ReceivedFrame(
+                samples=samples,
+                sent=sent,
+                start=max(float(reception.starts[row, board]), 0.0),
+                stretch=reception.stretch[board],
+                cfo=reception.cfo_hz[board] / source.settings.sample_rate_hz,
+                tones=tuple(spur.frequency for spur in observation.robust_searches[board].spurs),
+            )
+            for board, samples in enumerate(observation.corrected)
+        )
+        return list(filter(None, map(signature_of, frames)))
+
+    def _add_causes(self, signature: Signature) -> None:
+        remainder = signature.remainder
+        self._examined_signal.add(signature.signal)
+        self.noise.add(remainder.noise)
+        self.echo_delay.add(signature.echo_delay**2)
+        self.doppler.add(signature.doppler**2)
+        for code, power in signature.causes.items():
+            self._causes[code].add(power)
+        self._steady.add(_stands_out(remainder.steady, signature))
+        unexplained = remainder.unexplained > remainder.noise / 2 and _stands_out(
+            remainder.unexplained, signature
+        )
+        self._unexplained.add(remainder.unexplained if unexplained else 0)
+        self._causes[Code.UNKNOWN].add(unexplained)
+        self._bursts += _stands_out(remainder.burst, signature)
+
+    def _add_interference(self, signature: Signature) -> bool:
+        power = signature.remainder.burst or signature.remainder.steady
+        if found := _stands_out(power, signature):
+            self.interference.add(power)
+        return found
+
+    def level(self, code: Code) -> float | None:
+        """That cause's power over the signal's, if it is strong enough to matter."""
+        if code is Code.UNKNOWN:
+            found = self._causes[code].value >= 0.5 and not self.interfered
+            return self._unexplained.value / self._examined_signal.value if found else None
+        powers = {key: mean.value for key, mean in self._causes.items() if key is not Code.UNKNOWN}
+        # Some of any echo looks like a delay between the transmitters, but seldom most of it.
+        echoes, skew = powers.pop(Code.ECHOES, 0), powers.pop(Code.SKEW, 0)
+        powers[Code.SKEW if skew > 3 * echoes else Code.ECHOES] = echoes + skew
+        if (power := powers.get(code, 0)) < _OF_THE_STRONGEST * max(powers.values()):
+            return None
+        return (
+            power / self._examined_signal.value if self.matters(power, self._examined_signal.value) else None
+        )
+
+    def matters(self, power: float, signal: float) -> bool:
+        """The noise is spread over the whole sample rate, and a cause over the signal's band alone."""
+        in_band = power * self._source.modem.waveform.symbol_energy
+        return in_band > _OF_THE_NOISE * self.noise.value and power > _OF_THE_SIGNAL * signal
+
+    @property
+    def continuous(self) -> bool:
+        """Whether another transmitter is on all the time, or nearly."""
+        return self._steady.value >= (0.5 if self.hit.value < 0.1 else 0.85)
+
+    @property
+    def interfered(self) -> bool:
+        return self.continuous or self._bursts > 0
+
+
+def _stands_out(power: float, signature: Signature) -> bool:
+    """The fit of a cause is never perfect, and what it leaves must not pass for another."""
+    left = sum(max(p, 0) * (1 if code is Code.DISTORTION else 0.25) for code, p in signature.causes.items())
+    return power > _BEYOND_THE_CHIP * signature.signal + left

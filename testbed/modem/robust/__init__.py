@@ -1,0 +1,1 @@
+"""The receiver for disturbed links: interference, spurs, movement and lost samples."""

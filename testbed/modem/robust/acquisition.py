@@ -1,0 +1,176 @@
+"""Finds frames under interference: each head is whitened by the noise that it shows itself.
+
+Heads that do not decode are then looked for where the others predict them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from testbed.modem import head, kernels, preamble
+from testbed.modem.acquisition import MOST_SKEW, Heads, Sync, first_copies
+from testbed.modem.head import BLOCK, REFERENCE_START, TONES
+from testbed.modem.preamble import DELAYS, REFERENCE_CENTRE, REFERENCE_LENGTH
+from testbed.modem.waveform import scatter_of
+
+#: The tones that a head leaves empty.
+_EMPTY = np.arange(TONES.max() + 2, BLOCK - TONES.max() - 1)
+#: A header that fails its CRC still counts where it was predicted, if it agrees this well with the number
+#: that belongs there. That is 3.8 standard deviations of noise, which must also hit the predicted sample.
+_AGREEMENT = 0.55
+#: A head is sharp if this share of its energy, noise included, lies in one tap.
+_SHARP = 0.8
+#: The Cramer-Rao bound on a delay measured with the preamble's tones, in samples squared, times the SNR.
+_DELAY_VARIANCE = 1 / (8 * np.pi**2 * np.mean((TONES / BLOCK) ** 2))
+
+
+@dataclass(frozen=True)
+class _Measured:
+    """Candidates at the samples `coarse`, whose whitened `profile` peaks at `starts`."""
+
+    coarse: np.ndarray
+    starts: np.ndarray
+    sharp: np.ndarray
+    profile: np.ndarray
+    channel: np.ndarray
+    noise: np.ndarray
+    turns: np.ndarray
+    header: np.ndarray
+
+
+def acquire(
+    samples: np.ndarray, frame_length: int, signature: int, wanted: range, loop: range, carrier: float
+) -> tuple[Sync | None, int]:
+    """As the plain `acquire`. The transmitter repeats the frames `loop`."""
+    n = samples.shape[1]
+    if n < frame_length:
+        return None, 0
+    dc = kernels.means(samples)
+    known, cfo, clear = _decoded_heads(samples, dc, frame_length, signature)
+    if not len(known.numbers):
+        return None, clear
+    stretch = preamble.clock_ratio(known.starts, frame_length, 1 / (1 + cfo / carrier))
+    expected = _with_predictions(known, frame_length * stretch, loop, n)
+    found = _measure(samples, dc, np.rint(expected.starts).astype(int), cfo)
+    numbers = head.read_numbers(found.header, signature)
+    agrees = head.agreement(found.header, expected.numbers, signature) > _AGREEMENT
+    confirmed = expected.sharp | (agrees & (np.abs(found.starts - expected.starts) < 1))
+    numbers = np.where((numbers < 0) & confirmed, expected.numbers, numbers)
+    # Where samples were lost, a head may have been found from the predictions on both sides.
+    rows = np.flatnonzero(numbers >= 0)
+    numbers[rows[np.diff(found.starts[rows], prepend=-np.inf) < BLOCK]] = -1
+
+    decoded = numbers >= 0
+    stretch = preamble.clock_ratio(found.starts[decoded], frame_length, stretch)
+    starts = found.starts - REFERENCE_CENTRE * (stretch - 1)
+    whole = (numbers >= wanted.start) & (numbers < wanted.stop) & (starts + frame_length * stretch <= n)
+    if not len(keep := first_copies(numbers, whole)):
+        return None, clear
+    noise_energy = TONES.shape[1] * found.noise[keep]
+    energy = (np.abs(found.channel[keep]) ** 2).sum(axis=-1) - noise_energy[..., None]
+    sync = Sync(
+        numbers=numbers[keep],
+        starts=starts[keep, None] + _skews(found, decoded),
+        common_starts=starts[keep] + preamble.mean_delay(found.profile, found.starts - found.coarse)[keep],
+        paths=energy / noise_energy[..., None],
+        head_index=np.cumsum(decoded)[keep] - 1,
+        heads=Heads(numbers[decoded], starts[decoded], found.sharp[decoded]),
+        stretch=stretch,
+        cfo=cfo + _offset_left(found, decoded),
+        dc=dc,
+    )
+    return sync, clear
+
+
+def _decoded_heads(
+    samples: np.ndarray, dc: np.ndarray, frame_length: int, signature: int
+) -> tuple[Heads, float, int]:
+    """Those whose CRC holds, the carrier offset, and the count of clear preambles."""
+    numbers, starts, best = np.zeros(0, int), np.zeros(0), (0, 0, 0.0)
+    for view, offsets in ((samples, dc), (_beams(samples, dc), np.zeros_like(dc))):
+        coarse, cfo, clear = preamble.find(view, offsets, frame_length)
+        if len(coarse):
+            found = _measure(samples, dc, coarse, cfo)
+            read = head.read_numbers(found.header, signature)
+            decoded = (read >= 0) & preamble.has_room(np.rint(found.starts), samples.shape[1])
+            numbers, starts = np.r_[numbers, read[decoded]], np.r_[starts, found.starts[decoded]]
+            best = max(best, (int(decoded.sum()), clear, cfo + _offset_left(found, decoded)))
+    order = starts.argsort()
+    order = order[np.diff(starts[order], prepend=-np.inf) > BLOCK]
+    return Heads(numbers[order], starts[order], np.ones(len(order), bool)), best[2], best[1]
+
+
+def _beams(samples: np.ndarray, dc: np.ndarray) -> np.ndarray:
+    """Mixtures of the antennas. The interferer of the loudest stretches is in one, and the rest are free."""
+    centred = samples - dc[:, None]
+    chunks = centred[:, : centred.shape[1] // BLOCK * BLOCK].reshape(len(samples), -1, BLOCK)
+    powers = np.vecdot(chunks, chunks).real.sum(axis=0)
+    loudest = chunks[:, powers >= np.quantile(powers, 0.8)].reshape(len(samples), -1)
+    directions = np.linalg.eigh(scatter_of(loudest, loudest.shape[1]))[1]
+    return directions.conj().T.astype(np.complex64) @ centred
+
+
+def _measure(samples: np.ndarray, dc: np.ndarray, coarse: np.ndarray, cfo: float) -> _Measured:
+    windows = preamble.cut_windows(samples, dc, coarse, REFERENCE_LENGTH, cfo)
+    blocks, channel = preamble.reference_blocks(windows), preamble.reference_tones(windows)
+    changes = np.diff(blocks, axis=2).reshape(*blocks.shape[:2], -1)
+    covariance = scatter_of(changes, 2 * changes.shape[-1])
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance * REFERENCE_LENGTH)).astype(np.complex64)
+    white, white_blocks = (np.einsum("fab,fb...->fa...", whitener, part) for part in (channel, blocks))
+    profile = preamble.delay_profile(white).sum(axis=1)
+    delays, peaks = preamble.peak_delay(profile)
+    starts = coarse + delays
+
+    windows = preamble.cut_windows(
+        samples, dc, np.rint(starts).astype(int), head.LENGTH - REFERENCE_START, cfo
+    )
+    symbols = preamble.header_blocks(windows).swapaxes(1, 2)
+    # A packet may begin between preamble and header. The empty tones show it, and the preamble's own noise
+    # is in the channel estimate.
+    total = scatter_of(fft.fft(symbols, norm="ortho")[..., _EMPTY], len(_EMPTY)) + covariance[:, None] / 2
+    tones = preamble.tones_of(symbols, preamble.HEADER_EARLY)
+    weighted = np.linalg.solve(total, tones.reshape(*tones.shape[:3], -1)).reshape(tones.shape)
+    return _Measured(
+        coarse=coarse,
+        starts=starts,
+        sharp=peaks > _SHARP * TONES.shape[1] * (np.abs(white) ** 2).sum(axis=(1, 2, 3)),
+        profile=profile,
+        channel=channel,
+        noise=covariance.diagonal(axis1=1, axis2=2).real * REFERENCE_LENGTH,
+        turns=np.vecdot(white_blocks[:, :, :-1], white_blocks[:, :, 1:]).sum(axis=(1, 2)),
+        header=np.einsum("frat,fsrat->fast", preamble.reference_tones(windows).conj(), weighted),
+    )
+
+
+def _offset_left(found: _Measured, decoded: np.ndarray) -> float:
+    return float(np.angle(found.turns[decoded].sum())) / (2 * np.pi * BLOCK)
+
+
+def _with_predictions(known: Heads, period: float, loop: range, n: int) -> Heads:
+    """These heads and those that should lie in the gaps around them. Only the known ones are `sharp`."""
+    entries = [(start, int(number), True) for start, number in zip(known.starts, known.numbers, strict=True)]
+    bounds = np.r_[-period / 2, known.starts, n + period / 2]
+    for index, (start, number, _) in enumerate(entries[:]):
+        before, after = (round(abs(bounds[index + side] - start) / period) for side in (0, 2))
+        for step in (*range(-before + (index > 0), 0), *range(1, after)):
+            following = loop[(number - loop.start + step) % len(loop)] if number in loop else number + step
+            if 0 <= following < 2**32:
+                entries.append((start + step * period, following, False))
+    starts, numbers, sure = map(np.array, zip(*sorted(entries), strict=True))
+    keep = preamble.has_room(np.rint(starts), n) & (sure | (np.diff(starts, prepend=-np.inf) > 1))
+    return Heads(numbers[keep], starts[keep], sure[keep])
+
+
+def _skews(found: _Measured, decoded: np.ndarray) -> np.ndarray:
+    """Each antenna's delay against the common one, where it is beyond doubt.
+
+    Antennas that are sampled apart without need no longer hear the same interference, which spoils the null.
+    """
+    common = (found.starts - found.coarse)[decoded, None]
+    near = np.abs(DELAYS - common[..., None]) <= MOST_SKEW
+    delays, peaks = preamble.peak_delay(preamble.delay_profile(found.channel[decoded]), near)
+    snr = peaks / (TONES.shape[1] * found.noise[decoded])
+    weights = np.where(snr > 20, snr / _DELAY_VARIANCE, 1e-9)  # a weaker peak may be one of the noise
+    skews = np.average(delays - common, axis=0, weights=weights)
+    return np.where(skews**2 * weights.sum(axis=0) > 3**2, skews, 0)

@@ -1,0 +1,123 @@
+"""The robust receiver for one board. It is the plain one for as long as quick checks find nothing amiss."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from testbed.modem import acquisition, head, preamble
+from testbed.modem.acquisition import Sync
+from testbed.modem.robust import acquisition as robust_acquisition
+from testbed.modem.robust import spurs, tears
+from testbed.modem.robust.checks import is_quiet
+from testbed.modem.robust.covariance import noise_states, payload_covariance
+from testbed.modem.robust.spurs import Spur
+from testbed.modem.robust.tracking import offset_left, track
+from testbed.modem.waveform import Slots, Waveform
+from testbed.modem.whitening import Whitened, join_frames, whiten, whiten_spatially
+
+#: Frames share what they show of the noise, the spurs and the movement, up to this many slots of pilots.
+_GROUP_SLOTS = 72
+_CHECKED_PREAMBLES = 4
+_MARGIN = 64
+
+
+@dataclass(frozen=True)
+class Search:
+    """What one board saw: frames decoded, clear preambles, and what the robust receiver dealt with.
+
+    `gaps` counts places where frames did not follow each other evenly, and `torn` the frames dropped for
+    lost samples.
+    """
+
+    decoded: int
+    preambles: int
+    spurs: tuple[Spur, ...] = ()
+    gaps: int = 0
+    torn: int = 0
+
+
+#: One board's frames in order of number, or None without any.
+Heard = tuple[Sync, Whitened] | None
+
+
+def receive(
+    samples: np.ndarray, waveform: Waveform, signature: int, wanted: range, loop: range, carrier: float
+) -> tuple[Heard, Search]:
+    """The `wanted` frames of the transmitter's `loop`. `carrier` is in cycles per sample."""
+    length = head.LENGTH + waveform.length
+    sync, clear = acquisition.acquire(samples, length, signature, wanted, carrier)
+    if sync is not None and _is_complete(sync, length, loop, wanted, samples.shape[1]):
+        sync = sync.take(sync.numbers.argsort())
+        frames = waveform.demodulate(samples, sync)
+        if is_quiet(frames) and not spurs.has_spur(
+            samples, sync.heads.starts[:_CHECKED_PREAMBLES], frames.cfo
+        ):
+            return (sync, whiten(frames)), Search(len(sync.numbers), clear)
+
+    without_tones, dominant = spurs.remove_dominant(samples)
+    sync, clear = robust_acquisition.acquire(without_tones, length, signature, wanted, loop, carrier)
+    if sync is None:
+        return None, Search(0, clear, tuple(dominant))
+    spacing = tears.spacing(sync, length, loop, wanted)
+    groups = -(-len(sync.numbers) // max(_GROUP_SLOTS // len(waveform.slot_times), 1))
+    kept, parts, seen = [], [], []
+    for rows in np.array_split(np.arange(len(sync.numbers)), groups):
+        intact, part, found = _receive_group(samples, waveform, sync.take(rows), spacing)
+        kept += list(rows[intact])
+        parts += [part] if part else []
+        seen.append(found)
+    steady = max(seen, key=len) if 2 * sum(map(bool, seen)) >= len(seen) else []
+    search = Search(len(kept), clear, tuple(steady), int(spacing.gap.sum()), len(sync.numbers) - len(kept))
+    if not kept:
+        return None, search
+    order = sync.numbers[kept].argsort()
+    return (sync.take(np.array(kept)[order]), join_frames(parts).take(order)), search
+
+
+def _is_complete(sync: Sync, length: int, loop: range, wanted: range, n: int) -> bool:
+    """Whether heads follow each other evenly from one end of the n samples to the other."""
+    starts, period = sync.heads.starts, length * sync.stretch
+    return bool(
+        not preamble.has_room(np.array([starts[0] - period - 8, starts[-1] + period + 8]), n).any()
+        and starts[-1] - starts[0] < (len(starts) - 0.5) * period
+        and tears.spacing(sync, length, loop, wanted).whole[:-1].all()
+    )
+
+
+def _receive_group(
+    samples: np.ndarray, waveform: Waveform, sync: Sync, spacing: tears.Spacing
+) -> tuple[np.ndarray, Whitened | None, list[Spur]]:
+    """Which of these frames are not torn, equation (1) for those, and the spurs."""
+    heads = sync.heads.starts[sync.head_index[0] : sync.head_index[-1] + 2]
+    reach = sync.common_starts[-1] + 2 * head.LENGTH + waveform.length * sync.stretch + _MARGIN
+    first, heads = max(int(heads[0]) - _MARGIN, 0), heads[heads + head.PREAMBLE_LENGTH < reach]
+    cleaned, found = spurs.remove_spurs(samples[:, first : int(reach)], heads - first, sync.cfo)
+    sync = replace(sync, starts=sync.starts - first, common_starts=sync.common_starts - first, dc=0 * sync.dc)
+
+    slots = waveform.slots(cleaned, sync)
+    intact = ~tears.find_torn(slots, spacing.take(sync.head_index), _head_noise(cleaned, sync))
+    if not intact.any():
+        return intact, None, found
+    offset = offset_left(
+        replace(slots, fits=slots.fits[intact], scatter=slots.scatter[intact]), waveform.slot_times
+    )
+    sync = replace(sync.take(np.flatnonzero(intact)), cfo=sync.cfo + offset)
+    return intact, _demodulate(waveform.slots(cleaned, sync), waveform, sync.cfo), found
+
+
+def _head_noise(samples: np.ndarray, sync: Sync) -> float:
+    """The noise's power per sample in the noisiest preamble."""
+    starts = np.rint(sync.common_starts).astype(int)
+    windows = preamble.cut_windows(samples, sync.dc, starts, preamble.REFERENCE_LENGTH, sync.cfo)
+    return (
+        float(np.mean(np.abs(np.diff(preamble.reference_blocks(windows), axis=2)) ** 2, axis=(1, 2, 3)).max())
+        / 2
+    )
+
+
+def _demodulate(slots: Slots, waveform: Waveform, cfo: float) -> Whitened:
+    states = noise_states(slots)
+    tracked = track(slots, states.covariances[states.of_slot], waveform)
+    covariance = payload_covariance(states, slots, tracked.y, tracked.h, waveform) + tracked.error[:, None]
+    noise = np.tile(states.covariances[0].diagonal().real, (len(slots.y), 1))
+    return whiten_spatially(tracked.y, tracked.h, covariance, noise, cfo)

@@ -1,0 +1,153 @@
+"""Finds steady tones and takes them out.
+
+The preamble repeats one block with known signs. What is left when that pattern is projected out holds no
+signal, whatever the channel, so a tone shows there against the noise alone.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.special import gammainccinv
+
+from drivers.phasor import rotation
+from testbed.modem import head
+from testbed.modem.head import BLOCK, SIGNS
+from testbed.modem.preamble import NOISE_FLOOR
+
+#: The samples of each block that no echo of its neighbours reaches, (blocks, samples).
+_CLEAN = BLOCK * np.arange(len(SIGNS))[:, None] + np.arange(10, 58)
+_BINS = 1024
+_FALSE_ALARM_RATE = 1e-8
+#: A tone is this far above the spectrum around it. Noise of some bandwidth is not, nor is what distortion
+#: makes of the preamble, which repeats at the spacing of its tones.
+_PROMINENCE = 4
+_NEIGHBOURS = _BINS // BLOCK * np.r_[-4:0, 1:5]
+#: A tone weaker than this against the preamble harms no modulation.
+_HARMLESS = 1e-5
+_MOST_TONES = 8
+#: A tone with more than this share of all power is taken out before frames are looked for.
+_DOMINANT = 0.1
+
+
+@dataclass(frozen=True)
+class Spur:
+    """`frequency` is in cycles per sample, and `power` is the mean over a board's antennas."""
+
+    frequency: float
+    power: float
+
+
+class _Preambles:
+    """The preambles that begin at `starts`, without the signal: `residual` is (frames, n_rx, samples)."""
+
+    def __init__(self, samples: np.ndarray, starts: np.ndarray, cfo: float) -> None:
+        self.times = np.add.outer(np.rint(starts).astype(int), _CLEAN.ravel())
+        pattern = SIGNS * np.exp(2j * np.pi * cfo * BLOCK * np.arange(len(SIGNS)))
+        self._projector = np.eye(len(SIGNS)) - np.outer(pattern, pattern.conj()) / len(SIGNS)
+        received = samples.take(self.times, axis=1, mode="clip").swapaxes(0, 1)
+        self.residual = self.project(received)
+        self.floor = _HARMLESS * float(np.mean(np.abs(received) ** 2)) + NOISE_FLOOR
+
+    def project(self, values: np.ndarray) -> np.ndarray:
+        return (self._projector @ values.reshape(*values.shape[:-1], *_CLEAN.shape)).reshape(values.shape)
+
+    def fit(self, waves: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The amplitudes (waves, n_rx) of `waves` (frames, waves, samples), and the residual without them."""
+        waves = self.project(waves)
+        weighted = waves.conj() * weights[:, None, None]
+        gram = (weighted @ waves.mT).sum(axis=0)
+        gram += 1e-5 * gram[0, 0].real * np.eye(len(gram))  # DC and the carrier may be one and the same
+        amplitudes = np.linalg.solve(gram, (weighted @ self.residual.mT).sum(axis=0))
+        return amplitudes, self.residual - amplitudes.T @ waves
+
+
+def has_spur(samples: np.ndarray, starts: np.ndarray, cfo: float) -> bool:
+    """Whether the preambles at `starts` show a tone other than DC and the transmitter's carrier."""
+    preambles = _Preambles(samples, starts, cfo)
+    waves = rotation(preambles.times[:, None] * np.array([[0], [cfo]]))
+    return _strongest_line(preambles.fit(waves, np.ones(len(starts)))[1], preambles.floor) is not None
+
+
+def remove_spurs(samples: np.ndarray, starts: np.ndarray, cfo: float) -> tuple[np.ndarray, list[Spur]]:
+    """A few frames' samples without DC, carrier and spurs, and the spurs. Preambles begin at `starts`."""
+    preambles, n = _Preambles(samples, starts, cfo), samples.shape[1]
+    # A spur's amplitude is a polynomial in time, which allows for drift and for the error of its frequency.
+    powers = np.linspace(-1, 1, n, dtype=np.float32) ** np.arange(min(len(starts) // 2 + 1, 3))[:, None]
+    waves = rotation(np.outer([0, cfo], np.arange(n)))
+    weights, frequencies = np.ones(len(starts)), list[float]()
+    while True:
+        for _ in range(2):  # preambles that a packet hit count for less
+            amplitudes, left = preambles.fit(
+                waves.take(preambles.times, axis=1, mode="clip").swapaxes(0, 1), weights
+            )
+            weights = 1 / (np.mean(np.abs(left) ** 2, axis=(1, 2)) + preambles.floor)
+        cleaned = samples - amplitudes.T.astype(np.complex64) @ waves
+        if len(frequencies) == _MOST_TONES or (line := _strongest_line(left, preambles.floor)) is None:
+            break
+        frequencies.append(_refine(line, cleaned, preambles.times, left * weights[:, None, None]))
+        waves = np.r_[waves, (powers * rotation(frequencies[-1] * np.arange(n))).astype(np.complex64)]
+    levels = np.mean(np.abs(amplitudes[2 :: len(powers)]) ** 2, axis=1)
+    return cleaned, [Spur(f, float(level)) for f, level in zip(frequencies, levels, strict=True)]
+
+
+def _strongest_line(residual: np.ndarray, floor: float) -> float | None:
+    """The frequency, to a bin, of a tone that most of the preambles show."""
+    frames, n_rx = residual.shape[:2]
+    spread = np.zeros((frames, n_rx, _BINS), np.complex64)
+    spread[..., _CLEAN.ravel()] = residual
+    spectra = np.abs(fft.fft(spread, overwrite_x=True)) ** 2
+    noise = np.sort(spectra[..., ::4], axis=-1)[..., _BINS // 8, None] / np.log(2)
+    ratios = np.sort((spectra / (noise + floor * _CLEAN.size**2 / 8)).mean(axis=1), axis=0)[(frames - 1) // 2]
+    peak = int(ratios.argmax())
+    # The projection leaves up to a third more noise at some frequencies than at others.
+    if ratios[peak] < 1.3 * gammainccinv(n_rx, _FALSE_ALARM_RATE ** (1 / (frames // 2 + 1))) / n_rx:
+        return None
+    around = np.median(ratios[np.arange(peak - 48, peak + 49) % _BINS])
+    if ratios[peak] < _PROMINENCE * max(around, np.sort(ratios[(peak + _NEIGHBOURS) % _BINS])[-2]):
+        return None
+    return float(fft.fftfreq(_BINS)[peak])
+
+
+def _refine(line: float, samples: np.ndarray, times: np.ndarray, weighted: np.ndarray) -> float:
+    """The most likely frequency near `line`.
+
+    The preambles alone leave it ambiguous by multiples of the frame rate. The bodies between them settle
+    that, with the signal as their noise.
+    """
+    n = samples.shape[1]
+    evidence = samples / np.float32(np.mean(np.abs(samples) ** 2) + NOISE_FLOOR)
+    evidence[:, np.add.outer(times[:, 0] - _CLEAN[0, 0], np.arange(head.LENGTH)).clip(0, n - 1)] = 0
+    evidence[:, times.clip(0, n - 1)] = weighted.swapaxes(0, 1)
+    return _peak_near(line, evidence)
+
+
+def _peak_near(line: float, samples: np.ndarray) -> float:
+    """The highest point of the samples' spectrum within two bins of `line`."""
+    mixed = samples * rotation(-line * np.arange(samples.shape[1]))
+    slow = np.add.reduceat(mixed, np.arange(0, samples.shape[1], 16), axis=1)
+    size = fft.next_fast_len(16 * slow.shape[1])
+    offsets = fft.fftfreq(size, 16)
+    spectrum = (np.abs(fft.fft(slow, size)) ** 2).sum(axis=0) * (np.abs(offsets) < 2 / _BINS)
+    peak = int(spectrum.argmax())
+    left, top, right = spectrum[np.arange(peak - 1, peak + 2) % size]
+    return line + offsets[peak] + offsets[1] * (right - left) / max(2 * (2 * top - left - right), 1e-30)
+
+
+def remove_dominant(samples: np.ndarray) -> tuple[np.ndarray, list[Spur]]:
+    """Without the tones that would hide the preambles. It needs no frame, and leaves a little of them."""
+    n, found = samples.shape[1], list[Spur]()
+    edges = np.arange(0, max(n - _BINS, 1), _BINS)
+    while n >= 2 * _BINS and len(found) < _MOST_TONES:
+        pieces = samples[:, np.linspace(0, n - _BINS, 15).astype(int)[:, None] + np.arange(_BINS)]
+        pieces -= pieces.mean(axis=-1, keepdims=True)
+        spectrum = np.median((np.abs(fft.fft(pieces)) ** 2).sum(axis=0), axis=0)
+        peak = int(spectrum.argmax())
+        if not spectrum[np.arange(peak - 1, peak + 2) % _BINS].sum() > _DOMINANT * spectrum.sum():
+            break
+        frequency = _peak_near(fft.fftfreq(_BINS)[peak], samples[:, : 16 * _BINS])
+        wave, lengths = rotation(frequency * np.arange(n)), np.diff(edges, append=n)
+        amplitudes = np.add.reduceat(samples * wave.conj(), edges, axis=1) / lengths.astype(np.float32)
+        samples = samples - amplitudes.repeat(lengths, axis=1) * wave
+        found.append(Spur(frequency, float(np.mean(np.abs(amplitudes) ** 2))))
+    return samples, found

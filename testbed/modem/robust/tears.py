@@ -1,0 +1,78 @@
+"""Finds frames from which samples are missing. What follows the gap is not their payload."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammainccinv
+
+from testbed.modem.acquisition import Sync
+from testbed.modem.waveform import Slots
+
+#: With echoes, two preambles can seem this many samples out of step.
+_ECHO_SAMPLES = 48
+#: The loss of a single sample changes the channel by more than this share of its energy.
+_JUMP = 0.1
+_FALSE_ALARM_RATE = 1e-6
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """What the next head says of each frame: that it is `whole`, that it is `torn`, or that a `gap` follows.
+
+    A gap may be a pause in another tool's capture, and then the frame before it is whole. Without a next
+    head, nothing is said.
+    """
+
+    whole: np.ndarray
+    torn: np.ndarray
+    gap: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Spacing":
+        return Spacing(self.whole[rows], self.torn[rows], self.gap[rows])
+
+
+def spacing(sync: Sync, frame_length: int, loop: range, wanted: range) -> Spacing:
+    """For each of `sync.heads`."""
+    heads, period = sync.heads, frame_length * sync.stretch
+    steps = np.maximum(np.rint(np.diff(heads.starts) / period), 1)
+    errors = np.abs(np.diff(heads.starts) - steps * period)
+    skipped = (np.diff(heads.numbers) - steps) % len(loop) > 0
+    if len(wanted) > len(loop):  # in another tool's capture, the loop may begin again anywhere
+        skipped &= np.diff(heads.numbers) > 0
+    in_place, gap = errors < 0.5, errors > _ECHO_SAMPLES
+    torn = np.where(in_place, skipped, heads.sharp[1:] & heads.sharp[:-1] & ~gap)
+    return Spacing(*(np.append(mask, False) for mask in (in_place & ~skipped, torn, gap)))
+
+
+def find_torn(slots: Slots, following: Spacing, head_noise: float) -> np.ndarray:
+    """Which frames to drop. `head_noise` is the noise's power in the preambles.
+
+    Where the next head does not tell, the pilots do: across a gap the channel that they show jumps, or
+    vanishes.
+    """
+    torn = following.torn.copy()
+    if following.whole.all():
+        return torn
+    for lag in (2, 1):  # a gap within a slot splits the jump in two
+        jump, certain, strength = _jumps(slots, lag)
+        # Movement changes the channel too, but by as much at every slot.
+        sudden = jump > np.maximum(6 * np.median(jump, axis=1, keepdims=True), _JUMP)
+        torn |= (sudden & certain).any(axis=1) | (following.gap & (jump > _JUMP).any(axis=1))
+    # A gap before the first slot leaves no jump. Long echoes bury the pilots too, but in every frame.
+    noise = np.trace(slots.scatter, axis1=2, axis2=3).real.min(axis=1) / slots.fits.shape[-1]
+    torn |= (strength < min(0.5, np.median(strength) / 10)) & (noise > 3 * head_noise)
+    return torn & ~following.whole
+
+
+def _jumps(slots: Slots, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The channel's relative change between slots, whether noise cannot explain it, and each frame's SNR."""
+    weights = np.linalg.inv(slots.scatter[:, lag:] + slots.scatter[:, :-lag])
+    earlier, later, freedom = slots.fits[:, :-lag], slots.fits[:, lag:], slots.fits[0, 0].size
+    bias = slots.freedom / max(slots.freedom - slots.fits.shape[-1], 1)  # of an estimate's inverse
+
+    def energy(values: np.ndarray) -> np.ndarray:
+        return np.vecdot(values, values @ weights.mT).real @ (1 / slots.variance) / bias
+
+    change, signal = energy(later - earlier), (energy(later) + energy(earlier) - freedom) / 2
+    certain = change > gammainccinv(freedom, _FALSE_ALARM_RATE)
+    return (change - freedom) / np.maximum(signal, freedom), certain, signal.mean(axis=1) / freedom

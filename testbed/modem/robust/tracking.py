@@ -1,0 +1,134 @@
+"""Estimates H through a frame from its slots of pilots, each weighted by the inverse of its noise covariance.
+
+H is a polynomial in time. Its degree rises for as long as the next term stands out from the noise, and each
+term is shrunk by as much as it is only noise (a linear MMSE estimate, with variances taken from the frames).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from drivers.phasor import rotation
+from testbed.modem.waveform import Slots, Waveform, trusted_phases
+
+#: Standard deviations by which a term must stand out.
+_SIGNIFICANCE = 3
+_MOST_DEGREE = 16
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """`y` without phase wander and offset, `h` (frames, blocks, 1 or n, n_rx, 2), and the covariance that the
+    error of `h` adds to the noise, (frames, n_rx, n_rx)."""
+
+    y: np.ndarray
+    h: np.ndarray
+    error: np.ndarray
+
+
+def offset_left(slots: Slots, times: np.ndarray) -> float:
+    """The carrier offset that acquisition left, in cycles per sample."""
+    offset = 0.0
+    for lag in (1, min(len(times) // 2 + 1, 5)):  # the short lag is unambiguous, and the long one is precise
+        weights = np.linalg.inv(slots.scatter[:, lag:] + slots.scatter[:, :-lag])
+        earlier, later = slots.fits[:, :-lag].conj(), slots.fits[:, lag:]
+        turned = np.einsum("fsta,fsab,fstb,t->s", earlier, weights, later, 1 / slots.variance)
+        distances = times[lag:] - times[:-lag]
+        offset += np.angle(turned @ np.exp(-2j * np.pi * offset * distances)) / (2 * np.pi * distances.mean())
+    return float(offset)
+
+
+def track(slots: Slots, covariances: np.ndarray, waveform: Waveform) -> Tracked:
+    """`covariances` (frames, slots, n_rx, n_rx) is the noise in each slot."""
+    times, weights = waveform.slot_times, np.linalg.inv(covariances)
+    most = min(len(times) // 2, _MOST_DEGREE)
+    at_slots, at_payload = (
+        legvander(np.interp(t, times[[0, -1]], [-1, 1]), most) for t in (times, waveform.payload_times)
+    )
+    priors = _priors(slots, weights, at_slots)
+    at_slots, at_payload = (
+        at_slots[:, : len(priors)],
+        at_payload[: None if len(priors) > 1 else 1, : len(priors)],
+    )
+
+    expected = np.einsum(
+        "sq,ftqa->fsta", at_slots, _estimate(slots.fits, slots.variance, weights, at_slots, priors)
+    )
+    matched = (expected @ weights.mT).conj() / slots.variance[:, None]
+    snr = (matched * expected).sum(axis=(2, 3)).real
+    phases = trusted_phases((matched * slots.fits).sum(axis=(2, 3)), 1 / (2 * snr + 1e-30))
+    fits = slots.fits * np.exp(-1j * phases)[..., None, None]
+    terms = _estimate(fits, slots.variance, weights, at_slots, priors)
+
+    by_block = np.einsum("ftqa,tbc->fbqac", terms, slots.response, optimize=True).astype(np.complex64)
+    path = at_payload.astype(np.complex64) @ by_block.reshape(*by_block.shape[:3], -1)
+    path = path.reshape(*path.shape[:3], -1, 3)
+    wander = np.array([np.interp(waveform.payload_times, times, row) for row in phases])
+    spread = slots.variance @ (np.abs(slots.response) ** 2).sum(axis=-1).mean(axis=-1)
+    return Tracked(
+        y=slots.y * rotation(wander / (-2 * np.pi))[:, None, :, None] - path[..., 2],
+        h=np.ascontiguousarray(path[..., :2]),
+        error=spread * len(priors) * np.linalg.inv(weights.sum(axis=1)),
+    )
+
+
+def _normal_equations(
+    fits: np.ndarray, weights: np.ndarray, basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """J (frames, m, m) and b (frames, terms, m) of J x = b, where x holds m = degrees * n_rx coefficients."""
+    size = basis.shape[1] * weights.shape[-1]
+    information = np.einsum("sqp,fsab->fqapb", basis[:, :, None] * basis[:, None], weights)
+    evidence = np.einsum("sq,fsta->ftqa", basis, fits @ weights.mT)
+    return information.reshape(len(fits), size, size), evidence.reshape(len(fits), -1, size)
+
+
+def _priors(slots: Slots, weights: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The variance of each degree's coefficient for each term, (degrees, terms)."""
+    powers, noise = _highest_degree(slots, weights, basis[:, :1])
+    strengths = np.zeros(len(slots.kinds))
+    for kind in np.unique(slots.kinds):
+        own = slots.kinds == kind
+        strengths[own] = _excess(powers[own], noise[own], np.ones((1, 1)))[0]
+    priors, failures = [strengths], 0
+    # A channel may turn round within a long frame, so one degree can be absent while the next is not.
+    while failures < 2 and len(priors) < basis.shape[1] and strengths.any():
+        share, score = _excess(
+            *_highest_degree(slots, weights, basis[:, : len(priors) + 1]), strengths[:, None]
+        )
+        failures = 0 if score > _SIGNIFICANCE else failures + 1
+        priors.append(strengths * (0 if failures else share))
+    return np.array(priors[: len(priors) - failures])
+
+
+def _highest_degree(slots: Slots, weights: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The powers of its least-squares coefficients in independent directions, and their noise: (terms, n)."""
+    n_rx = weights.shape[-1]
+    information, evidence = _normal_equations(slots.fits, weights, basis)
+    covariance = np.linalg.inv(information)[:, -n_rx:]
+    noise, directions = np.linalg.eigh(covariance[..., -n_rx:])
+    powers = np.abs(evidence @ covariance.mT @ directions.conj()) ** 2
+    noise = np.maximum(noise, 1e-9 * noise.max()).ravel()
+    return powers.swapaxes(0, 1).reshape(len(slots.variance), -1), np.outer(slots.variance, noise)
+
+
+def _excess(powers: np.ndarray, noise: np.ndarray, shape: np.ndarray) -> tuple[float, float]:
+    """The scale at which powers = noise + scale * shape, and its significance in standard deviations."""
+    shape = np.broadcast_to(shape, noise.shape)
+    score = float((shape / noise**2 * (powers - noise)).sum() / np.linalg.norm(shape / noise))
+    scale = 0.0
+    for _ in range(3):
+        weights = shape / (noise + scale * shape) ** 2
+        scale = max(float((weights * (powers - noise)).sum() / (weights * shape).sum()), 0.0)
+    return scale, score
+
+
+def _estimate(
+    fits: np.ndarray, variance: np.ndarray, weights: np.ndarray, basis: np.ndarray, priors: np.ndarray
+) -> np.ndarray:
+    """The coefficients (frames, terms, degrees, n_rx)."""
+    information, evidence = _normal_equations(fits, weights, basis)
+    roots = np.sqrt(priors / variance).T.repeat(weights.shape[-1], axis=1)
+    system = roots[:, :, None] * information[:, None] * roots[:, None] + np.eye(roots.shape[1])
+    solved = roots * np.linalg.solve(system, (roots * evidence)[..., None])[..., 0]
+    return solved.reshape(*evidence.shape[:2], len(priors), -1)
