@@ -13,7 +13,7 @@ from testbed.scoring.payload import frames_to_send
 from testbed.scoring.signatures import ReceivedFrame, Signature, signature_of
 
 #: A frame of each of the first snapshots is examined, and then ever fewer, down to one in `_SPARSEST`.
-_FIRST_SNAPSHOTS, _SPARSEST = 8, 2048
+_FIRST_SNAPSHOTS, _SPARSEST = 8, 8192
 #: A cause counts from a tenth of the noise on, which costs 0.4 dB, unless a good chip has as much of it.
 _OF_THE_NOISE, _OF_THE_SIGNAL = 0.1, 1e-4
 #: The fit of a strong cause leaves errors that look like a little of the others.

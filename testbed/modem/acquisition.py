@@ -112,5 +112,5 @@ def _read_headers(
     """Combine every tone and antenna at maximum ratio, with the preamble as the channel estimate."""
     windows = preamble.cut_windows(samples, dc, starts, head.LENGTH - REFERENCE_START, cfo)
     weights = preamble.reference_tones(windows).conj() / noise[:, None, None]
-    tones = preamble.tones_of(preamble.header_blocks(windows), preamble.HEADER_EARLY)
+    tones = preamble.header_tones(preamble.header_blocks(windows))
     return head.read_numbers((tones * weights[:, :, None]).sum(axis=1).swapaxes(1, 2), signature)

@@ -5,6 +5,7 @@ cannot cancel each other, and either one suffices.
 """
 
 import binascii
+import struct
 
 import numpy as np
 from scipy import fft
@@ -48,12 +49,9 @@ def modulate(numbers: np.ndarray, signature: int) -> np.ndarray:
 
 def read_numbers(soft: np.ndarray, signature: int) -> np.ndarray:
     """Frame numbers from equalised header tones (frames, antenna, block, tone); -1 where the CRC fails."""
-    numbers = np.full(len(soft), -1)
-    for index, octets in enumerate(np.packbits(_soft_bits(soft) < 0, axis=1)):
-        number = int.from_bytes(octets[:4].tobytes())
-        if octets.tobytes() == _header(number, signature):
-            numbers[index] = number
-    return numbers
+    received = np.packbits(_soft_bits(soft) < 0, axis=1).tobytes()
+    headers = struct.iter_unpack(">4sH", received)
+    return np.array([int.from_bytes(body) if crc == _crc(body, signature) else -1 for body, crc in headers])
 
 
 def agreement(soft: np.ndarray, numbers: np.ndarray, signature: int) -> np.ndarray:
@@ -73,6 +71,11 @@ def _levels(numbers: np.ndarray, signature: int) -> np.ndarray:
 
 
 def _header(number: int, signature: int) -> bytes:
-    """A 32-bit number and its CRC-16. The CRC is inverted, so that silence is no valid header."""
+    """A 32-bit number and its CRC-16."""
     body = number.to_bytes(4)
-    return body + (binascii.crc_hqx(body, signature) ^ 0xFFFF).to_bytes(2)
+    return body + _crc(body, signature).to_bytes(2)
+
+
+def _crc(body: bytes, signature: int) -> int:
+    """It is inverted, so that silence is no valid header."""
+    return binascii.crc_hqx(body, signature) ^ 0xFFFF

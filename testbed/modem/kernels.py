@@ -13,6 +13,7 @@ _CHUNK = 16
 _LAG = BLOCK // _CHUNK
 _AGREEMENT = tuple(float(sign) for sign in SIGNS[1:] * SIGNS[:-1])
 _RUN = 64  # symbols filtered with one fractional delay
+_LANES = 8  # products that a phasor's recursion keeps in flight
 _PAIRS = HALF_SPAN + 1
 
 
@@ -70,14 +71,21 @@ def _correlate(rails: np.ndarray, dc: complex, sums: np.ndarray) -> None:
 @kernel
 def _accumulate(sums: np.ndarray, metric: np.ndarray, turns: np.ndarray) -> None:
     """Add one antenna's normalised correlation with the preamble's pattern, at every chunk."""
-    real, imaginary, energy = sums[0], sums[1], sums[2]
+    blocks = np.empty((3, len(metric) + _LAG * (len(_AGREEMENT) - 1)), np.float32)
+    for row in range(3):
+        source, target = sums[row], blocks[row]
+        for start in range(len(target)):
+            total = np.float32(0)
+            for k in range(_LAG):
+                total += source[start + k]
+            target[start] = total
+    real, imaginary, energy = blocks[0], blocks[1], blocks[2]
     for start in range(len(metric)):
         a, b, power = np.float32(0), np.float32(0), np.float32(1e-20)
-        for k in range(len(_AGREEMENT) * _LAG):
-            sign = np.float32(_AGREEMENT[k // _LAG])
-            a += sign * real[start + k]
-            b += sign * imaginary[start + k]
-            power += energy[start + k]
+        for k in range(len(_AGREEMENT)):
+            a += np.float32(_AGREEMENT[k]) * real[start + _LAG * k]
+            b += np.float32(_AGREEMENT[k]) * imaginary[start + _LAG * k]
+            power += energy[start + _LAG * k]
         a, b = np.float32(2) * a / power, np.float32(2) * b / power
         metric[start] += np.float32(len(_AGREEMENT) * BLOCK) * (a * a + b * b)
         turns[0, start] += a
@@ -186,23 +194,38 @@ def matched_filter(
 @kernel
 def clean_payload(
     symbols: np.ndarray,
-    index: np.ndarray,
+    runs: np.ndarray,
     tone: np.ndarray,
-    turn: np.ndarray,
+    phases: np.ndarray,
     terms: np.ndarray,
     y: np.ndarray,
 ) -> None:
-    """y[frame, n, r] = (symbol - dc * tone) * turn - leakage, for the symbols at `index`.
+    """y[frame, n, r] = (symbol - dc * tone) * turn - leakage, for the runs of symbols between the pilots.
 
-    `terms[r, frame]` is (dc, leakage).
+    `runs[k]` is a run's first symbol and its length. `phases[frame, k]` is the turn's angle at that symbol,
+    and its step from one symbol to the next. `terms[r, frame]` is (dc, leakage).
     """
+    turn = np.empty(runs[:, 1].max() + _LANES, np.complex64)
     for frame in range(y.shape[0]):
-        for r in range(y.shape[2]):
-            dc, leakage = terms[r, frame, 0], terms[r, frame, 1]
-            source = symbols[r, frame]
-            for n in range(len(index)):
-                k = np.uint64(index[n])
-                y[frame, n, r] = (source[k] - dc * tone[k]) * turn[frame, n] - leakage
+        done = 0
+        for run in range(len(runs)):
+            first, count = runs[run]
+            value, step, stride = (
+                np.exp(1j * phases[frame, run, 0]),
+                np.exp(1j * phases[frame, run, 1]),
+                1 + 0j,
+            )
+            for n in range(_LANES):
+                turn[n], stride = value * stride, stride * step
+            ahead, leap = turn[_LANES:], np.complex64(stride)
+            for n in range(count):
+                ahead[n] = turn[n] * leap
+            for r in range(y.shape[2]):
+                dc, leakage = terms[r, frame, 0], terms[r, frame, 1]
+                source, hum, target = symbols[r, frame, first:], tone[first:], y[frame, done:]
+                for n in range(count):
+                    target[n, r] = (source[n] - dc * hum[n]) * turn[n] - leakage
+            done += count
 
 
 @kernel

@@ -18,7 +18,7 @@ NOISE_FLOOR = 1e-14
 
 REFERENCE_LENGTH = REFERENCE_BLOCKS * BLOCK
 REFERENCE_CENTRE = REFERENCE_START + REFERENCE_LENGTH // 2
-HEADER_EARLY = 6  # windows start this far inside the prefix, leaving room for echoes on both sides
+_HEADER_EARLY = 6  # windows start this far inside the prefix, leaving room for echoes on both sides
 _VOTERS = 12  # preambles that settle the carrier offset, which the pilots then refine
 _STEP = 0.25
 DELAYS = np.arange(-15.75, 16, _STEP)  # every other tone repeats after 32 samples
@@ -26,6 +26,16 @@ _STEERING = np.exp(2j * np.pi * TONES[..., None] * DELAYS / BLOCK).astype(np.com
 _CIRCLE = np.exp(4j * np.pi * DELAYS / BLOCK)
 _PAIRS = np.roll(SPECTRUM, -2) * SPECTRUM.conj()
 _SHIFTED_PAIRS = np.stack([np.roll(_PAIRS, shift) for shift in range(BLOCK)], axis=1).conj()
+
+
+def _analysis(early: int, n: int) -> np.ndarray:
+    """The DFT of n samples whose window opens `early` before a block, divided by the preamble's tones."""
+    waves = np.exp(-2j * np.pi * np.outer(np.arange(n) - early, TONES.ravel()) / BLOCK)
+    return (waves * SPECTRUM[TONES.ravel()].conj()).astype(np.complex64)
+
+
+_REFERENCE_ANALYSIS = _analysis(-REFERENCE_START % BLOCK, REFERENCE_LENGTH)
+_HEADER_ANALYSIS = _analysis(_HEADER_EARLY, BLOCK)
 
 
 def find(samples: np.ndarray, dc: np.ndarray, frame_length: int) -> tuple[np.ndarray, float, int]:
@@ -80,22 +90,22 @@ def _carrier_offset(
 
 def reference_channel(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The channel on each tone (frames, n_rx, antenna, tone), and its noise power (n_rx,)."""
-    blocks = reference_blocks(windows)
-    changes = np.abs(blocks[:, :, 1:] - blocks[:, :, :-1]) ** 2
+    changes = windows[..., BLOCK:REFERENCE_LENGTH] - windows[..., : REFERENCE_LENGTH - BLOCK]
+    powers = np.vecdot(changes, changes).real / changes.shape[-1]
     # The lower median, since a false candidate has blocks that differ by more than noise.
-    noise = np.sort(changes.mean(axis=(2, 3)), axis=0)[(len(blocks) - 1) // 2] / 2 * REFERENCE_LENGTH
+    noise = np.sort(powers, axis=0)[(len(powers) - 1) // 2] / 2 * REFERENCE_LENGTH
     return reference_tones(windows), noise + NOISE_FLOOR
 
 
 def reference_tones(windows: np.ndarray) -> np.ndarray:
     """The channel on each tone, (frames, n_rx, antenna, tone), summed over the reference's blocks."""
-    return tones_of(reference_blocks(windows).sum(axis=2), -REFERENCE_START % BLOCK)
+    rows = windows.reshape(-1, windows.shape[-1])[:, :REFERENCE_LENGTH]
+    return (rows @ _REFERENCE_ANALYSIS).reshape(*windows.shape[:2], *TONES.shape)
 
 
-def tones_of(blocks: np.ndarray, early: int) -> np.ndarray:
-    """The tones of blocks whose window opened `early` samples before them, over the preamble's own."""
-    known = SPECTRUM[TONES] * np.exp(-2j * np.pi * TONES * early / BLOCK)
-    return fft.fft(blocks)[..., TONES] * known.conj().astype(np.complex64)
+def header_tones(blocks: np.ndarray) -> np.ndarray:
+    """The tones (..., antenna, tone) of `header_blocks`, over the preamble's own."""
+    return (blocks.reshape(-1, BLOCK) @ _HEADER_ANALYSIS).reshape(*blocks.shape[:-1], *TONES.shape)
 
 
 def delay_profile(channel: np.ndarray) -> np.ndarray:
@@ -124,7 +134,7 @@ def header_blocks(windows: np.ndarray) -> np.ndarray:
     symbols = windows[..., head.PREAMBLE_LENGTH - REFERENCE_START :].reshape(
         *windows.shape[:2], head.HEADER_SYMBOLS, -1
     )
-    return symbols[..., head.PREFIX - HEADER_EARLY : -HEADER_EARLY]
+    return symbols[..., head.PREFIX - _HEADER_EARLY : -_HEADER_EARLY]
 
 
 def clock_ratio(starts: np.ndarray, frame_length: int, from_carrier: float) -> float:

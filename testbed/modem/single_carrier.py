@@ -41,8 +41,7 @@ class SingleCarrier:
         self._pilot_index = starts[:, None] + np.arange(PILOT_BLOCK)
         self._payload_index = np.setdiff1d(np.arange(self._n_symbols), self._pilot_index)
         self._centres = self._pilot_index.mean(axis=1)
-        between = np.interp(self._payload_index, self._centres, np.arange(blocks))
-        self._before, self._weight = between.astype(int), (between % 1).astype(np.float32)
+        self._runs = np.stack([starts[:-1] + PILOT_BLOCK, np.diff(starts) - PILOT_BLOCK], axis=1)
         # In each block, the two antennas' pilots, their mirror images and a constant are all orthogonal.
         # The constant is a third column of the fit, where it takes up the LO leakage.
         order = random_words(0, 2, 0, blocks, PILOT_BLOCK).argsort(axis=1)
@@ -76,12 +75,11 @@ class SingleCarrier:
 
         fit, residual = self._fit(pilots * np.exp(-1j * phases)[..., None])
         noise = np.vecdot(residual, residual).real / (self._pilot_index.size - 3) + NOISE_FLOOR
-        steps = np.diff(phases, append=0).astype(np.float32)
-        radians = phases.astype(np.float32)[:, self._before] + steps[:, self._before] * self._weight
-        radians += (slope * self._payload_index).astype(np.float32)
+        steps = np.diff(phases) / np.diff(self._centres)
+        firsts = phases[:, :-1] + steps * (self._runs[:, 0] - self._centres[:-1]) + slope * self._runs[:, 0]
         y = np.empty((len(phases), *self.shape, len(samples)), np.complex64)
         kernels.clean_payload(
-            symbols, self._payload_index, tone, rotation(radians / np.float32(-2 * np.pi)),
+            symbols, self._runs, tone, -np.stack([firsts, steps + slope], axis=-1),
             np.stack([dc, fit[..., 2]], axis=-1).astype(np.complex64), y[:, 0],
         )  # fmt: skip
         h = fit[..., :N_STREAMS].swapaxes(0, 1)[:, None, None].astype(np.complex64)

@@ -1,5 +1,6 @@
 """What the two waveforms have in common: their interface, and the tracking of phase."""
 
+import statistics
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -95,8 +96,10 @@ def trusted_phases(correlation: np.ndarray, variance: np.ndarray) -> np.ndarray:
     that is taken as true wander, so a steady link is not disturbed by its own tracking, and an unsteady one
     is followed.
     """
-    phases = np.unwrap(np.angle(correlation), axis=1)
-    variance = np.broadcast_to(np.clip(variance, 1e-12, 1e6), phases.shape)
-    excess = phases**2 - variance
-    wander = max(float(np.average(excess, weights=(variance + np.median(variance)) ** -2.0)), 0.0)
+    phases = np.angle(correlation)
+    if np.abs(phases).max() > np.pi / 2:
+        phases = np.unwrap(phases, axis=1)
+    variance = np.minimum(np.maximum(variance, 1e-12), 1e6)
+    weights = np.broadcast_to((variance + statistics.median(variance.ravel().tolist())) ** -2.0, phases.shape)
+    wander = max(float((weights * (phases**2 - variance)).sum() / weights.sum()), 0.0)
     return phases * (wander / (wander + variance))

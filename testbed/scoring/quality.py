@@ -12,7 +12,7 @@ from testbed.modem.modem import Reception
 from testbed.scoring.residual import Residual
 
 #: Condition numbers are taken of this many matrices in a snapshot. All of OFDM's would double the time.
-_MOST_MATRICES = 64
+_MOST_MATRICES = 32
 
 
 class Quality:

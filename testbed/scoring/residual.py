@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.jit import kernel
+from testbed.jit import inline, kernel
 from testbed.modem.modem import Reception
 
 #: Symbol vectors in a stretch, at least. With two antennas, noise alone has doubled its power once in 1e10.
@@ -43,6 +43,15 @@ def residual_of(reception: Reception, labels: np.ndarray, points: np.ndarray) ->
     return Residual(errors.mean(axis=1), signal, hit.mean(axis=1))
 
 
+@inline
+def _add_error(powers: np.ndarray, n: int, y: complex, a: complex, b: complex, sent: np.ndarray) -> float:
+    """Adds |y - a x1 - b x2|^2 to `powers[n]`, and returns |a x1 + b x2|^2. `sent` has I and Q in rows."""
+    real = a.real * sent[0, n] - a.imag * sent[1, n] + b.real * sent[2, n] - b.imag * sent[3, n]
+    imaginary = a.real * sent[1, n] + a.imag * sent[0, n] + b.real * sent[3, n] + b.imag * sent[2, n]
+    powers[n] += (y.real - real) * (y.real - real) + (y.imag - imaginary) * (y.imag - imaginary)
+    return real * real + imaginary * imaginary
+
+
 @kernel
 def _sum_powers(
     y: np.ndarray,
@@ -53,21 +62,32 @@ def _sum_powers(
     errors: np.ndarray,
     signal: np.ndarray,
 ) -> None:
-    moving = int(h.shape[2] > 1)
-    for frame in range(y.shape[0]):
-        for block in range(y.shape[1]):
-            received, matrices, sent = y[frame, block], h[frame, block], labels[frame, block]
-            for r in range(y.shape[3]):
-                total = np.float32(0)
-                for stretch in range(len(edges) - 1):
-                    energy = np.float32(0)
-                    for step in range(edges[stretch], edges[stretch + 1]):
-                        n, at = np.uint64(step), np.uint64(step * moving)
-                        ideal = (
-                            matrices[at, r, 0] * points[sent[n, 0]] + matrices[at, r, 1] * points[sent[n, 1]]
+    blocks, steps, n_rx = y.shape[1:]
+    sent, powers = np.empty((4, steps), np.float32), np.empty((n_rx, steps), np.float32)
+    for frame in range(len(y)):
+        powers[:] = 0
+        for block in range(blocks):
+            received, matrices, numbers = y[frame, block], h[frame, block], labels[frame, block]
+            for n in range(steps):
+                first, second = points[numbers[n, 0]], points[numbers[n, 1]]
+                sent[0, n], sent[1, n], sent[2, n], sent[3, n] = (
+                    first.real,
+                    first.imag,
+                    second.real,
+                    second.imag,
+                )
+            for r in range(n_rx):
+                total, own = np.float32(0), powers[r]
+                if len(matrices) == 1:  # apart, so that the usual case is vectorised
+                    a, b = matrices[0, r]
+                    for n in range(steps):
+                        total += _add_error(own, n, received[n, r], a, b, sent)
+                else:
+                    for n in range(steps):
+                        total += _add_error(
+                            own, n, received[n, r], matrices[n, r, 0], matrices[n, r, 1], sent
                         )
-                        error = received[n, r] - ideal
-                        energy += error.real * error.real + error.imag * error.imag
-                        total += ideal.real * ideal.real + ideal.imag * ideal.imag
-                    errors[frame, stretch, r] += energy
                 signal[frame, r] += total
+        for r in range(n_rx):
+            for stretch in range(len(edges) - 1):
+                errors[frame, stretch, r] = powers[r, edges[stretch] : edges[stretch + 1]].sum()

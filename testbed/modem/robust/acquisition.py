@@ -129,7 +129,7 @@ def _measure(samples: np.ndarray, dc: np.ndarray, coarse: np.ndarray, cfo: float
     # A packet may begin between preamble and header. The empty tones show it, and the preamble's own noise
     # is in the channel estimate.
     total = scatter_of(fft.fft(symbols, norm="ortho")[..., _EMPTY], len(_EMPTY)) + covariance[:, None] / 2
-    tones = preamble.tones_of(symbols, preamble.HEADER_EARLY)
+    tones = preamble.header_tones(symbols)
     weighted = np.linalg.solve(total, tones.reshape(*tones.shape[:3], -1)).reshape(tones.shape)
     return _Measured(
         coarse=coarse,

@@ -17,7 +17,7 @@ from testbed.modem.whitening import Whitened, join_frames, whiten, whiten_spatia
 
 #: Frames share what they show of the noise, the spurs and the movement, up to this many slots of pilots.
 _GROUP_SLOTS = 72
-_CHECKED_PREAMBLES = 4
+_CHECKED_PREAMBLES = 3
 _MARGIN = 64
 
 
