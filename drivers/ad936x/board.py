@@ -51,10 +51,13 @@ class Ad936x:
         """If it fails, the board is left silent."""
         with self._using("taking the settings") as connection:
             loop, self._changed = self._loop, True
-            tuning = settings.sample_rate_hz, settings.frequency_hz, settings.tx_offset_hz
-            if tuning != self._tuning:
+            tx_lo_hz = round(settings.frequency_hz + settings.tx_offset_hz)
+            tuning = settings.sample_rate_hz, tx_lo_hz, settings.frequency_hz
+            if not self._tuning or tuning[:2] != self._tuning[:2]:
                 self._tune(connection, settings)
-                self._tuning = tuning
+            elif tuning != self._tuning:
+                self._tune_receiver(settings)
+            self._tuning = tuning
             try:  # only now, since the gains' ranges follow the frequency
                 self._chips[0].limits().check(settings, "tx_gain_db", "rx_gain_db")
             except InputError:
@@ -236,6 +239,13 @@ class Ad936x:
             self._expect("sample rate", rate_hz, chip.rate_hz(), _TOLERANCE_HZ)
             for wanted, got in zip((settings.frequency_hz, tx_hz), chip.frequencies_hz(), strict=True):
                 self._expect("LO frequency", wanted, got, _TOLERANCE_HZ)
+
+    def _tune_receiver(self, settings: RadioSettings) -> None:
+        """This leaves the transmitter alone, so the chip sends no calibration burst."""
+        self._chips[0].limits().check(settings, "frequency_hz")
+        for chip in self._chips:
+            chip.tune_receiver(settings.frequency_hz)
+            self._expect("LO frequency", settings.frequency_hz, chip.frequencies_hz()[0], _TOLERANCE_HZ)
 
     def _set_tx_gain(self, gain_db: float) -> None:
         for chain in CHAINS:

@@ -86,8 +86,11 @@ class Chip:
         """(RX, TX)."""
         return self._numbers(_RX_LO, True, "frequency")[0], self._numbers(_TX_LO, True, "frequency")[0]
 
-    def tune(self, rx_hz: float, tx_hz: float) -> None:
+    def tune_receiver(self, rx_hz: float) -> None:
         self._attribute(_RX_LO, True, "frequency").value = str(round(rx_hz))
+
+    def tune(self, rx_hz: float, tx_hz: float) -> None:
+        self.tune_receiver(rx_hz)
         self._attribute(_TX_LO, True, "frequency").value = str(round(tx_hz))
 
     def rate_hz(self) -> float:
