@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from drivers.errors import InputError
     from testbed.bench.calibrating import run_calibration
     from testbed.bench.calibration_file import load_calibration
+    from testbed.bench.survey import Survey
     from testbed.detection.constellations import Constellation
     from testbed.detection.detector import Detector
     from testbed.detection.registry import detector_names, make_detector
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from testbed.scoring.statistics import ErrorRate
     from testbed.settings.experiment import Experiment
     from testbed.settings.experiment_file import load_experiment
+    from testbed.survey import run_survey
     from testbed.sweep.results import Comparison, SweepPoint, SweepResult
     from testbed.sweep.run import run_sweep
     from testbed.sweep.store import load_sweep
@@ -33,6 +35,7 @@ __all__ = [
     "Finding",
     "InputError",
     "LinkResult",
+    "Survey",
     "SweepPoint",
     "SweepResult",
     "Timing",
@@ -45,6 +48,7 @@ __all__ = [
     "replay",
     "run_calibration",
     "run_link",
+    "run_survey",
     "run_sweep",
 ]
 
@@ -58,6 +62,7 @@ _HOMES = {
     "Finding": "testbed.findings",
     "InputError": "drivers.errors",
     "LinkResult": "testbed.link.results",
+    "Survey": "testbed.bench.survey",
     "SweepPoint": "testbed.sweep.results",
     "SweepResult": "testbed.sweep.results",
     "Timing": "testbed.link.results",
@@ -70,6 +75,7 @@ _HOMES = {
     "replay": "testbed.link.replay",
     "run_calibration": "testbed.bench.calibrating",
     "run_link": "testbed.link.loop",
+    "run_survey": "testbed.survey",
     "run_sweep": "testbed.sweep.run",
 }
 

@@ -12,7 +12,7 @@ from testbed.bench.bench import Bench, unless_stopped
 from testbed.bench.calibration_file import save_calibration
 from testbed.bench.gains import automatic, requested
 from testbed.modem.modem import Modem
-from testbed.settings.experiment import Experiment, experiment_of
+from testbed.settings.experiment import Experiment, experiment_of, require_chosen
 
 
 def calibrate_bench(
@@ -21,6 +21,7 @@ def calibrate_bench(
     """Raises Stopped if `stop` is set before the end."""
     if isinstance(experiment.tx_gain, tuple) or isinstance(experiment.ebn0, tuple):
         raise InputError("A calibration is for one level. Give one `tx_gain` or `ebn0`, or none.")
+    require_chosen(experiment, "A calibration is for one carrier", "frequency")
     experiment = experiment.replace(channel=experiment.channel or "cable")
     bench.open(experiment, Modem(experiment.frame_format))
     bench.persist(bench.mute, stop)

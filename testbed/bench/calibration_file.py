@@ -13,7 +13,7 @@ from calibration.result import Calibration, Imbalance
 from drivers.errors import InputError
 from drivers.files import read_json, write_json
 from drivers.radio import MUTED_DB, Board, RadioSettings
-from testbed.settings.fields import count_in, number_in, radio_hertz
+from testbed.settings.fields import count_in, hertz_in, number_in
 from testbed.spelling import unknown_choice
 
 FORMAT, FORMAT_VERSION = "mimo-testbed calibration", 1
@@ -43,17 +43,17 @@ class _Board(_Entry):
     model: str
     n_rx: Annotated[int, count_in(1, 8)]
     serial: str
-    reference_hz: Annotated[float, radio_hertz(1e6, 1e9)]
+    reference_hz: Annotated[float, hertz_in(1e6, 1e9)]
 
 
 class _ReceivingBoard(_Board):
     clock_ppm: Annotated[float, number_in("ppm", -1e4, 1e4)]
-    xo_correction_hz: Annotated[float, radio_hertz(1e6, 1e9)]
+    xo_correction_hz: Annotated[float, hertz_in(1e6, 1e9)]
 
 
 class _Settings(_Entry):
-    frequency_hz: Annotated[float, radio_hertz(69e6, 6.001e9)]
-    sample_rate_hz: Annotated[float, radio_hertz(520e3, 61.45e6)]
+    frequency_hz: Annotated[float, hertz_in(69e6, 6.001e9)]
+    sample_rate_hz: Annotated[float, hertz_in(520e3, 61.45e6)]
     tx_gain_db: Annotated[float, number_in("db", MUTED_DB, 0)]
     rx_gain_db: Annotated[float, number_in("db", -10, 73)]
 

@@ -120,6 +120,6 @@ def _air(experiment: Experiment, n_rx: int) -> Air:
     experiment = experiment.replace(channel=experiment.channel or "cable")
     channel = make_channel(experiment, n_rx).draw(np.random.default_rng(experiment.seed))
     noise_db = THERMAL_NOISE_DB
-    if experiment.ebn0 is not None:
+    if isinstance(experiment.ebn0, float):
         noise_db = NOMINAL_LEVEL_DB - full_scale_snr_db(experiment.ebn0, Modem(experiment.frame_format))
     return Air(channel, experiment.path_loss, noise_db, disturbances_of(experiment, held=False))

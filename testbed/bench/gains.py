@@ -25,7 +25,7 @@ def requested(experiment: Experiment) -> RadioSettings:
     """The experiment's settings, with the usual gains where it leaves them open."""
     tx, rx, usual = experiment.tx_gain, experiment.rx_gain, RadioSettings()
     return RadioSettings(
-        frequency_hz=experiment.frequency,
+        frequency_hz=experiment.carrier_hz,
         sample_rate_hz=experiment.sample_rate,
         tx_gain_db=tx if isinstance(tx, float) else min(usual.tx_gain_db, experiment.tx_ceiling),
         rx_gain_db=rx if isinstance(rx, float) else usual.rx_gain_db,

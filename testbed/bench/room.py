@@ -16,8 +16,9 @@ from drivers.recording.reader import read_one_channel
 from testbed.settings.experiment import Experiment
 from testbed.settings.interferers import Description, describe
 
-_WIFI_PACKET_S, _WIFI_DUTY = 0.3e-3, 0.2
-_TONE_DB, _TONE_OFFSET = -10.0, 0.11
+#: Channel 9, which covers the default carrier.
+_WIFI_HZ, _WIFI_PACKET_S, _WIFI_DUTY = 2452e6, 0.3e-3, 0.2
+_TONE_DB, _TONE_HZ = -10.0, 2450.44e6
 #: The share of the sample rate that the chip's filter passes.
 _PASSBAND = 0.94
 _MOST_RECORDED = 2**23
@@ -52,13 +53,13 @@ def make_disturbances(experiment: Experiment, paths: float, fading: bool, held: 
 def _interferer(description: Description, experiment: Experiment, signal: float, seed: int) -> Interferer:
     """Its level is that of the part which a receiver tuned to it lets in, while it is on."""
     kind, values = description.kind, description.values
-    carrier_hz, band_hz = experiment.frequency, _PASSBAND * experiment.sample_rate
+    carrier_hz, band_hz = RadioSettings.frequency_hz, _PASSBAND * experiment.sample_rate
     power = signal * 10 ** (values.get("level", _TONE_DB if kind == "tone" else 0) / 10)
     if kind == "tone":
-        return Tone(values.get("frequency", carrier_hz + _TONE_OFFSET * experiment.sample_rate), power)
+        return Tone(values.get("frequency", _TONE_HZ), power)
     if kind == "wifi":
         return Packets(
-            frequency_hz=values.get("frequency", carrier_hz),
+            frequency_hz=values.get("frequency", _WIFI_HZ),
             power=power * max(interference.WIFI_BANDWIDTH_HZ / band_hz, 1),
             bandwidth_hz=interference.WIFI_BANDWIDTH_HZ,
             length_s=values.get("length", _WIFI_PACKET_S),

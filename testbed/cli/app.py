@@ -102,7 +102,7 @@ def replay(
 
 
 @app.command()
-@with_settings("Link", "frequency", "sample_rate", "out", "overwrite", without=("detectors",))
+@with_settings("Link", "frequency", "sample_rate", "out", "overwrite", without=("detectors", "receiver"))
 def export(
     file: File = None,
     per_antenna: Annotated[
@@ -128,12 +128,23 @@ def export(
 
 
 @app.command()
-@with_settings("Radio", "Simulated radio", "seed", "out", "overwrite", without=("calibration",))
+@with_settings("Radio", "Simulated radio", "seed", "out", "overwrite", without=("calibration", "band"))
 def calibrate(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Measure a radio's faults and its bench's channel, for --calibration."""
     from testbed.cli.calibration_view import show_calibration
 
     show_calibration(experiment_from(file, flags), as_json)
+
+
+@app.command()
+@with_settings(
+    "radio", "band", "sample_rate", "rx_gain", "seconds", "interferer", "ebn0", "seed", "out", "overwrite"
+)
+def survey(file: File = None, as_json: Json = False, **flags: Any) -> None:
+    """Listen across a band with the transmitter muted, and name the quietest carrier."""
+    from testbed.cli.survey_view import show_survey
+
+    show_survey(experiment_from(file, flags), as_json)
 
 
 @app.command()

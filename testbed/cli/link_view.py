@@ -13,10 +13,21 @@ from rich.text import Text
 
 from testbed.cli.terminal import Stop, err, out, print_json, say, stop_on_signals
 from testbed.link.results import LinkResult
-from testbed.report.formats import ber_text, interval_text, number_text, offsets_text
+from testbed.report.formats import ber_text, choices_text, interval_text, number_text, offsets_text
+from testbed.scoring.statistics import ErrorRate
 from testbed.settings.options import for_the_shell
 
 _LOG_EVERY_S = 2.0
+
+
+def _cells(rate: ErrorRate) -> tuple[str, ...]:
+    return (
+        f"{rate.bits:,}",
+        f"{rate.bit_errors:,}",
+        ber_text(rate),
+        interval_text(rate),
+        number_text(rate.fer, "", 3),
+    )
 
 
 def render(result: LinkResult) -> Group:
@@ -26,26 +37,24 @@ def render(result: LinkResult) -> Group:
     for title in ("Bits", "Errors", "BER", "95% interval", "FER"):
         table.add_column(title, justify="right", no_wrap=True)
     for name, rate in result.detectors.items():
-        cells = (
-            f"{rate.bits:,}",
-            f"{rate.bit_errors:,}",
-            ber_text(rate),
-            interval_text(rate),
-            number_text(rate.fer, "", 3),
-        )
-        table.add_row(Text(name), *cells)
+        table.add_row(Text(name), *_cells(rate))
+    for name, rate in (result.undisturbed or {}).items():
+        table.add_row(Text(f"{name}, undisturbed"), *_cells(rate), style="dim")
     uris = settings.get("radio", ["sim"])
     radio = "simulated radio" if uris[0] == "sim" else ", ".join(uris)
     radio = f"the recording {result.recording}" if result.recording else radio
     fading = ", injected Rayleigh fading" if settings["fading"] == "rayleigh" else ""
+    disturbed = f", {result.frames_disturbed:,} disturbed" if result.frames_disturbed else ""
     lines = [
-        f"Frames {result.frames_detected:,} detected, {result.frames_missed:,} missed   "
+        f"Frames {result.frames_detected:,} detected, {result.frames_missed:,} missed{disturbed}   "
         f"Eb/N0 {number_text(result.ebn0_db, 'dB')}   EVM {number_text(result.evm_db, 'dB')}",
         f"Carrier offset {offsets_text(result)}   Condition number {number_text(result.condition_number)}   "
         f"Clipping {result.clipping:.3%}",
         f"Gain TX {result.tx_gain_db:g} dB, RX {result.rx_gain_db:g} dB   "
         f"Air time captured {result.timing.air_time_share:.0%}   Reconnects {result.reconnects}",
     ]
+    if result.choices:
+        lines.append(f"Chosen by measurement: {choices_text(result.choices)}")
     return Group(
         Text(f"2x{result.n_rx} {settings['modulation']}, {settings['waveform']}{fading}, on {radio}", "bold"),
         table,

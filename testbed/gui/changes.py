@@ -49,7 +49,7 @@ def changed(experiment: Experiment, changes: dict[str, Any]) -> Experiment:
     if not after.simulated and "tx_gain" in changes:
         return after.replace(ebn0=None)
     if "frequency" in changes and isinstance(after.rx_gain, float):
-        low, high = rx_gain_range_db(after.frequency)
+        low, high = rx_gain_range_db(after.carrier_hz)
         return after.replace(rx_gain=min(max(after.rx_gain, low), high))
     return after
 

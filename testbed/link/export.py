@@ -11,7 +11,7 @@ from drivers.recording.writer import DATA, META, stem_of, to_words
 from testbed.link.sources.live import exported_frames
 from testbed.modem.modem import Modem
 from testbed.scoring.payload import frames_to_send
-from testbed.settings.experiment import Experiment
+from testbed.settings.experiment import Experiment, require_chosen
 
 _SUFFIXES = (".npy", ".cf32", ".ci16")
 
@@ -24,6 +24,7 @@ def export_waveform(experiment: Experiment, path: Path, per_antenna: bool) -> li
         raise InputError(
             f"Cannot write {path.suffix} files. End the name in {', '.join((*_SUFFIXES, META))}."
         )
+    require_chosen(experiment, "A file holds one waveform", "waveform")
     modem = Modem(experiment.frame_format)
     loop = frames_to_send(modem, range(exported_frames(experiment, modem)))
     loop = loop.view(np.float32).clip(-1, 1).view(np.complex64)
@@ -51,6 +52,6 @@ def _encode(samples: np.ndarray, suffix: str, experiment: Experiment) -> dict[st
     fields = {"datatype": "ci16_le", "num_channels": len(samples), "sample_rate": experiment.sample_rate}
     fields["description"] = "A mimo-testbed waveform. Play it in a loop."
     described = SigMFFile(global_info={f"core:{key}": value for key, value in fields.items()})
-    described.add_capture(0, {"core:frequency": experiment.frequency})
+    described.add_capture(0, {"core:frequency": experiment.carrier_hz})
     described.validate()
     return {DATA: to_words(samples).tobytes(), META: described.dumps() + "\n"}

@@ -10,11 +10,11 @@ from drivers.radio import Radio, RadioError
 from drivers.recording.writer import Recorder
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
+from testbed.link.choosing import live_source
 from testbed.link.decoder import Decoder, Observation, make_detectors
 from testbed.link.prefetch import prefetch
 from testbed.link.recording import record, start_recording
 from testbed.link.results import Failure, LinkResult
-from testbed.link.sources.live import LiveSource
 from testbed.link.sources.source import Snapshot, Source
 from testbed.link.totals import Totals
 from testbed.settings.experiment import Experiment, experiment_of
@@ -114,4 +114,4 @@ def run_link(
     make_detectors(experiment)  # a faulty plug-in shows before anything is transmitted
     cancel = Cancel(stop)
     with Bench(device) as bench:
-        return follow(LiveSource(experiment, bench, cancel), cancel, reporter(on_update, unlimited))
+        return follow(live_source(experiment, bench, cancel), cancel, reporter(on_update, unlimited))

@@ -24,6 +24,7 @@ def start_recording(source: Source, version: str) -> Recorder | None:
     fields = {
         "version": version,
         "experiment": experiment.to_dict(),
+        "choices": source.choices,
         "radio_settings": asdict(source.settings),
         "boards": [asdict(board) for board in source.boards],
         "transmitter": asdict(source.sender),

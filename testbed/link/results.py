@@ -61,6 +61,7 @@ class LinkResult:
         error_code: The same for programs: "no-frame", "radio" or "disk".
         timing: What depends on the computer.
         settings: The experiment, as `Experiment.to_dict` gives it.
+        choices: What was chosen for `frequency` and `waveform`, if they were auto. `settings` has the same.
         recording: The file that was replayed, if one was.
         version: Of this program.
 
@@ -93,6 +94,7 @@ class LinkResult:
     error_code: Failure | None
     timing: Timing
     settings: dict[str, Any]
+    choices: dict[str, Any]
     recording: str | None
     version: str
 

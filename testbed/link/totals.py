@@ -143,6 +143,7 @@ class Totals:
                 },
             ),
             settings=self._settings,
+            choices=source.choices,
             recording=source.recording,
             version=__version__,
         )

@@ -1,5 +1,8 @@
 """How figures are written for people, the same in the terminal and in the window."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from testbed.link.results import LinkResult
 from testbed.scoring.statistics import ErrorRate
 
@@ -22,3 +25,9 @@ def number_text(value: float | None, unit: str = "", digits: int = 1) -> str:
 
 def offsets_text(result: LinkResult) -> str:
     return ", ".join(f"{hertz / 1e3:+.2f}" for hertz in result.cfo_hz) + " kHz" if result.cfo_hz else "-"
+
+
+def choices_text(choices: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{value / 1e6:g} MHz" if name == "frequency" else value for name, value in choices.items()
+    )

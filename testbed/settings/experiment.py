@@ -17,7 +17,7 @@ from testbed.detection.constellations import modulation_name
 from testbed.detection.registry import detector_name
 from testbed.modem.frame import FrameFormat
 from testbed.settings import quantities
-from testbed.settings.fields import count_in, number_in, radio_hertz, reader, within
+from testbed.settings.fields import count_in, hertz_in, number_in, radio_hertz, reader, within
 from testbed.settings.interferers import read_interferers
 from testbed.settings.options import HELP
 from testbed.spelling import unknown_choice
@@ -25,6 +25,8 @@ from testbed.spelling import unknown_choice
 CHANNELS = ("cable", "splitter", "rayleigh", "rician", "multipath")
 WAVEFORMS = ("single-carrier", "ofdm")
 RECEIVERS = ("robust", "plain")
+ISM_BAND_HZ = (2400e6, 2483.5e6)
+_WIDEST_BAND_HZ = 1e9
 FADINGS = ("none", "rayleigh")
 
 
@@ -93,6 +95,27 @@ def _uri(value: Any) -> str:
     return f"{match[1].lower()}:{match[2]}"
 
 
+def _frequency(value: Any) -> float | str:
+    return "auto" if _word(value) == "auto" else radio_hertz(value, *WIDEST.frequency_hz)
+
+
+def _band(value: Any) -> tuple[float, ...]:
+    """Two frequencies. In "902-928 MHz" the unit holds for both."""
+    edges = (
+        list(value)
+        if isinstance(value, list | tuple)
+        else re.split(r"[:,\u2013]|(?<![eE])-|\bto\b", str(value))
+    )
+    if len(edges) != 2:
+        raise InputError(f"{str(value)[:80]!r} is not a band. Write its two edges, as in 2400M:2483.5M.")
+    if isinstance(edges[0], str) and re.fullmatch(r"\s*\d{1,4}(\.\d*)?\s*", edges[0]):
+        edges[0] += re.sub(r"[\d.\s]", "", str(edges[1]))
+    low, high = sorted(radio_hertz(edge, *WIDEST.frequency_hz) for edge in edges)
+    if not 0 < high - low <= _WIDEST_BAND_HZ:
+        raise InputError(f"The band is {(high - low) / 1e6:g} MHz wide. Choose one of up to 1000 MHz.")
+    return low, high
+
+
 def _seconds(value: Any) -> float:
     return (
         math.inf if _word(value) in ("inf", "infinity") else within(quantities.number(value, "s"), 1e-3, 1e9)
@@ -120,7 +143,7 @@ class Experiment(BaseModel):
 
     modulation: Annotated[str, reader(modulation_name)] = "8psk"
     detectors: Annotated[tuple[str, ...], reader(_detectors)] = ("mmse", "type2", "type1", "mld")
-    waveform: Annotated[str, _choice("waveform", WAVEFORMS)] = "single-carrier"
+    waveform: Annotated[str, _choice("waveform", (*WAVEFORMS, "auto"))] = "single-carrier"
     receiver: Annotated[str, _choice("receiver", RECEIVERS)] = "robust"
     fft_size: Annotated[int, count_in(64, 2048)] = 64
     cyclic_prefix: Annotated[int | None, count_in(4, 1024)] = None
@@ -134,8 +157,9 @@ class Experiment(BaseModel):
 
     radio: Annotated[tuple[str, ...] | None, reader(lambda value: tuple(map(_uri, _names(value, 4))))] = None
     tx_radio: Annotated[str | None, reader(_uri)] = None
-    frequency: Annotated[float, radio_hertz(*WIDEST.frequency_hz)] = RadioSettings.frequency_hz
-    sample_rate: Annotated[float, radio_hertz(*WIDEST.sample_rate_hz)] = RadioSettings.sample_rate_hz
+    frequency: Annotated[float | Literal["auto"], reader(_frequency)] = RadioSettings.frequency_hz
+    band: Annotated[tuple[float, float], reader(_band)] = ISM_BAND_HZ
+    sample_rate: Annotated[float, hertz_in(*WIDEST.sample_rate_hz)] = RadioSettings.sample_rate_hz
     tx_gain: Annotated[
         float | tuple[float, ...] | Literal["auto"] | None, _gain(quantities.levels, MUTED_DB, 0)
     ] = None
@@ -234,6 +258,11 @@ class Experiment(BaseModel):
         return self.uris[0] == "sim"
 
     @property
+    def carrier_hz(self) -> float:
+        """The `frequency`, or the middle of the `band` while that is still to be chosen."""
+        return sum(self.band) / 2 if self.frequency == "auto" else self.frequency
+
+    @property
     def frame_format(self) -> FrameFormat:
         """The settings on which transmitter and receiver must agree."""
         prefix = self.cyclic_prefix or self.fft_size // 4
@@ -243,7 +272,7 @@ class Experiment(BaseModel):
             payload=self.payload,
             faded=faded,
             seed=self.seed,
-            waveform=self.waveform,
+            waveform=WAVEFORMS[0] if self.waveform == "auto" else self.waveform,
             fft_size=self.fft_size,
             cyclic_prefix=prefix,
         )
@@ -296,3 +325,8 @@ def note_ignored(experiment: Experiment, names: Iterable[str], where: str) -> No
     if given := [f"`{name}`" for name in names if getattr(experiment, name) != fields[name].default]:
         verb = "is" if len(given) == 1 else "are"
         logging.getLogger(__name__).warning("%s %s ignored %s.", ", ".join(given), verb, where)
+
+
+def require_chosen(experiment: Experiment, reason: str, name: str) -> None:
+    if getattr(experiment, name) == "auto":
+        raise InputError(f"{reason}, so `{name}` cannot be auto here. Give the one that the link uses.")

@@ -13,6 +13,7 @@ import tomli_w
 from drivers.errors import InputError
 from drivers.files import read_text, write_atomically
 from testbed.settings.experiment import Experiment
+from testbed.settings.interferers import with_files
 
 FORMAT_VERSION = 1
 _MOST_BYTES = 2**20
@@ -47,6 +48,8 @@ def read_experiment(path: Path, overrides: Mapping[str, Any], label: Callable[[s
             )
         if name in values:
             raise InputError(f"{path}: {spelled[name]} and {key} are the same setting. Keep one.")
+        if name == "interferer":
+            value = with_files(value, lambda file: _beside(path, file))
         values[name], spelled[name] = _beside(path, value) if name in _INPUTS else value, key
     if str(version := values.pop("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
         raise InputError(f"{path} has format version {version}. Update mimo-testbed to read it.")
@@ -88,6 +91,8 @@ def save_experiment(experiment: Experiment, path: Path) -> None:
     values: dict[str, Any] = {"format-version": FORMAT_VERSION}
     for name, value in experiment.to_dict().items():
         if name in experiment.model_fields_set:
+            if name == "interferer":
+                value = with_files(value, lambda file: str(Path(file).resolve()))
             is_file = name in _INPUTS and "." in value
             values[name.replace("_", "-")] = str(Path(value).resolve()) if is_file else value
     heading = "# A mimo-testbed experiment. 'mimo-testbed run --help' describes the keys.\n"

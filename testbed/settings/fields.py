@@ -32,12 +32,13 @@ def count_in(low: int, high: int) -> BeforeValidator:
     return reader(lambda value: within(quantities.count(value), low, high))
 
 
-def radio_hertz(low: float, high: float) -> BeforeValidator:
-    def read(value: Any) -> float:
-        hertz = quantities.number(value, "hz")
-        for prefix, scale in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
-            if hertz < low <= hertz * scale <= high:
-                raise InputError(f"{hertz:g} Hz is far too low. Did you mean '{hertz:g} {prefix}Hz'?")
-        return within(hertz, low, high)
+def radio_hertz(value: Any, low: float, high: float) -> float:
+    hertz = quantities.number(value, "hz")
+    for prefix, scale in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
+        if hertz < low <= hertz * scale <= high:
+            raise InputError(f"{hertz:g} Hz is far too low. Did you mean '{hertz:g} {prefix}Hz'?")
+    return within(hertz, low, high)
 
-    return reader(read)
+
+def hertz_in(low: float, high: float) -> BeforeValidator:
+    return reader(lambda value: radio_hertz(value, low, high))

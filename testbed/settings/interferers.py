@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from drivers.errors import InputError
@@ -11,6 +12,7 @@ from testbed.settings.fields import within
 from testbed.spelling import unknown_choice
 
 _MOST = 8
+_KEY = re.compile(r"[\s,;:]+([A-Za-z_]+)\s*=\s*")
 #: Each key's kind of quantity, and its range.
 _KEYS = {
     "level": ("db", -80, 80),
@@ -36,7 +38,7 @@ class Description:
 
 
 def describe(text: str) -> Description:
-    name, *pairs = re.split(r"[\s,;:]+([A-Za-z_]+)\s*=\s*", text.strip())
+    name, *pairs = _KEY.split(text.strip())
     kind = name.lower().replace("wi-fi", "wifi")
     if kind not in _KINDS:
         if not re.search(r"[./\\]", name) or "\0" in name:
@@ -63,3 +65,13 @@ def read_interferers(value: object) -> tuple[str, ...] | None:
     for text in texts:
         describe(text)
     return texts or None
+
+
+def with_files(value: object, locate: Callable[[str], str]) -> list[str]:
+    """The descriptions, with `locate(name)` in place of the name of each file."""
+    texts = [str(item).strip() for item in (value if isinstance(value, list | tuple) else [value])]
+    names = [_KEY.split(text)[0] for text in texts]
+    return [
+        text.replace(name, locate(name), 1) if "." in name else text
+        for text, name in zip(texts, names, strict=True)
+    ]

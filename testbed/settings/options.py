@@ -13,7 +13,10 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
             "A,B,C",
             "Detectors to compare, or module:name for your own. Default: mmse,type2,type1,mld.",
         ),
-        "waveform": ("NAME", "single-carrier (default), or ofdm for channels with echoes."),
+        "waveform": (
+            "NAME",
+            "single-carrier (default), ofdm for channels with echoes, or auto to measure which.",
+        ),
         "receiver": (
             "NAME",
             "robust (default) deals with interference, spurs, movement and lost samples. plain is the "
@@ -36,7 +39,14 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
     "Radio": {
         "radio": ("URI", "sim (default), ip:HOST or usb:X.Y.Z. Repeat it to receive on several boards."),
         "tx_radio": ("URI", "The board that transmits. Default: the first `radio`."),
-        "frequency": ("HZ", "Carrier frequency: 2.45e9 (default), 2.45G or '2450 MHz'."),
+        "frequency": (
+            "HZ",
+            "Carrier frequency: 2.45e9 (default), 2.45G or '2450 MHz'. auto takes the quietest in `band`.",
+        ),
+        "band": (
+            "LOW:HIGH",
+            "The band that `run_survey` and `frequency='auto'` search. Default: 2400M:2483.5M.",
+        ),
         "sample_rate": ("HZ", "Samples per second. Default: 4M."),
         "tx_gain": (
             "DB",

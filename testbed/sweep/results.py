@@ -87,6 +87,7 @@ class SweepResult:
         error: Why it failed, if it did.
         settings: The experiment, as `Experiment.to_dict` gives it.
         fingerprint: A digest of all that decides the counts.
+        choices: What was chosen for `frequency` and `waveform`, if they were auto.
         version, format, format_version: Of the program, and of the stored file.
 
     >>> from testbed import run_sweep
@@ -107,6 +108,7 @@ class SweepResult:
     version: str
     format: str = FORMAT
     format_version: int = FORMAT_VERSION
+    choices: dict[str, Any] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The result in the types of JSON."""

@@ -12,6 +12,7 @@ from drivers.errors import InputError
 from drivers.radio import RadioError
 from testbed.bench.bench import Bench
 from testbed.findings import Code, has
+from testbed.link.choosing import choose
 from testbed.link.decoder import make_detectors
 from testbed.link.loop import Watcher
 from testbed.settings.experiment import Experiment, experiment_of, note_ignored
@@ -42,6 +43,7 @@ class Sweep:
         self._version = __version__
         self._points: list[SweepPoint] = []
         self._reference: tuple[SweepPoint, ...] = ()
+        self._choices: dict[str, Any] = {}
         self._n_rx, self._complete = experiment.n_rx or 2, False
 
     def result(self, error: str | None = None) -> SweepResult:
@@ -54,7 +56,8 @@ class Sweep:
             summary=compare(self._points, self._reference, experiment.detectors, experiment.target_ber),
             complete=self._complete,
             error=error,
-            settings=experiment.to_dict(),
+            settings=experiment.replace(**self._choices).to_dict(),
+            choices=self._choices,
             fingerprint=self._digest,
             version=self._version,
         )
@@ -101,6 +104,9 @@ class Sweep:
         count = len(through_radio.steps(experiment)[1])
         self._resume()
         self._points = [point for point in self._points if point.complete]
+        if not self._points:
+            self._choices = choose(through_radio.at_highest_step(experiment), bench, self._stop)
+        experiment = experiment.replace(**self._choices)
         while (index := len(self._points)) < count and not self._stop.is_set():
             point, self._n_rx, failure = through_radio.measure(
                 experiment,
@@ -138,6 +144,7 @@ class Sweep:
     def _resume(self) -> None:
         if self._folder and (stored := store.earlier_result(self._folder, self._experiment, self._digest)):
             self._points, self._reference, self._n_rx = list(stored.points), stored.reference, stored.n_rx
+            self._choices = stored.choices
             self._version = stored.version if stored.complete else versions_with(stored.version)
             state = "is already complete; `overwrite=True` runs it again" if stored.complete else "is resumed"
             log.warning("The sweep in %s %s.", self._folder, state)

@@ -40,6 +40,14 @@ def steps(experiment: Experiment) -> tuple[str, tuple[float, ...]]:
     return "ebn0", (ebn0,) if isinstance(ebn0, float) else ebn0 or DEFAULT_STEPS_DB
 
 
+def at_highest_step(experiment: Experiment) -> Experiment:
+    """The link at which echoes matter most. On a board, the gain climbs towards it from low power."""
+    setting, values = steps(experiment)
+    if setting == "tx_gain" and not experiment.simulated:
+        return experiment.replace(tx_gain="auto", tx_ceiling=values[-1])
+    return experiment.replace(**{setting: values[-1]})
+
+
 def measure(
     experiment: Experiment,
     index: int,

@@ -1,6 +1,7 @@
 """Snapshots from other tools' captures of an exported waveform."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from testbed.link.sources.source import Snapshot
 from testbed.modem.modem import Modem
 from testbed.modem.preamble import EDGE, MAX_DRIFT
 from testbed.settings import quantities
-from testbed.settings.experiment import Experiment
+from testbed.settings.experiment import Experiment, require_chosen
 
 _ANY_FRAME = range(2**32)
 #: Zeros around a capture, so that a frame may start at its first sample and end at its last.
@@ -32,6 +33,7 @@ class CapturedSource:
 
     def __init__(self, files: CaptureFiles, asked: Experiment) -> None:
         self._files, self.antennas, self.recording = files, files.antennas, files.name
+        require_chosen(asked, "A capture cannot be sounded", "waveform")
         self.experiment = asked.replace(
             sample_rate=_sample_rate(files.streams[0], asked),
             record=None,
@@ -44,6 +46,7 @@ class CapturedSource:
             Board(board[0].name, "capture", n) for board, n in zip(files.boards, self.antennas, strict=True)
         )
         self.sender = self.boards[0]
+        self.choices: dict[str, Any] = {}
         self.findings: list[Finding] = []
         self.corrections = Corrections()
         if asked.calibration:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from threading import Event
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,16 @@ def exported_frames(experiment: Experiment, modem: Modem) -> int:
     return loop_frames(experiment.replace(channel="cable", frames=None), modem)
 
 
+def check_link(experiment: Experiment) -> None:
+    """Lets a run fail before it touches the radio."""
+    for name in ("ebn0", "tx_gain"):
+        if isinstance(getattr(experiment, name), tuple):
+            raise InputError(f"A link takes one `{name}`. For several, use `run_sweep`.")
+    if experiment.n_tx != 2:
+        raise InputError("A link has two transmitters. `n_tx` is for sweeps without `radio`.")
+    check_recordable(experiment)
+
+
 class LiveSource:
     """A `Source` on a bench. Creating it opens and configures the radio, and sets the levels."""
 
@@ -52,11 +63,8 @@ class LiveSource:
     findings: Sequence[Finding] = ()
 
     def __init__(self, experiment: Experiment, bench: Bench, stop: Event, first_frame: int = 0) -> None:
-        for name in ("ebn0", "tx_gain"):
-            if isinstance(getattr(experiment, name), tuple):
-                raise InputError(f"A link takes one `{name}`. For several, use `run_sweep`.")
-        if experiment.n_tx != 2:
-            raise InputError("A link has two transmitters. `n_tx` is for sweeps without `radio`.")
+        check_link(experiment)
+        self.choices: dict[str, Any] = {}
         self.experiment = experiment
         self.modem = Modem(experiment.frame_format)
         self.frames = experiment.frames or 2**32
@@ -68,7 +76,6 @@ class LiveSource:
             note_ignored(experiment, unused, "on a real board")
             if isinstance(experiment.tx_gain, float):
                 note_ignored(experiment, ["ebn0"], "on a real board whose `tx_gain` is fixed")
-        check_recordable(experiment)
         found = load_calibration(experiment.calibration) if experiment.calibration else None
         bench.open(experiment, self.modem)
         self.antennas = _antennas(experiment, [board.n_rx for board in bench.radio.boards])

@@ -39,10 +39,17 @@ class RecordedSource:
         self._files, self.antennas, self.recording = files, files.antennas, files.name
         stored = {key.removeprefix(f"{NAMESPACE}:"): value for key, value in files.streams[0].fields.items()}
         self._restore(stored, asked.model_dump(include=_CHANGEABLE, exclude_unset=True, exclude_none=True))
+        chosen = stored.get("choices")
+        names = ("frequency", "waveform") if isinstance(chosen, dict) else ()
+        self.choices: dict[str, Any] = {
+            name: getattr(self.experiment, name) for name in names if name in (chosen or {})
+        }
         self.modem = Modem(self.experiment.frame_format)
         self.corrections = self._corrections(stored, asked.calibration)
         fixed = sorted({*OPTIONS["Link"], "frequency", "sample_rate", "n_rx"} - _CHANGEABLE)
-        differing = (name for name in fixed if getattr(asked, name) != getattr(self.experiment, name))
+        differing = (
+            name for name in fixed if getattr(asked, name) not in ("auto", getattr(self.experiment, name))
+        )
         note_ignored(asked, differing, "on a recording that carries its own settings")
 
     def _restore(self, stored: dict[str, Any], changes: dict[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from drivers.radio import Board, Capture, RadioSettings
 from testbed.bench.corrections import Corrections
@@ -42,6 +42,8 @@ class Source(Protocol):
     corrections: Corrections
     #: The file that the snapshots come from, if they do.
     recording: str | None
+    #: What was chosen for each setting that was auto.
+    choices: dict[str, Any]
 
     @property
     def reconnects(self) -> int: ...

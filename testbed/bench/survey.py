@@ -1,0 +1,191 @@
+"""Listens across a band with the transmitter muted, and finds the quietest carrier."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from threading import Event
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from drivers.errors import InputError
+from drivers.radio import Capture, RadioSettings, clipped_share
+from testbed.bench.bench import Bench, Stopped
+from testbed.bench.gains import requested
+from testbed.findings import Code, Finding
+from testbed.modem.modem import Modem
+from testbed.settings.experiment import Experiment
+from testbed.version import __version__
+
+RESOLUTION_HZ = 250e3
+#: The share of the sample rate over which the chip's filter is flat.
+_USABLE = 0.75
+_DWELL, _PASSES = 2**17, 2
+#: One measurement averages this many FFT bins, over this many transforms.
+_BINS, _TRANSFORMS = 8, 4
+_LEVELS_DB = np.arange(-160, 20, 0.5)
+#: Busy means this far above the floor. Noise alone stays under half of it.
+_BUSY_DB = 6
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What `survey --json` prints. Levels are in dBFS within 250 kHz, at `rx_gain_db`.
+
+    Attributes:
+        band_hz: Its lower and its upper edge.
+        frequencies_hz: The middle of each 250 kHz that was measured.
+        level_db, peak_db: At each, the mean level, and the highest over about 0.1 ms.
+        occupancy: At each, the share of the time that it was 6 dB or more above the floor.
+        floor_db: The level of the quietest tenth of the band.
+        quietest_hz: The best carrier for a link at `sample_rate_hz` that stays wholly within the band.
+        quietest_occupancy: The highest occupancy within that link's width.
+        sample_rate_hz: The link's.
+        rx_gain_db: The gain that the receiver listened at.
+        seconds: For how long it listened at each frequency.
+        findings: What to know before relying on it.
+        version: Of this program.
+
+    >>> from testbed import run_survey
+    >>> found = run_survey(band="2450M:2470M", interferer="wifi duty=50%")
+    >>> round(found.occupancy[0], 1), found.occupancy[-1]
+    (0.6, 0.0)
+    """
+
+    band_hz: tuple[float, float]
+    frequencies_hz: tuple[float, ...]
+    level_db: tuple[float, ...]
+    peak_db: tuple[float, ...]
+    occupancy: tuple[float, ...]
+    floor_db: float
+    quietest_hz: float
+    quietest_occupancy: float
+    sample_rate_hz: float
+    rx_gain_db: float
+    seconds: float
+    findings: list[Finding]
+    version: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """The survey in the types of JSON."""
+        findings = [finding.to_dict() for finding in self.findings]
+        return asdict(self) | {"findings": findings, "warnings": [f.message for f in self.findings]}
+
+
+def survey_bench(
+    experiment: Experiment, bench: Bench, stop: Event, progress: Callable[[float], None] = lambda share: None
+) -> Survey:
+    """Two passes, or as many as begin within `seconds`. A stop during the first raises Stopped."""
+    low, high = experiment.band
+    if high - low < experiment.sample_rate:
+        raise InputError(
+            f"A link at {experiment.sample_rate / 1e6:g} MS/s does not fit into {(high - low) / 1e6:g} MHz. "
+            "Widen `band`, or lower `sample_rate`."
+        )
+    bench.open(experiment, Modem(experiment.frame_format))
+    bench.persist(bench.mute, stop)
+    rate_hz = max(experiment.sample_rate, RadioSettings.sample_rate_hz)
+    # The TX LO is tuned once, within the band, and then stays where it is.
+    parked = replace(requested(experiment.replace(frequency="auto")), sample_rate_hz=rate_hz)
+    cells, per_step = math.ceil((high - low) / RESOLUTION_HZ), int(_USABLE * rate_hz / RESOLUTION_HZ)
+    firsts = range(0, cells, per_step)
+    counts, clipped = np.zeros((cells, len(_LEVELS_DB)), int), set[float]()
+    began, passes = time.monotonic(), 0
+    try:
+        bench.configure(parked, stop)
+        while not passes or _share(experiment, began, passes) < 1:
+            for index, first in enumerate(firsts):
+                count = min(per_step, cells - first)
+                centre_hz = low + (first + count / 2) * RESOLUTION_HZ
+                bench.configure(
+                    replace(parked, frequency_hz=centre_hz, tx_offset_hz=parked.frequency_hz - centre_hz),
+                    stop,
+                )
+                capture = bench.persist(partial(bench.radio.capture, _DWELL), stop)
+                counts[first : first + count] += _histograms(capture, count, bench.settings.sample_rate_hz)
+                if max(clipped_share(board).max() for board in capture) > 1e-3:
+                    clipped.add(centre_hz)
+                progress(min(_share(experiment, began, passes + (index + 1) / len(firsts)), 1))
+            passes += 1
+    except Stopped:
+        if not passes:
+            raise
+    return _summary(counts, experiment, bench.settings.rx_gain_db, passes * _DWELL / rate_hz, sorted(clipped))
+
+
+def _share(experiment: Experiment, began: float, passes: float) -> float:
+    return (time.monotonic() - began) / experiment.seconds if experiment.seconds else passes / _PASSES
+
+
+def _histograms(capture: Capture, cells: int, rate_hz: float) -> np.ndarray:
+    """How often each of the cells around the carrier was at each level, (cells, levels)."""
+    size = round(_BINS * rate_hz / RESOLUTION_HZ)
+    window, bins = np.hanning(size).astype(np.float32), np.arange(cells * _BINS) - cells * _BINS // 2
+    counts = np.zeros((cells, len(_LEVELS_DB)), int)
+    for board in capture:
+        centred = board - board.mean(axis=1, keepdims=True)  # DC is the receiver's own
+        blocks = centred[:, : board.shape[1] // (size * _TRANSFORMS) * size * _TRANSFORMS]
+        powers = np.abs(fft.fft(blocks.reshape(len(board), -1, _TRANSFORMS, size) * window)) ** 2
+        powers = powers.mean(axis=(0, 2))[:, bins].reshape(-1, cells, _BINS).sum(axis=-1) / (
+            size * window @ window
+        )
+        levels = np.searchsorted(_LEVELS_DB[1:] - 0.25, 10 * np.log10(powers + 1e-30))
+        np.add.at(counts, (np.arange(cells), levels), 1)
+    return counts
+
+
+def _summary(
+    counts: np.ndarray, experiment: Experiment, gain_db: float, seconds: float, clipped: list[float]
+) -> Survey:
+    low, high = experiment.band
+    frequencies = low + (np.arange(len(counts)) + 0.5) * RESOLUTION_HZ
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    # A third of the time may be quiet where the rest is not.
+    floor_db = float(np.quantile(_LEVELS_DB[(shares.cumsum(axis=1) >= 0.3).argmax(axis=1)], 0.1))
+    occupancy = shares[:, floor_db + _BUSY_DB <= _LEVELS_DB].sum(axis=1)
+    quietest_hz = _quietest(
+        shares @ np.maximum(_LEVELS_DB - floor_db - _BUSY_DB / 2, 0), frequencies, experiment
+    )
+    busy = float(occupancy[np.abs(frequencies - quietest_hz) <= experiment.sample_rate / 2].max())
+    findings = []
+    if clipped:
+        message = (
+            f"The receiver clips near {', '.join(f'{hertz / 1e6:.0f}' for hertz in clipped[:8])} MHz, so the "
+            "levels there read too low and too wide. Lower `rx_gain`."
+        )
+        findings.append(Finding(Code.CLIPPING, message, {"frequencies_hz": clipped}))
+    return Survey(
+        band_hz=(low, high),
+        frequencies_hz=tuple(frequencies.tolist()),
+        level_db=tuple((10 * np.log10(shares @ 10 ** (_LEVELS_DB / 10))).round(1).tolist()),
+        peak_db=tuple(_LEVELS_DB[-1 - (counts[:, ::-1] > 0).argmax(axis=1)].tolist()),
+        occupancy=tuple(occupancy.round(4).tolist()),
+        floor_db=floor_db,
+        quietest_hz=quietest_hz,
+        quietest_occupancy=busy,
+        sample_rate_hz=experiment.sample_rate,
+        rx_gain_db=gain_db,
+        seconds=seconds,
+        findings=findings,
+        version=__version__,
+    )
+
+
+def _quietest(excess_db: np.ndarray, frequencies: np.ndarray, experiment: Experiment) -> float:
+    """The carrier with the least mean excess over the floor. Of equals, the furthest from any signal."""
+    (low, high), half = experiment.band, experiment.sample_rate / 2
+    carriers = (
+        np.arange(math.ceil((low + half) / RESOLUTION_HZ), (high - half) // RESOLUTION_HZ + 1) * RESOLUTION_HZ
+    )
+    if not len(carriers):
+        return (low + high) / 2
+    distances = np.abs(carriers[:, None] - frequencies)
+    within = distances <= half + RESOLUTION_HZ / 2
+    costs = (within @ excess_db / within.sum(axis=1)).round(2)
+    clearance = np.where(excess_db > 0.01, distances, np.inf).min(axis=1)
+    return float(
+        carriers[np.lexsort((-np.minimum(clearance, np.minimum(carriers - low, high - carriers)), costs))[0]]
+    )

@@ -1,0 +1,65 @@
+"""A survey in the terminal."""
+
+import math
+
+import typer
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from testbed.bench.bench import Stopped
+from testbed.bench.survey import RESOLUTION_HZ, Survey
+from testbed.cli.terminal import out, print_json, progress_bar, say, stop_on_signals
+from testbed.settings.experiment import Experiment
+from testbed.survey import files_of, run_survey
+
+_ROWS, _BAR = 28, 25
+
+
+def _print(found: Survey, radio: str) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for title in ("MHz", "Mean (dB)", "Peak (dB)", "Busy"):
+        table.add_column(title, justify="right", no_wrap=True)
+    table.add_column("")
+    cells = math.ceil(len(found.occupancy) / _ROWS)
+    for first in range(0, len(found.occupancy), cells):
+        part = slice(first, first + cells)
+        low, high = (
+            found.frequencies_hz[first] - RESOLUTION_HZ / 2,
+            found.frequencies_hz[part][-1] + RESOLUTION_HZ / 2,
+        )
+        busy = max(found.occupancy[part])
+        mark = " <- quietest" if low <= found.quietest_hz < high else ""
+        table.add_row(
+            f"{low / 1e6:.2f} to {high / 1e6:.2f}",
+            *(f"{max(levels[part]) - found.floor_db:z.0f}" for levels in (found.level_db, found.peak_db)),
+            f"{busy:.0%}",
+            Text("#" * math.ceil(busy * _BAR), "yellow") + Text(mark, "green"),
+        )
+    out.print(
+        Text(f"On {radio}: levels over the floor of {found.floor_db:.0f} dBFS in 250 kHz", "bold"), table
+    )
+    out.print(
+        f"The quietest carrier for {found.sample_rate_hz / 1e6:g} MS/s is {found.quietest_hz / 1e6:g} MHz, "
+        f"busy {found.quietest_occupancy:.0%} of the time. Use --frequency {found.quietest_hz / 1e6:g}M.",
+        soft_wrap=True,
+    )
+
+
+def show_survey(experiment: Experiment, as_json: bool) -> None:
+    with stop_on_signals() as stop, progress_bar("Survey") as progress:
+        try:
+            found = run_survey(experiment, on_progress=progress, stop=stop)
+        except Stopped:
+            say("Stopped before the band was crossed once.", "yellow")
+            raise typer.Exit(128 + stop.signal_number) from None
+    if as_json:
+        print_json(found.to_dict())
+    else:
+        _print(found, "the simulated radio" if experiment.simulated else ", ".join(experiment.uris))
+    for finding in found.findings:
+        say(finding.message, "yellow")
+    if experiment.out:
+        say(f"Written: {', '.join(map(str, files_of(experiment.out)))}")
+    elif not as_json:
+        say("--out FOLDER also writes a figure, CSV and JSON.", "dim")

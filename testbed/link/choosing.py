@@ -1,0 +1,74 @@
+"""Replaces `frequency="auto"` and `waveform="auto"` with what a measurement suggests."""
+
+import logging
+from contextlib import suppress
+from threading import Event
+from typing import Any
+
+from testbed.bench.bench import Bench, Stopped
+from testbed.bench.survey import survey_bench
+from testbed.findings import Code
+from testbed.link.decoder import Decoder
+from testbed.link.diagnosis import Diagnosis
+from testbed.link.sources.live import LiveSource, check_link
+from testbed.settings.experiment import WAVEFORMS, Experiment, note_ignored
+
+log = logging.getLogger(__name__)
+_SNAPSHOTS, _FRAMES = 8, 4
+#: Sounding has frame numbers of its own, so that none of its frames can be counted later.
+_FIRST_FRAME = 2**32 - 2**16
+
+
+def choose(experiment: Experiment, bench: Bench, stop: Event) -> dict[str, Any]:
+    """A value for each setting that is auto. If `stop` is set meanwhile, they are placeholders."""
+    choices: dict[str, Any] = {}
+    if experiment.frequency == "auto":
+        choices["frequency"] = experiment.carrier_hz
+        with suppress(Stopped):
+            found = survey_bench(experiment.replace(seconds=None), bench, stop)
+            choices["frequency"] = found.quietest_hz
+            log.info(
+                "Frequency chosen: %g MHz, which was busy %.0f%% of the time.",
+                found.quietest_hz / 1e6,
+                100 * found.quietest_occupancy,
+            )
+    else:
+        note_ignored(experiment, ["band"], "unless `frequency='auto'`")
+    if experiment.waveform == "auto":
+        choices["waveform"] = _waveform(experiment.replace(**choices), bench, stop)
+    return choices
+
+
+def _waveform(experiment: Experiment, bench: Bench, stop: Event) -> str:
+    """OFDM loses about 0.3 dB on a flat channel, which is where the diagnosis begins to report echoes."""
+    sounding = experiment.replace(
+        waveform=WAVEFORMS[0],
+        receiver="robust",
+        detectors="zf",
+        payload=1024,
+        record=None,
+        snapshot_frames=_FRAMES,
+        frames=_SNAPSHOTS * _FRAMES,
+    )
+    source = LiveSource(sounding, bench, stop, _FIRST_FRAME)
+    decoder, diagnosis = Decoder(source), Diagnosis(source)
+    for snapshot in source.snapshots():
+        diagnosis.add(decoder.decode(snapshot))
+    if not diagnosis.signal.count:
+        waveform, why = "ofdm", "no frame came through to tell"
+    elif diagnosis.level(Code.ECHOES) or diagnosis.level(Code.SKEW):
+        waveform, why = "ofdm", "echoes would limit the single carrier"
+    else:
+        waveform, why = WAVEFORMS[0], "there are no echoes that matter"
+    if not stop.is_set():
+        log.info("Waveform chosen: %s, as %s.", waveform, why)
+    return waveform
+
+
+def live_source(experiment: Experiment, bench: Bench, stop: Event, first_frame: int = 0) -> LiveSource:
+    """A source with every choice made."""
+    check_link(experiment)
+    choices = choose(experiment, bench, stop)
+    source = LiveSource(experiment.replace(**choices), bench, stop, first_frame)
+    source.choices = choices
+    return source
