@@ -7,8 +7,8 @@ from testbed.findings import Code, Finding
 from testbed.link.diagnosis import Diagnosis
 from testbed.link.sources.source import Source
 
-#: A tone must be in this share of the captures.
-_STEADY_SPUR = 0.25
+#: A tone must be in this share of the captures. Wi-Fi's preambles put lines into fewer.
+_STEADY_SPUR = 0.5
 _SPURS_NAMED = 3
 
 
@@ -62,14 +62,14 @@ def _db(ratio: float) -> float:
 
 
 def _interference(diagnosis: Diagnosis, disturbed: int, detected: int, robust: bool) -> Finding:
-    level_db = _db(diagnosis.interference.value / diagnosis.signal.value)
+    level_db = _db(diagnosis.interference.value / (diagnosis.signal.value or 1))
     if diagnosis.continuous:
         share, when = 1.0, "all or most of the time, so the measured Eb/N0 counts it as noise"
     else:
         share = diagnosis.hit.value
         when = f"{100 * share:.2g}% of the time, in {disturbed:,} of {detected:,} frames"
     message = (
-        f"Another transmitter interferes at {level_db:+.0f} dB against the signal, {when}. "
+        f"Another transmitter interferes at {level_db:+z.0f} dB against the signal, {when}. "
         + ("The receiver suppresses" if robust else "`receiver='robust'` suppresses")
         + " it as far as the antennas allow. To avoid it, use `frequency='auto'`, or see `run_survey`."
     )
@@ -90,7 +90,7 @@ def _spurs(diagnosis: Diagnosis, source: Source, robust: bool) -> Iterator[Findi
         level_db = _db(spur.power.value / (signal or 1))
         message = (
             f"A steady tone lies at {frequency_hz / 1e6:.3f} MHz ({offset_hz / 1e3:+.0f} kHz from the "
-            f"carrier), at {level_db:+.0f} dB against {'the signal' if signal else 'full scale'}. "
+            f"carrier), at {level_db:+z.0f} dB against {'the signal' if signal else 'full scale'}. "
             + ("The receiver takes it out. " if robust else "`receiver='robust'` takes it out. ")
             + "To avoid it, change `frequency`."
         )

@@ -19,6 +19,8 @@ REFERENCE_START, REFERENCE_BLOCKS = 224, 3
 PREFIX, HEADER_SYMBOLS = 16, 3
 LENGTH = PREAMBLE_LENGTH + HEADER_SYMBOLS * (PREFIX + BLOCK)
 AMPLITUDE = 0.3
+#: Every number that a header can carry.
+ANY_FRAME = range(2**32)
 
 #: The tones of each TX antenna, (2, 16).
 TONES = np.array([[k for k in range(-16, 17) if k and k % 2 == antenna] for antenna in range(2)])

@@ -15,12 +15,12 @@ from testbed.bench.gains import requested
 from testbed.findings import Code, Finding
 from testbed.link.sources.live import exported_frames
 from testbed.link.sources.source import Snapshot
+from testbed.modem.head import ANY_FRAME
 from testbed.modem.modem import Modem
 from testbed.modem.preamble import EDGE, MAX_DRIFT
 from testbed.settings import quantities
 from testbed.settings.experiment import Experiment, require_chosen
 
-_ANY_FRAME = range(2**32)
 #: Zeros around a capture, so that a frame may start at its first sample and end at its last.
 _PAD = 4 * EDGE
 
@@ -70,7 +70,7 @@ class CapturedSource:
             window = tuple(
                 self._normalised(np.pad(board, ((0, 0), (0, 0 if count else _PAD)))) for board in held
             )
-            yield Snapshot(window, range(frames), _ANY_FRAME, position)
+            yield Snapshot(window, range(frames), ANY_FRAME, position)
             held, position = tuple(board[:, hop:] for board in held), position + hop
 
     def _normalised(self, samples: np.ndarray) -> np.ndarray:

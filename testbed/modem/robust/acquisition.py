@@ -107,8 +107,8 @@ def _beams(samples: np.ndarray, dc: np.ndarray) -> np.ndarray:
     chunks = centred[:, : centred.shape[1] // BLOCK * BLOCK].reshape(len(samples), -1, BLOCK)
     powers = np.vecdot(chunks, chunks).real.sum(axis=0)
     loudest = chunks[:, powers >= np.quantile(powers, 0.8)].reshape(len(samples), -1)
-    directions = np.linalg.eigh(scatter_of(loudest, loudest.shape[1]))[1]
-    return directions.conj().T.astype(np.complex64) @ centred
+    powers, directions = np.linalg.eigh(scatter_of(loudest, loudest.shape[1]))
+    return (directions / np.sqrt(powers)).conj().T.astype(np.complex64) @ centred
 
 
 def _measure(samples: np.ndarray, dc: np.ndarray, coarse: np.ndarray, cfo: float) -> _Measured:

@@ -88,7 +88,7 @@ def remove_spurs(samples: np.ndarray, starts: np.ndarray, cfo: float) -> tuple[n
         frequencies.append(_refine(line, cleaned, preambles.times, left * weights[:, None, None]))
         waves = np.r_[waves, (powers * rotation(frequencies[-1] * np.arange(n))).astype(np.complex64)]
     levels = np.mean(np.abs(amplitudes[2 :: len(powers)]) ** 2, axis=1)
-    return cleaned, [Spur(f, float(level)) for f, level in zip(frequencies, levels, strict=True)]
+    return cleaned, [Spur(float(f), float(level)) for f, level in zip(frequencies, levels, strict=True)]
 
 
 def _strongest_line(residual: np.ndarray, floor: float) -> float | None:
@@ -149,5 +149,5 @@ def remove_dominant(samples: np.ndarray) -> tuple[np.ndarray, list[Spur]]:
         wave, lengths = rotation(frequency * np.arange(n)), np.diff(edges, append=n)
         amplitudes = np.add.reduceat(samples * wave.conj(), edges, axis=1) / lengths.astype(np.float32)
         samples = samples - amplitudes.repeat(lengths, axis=1) * wave
-        found.append(Spur(frequency, float(np.mean(np.abs(amplitudes) ** 2))))
+        found.append(Spur(float(frequency), float(np.mean(np.abs(amplitudes) ** 2))))
     return samples, found

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammainccinv
 
 from testbed.modem.acquisition import Sync
+from testbed.modem.head import ANY_FRAME
 from testbed.modem.waveform import Slots
 
 #: With echoes, two preambles can seem this many samples out of step.
@@ -37,7 +38,7 @@ def spacing(sync: Sync, frame_length: int, loop: range, wanted: range) -> Spacin
     steps = np.maximum(np.rint(np.diff(heads.starts) / period), 1)
     errors = np.abs(np.diff(heads.starts) - steps * period)
     skipped = (np.diff(heads.numbers) - steps) % len(loop) > 0
-    if len(wanted) > len(loop):  # in another tool's capture, the loop may begin again anywhere
+    if wanted == ANY_FRAME:  # in another tool's capture, the loop may begin again anywhere
         skipped &= np.diff(heads.numbers) > 0
     in_place, gap = errors < 0.5, errors > _ECHO_SAMPLES
     torn = np.where(in_place, skipped, heads.sharp[1:] & heads.sharp[:-1] & ~gap)

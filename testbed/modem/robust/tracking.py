@@ -116,7 +116,7 @@ def _excess(powers: np.ndarray, noise: np.ndarray, shape: np.ndarray) -> tuple[f
     """The scale at which powers = noise + scale * shape, and its significance in standard deviations."""
     shape = np.broadcast_to(shape, noise.shape)
     score = float((shape / noise**2 * (powers - noise)).sum() / np.linalg.norm(shape / noise))
-    scale = 0.0
+    scale = float(powers.sum() / shape.sum())  # from above, or one dead antenna would hold it at 0
     for _ in range(3):
         weights = shape / (noise + scale * shape) ** 2
         scale = max(float((weights * (powers - noise)).sum() / (weights * shape).sum()), 0.0)
