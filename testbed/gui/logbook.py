@@ -1,5 +1,6 @@
 """What the window remembers between pictures: the recent BER, and the curve that has built up."""
 
+import itertools
 from collections import deque
 
 from testbed.link.results import LinkResult
@@ -62,6 +63,18 @@ class Logbook:
             points.append((seconds, errors / (rate.bits - before.bits) if errors else float("nan")))
         return points
 
+    def disturbed(self) -> list[tuple[float, float, float]]:
+        """(from, to, share of the frames) for each step of the history in which frames were disturbed."""
+        return [
+            (
+                old.timing.seconds,
+                new.timing.seconds,
+                min(hit / max(new.frames_detected - old.frames_detected, 1), 1),
+            )
+            for old, new in itertools.pairwise(self._counts)
+            if (hit := new.frames_disturbed - old.frames_disturbed) > 0
+        ]
+
     def curve(self, name: str) -> Trace:
         points = [(r.ebn0_db or 0.0, r.detectors[name]) for r in self._points.values() if name in r.detectors]
         return sorted(points, key=lambda point: point[0])
@@ -77,6 +90,10 @@ class Logbook:
             }
             | {key: result.settings[key] for key in ("modulation", "waveform", "fading", "frequency", "seed")}
             | {"radio": " ".join(result.settings.get("radio", ["sim"])), "version": result.version}
+            | {
+                "frames_disturbed": result.frames_disturbed,
+                "findings": " ".join(f.code for f in result.findings),
+            }
             for result in sorted(self._points.values(), key=lambda result: result.ebn0_db or 0.0)
             for name, rate in result.detectors.items()
         ]

@@ -48,7 +48,8 @@ def apply_theme(theme: Theme) -> None:
 
 def tint(plot: pg.PlotWidget, theme: Theme) -> None:
     plot.setBackground(theme.plot)
-    plot.setTitle(plot.plotItem.titleLabel.text, color=theme.text)
+    if heading := plot.plotItem.titleLabel.text:
+        plot.setTitle(heading, color=theme.text)
     for side in ("left", "bottom"):
         plot.getAxis(side).setPen(theme.muted)
         plot.getAxis(side).setTextPen(theme.muted)
@@ -62,7 +63,7 @@ def new_plot(heading: str, x_label: str) -> pg.PlotWidget:
     plot.setMouseEnabled(False, False)
     plot.hideButtons()
     plot.disableAutoRange()
-    plot.setMinimumSize(200, 130)
+    plot.setMinimumSize(200, 110)
     plot.plotItem.layout.setContentsMargins(2, 0, 10, 2)
     for side in ("left", "bottom"):
         plot.getAxis(side).enableAutoSIPrefix(False)

@@ -7,18 +7,21 @@ from typing import Any
 
 from PyQt5.QtCore import QBuffer, Qt, QTimer
 from PyQt5.QtGui import QCloseEvent
-from PyQt5.QtWidgets import QGridLayout, QMainWindow, QSizePolicy, QStatusBar, QWidget
+from PyQt5.QtWidgets import QGridLayout, QMainWindow, QPushButton, QSizePolicy, QStatusBar, QWidget
 
 from calibration.levels import START_TX_DB
 from drivers.errors import InputError
 from drivers.files import write_atomically
 from drivers.radio import RadioSettings
+from testbed.bench.survey import Survey
+from testbed.findings import Code, has
 from testbed.gui import changes
 from testbed.gui.commands import Commands
 from testbed.gui.logbook import Logbook
 from testbed.gui.panels import status
 from testbed.gui.panels.controls import Controls
 from testbed.gui.panels.dashboard import Dashboard
+from testbed.gui.panels.survey import SurveyView
 from testbed.gui.theme import THEMES, apply_theme
 from testbed.gui.worker.client import Client
 from testbed.gui.worker.messages import Picture, State, Task
@@ -42,6 +45,7 @@ class Window(QMainWindow):
         self._order, self._run, self._path = 0, -1, ""
         self._drawn_at, self._notice = 0.0, ("", 0.0)
         self._picture: Picture | None = None
+        self.survey_view: SurveyView | None = None
         self._theme = THEMES[theme]
         apply_theme(self._theme)
         self._lay_out()
@@ -78,10 +82,14 @@ class Window(QMainWindow):
         grid = QGridLayout(centre)
         grid.setContentsMargins(2, 4, 6, 0)
         grid.setSpacing(4)
+        self.use_ofdm = QPushButton("Switch to OFDM")
+        self.use_ofdm.clicked.connect(lambda: self.attempt(lambda: self.change({"waveform": "ofdm"})))
         grid.addWidget(self.controls, 0, 0, 2, 1)
-        grid.addWidget(self.dashboard, 0, 1)
+        grid.addWidget(self.dashboard, 0, 1, 1, 2)
         grid.addWidget(self.advice, 1, 1)
+        grid.addWidget(self.use_ofdm, 1, 2)
         grid.setRowStretch(0, 1)
+        grid.setColumnStretch(1, 1)
         self.setCentralWidget(centre)
         centre.setFocus()
 
@@ -100,6 +108,7 @@ class Window(QMainWindow):
             self.logbook.begin(self.experiment, self.recording)
             self._picture = None
             self.dashboard.constellations.forget()
+            self.dashboard.signals.waterfall.forget()
             self.dashboard.show_logbook(self.logbook)
         self.task, self._path = task, path or ""
         self._order = self.client.order(task, self.experiment, path or self.recording)
@@ -137,6 +146,17 @@ class Window(QMainWindow):
         self.experiment = changes.changed(self.experiment, {})
         self.logbook.clear_curve()
         self.start("sweep")
+
+    def survey(self) -> None:
+        self.experiment = changes.changed(self.experiment, {})
+        self.start("survey")
+
+    def _show_survey(self, found: Survey) -> None:
+        self.survey_view = SurveyView(found, self._theme, self)
+        self.survey_view.accepted.connect(
+            lambda: self.attempt(lambda: self.change({"frequency": found.quietest_hz}))
+        )
+        self.survey_view.show()
 
     def calibrate(self, path: str) -> None:
         self.experiment = changes.changed(self.experiment, {})
@@ -216,7 +236,9 @@ class Window(QMainWindow):
             self.dashboard.constellations.forget()
             self.controls.show_automatic_gains(result.tx_gain_db, result.rx_gain_db)
         self.logbook.add(result)
-        if fresh and self.recording:
+        if fresh and result.choices and not self.recording:  # the next change need not measure them again
+            self.experiment = self.experiment.replace(**result.choices)
+        if fresh and (self.recording or result.choices):
             self._show_settings()
         self.dashboard.draw(picture, self.logbook, fresh or time.monotonic() > self._drawn_at + _SLOW_S)
         self._picture, self._drawn_at, self.drawn = picture, time.monotonic(), self.drawn + 1
@@ -236,9 +258,11 @@ class Window(QMainWindow):
             self.logbook.clear_curve()
         self._redraw()
         self._show_settings()
+        if state.survey:
+            self._show_survey(state.survey)
         if state.phase == "crashed" and task != "silence":
             self.start("silence")
-        elif task in ("sweep", "calibrate") and self._was_running and not state.error:
+        elif task in ("sweep", "calibrate", "survey") and self._was_running and not state.error:
             self.start()
 
     def _show_settings(self) -> None:
@@ -248,7 +272,7 @@ class Window(QMainWindow):
         self.controls.show_settings(in_force, self.state.limits, self.recording)
         actions["Start"].setText("\u25b6 Start" if self.task == "stop" else "\u25a0 Stop")
         actions["Record"].setChecked(bool(shown.record))
-        for name in ("Sweep", "Calibrate", "Record"):
+        for name in ("Sweep", "Survey", "Calibrate", "Record"):
             actions[name].setEnabled(not self.recording)
         self._show_status()
 
@@ -265,6 +289,8 @@ class Window(QMainWindow):
         self.phase.show_phase(state.phase, self.task, state.progress)
         self.status.say(status.status_text(radio, result))
         warnings = [*result.warnings, result.error if state.phase == "searching" else ""] if result else []
+        echoes = result is not None and has(result.findings, Code.ECHOES) and not self.recording
+        self.use_ofdm.setVisible(echoes and experiment.waveform != "ofdm")
         notice, since = self._notice
         lasting = state.phase in ("starting", "reconnecting") or time.monotonic() < since + _NOTICE_S
         if state.phase == "reconnecting":

@@ -190,3 +190,34 @@ def test_the_lamp_stays_on_while_a_board_may_be_transmitting(open_window, until,
     window.stop()
     until(lambda: window.state.done)
     assert window.lamp.text() == "\u25cf TX ON" and "could not be muted" in window.advice.text()
+
+
+def test_wifi_is_marked_and_a_survey_leads_away_from_it(open_window, until, qtbot, click):
+    window = open_window(detectors="mld", band="2440M:2470M")
+    qtbot.keyClicks(window.controls.fields["interferer"], "w")
+    rates = window.dashboard.error_rates
+    until(
+        lambda: (
+            rates.disturbed.isVisible()
+            and len(rates.disturbed.opts["x0"])
+            and "interferes" in window.advice.text()
+        )
+    )
+    until(lambda: not rates.table.isColumnHidden(7))
+    assert window.dashboard.signals.waterfall.image.image.max() > -100
+    click(window, "Survey")
+    until(lambda: window.survey_view)
+    qtbot.mouseClick(window.survey_view.use, Qt.LeftButton)
+    until(lambda: frames(window) > 200)
+    assert window.logbook.latest.settings["frequency"] > 2462e6 and not window.logbook.latest.findings
+
+
+def test_echoes_offer_ofdm_in_one_click(open_window, until, qtbot):
+    window = open_window(detectors="mld", channel="multipath")
+    until(window.use_ofdm.isVisible)
+    qtbot.mouseClick(window.use_ofdm, Qt.LeftButton)
+    until(lambda: frames(window))
+    assert window.logbook.latest.settings["waveform"] == "ofdm" and not window.use_ofdm.isVisible()
+    qtbot.keyClicks(window.controls.fields["waveform"], "a")
+    until(lambda: frames(window) and window.logbook.latest.choices)
+    assert window.controls.fields["waveform"].currentText() == "ofdm"

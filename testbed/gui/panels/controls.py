@@ -24,7 +24,7 @@ from testbed.bench.gains import automatic, requested
 from testbed.bench.simulation import DEFAULT_EBN0_DB, channel_name
 from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import detector_name, detector_names
-from testbed.settings.experiment import CHANNELS, FADINGS, WAVEFORMS, Experiment
+from testbed.settings.experiment import CHANNELS, FADINGS, RECEIVERS, WAVEFORMS, Experiment
 from testbed.settings.options import HELP, for_the_shell
 
 _CHECKED, _UNCHECKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
@@ -61,11 +61,13 @@ class Controls(QWidget):
 
         self.link = self._group("Link")
         self._choice("modulation", "Modulation", MODULATIONS)
-        self._choice("waveform", "Waveform", WAVEFORMS)
+        self._choice("waveform", "Waveform", (*WAVEFORMS, "auto"))
+        self._choice("receiver", "Receiver", RECEIVERS)
         self._choice("fading", "Inject fading", FADINGS)
 
         self.simulation = self._group("Simulated radio")
         self._choice("channel", "Channel", CHANNELS)
+        self._choice("interferer", "Interferer", ("none", "wifi", "hopper", "tone"))
         self._number(
             "ebn0", "Eb/N0", " dB", 1, 1, "Eb/N0 in dB, averaged over the fading. It follows the TX gain."
         )
@@ -79,6 +81,7 @@ class Controls(QWidget):
         self.detectors.setSizePolicy(
             self.detectors.sizePolicy().Ignored, self.detectors.sizePolicy().Expanding
         )
+        self.detectors.setMinimumHeight(40)
         self.detectors.itemChanged.connect(self._ticked)
         self._form.addRow(self.detectors)
         self._items: dict[str, QListWidgetItem] = {}
@@ -152,7 +155,10 @@ class Controls(QWidget):
             numbers |= {} if auto else {name: gain}
         for name, value in numbers.items():
             self.fields[name].setValue(value)
-        choices = {name: getattr(experiment, name) for name in ("modulation", "waveform", "fading")}
+        choices = {
+            name: getattr(experiment, name) for name in ("modulation", "waveform", "receiver", "fading")
+        }
+        choices["interferer"] = " + ".join(experiment.interferer or ["none"])
         for name, choice in (choices | {"channel": channel_name(experiment)}).items():
             if self.fields[name].findData(choice) < 0:
                 self.fields[name].addItem(Path(choice).name, choice)

@@ -15,7 +15,7 @@ from testbed.report.formats import ber_text, interval_text, number_text
 from testbed.report.palette import look, title
 from testbed.sweep.results import trace
 
-_COLUMNS = ("Detector", "Bits", "Errors", "BER", "95% interval", "FER", "ns/vector")
+_COLUMNS = ("Detector", "Bits", "Errors", "BER", "95% interval", "FER", "ns/vector", "Undisturbed")
 _SYMBOLS = {
     "s": "s",
     "D": "d",
@@ -58,7 +58,11 @@ class ErrorRates(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.over_time = _log_plot("BER over time", "seconds")
-        self.over_time.setToolTip("The BER of the last two seconds. A gap means no errors, or no frames.")
+        self.over_time.setToolTip(
+            "The BER of the last two seconds. A gap means no errors, or no frames. Amber marks stretches "
+            "with interference, as high as the share of the frames that it hit."
+        )
+        self.disturbed = pg.BarGraphItem(x0=[], x1=[], y0=0, height=[], pen=pg.mkPen(None), brush="#F2C14E40")
         self.against_ebn0 = _log_plot("BER against Eb/N0", "measured Eb/N0 (dB)")
         self.against_ebn0.setToolTip(
             "One point for each level that you try, with its 95% interval. A hollow triangle is an upper "
@@ -117,6 +121,7 @@ class ErrorRates(QWidget):
         for plot in (self.over_time, self.against_ebn0):
             plot.clear()
             tint(plot, theme)
+        self.over_time.addItem(self.disturbed)
         self._items, table = {name: self._items_for(name) for name in names}, self.table
         table.setRowCount(len(names))
         table.setFixedHeight(self._row_height * (min(len(names), 6) + 1) + 4)
@@ -131,12 +136,14 @@ class ErrorRates(QWidget):
 
     def draw_table(self, logbook: Logbook) -> None:
         result = logbook.latest
+        self.table.setColumnHidden(len(_COLUMNS) - 1, not (result and result.undisturbed))
         for name, cells in self._cells.items():
             texts = ["-"] * (len(_COLUMNS) - 1)
             if result:
                 rate, spent = result.detectors[name], result.timing.detector_ns_per_vector[name]
                 texts = [f"{rate.bits:,}", f"{rate.bit_errors:,}", ber_text(rate), interval_text(rate)]
                 texts += [number_text(rate.fer, "", 3), number_text(spent if rate.bits else None, "", 0)]
+                texts.append(ber_text(result.undisturbed[name]) if result.undisturbed else "-")
             for cell, text in zip(cells[1:], texts, strict=True):
                 cell.setText(text)
 
@@ -149,6 +156,11 @@ class ErrorRates(QWidget):
         end = 5 * (now // 5 + 1)
         self.over_time.setXRange(max(end - HISTORY_S, 0), end, padding=0)
         _fit_decades(self.over_time, decades)
+        (low, high), marks = self.over_time.viewRange()[1], np.array(logbook.disturbed()).reshape(-1, 3)
+        self.disturbed.setVisible(bool(len(marks)))
+        if len(marks):
+            heights = np.maximum(marks[:, 2], 0.05) * (high - low)
+            self.disturbed.setOpts(x0=marks[:, 0], x1=marks[:, 1], y0=low, height=heights)
 
     def draw_curve(self, logbook: Logbook) -> None:
         levels, decades = [], []

@@ -6,6 +6,7 @@ import numpy as np
 import pyqtgraph as pg
 from PyQt5.QtWidgets import QHBoxLayout, QProgressBar, QVBoxLayout, QWidget
 
+from testbed.gui.panels.waterfall import Waterfall
 from testbed.gui.theme import ALARM, ANTENNA_COLOURS, Theme, new_plot, tint
 from testbed.gui.worker.messages import Picture
 
@@ -42,6 +43,11 @@ class Signals(QWidget):
         super().__init__()
         self.spectrum = new_plot("Spectrum (dBFS)", "MHz from the carrier")
         self.spectrum.setToolTip("Each antenna, in the colour of its level meter.")
+        self.spectrum.hideAxis("bottom")
+        self.spectrum.setMinimumHeight(70)
+        self.waterfall = Waterfall()
+        for plot in (self.spectrum, self.waterfall.plot):
+            plot.getAxis("left").setWidth(2.5 * self.fontMetrics().height())
         self.channel = new_plot("|H|", "")
         self.channel.setToolTip(
             "Each path's gain over the noise, in dB. The condition number is 1 where the streams are easiest "
@@ -52,8 +58,9 @@ class Signals(QWidget):
         self._row, column = QHBoxLayout(), QVBoxLayout(self)
         column.setContentsMargins(0, 0, 0, 0)
         column.setSpacing(4)
-        column.addWidget(self.spectrum, 1)
-        column.addWidget(self.channel, 1)
+        column.addWidget(self.spectrum, 2)
+        column.addWidget(self.waterfall.plot, 2)
+        column.addWidget(self.channel, 3)
         column.addLayout(self._row)
         self._tops: dict[pg.PlotWidget, float] = {}
         self._flat: bool | None = None
@@ -63,6 +70,7 @@ class Signals(QWidget):
         for plot in (self.spectrum, self.channel):
             plot.clear()
             tint(plot, theme)
+        tint(self.waterfall.plot, theme)
         self._traces = [pg.PlotCurveItem(pen=_colour(rx)) for rx in range(n_rx)]
         paths = [(rx, tx) for rx in range(n_rx) for tx in range(2)]
         self._ticks = [(n, f"h{rx + 1}{tx + 1}") for n, (rx, tx) in enumerate(paths)]
@@ -94,6 +102,7 @@ class Signals(QWidget):
         for trace, power_db in zip(self._traces, picture.spectrum_db, strict=True):
             trace.setData(x, power_db)
         self.spectrum.setXRange(-rate / 2, rate / 2, padding=0.02)
+        self.waterfall.add(picture.waterfall_db, rate)
         self._follow(self.spectrum, picture.spectrum_db.max(), 60)
         for meter, peak_db, share in zip(self.meters, picture.peaks_db, picture.clipping, strict=True):
             meter.show_level(peak_db, bool(share > 0))

@@ -69,6 +69,7 @@ def status_text(radio: str, result: LinkResult | None) -> str:
         f"Eb/N0 {number_text(result.ebn0_db, 'dB')}",
         f"carrier offset {offsets_text(result)}",
         f"EVM {number_text(result.evm_db, 'dB')}",
-        f"frames {result.frames_detected:,} detected, {result.frames_missed:,} missed",
+        f"frames {result.frames_detected:,} detected, {result.frames_missed:,} missed"
+        + (f", {result.frames_disturbed:,} disturbed" if result.frames_disturbed else ""),
     )
     return "     ".join(parts)

@@ -6,11 +6,12 @@ from typing import Literal
 import numpy as np
 
 from drivers.radio import Limits
+from testbed.bench.survey import Survey
 from testbed.link.results import LinkResult
 from testbed.settings.experiment import Experiment
 from testbed.sweep.results import SweepPoint
 
-Task = Literal["run", "stop", "sweep", "calibrate", "silence"]
+Task = Literal["run", "stop", "sweep", "calibrate", "survey", "silence"]
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Symbols:
 class Picture:
     """One snapshot, ready to draw. All pictures of one `run` have the same settings and growing counts.
 
+    `waterfall_db` (rows, bins) has spectra from the snapshot's start to its end, of all antennas together.
     `h_db` is (blocks, n_rx, 2) against the noise, with a block for each subcarrier in `blocks_hz`. It, the
     condition numbers and `symbols` are None without a frame.
     """
@@ -44,6 +46,7 @@ class Picture:
     run: int
     result: LinkResult
     spectrum_db: np.ndarray
+    waterfall_db: np.ndarray
     peaks_db: np.ndarray
     clipping: np.ndarray
     symbols: Symbols | None
@@ -63,6 +66,7 @@ class State:
     limits: Limits | None = None
     picture: Picture | None = None
     reference: tuple[SweepPoint, ...] = ()
+    survey: Survey | None = None
     progress: float | None = None
     notice: str = ""
     error: str = ""

@@ -13,7 +13,7 @@ from testbed.scoring.quality import condition_numbers
 
 #: New symbols in each picture.
 _SYMBOLS = 200
-_BINS, _SEGMENTS = 256, 48
+_BINS, _SEGMENTS, _ROWS = 256, 48, 12
 _WINDOW = np.hanning(_BINS).astype(np.float32)
 
 
@@ -32,12 +32,14 @@ def picture_of(
     symbols = h_db = condition = None
     if reception is not None and observation.labels is not None:
         symbols = _symbols(detectors, reception, observation.labels, rng)
-        h = reception.h[-1, :, 0]
+        h = reception.raw_h[-1, :, 0]
         h_db, condition = 10 * np.log10(np.abs(h) ** 2 + 1e-3), condition_numbers(h)
+    spectra = _spectra(samples)
     return Picture(
         run=run,
         result=totals.result(None if reception is not None else Failure.NO_FRAME),
-        spectrum_db=_spectrum_db(samples),
+        spectrum_db=_db(spectra.mean(axis=1)),
+        waterfall_db=_db(spectra.mean(axis=0).reshape(_ROWS, -1, _BINS).mean(axis=1)),
         peaks_db=20 * np.log10(np.abs(samples.view(np.float32)).max(axis=1) + 1e-5),
         clipping=clipped_share(samples),
         symbols=symbols,
@@ -51,17 +53,24 @@ def _symbols(
     detectors: dict[str, Detector], reception: Reception, labels: np.ndarray, rng: np.random.Generator
 ) -> Symbols:
     frame, block, n = (rng.integers(size, size=_SYMBOLS) for size in labels.shape[:3])
-    y, h, sent = reception.y[frame, block, n], reception.h[frame, block], labels[frame, block, n]
+    y, sent = reception.y[frame, block, n], labels[frame, block, n]
+    h, received = reception.h[frame, block, n % reception.h.shape[2], None], reception.raw_y[frame, block, n]
     constellation, estimates = next(iter(detectors.values())).constellation, {}
     for name, detector in detectors.items():
         # As blocks of two, which the kernel that the link has compiled already takes.
         estimates[name] = detector.estimate(np.repeat(y[:, None], 2, axis=1), h, 1.0)[:, 0]
     wrong = {name: constellation.nearest(x_hat) != sent for name, x_hat in estimates.items()}
-    return Symbols(y / np.sqrt(np.mean(np.abs(y) ** 2)), constellation.points[sent], estimates, wrong)
+    return Symbols(
+        received / np.sqrt(np.mean(np.abs(received) ** 2)), constellation.points[sent], estimates, wrong
+    )
 
 
-def _spectrum_db(samples: np.ndarray) -> np.ndarray:
-    """Power in each bin against full scale, (n_rx, bins), from segments spread over the snapshot."""
+def _spectra(samples: np.ndarray) -> np.ndarray:
+    """Power in each bin against full scale, (n_rx, segments, bins), spread over the snapshot."""
     starts = np.linspace(0, samples.shape[1] - _BINS, _SEGMENTS).astype(int)
     spectra = np.fft.fft(samples[:, starts[:, None] + np.arange(_BINS)] * _WINDOW) / _WINDOW.sum()
-    return np.fft.fftshift(10 * np.log10(np.mean(np.abs(spectra) ** 2, axis=1) + 1e-12), axes=1)
+    return np.fft.fftshift(np.abs(spectra) ** 2, axes=-1)
+
+
+def _db(power: np.ndarray) -> np.ndarray:
+    return 10 * np.log10(power + 1e-12)

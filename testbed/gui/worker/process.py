@@ -22,14 +22,15 @@ from testbed.bench.calibrating import calibrate_bench
 from testbed.bench.calibration_file import save_calibration
 from testbed.bench.cancel import Cancel
 from testbed.bench.simulation import redraws_channel
+from testbed.bench.survey import survey_bench
 from testbed.detection.detector import Detector
 from testbed.failures import explain, wants_traceback
 from testbed.gui.worker.messages import Order, State
 from testbed.gui.worker.pictures import picture_of
+from testbed.link.choosing import live_source
 from testbed.link.decoder import Observation, make_detectors
 from testbed.link.loop import follow
 from testbed.link.replay import open_source
-from testbed.link.sources.live import LiveSource
 from testbed.link.totals import Totals
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
@@ -111,6 +112,9 @@ class Worker(logging.Handler):
                 self._bench.open(order.experiment, Modem(order.experiment.frame_format))
             elif order.task == "sweep":
                 self._sweep(order.experiment, stop)
+            elif order.task == "survey":
+                state.phase = "listening"
+                state.survey = survey_bench(order.experiment, self._bench, stop, self._advance)
             elif order.task == "calibrate" and order.path:
                 state.phase = "calibrating"
                 found = calibrate_bench(order.experiment, self._bench, stop, self._advance)
@@ -128,7 +132,7 @@ class Worker(logging.Handler):
 
     def _run(self, experiment: Experiment, stop: Event) -> None:
         make_detectors(experiment)
-        source = LiveSource(_with_short_snapshots(experiment), self._bench, stop, self._next_frame)
+        source = live_source(_with_short_snapshots(experiment), self._bench, stop, self._next_frame)
         self._state.limits = self._bench.persist(self._bench.radio.limits, stop)
         self._finish(follow(source, Cancel(stop), self._watch).error, stop)
 
