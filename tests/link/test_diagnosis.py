@@ -1,0 +1,92 @@
+"""Planted causes against reported ones. `scripts/test -k planted -rP` prints the manual's matrix."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from drivers.models.channels import Fading, cable
+from drivers.models.front_end import Impairments
+from drivers.simulated import Scene, SimulatedRadio
+from testbed import run_link
+
+#: Modulation and Eb/N0, each with a seed of its own. The noise is 15 to 33 dB under the signal.
+LINKS = [("bpsk", 16), ("qpsk", 15), ("8psk", 20), ("16qam", 22), ("64qam", 25)]
+PLANTED = {
+    "clean cable": ({"channel": "cable"}, None),
+    "clean Rayleigh": ({}, None),
+    "clean, injected fading": ({"fading": "rayleigh"}, None),
+    "clean, two boards": ({"radio": "sim,sim"}, None),
+    "Wi-Fi packets": ({"interferer": "wifi"}, "interference"),
+    "Wi-Fi all the time": ({"interferer": "wifi duty=1 level=-5"}, "interference"),
+    "tone": ({"interferer": "tone level=-15"}, "spur"),
+    "echoes": ({"channel": "multipath"}, "echoes"),
+    "movement": ({"doppler": 150}, "moving-channel"),
+    "IQ imbalance": ({"impairments": "poor", "channel": "cable"}, "iq-imbalance"),
+    "compression": ({"compression": 2}, "distortion"),
+    "lost samples": ({"lost_samples": 0.5}, "lost-samples"),
+    "clipping": ({"rx_gain": 55, "channel": "cable"}, "clipping"),
+}
+
+
+def reported(**settings):
+    result = run_link(**{"frames": 32, "detectors": "zf"} | settings)
+    return {finding.code: finding for finding in result.findings if finding.code != "missed-frames"}
+
+
+@pytest.mark.parametrize("name", PLANTED)
+def test_the_planted_cause_is_reported_and_no_other(name):
+    settings, code = PLANTED[name]
+    found = Counter(
+        " + ".join(reported(waveform=waveform, modulation=modulation, ebn0=ebn0, seed=seed, **settings))
+        or None
+        for waveform in ("single-carrier", "ofdm")
+        for seed, (modulation, ebn0) in enumerate(LINKS)
+    )
+    print(dict(found))
+    assert found == {code: 2 * len(LINKS)}
+
+
+def test_sizes():
+    found = reported(
+        channel="cable",
+        ebn0=20,
+        frames=256,
+        interferer=["wifi level=-3 duty=10%", "tone level=-12 frequency=2449.3M"],
+    )
+    assert found["interference"]["level_db"] == pytest.approx(-3, abs=1)
+    assert found["interference"]["share"] == pytest.approx(0.1, abs=0.025)
+    assert found["spur"]["frequency_hz"] == pytest.approx(2449.3e6, abs=200)
+    assert found["spur"]["level_db"] == pytest.approx(-12, abs=0.5)
+    assert reported(doppler=100, ebn0=25, frames=200)["moving-channel"]["doppler_hz"] == pytest.approx(
+        100, rel=0.3
+    )
+
+
+def test_the_undisturbed_frames_stand_beside_the_total():
+    result = run_link(interferer="wifi duty=5%", ebn0=20, frames=400, detectors="mld")
+    total, undisturbed = result.detectors["mld"], result.undisturbed["mld"]
+    # A packet of 0.3 ms every 6 ms hits the 0.63 ms body of a frame with a chance of 0.93 / 6.
+    assert result.frames_disturbed == pytest.approx(400 * 0.93 / 6, rel=0.3)
+    assert undisturbed.bits == (400 - result.frames_disturbed) * 6144 and undisturbed.ber < total.ber / 2
+
+
+@pytest.mark.parametrize("channel", [cable(2, 2), Fading(2, 2)], ids=["cable", "Rayleigh"])
+@pytest.mark.parametrize("fault", ["phase noise", "gain flutter"])
+def test_a_fault_without_a_signature_is_called_unknown(fault, channel):
+    class Fluttering(SimulatedRadio):
+        def transmit(self, samples):
+            super().transmit(samples * (1 + 0.2 * np.sin(0.03 * np.arange(samples.shape[1]))))
+
+    scene = Scene(
+        channel, snr_db=42, impairments=Impairments(phase_noise=15 if fault == "phase noise" else 1)
+    )
+    assert list(reported(device=(SimulatedRadio if fault == "phase noise" else Fluttering)(scene))) == [
+        "unknown"
+    ]
+
+
+def test_a_delay_between_the_transmitters_is_no_echo():
+    radio = SimulatedRadio(Scene(Fading(2, 2), snr_db=45))
+    radio.tx_chains.delay[:] = 0, 0.3
+    assert list(reported(device=radio)) == ["skew"]
