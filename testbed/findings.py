@@ -29,6 +29,11 @@ class Code(StrEnum):
     MISSED_FRAMES = "missed-frames"
     NO_FRAME = "no-frame"
 
+    LEFT_OUT = "left-out"
+    PATH_LOSS = "path-loss"
+    IQ_SWAPPED = "iq-swapped"
+    ALIGNED = "aligned"
+    LAYOUT = "layout"
     BAD_SAMPLES = "bad-samples"
     PARTIAL_COVERAGE = "partial-coverage"
     #: A warning that release 1.0 stored without a code.

@@ -39,7 +39,7 @@ class Bench:
 
     def __init__(self, radio: Radio | None = None) -> None:
         self._radio = radio
-        self._given = radio is not None
+        self.own_device = radio is not None
         self._opened_for: object = None
         self._loop: np.ndarray | None = None
         self._patience_s = 0.0
@@ -71,7 +71,7 @@ class Bench:
         """Get the radio that the experiment names. A board that is already open stays open."""
         self._patience_s = experiment.reconnect_seconds
         identity = experiment.uris, experiment.tx_radio
-        if self._given or (not experiment.simulated and identity == self._opened_for):
+        if self.own_device or (not experiment.simulated and identity == self._opened_for):
             return
         self.close()
         if experiment.simulated:
@@ -140,7 +140,7 @@ class Bench:
 
     def mute(self) -> None:
         self._loop = None
-        if self.transmitting and (self._given or self._opened_for):
+        if self.transmitting and (self.own_device or self._opened_for):
             self.radio.mute()
 
     def close(self) -> None:

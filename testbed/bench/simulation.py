@@ -1,7 +1,6 @@
 """The simulated bench that an experiment describes."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from drivers.models.air import MAX_DELAY_SAMPLES
 from drivers.models.disturbances import Disturbances
 from drivers.models.front_end import IMPAIRMENTS
 from drivers.simulated import Scene
+from testbed.bench.channel_file import measured_channel, names_a_file
 from testbed.bench.room import make_disturbances
 from testbed.modem.modem import Modem
 from testbed.modem.ofdm import OCCUPIED
@@ -32,8 +32,8 @@ def flat_channel(
         return channels.cable(n_rx, n_tx)
     if name == "splitter":
         return channels.Matrices(np.ones((1, n_rx, n_tx)))
-    if name.lower().endswith(".npy"):
-        return channels.Matrices(measured.load_matrices(Path(name), n_rx, n_tx).reshape(-1, n_rx, n_tx))
+    if names_a_file(name):
+        return channels.Matrices(measured_channel(experiment, n_rx, n_tx, flat=True).h)
     return channels.Fading(
         n_rx,
         n_tx,
@@ -54,11 +54,11 @@ def make_channel(experiment: Experiment, n_rx: int) -> channels.Channel:
             "`delay_spread` or `sample_rate`."
         )
     if experiment.subcarriers:
-        if not name.lower().endswith(".npy"):
+        if not names_a_file(name):
             raise InputError("`subcarriers` describes a measured channel. Name its file in `channel`.")
-        frequencies_hz = measured.load_frequencies(Path(experiment.subcarriers), Path(name))
-        h = measured.load_matrices(Path(name), n_rx, 2)
-        return measured.Responses(h, frequencies_hz, OCCUPIED * experiment.sample_rate)
+        found = measured_channel(experiment, n_rx, 2)
+        assert found.frequencies_hz is not None
+        return measured.Responses(found.h, found.frequencies_hz, OCCUPIED * experiment.sample_rate)
     return flat_channel(experiment, name, n_rx, 2)
 
 

@@ -65,9 +65,11 @@ def show_sweep(experiment: Experiment, as_json: bool) -> None:
     steps: dict[str, list[str]] = {}
     for point in result.points:
         for warning in point.warnings:
-            steps.setdefault(warning, []).append(f"{point.asked_db:g}")
+            steps.setdefault(warning, []).append(
+                f"{point.ebn0_db if point.asked_db is None else point.asked_db:g}"
+            )
     for warning, where in steps.items():
-        say(f"At {', '.join(where)} dB: {warning}", "yellow")
+        say(warning if len(where) == len(result.points) else f"At {', '.join(where)} dB: {warning}", "yellow")
     if result.error:
         say(f"Error: {result.error}", "red")
         raise typer.Exit(1)

@@ -11,6 +11,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
+from drivers import arrays
+from drivers.channel_files.axes import read_axes
 from drivers.errors import InputError
 from drivers.radio import DEFAULT_CEILING_DB, MUTED_DB, WIDEST, RadioSettings
 from testbed.detection.constellations import modulation_name
@@ -54,10 +56,14 @@ def _path(value: Any) -> str:
 
 
 def _channel(value: Any) -> str:
-    if _word(value).endswith(".npy"):
+    if _word(value).endswith(arrays.SUFFIXES):
         return _path(value)
     if _word(value) not in CHANNELS:
-        raise InputError(unknown_choice("channel", value, (*CHANNELS, "FILE.npy")))
+        if re.search(r"\.\w+$", str(value)):
+            raise InputError(
+                f"Cannot read channels from {value}. Save them as one of: {', '.join(arrays.SUFFIXES)}."
+            )
+        raise InputError(unknown_choice("channel", value, (*CHANNELS, "FILE")))
     return _word(value)
 
 
@@ -182,6 +188,9 @@ class Experiment(BaseModel):
     correlation: Annotated[float, number_in("share", 0, 0.999)] = 0.0
     delay_spread: Annotated[float, number_in("s", 1e-10, 1e-4)] = 100e-9
     subcarriers: Path = None
+    channel_axes: Annotated[str | None, reader(read_axes)] = None
+    variable: Annotated[str | None, reader(lambda value: ",".join(_names(value, 16)))] = None
+    keep_all: bool = False
     impairments: Annotated[str, _choice("impairments", ("pluto", "none", "poor"))] = "pluto"
     path_loss: Annotated[float, number_in("db", 0, 200)] = 30.0
     interferer: Annotated[tuple[str, ...] | None, reader(read_interferers)] = None

@@ -67,7 +67,7 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
     "Simulated radio": {
         "channel": (
             "NAME",
-            "cable, splitter, rayleigh, rician, multipath, or a .npy file shaped (..., n_rx, n_tx). "
+            "cable, splitter, rayleigh, rician, multipath, or a .npy, .npz, .mat or HDF5 file of matrices. "
             "Default: rayleigh, or cable with `fading`.",
         ),
         "ebn0": (
@@ -82,8 +82,15 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
         "delay_spread": ("S", "Decay time of the multipath channel's echoes. Default: '100 ns'."),
         "subcarriers": (
             "FILE",
-            "JSON file of subcarrier frequencies: play a .npy channel as a frequency response.",
+            "JSON file of subcarrier frequencies: play a channel file as a frequency response.",
         ),
+        "channel_axes": (
+            "AXES",
+            "The order of a channel file's axes, such as rx,tx,n or n,rx,tx,f. Default: worked out from its "
+            "shape.",
+        ),
+        "variable": ("NAME", "The array to use, in a file that holds several."),
+        "keep_all": ("", "Keep the entries of a channel file that are no channel, such as guard tones."),
         "impairments": ("NAME", "pluto (default), none or poor."),
         "path_loss": ("DB", "Loss between the antennas in dB. Default: 30."),
         "interferer": (

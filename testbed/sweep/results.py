@@ -15,7 +15,7 @@ Trace = list[tuple[float, ErrorRate]]
 
 @dataclass(frozen=True)
 class SweepPoint:
-    """One point of a sweep's curves. The attributes from `asked_db` on are set only through a radio.
+    """One point of a sweep's curves. Those from `asked_db` to `frames_missed` are set only through a radio.
 
     Attributes:
         ebn0_db: The Eb/N0. Through a radio it is measured, and None if no frame was found.
@@ -87,6 +87,7 @@ class SweepResult:
         error: Why it failed, if it did.
         settings: The experiment, as `Experiment.to_dict` gives it.
         fingerprint: A digest of all that decides the counts.
+        findings, warnings: Those of the points, with the first of each code.
         choices: What was chosen for `frequency` and `waveform`, if they were auto.
         version, format, format_version: Of the program, and of the stored file.
 
@@ -109,12 +110,22 @@ class SweepResult:
     format: str = FORMAT
     format_version: int = FORMAT_VERSION
     choices: dict[str, Any] = field(default_factory=dict)
+    findings: list[Finding] = field(init=False, default_factory=list)
+    warnings: tuple[str, ...] = field(init=False, default=())
+
+    def __post_init__(self) -> None:
+        first: dict[str, Finding] = {}
+        for finding in (finding for point in self.points for finding in point.findings):
+            first.setdefault(finding.code, finding)
+        object.__setattr__(self, "findings", list(first.values()))
+        object.__setattr__(self, "warnings", tuple(finding.message for finding in self.findings))
 
     def to_dict(self) -> dict[str, Any]:
         """The result in the types of JSON."""
         return asdict(self) | {
             "points": [point.to_dict() for point in self.points],
             "reference": [point.to_dict() for point in self.reference],
+            "findings": [finding.to_dict() for finding in self.findings],
         }
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from drivers.errors import InputError
 from drivers.radio import RadioError
 from testbed.bench.bench import Bench
+from testbed.bench.channel_file import file_findings
 from testbed.findings import Code, has
 from testbed.link.choosing import choose
 from testbed.link.decoder import make_detectors
@@ -70,6 +71,7 @@ class Sweep:
         trials, precision = Trials.of(experiment), None if experiment.vectors else experiment.precision
         grid = (ebn0,) if isinstance(ebn0, float) else ebn0 or _USUAL_GRID_DB
         trials.run(grid[0], 0, 1)  # compiles once for all workers, and refuses a search that is too large
+        findings = file_findings(experiment, trials.n_rx, trials.n_tx, flat=True)
         self._resume()
         self._n_rx, due = trials.n_rx, time.monotonic() + _CHECKPOINT_S
         tallies = [
@@ -82,7 +84,7 @@ class Sweep:
             nonlocal due
             self._progress(share)
             if self._folder and time.monotonic() >= due:
-                self._points = [tally.point() for tally in tallies]
+                self._points = [replace(tally.point(), findings=findings) for tally in tallies]
                 self._checkpoint()
                 due = time.monotonic() + _CHECKPOINT_S
 
@@ -95,7 +97,7 @@ class Sweep:
             try:
                 fill(tallies, trials.chunk_vectors, engine, self._stop, watch)
             finally:
-                self._points = [tally.point() for tally in tallies]
+                self._points = [replace(tally.point(), findings=findings) for tally in tallies]
         self._complete = all(point.complete for point in self._points)
 
     def through(self, bench: Bench, watch: Watcher = lambda totals, observation: None) -> None:

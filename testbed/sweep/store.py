@@ -12,6 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from drivers.errors import InputError
 from drivers.files import make_folder, read_json, refuse_existing, write_json
+from testbed.bench.channel_file import measured_channel, names_a_file
 from testbed.detection import plugins
 from testbed.findings import Code, Finding
 from testbed.settings.experiment import Experiment
@@ -39,6 +40,11 @@ def fingerprint(experiment: Experiment) -> str:
         if colon and (source := getattr(sys.modules.get(module), "__file__", None)):
             files.append(Path(source))
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    if names_a_file(experiment.channel) and (not experiment.radio or experiment.simulated):
+        n_rx = experiment.n_rx or max(experiment.n_tx, 2 * len(experiment.uris))
+        found = measured_channel(experiment, n_rx, experiment.n_tx, flat=not experiment.radio)
+        if found.left_out or not found.as_saved:  # release 1.0 read such a file wrongly
+            digest.update(repr((found.h.shape, found.left_out)).encode())
     for path in files:
         if path.suffix and path.is_file():
             with path.open("rb") as file:
@@ -67,6 +73,8 @@ def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
     try:
         for point in (*stored["points"], *stored["reference"]):
             point["findings"] = _findings(point)
+        for derived in ("findings", "warnings"):
+            stored.pop(derived, None)
         return TypeAdapter(SweepResult).validate_python(stored)
     except (KeyError, TypeError, AttributeError):
         raise InputError(f"The points in {file} are damaged. Restore it from a copy.") from None

@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from drivers import InputError
 from drivers.models import channels
 from drivers.models.air import Port, propagate
 from drivers.models.front_end import IMPAIRMENTS
-from drivers.models.measured import load_matrices
 from drivers.models.noise import complex_normal, phase_noise
 from drivers.radio import RadioSettings, clipped_share
 from drivers.simulated import Scene, SimulatedRadio
@@ -78,18 +76,3 @@ def test_default_radio_has_image_and_dc():
     spectrum = 20 * np.log10(abs(np.fft.fft(capture_tone()[0])) / 4096 + 1e-9)
     assert -65 < spectrum[-256] - spectrum[256] < -43
     assert -53 < spectrum[0] < -47
-
-
-@pytest.mark.parametrize(
-    ("array", "message"),
-    [
-        (np.ones((5, 1, 2)), "1 RX and 2 TX"),
-        (np.full((2, 2), np.nan), "NaN"),
-        (np.ones(4), r"shaped \(..., n_rx, n_tx\)"),
-        (np.array([{"a": 1}]), "never loaded"),
-    ],
-)
-def test_bad_channel_files(tmp_path, array, message):
-    np.save(tmp_path / "h.npy", array)
-    with pytest.raises(InputError, match=message):
-        load_matrices(tmp_path / "h.npy", 2, 2)

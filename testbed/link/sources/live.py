@@ -12,6 +12,7 @@ from drivers.errors import InputError
 from drivers.radio import Capture
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.calibration_file import load_calibration
+from testbed.bench.channel_file import file_findings
 from testbed.bench.corrections import Corrections, corrections_for
 from testbed.bench.gains import requested, set_up
 from testbed.bench.simulation import redraws_channel
@@ -60,7 +61,7 @@ class LiveSource:
     """A `Source` on a bench. Creating it opens and configures the radio, and sets the levels."""
 
     recording: str | None = None
-    findings: Sequence[Finding] = ()
+    trouble: str | None = None
 
     def __init__(self, experiment: Experiment, bench: Bench, stop: Event, first_frame: int = 0) -> None:
         check_link(experiment)
@@ -79,6 +80,9 @@ class LiveSource:
         found = load_calibration(experiment.calibration) if experiment.calibration else None
         bench.open(experiment, self.modem)
         self.antennas = _antennas(experiment, [board.n_rx for board in bench.radio.boards])
+        self.findings: Sequence[Finding] = ()
+        if experiment.simulated and not bench.own_device:
+            self.findings = file_findings(experiment, sum(self.antennas), 2, tell=not first_frame)
         self.boards, self.sender = bench.radio.boards, bench.radio.sender
         self.corrections = (
             corrections_for(found, self.boards, self.sender, requested(experiment), experiment)

@@ -1,0 +1,1 @@
+"""Channel matrices in files, as other tools save them."""
