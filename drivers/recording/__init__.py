@@ -1,1 +1,1 @@
-"""Samples in files: recordings written as SigMF, and captures read from SigMF, .npy and raw files."""
+"""Samples in files: recordings written as SigMF, and captures read from other tools' files."""

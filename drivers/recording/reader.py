@@ -11,13 +11,15 @@ from typing import IO
 
 import numpy as np
 
+from drivers import arrays
 from drivers.errors import InputError
 from drivers.radio import Capture
-from drivers.recording import sigmf_files
+from drivers.recording import sigmf_files, tables
 from drivers.recording.streams import MAX_CHANNELS, Segment, Stream, component_of
 from drivers.recording.writer import COLLECTION, DATA, META, NAMESPACE
 
 log = logging.getLogger(__name__)
+_SAME_RATE = 3e-4
 _RAW = {".cfile": "cf32", ".fc32": "cf32", ".sc16": "ci16", ".cs16": "ci16"} | {
     f".{name}": name for name in ("cf32", "cf64", "ci16", "ci8", "cu8")
 }
@@ -64,15 +66,18 @@ class CaptureFiles:
 
 
 @contextmanager
-def until_damage(name: str) -> Iterator[None]:
+def until_damage(name: str, quietly: bool = False) -> Iterator[None]:
     """Ends the reading of a compressed archive where it breaks off, and keeps what came before."""
     try:
         yield
     except sigmf_files.DAMAGE:
-        log.warning("%s is truncated. Using what it holds.", name)
+        if not quietly:
+            log.warning("%s is truncated. Using what it holds.", name)
 
 
-def open_capture(paths: Sequence[Path], datatype: str | None = None, channels: int = 2) -> CaptureFiles:
+def open_capture(
+    paths: Sequence[Path], datatype: str | None = None, channels: int = 2, variable: str | None = None
+) -> CaptureFiles:
     """Single-channel files are the antennas of one board, and others are boards.
 
     `datatype` and `channels` describe raw files. Several raw files have one channel each.
@@ -80,7 +85,9 @@ def open_capture(paths: Sequence[Path], datatype: str | None = None, channels: i
     if not paths or len({path.resolve() for path in paths}) < len(paths):
         raise InputError("Name at least one recording, and each file only once.")
     with _readable(paths[0]):
-        streams = [s for path in paths for s in _open(path, datatype, channels if len(paths) == 1 else 1)]
+        streams = [
+            s for path in paths for s in _open(path, datatype, channels if len(paths) == 1 else 1, variable)
+        ]
     total = sum(stream.channels for stream in streams)
     if total < 2:
         fields = streams[0].fields
@@ -92,6 +99,16 @@ def open_capture(paths: Sequence[Path], datatype: str | None = None, channels: i
     if total > MAX_CHANNELS:
         raise InputError(
             f"{streams[0].name} has {total} channels, and the limit is {MAX_CHANNELS}. Leave some out."
+        )
+    rates = {
+        stream.fields["core:sample_rate"]: stream.name
+        for stream in streams
+        if isinstance(stream.fields.get("core:sample_rate"), int | float)
+    }
+    if rates and max(rates) > (1 + _SAME_RATE) * min(rates):
+        raise InputError(
+            f"{rates[max(rates)]} has {max(rates) / 1e6:g} MS/s, but {rates[min(rates)]} has "
+            f"{min(rates) / 1e6:g} MS/s. Capture all antennas at one rate."
         )
     apart = any(stream.channels > 1 or f"{NAMESPACE}:format_version" in stream.fields for stream in streams)
     return CaptureFiles([[stream] for stream in streams] if apart else [streams])
@@ -121,7 +138,7 @@ def _readable(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is a damaged archive ({error}). Copy it again.") from None
 
 
-def _open(path: Path, datatype: str | None, channels: int) -> list[Stream]:
+def _open(path: Path, datatype: str | None, channels: int, variable: str | None = None) -> list[Stream]:
     if not path.is_file():
         named = (Path(f"{path}{suffix}") for suffix in (COLLECTION, META, *sigmf_files.ARCHIVES))
         several = path.with_suffix(COLLECTION) if path.suffix == META else path
@@ -137,11 +154,27 @@ def _open(path: Path, datatype: str | None, channels: int) -> list[Stream]:
         return sigmf_files.open_archive(path)
     if suffix == ".npy":
         return _npy(path)
+    if not datatype:
+        if suffix in arrays.SUFFIXES:
+            return [tables.open_arrays(path, variable)]
+        if suffix == ".wav":
+            return [tables.open_wav(path)]
+        if suffix in tables.TEXT_SUFFIXES:
+            return [tables.open_text(path)]
     if not (datatype := datatype or _RAW.get(suffix)):
         raise InputError(
             f"The name of {path} does not tell its format. For raw samples, add `datatype='cf32'` or ci16."
         )
-    return [_plain(path, component_of(datatype, str(path)), channels, 0, None)]
+    return [replace(_plain(path, component_of(datatype, str(path)), channels, 0, None), raw=True)]
+
+
+def as_planar(stream: Stream) -> list[Stream]:
+    """A raw file as if each antenna's samples stood together, which is how NumPy's `tofile` writes rows."""
+    count = sum(segment.count for segment in stream.segments())
+    size = count * stream.sample_bytes // stream.channels
+    return [
+        _plain(Path(stream.name), stream.component, 1, row * size, count) for row in range(stream.channels)
+    ]
 
 
 def _plain(path: Path, component: np.dtype, channels: int, offset: int, count: int | None) -> Stream:
@@ -156,9 +189,7 @@ def _npy(path: Path) -> list[Stream]:
     """Only the header is given to NumPy, so nothing is ever unpickled."""
     with path.open("rb") as file:
         try:
-            old = np.lib.format.read_magic(file) == (1, 0)
-            read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-            shape, fortran, dtype = read_header(file)
+            shape, fortran, dtype = arrays.npy_header(file)
         except Exception as error:  # the header is parsed as a Python literal, which fails in many ways
             raise InputError(f"{path} is no .npy file ({error}). Save it again with numpy.save.") from None
         offset = file.tell()
@@ -167,6 +198,8 @@ def _npy(path: Path) -> list[Stream]:
         raise InputError(
             f"{path} {what if dtype.kind in 'iufO' else 'holds no samples'} ({dtype}). Save complex samples."
         )
+    if len(shape) > 2:
+        return [tables.open_arrays(path, None)]
     if len(shape) not in (1, 2) or not math.prod(shape) or (len(shape) == 2 and min(shape) > MAX_CHANNELS):
         raise InputError(
             f"{path} has the shape {shape}. Save (antennas, samples), with {MAX_CHANNELS} antennas at most."

@@ -33,6 +33,8 @@ class Stream:
     channels: int
     segments: Callable[[], Iterator[Segment]]
     fields: dict[str, Any] = field(default_factory=dict)
+    #: Whether the file says nothing of its layout.
+    raw: bool = False
 
     @property
     def sample_bytes(self) -> int:

@@ -71,7 +71,7 @@ def gui(
 
 
 @app.command()
-@with_settings("Link", "frames", "frequency", "sample_rate", "n_rx", "calibration")
+@with_settings("Link", "frames", "frequency", "sample_rate", "n_rx", "variable", "calibration")
 def replay(
     files: Annotated[
         list[Path],
@@ -113,8 +113,8 @@ def export(
 ) -> None:
     """Write the TX waveform as SigMF, .npy, .cf32 or .ci16, for another tool to play in a loop."""
     from drivers.files import file_path
-    from testbed.cli.terminal import print_json
-    from testbed.link.export import export_waveform
+    from testbed.cli.terminal import print_json, say
+    from testbed.link.export import export_waveform, pyadi_scale
 
     experiment = experiment_from(file, flags)
     written = [
@@ -122,9 +122,16 @@ def export(
         for path in export_waveform(experiment, file_path(experiment.out or "waveform"), per_antenna)
     ]
     if as_json:
-        print_json({"files": written})
+        print_json({"files": written, "pyadi_scale": pyadi_scale(written[0])})
     else:
         print(*written, sep="\n")
+    if pyadi_scale(written[0]) == 1:
+        say(
+            "Full scale is 32768, as pyadi's tx() takes it. The sigmf library reads it as 1: multiply by "
+            "32767."
+        )
+    else:
+        say("Full scale is 1. Multiply by 32767 for pyadi's tx(), which would round these samples to zero.")
 
 
 @app.command()

@@ -16,7 +16,10 @@ from testbed.report.spreadsheet import write_csv
 from testbed.settings.experiment import Experiment
 from testbed.settings.experiment_file import save_experiment
 
-_OPENABLE = "Experiments and recordings (*.toml *.sigmf-meta *.sigmf-collection *.sigmf *.npy);;All files (*)"
+_OPENABLE = (
+    "Experiments and recordings (*.toml *.sigmf-meta *.sigmf-collection *.sigmf *.npy *.npz *.mat *.csv);;"
+    "All files (*)"
+)
 
 
 class Controller(Protocol):

@@ -93,6 +93,8 @@ def _level_not_reached(source: Source, quality: Quality, detected: int) -> Itera
 
 def why_no_frames(source: Source, searches: Sequence[Search], clipping: float) -> str:
     """The likeliest cause, from the latest snapshot."""
+    if source.trouble:
+        return f"No frame found. {source.trouble}"
     if not searches:
         return f"No frame found: {source.recording or 'the run'} ended before its first snapshot."
     deaf = [str(board + 1) for board, search in enumerate(searches) if not search.decoded]

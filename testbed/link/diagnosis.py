@@ -91,8 +91,7 @@ class Diagnosis:
         rate_hz, reception = self._source.settings.sample_rate_hz, observation.robust
         for board, search in enumerate(observation.robust_searches):
             self.captures, self.torn = self.captures + 1, self.torn + search.torn
-            # Another tool's capture may hold pauses between its transmissions.
-            self.gaps += search.gaps if observation.snapshot.position is None else 0
+            self.gaps += search.gaps
             carrier = reception.cfo_hz[board] / rate_hz if reception else 0.0
             spurs = [
                 s for s in search.spurs if min(abs(s.frequency - carrier), abs(s.frequency)) > _SAME_SPUR

@@ -41,6 +41,11 @@ def export_waveform(experiment: Experiment, path: Path, per_antenna: bool) -> li
     return list(files)
 
 
+def pyadi_scale(name: str) -> int:
+    """The factor from a written file's values to what pyadi's `tx` takes, whose top 12 of 16 bits are sent."""
+    return 2**15 - 1 if name.lower().endswith((".npy", ".cf32")) else 1
+
+
 def _encode(samples: np.ndarray, suffix: str, experiment: Experiment) -> dict[str, str | bytes]:
     if suffix == ".npy":
         np.save(buffer := io.BytesIO(), samples.squeeze())

@@ -20,7 +20,7 @@ FileName = str | os.PathLike[str]
 
 def open_source(paths: Sequence[FileName], experiment: Experiment, datatype: str | None = None) -> Source:
     """One of our own recordings, or another tool's capture, whichever the files hold."""
-    files = open_capture([Path(path) for path in paths], datatype, experiment.n_rx or 2)
+    files = open_capture([Path(path) for path in paths], datatype, experiment.n_rx or 2, experiment.variable)
     return RecordedSource(files, experiment) if files.is_recording else CapturedSource(files, experiment)
 
 

@@ -148,7 +148,7 @@ def test_other_channels(settings):
 
 
 def test_missed_frames_are_counted_and_flagged():
-    result = run_link(channel="cable", modulation="bpsk", ebn0=-8, frames=100, detectors="zf")
+    result = run_link(channel="cable", modulation="bpsk", ebn0=-7, frames=100, detectors="zf")
     assert result.frames_detected + result.frames_missed == 100
     assert 0 < result.frames_missed < 100
     assert "flatter" in result.warnings[0]

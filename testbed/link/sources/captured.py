@@ -13,7 +13,9 @@ from testbed.bench.calibration_file import load_calibration
 from testbed.bench.corrections import Corrections, corrections_for_capture
 from testbed.bench.gains import requested
 from testbed.findings import Code, Finding
+from testbed.link.sources.levels import rescaled, without_bad_values
 from testbed.link.sources.live import exported_frames
+from testbed.link.sources.probing import probe
 from testbed.link.sources.source import Snapshot
 from testbed.modem.head import ANY_FRAME
 from testbed.modem.modem import Modem
@@ -22,7 +24,7 @@ from testbed.settings import quantities
 from testbed.settings.experiment import Experiment, require_chosen
 
 #: Zeros around a capture, so that a frame may start at its first sample and end at its last.
-_PAD = 4 * EDGE
+_PAD, _END_PAD = 4 * EDGE, 4
 
 
 class CapturedSource:
@@ -30,58 +32,65 @@ class CapturedSource:
 
     reconnects = 0
     recording: str | None
+    trouble: str | None
 
     def __init__(self, files: CaptureFiles, asked: Experiment) -> None:
-        self._files, self.antennas, self.recording = files, files.antennas, files.name
+        self.recording = files.name
         require_chosen(asked, "A capture cannot be sounded", "waveform")
         self.experiment = asked.replace(
-            sample_rate=_sample_rate(files.streams[0], asked),
+            sample_rate=_sample_rate(
+                max(files.streams, key=lambda stream: "core:sample_rate" in stream.fields), asked
+            ),
             record=None,
             seconds=None,
             ebn0=None,
             channel="cable",
         )
         self.modem, self.settings = Modem(self.experiment.frame_format), requested(self.experiment)
-        self.boards = tuple(
-            Board(board[0].name, "capture", n) for board, n in zip(files.boards, self.antennas, strict=True)
-        )
+        self._reading = probe(files, self.modem, self.settings, exported_frames(self.experiment, self.modem))
+        self.antennas, self.trouble = self._reading.antennas, self._reading.trouble
+        self.boards = tuple(Board(files.name, "capture", n) for n in self.antennas)
         self.sender = self.boards[0]
         self.choices: dict[str, Any] = {}
-        self.findings: list[Finding] = []
+        self._bad_values = 0
         self.corrections = Corrections()
         if asked.calibration:
             self.corrections = corrections_for_capture(load_calibration(asked.calibration), self.antennas)
 
+    @property
+    def findings(self) -> list[Finding]:
+        if not self._bad_values:
+            return self._reading.findings
+        message = (
+            f"{self._bad_values:,} NaN, infinite or stray huge samples were read as zero, which can cost a "
+            f"few bits. Check the program that saved them."
+        )
+        return [*self._reading.findings, Finding(Code.BAD_SAMPLES, message, {"samples": self._bad_values})]
+
     def snapshots(self) -> Iterator[Snapshot]:
-        with until_damage(self._files.name):
-            for segment, read in self._files.segments():
+        files = self._reading.files
+        with until_damage(files.name):
+            for segment, read in files.segments():
                 yield from self._windows(read, segment.count)
 
     def _windows(self, read: Callable[[int], Capture], count: int) -> Iterator[Snapshot]:
         """They overlap, so that every frame lies whole in one."""
-        frames = exported_frames(self.experiment, self.modem)
+        frames, skip, swapped = self._reading.loop_frames, self._reading.skip, self._reading.swapped
         length = self.modem.snapshot_length(frames) + 2 * _PAD
         hop = int(frames * self.modem.frame_length * (1 - MAX_DRIFT)) - _PAD
-        held, position = tuple(np.zeros((n, _PAD), np.complex64) for n in self.antennas), 0
+        held, position = np.zeros((len(skip), _PAD), np.complex64), 0
         while count > 0:
-            fresh = read(wanted := min(length - held[0].shape[1], count))
-            count = count - wanted if fresh[0].shape[1] == wanted else 0
-            held = tuple(np.concatenate([old, new], axis=1) for old, new in zip(held, fresh, strict=True))
-            window = tuple(
-                self._normalised(np.pad(board, ((0, 0), (0, 0 if count else _PAD)))) for board in held
-            )
-            yield Snapshot(window, range(frames), ANY_FRAME, position)
-            held, position = tuple(board[:, hop:] for board in held), position + hop
-
-    def _normalised(self, samples: np.ndarray) -> np.ndarray:
-        """Floating-point samples have no known full scale, and may hold NaN."""
-        if all(stream.component.kind != "f" for stream in self._files.streams):
-            return samples
-        if not (finite := np.isfinite(samples)).all():
-            self.findings = [Finding(Code.BAD_SAMPLES, "NaN or infinite samples were read as zero.")]
-            samples[~finite] = 0
-        peak = float(np.abs(samples.view(np.float32)).max())
-        return samples if 1e-3 < peak < 0.99 or peak < 1e-30 else samples * np.float32(0.5 / peak)
+            fresh = np.concatenate(read(wanted := min(length + skip.max() - held.shape[1], count)))
+            count = count - wanted if fresh.shape[1] == wanted else 0
+            self._bad_values += without_bad_values(fresh)
+            fresh[swapped] = fresh[swapped].conj()
+            held = np.concatenate([held, fresh], axis=1)
+            n = max(held.shape[1] - skip.max(), 0)
+            window = np.stack([row[first : first + n] for row, first in zip(held, skip, strict=True)])
+            window = np.pad(window, ((0, 0), (0, 0 if count else _END_PAD)))
+            boards = np.split(window, np.cumsum(self.antennas)[:-1])
+            yield Snapshot(tuple(map(rescaled, boards)), range(frames), ANY_FRAME, position)
+            held, position = held[:, hop:], position + hop
 
 
 def _sample_rate(stream: Stream, asked: Experiment) -> float:

@@ -33,6 +33,7 @@ class RecordedSource:
     reconnects = 0
     findings: Sequence[Finding] = ()
     recording: str | None
+    trouble: str | None = None
 
     def __init__(self, files: CaptureFiles, asked: Experiment) -> None:
         _require_one_run(files.streams)

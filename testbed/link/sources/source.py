@@ -42,6 +42,8 @@ class Source(Protocol):
     corrections: Corrections
     #: The file that the snapshots come from, if they do.
     recording: str | None
+    #: Why no frame can be found, if the source knows.
+    trouble: str | None
     #: What was chosen for each setting that was auto.
     choices: dict[str, Any]
 

@@ -11,7 +11,7 @@ class Timeline:
     def __init__(self, frame_length: int) -> None:
         self._frame_length = frame_length
         self._last_start: float | None = None
-        self._reach = self._samples = 0
+        self._reach = self._samples = self._captures = 0
 
     def enter(self, position: int, n: int, starts: np.ndarray, most: float) -> tuple[np.ndarray, int]:
         """Take a window of n samples, in which frames were found at `starts`.
@@ -20,7 +20,7 @@ class Timeline:
         at most. Nothing says when the transmission began or ended, so only gaps count as missing.
         """
         if not position:
-            self._last_start, self._reach = None, 0
+            self._last_start, self._reach, self._captures = None, 0, self._captures + 1
         self._samples += position + n - self._reach
         self._reach = position + n
         new, missing = np.zeros(len(starts), bool), 0
@@ -38,7 +38,7 @@ class Timeline:
 
     def findings(self, frames: int) -> tuple[Finding, ...]:
         """`frames` counts those detected and those missed."""
-        if not frames or (frames + 3) * self._frame_length > 0.9 * self._samples:
+        if not frames or (frames + 1 + 2 * self._captures) * self._frame_length > 0.9 * self._samples:
             return ()
         share = frames * self._frame_length / self._samples
         message = (

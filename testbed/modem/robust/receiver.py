@@ -67,7 +67,7 @@ def receive(
         parts += [part] if part else []
         seen.append(found)
     steady = max(seen, key=len) if 2 * sum(map(bool, seen)) >= len(seen) else []
-    search = Search(len(kept), clear, tuple(steady), int(spacing.gap.sum()), len(sync.numbers) - len(kept))
+    search = Search(len(kept), clear, tuple(steady), int(spacing.lost.sum()), len(sync.numbers) - len(kept))
     if not kept:
         return None, search
     order = sync.numbers[kept].argsort()

@@ -20,16 +20,17 @@ _FALSE_ALARM_RATE = 1e-6
 class Spacing:
     """What the next head says of each frame: that it is `whole`, that it is `torn`, or that a `gap` follows.
 
-    A gap may be a pause in another tool's capture, and then the frame before it is whole. Without a next
-    head, nothing is said.
+    A long gap in another tool's capture may be a pause, with a whole frame before it. `lost` marks the other
+    gaps. Without a next head, nothing is said.
     """
 
     whole: np.ndarray
     torn: np.ndarray
     gap: np.ndarray
+    lost: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Spacing":
-        return Spacing(self.whole[rows], self.torn[rows], self.gap[rows])
+        return Spacing(self.whole[rows], self.torn[rows], self.gap[rows], self.lost[rows])
 
 
 def spacing(sync: Sync, frame_length: int, loop: range, wanted: range) -> Spacing:
@@ -41,8 +42,9 @@ def spacing(sync: Sync, frame_length: int, loop: range, wanted: range) -> Spacin
     if wanted == ANY_FRAME:  # in another tool's capture, the loop may begin again anywhere
         skipped &= np.diff(heads.numbers) > 0
     in_place, gap = errors < 0.5, errors > _ECHO_SAMPLES
+    lost = gap & ((steps <= 2) | (wanted != ANY_FRAME))
     torn = np.where(in_place, skipped, heads.sharp[1:] & heads.sharp[:-1] & ~gap)
-    return Spacing(*(np.append(mask, False) for mask in (in_place & ~skipped, torn, gap)))
+    return Spacing(*(np.append(mask, False) for mask in (in_place & ~skipped, torn, gap, lost)))
 
 
 def find_torn(slots: Slots, following: Spacing, head_noise: float) -> np.ndarray:

@@ -1,0 +1,40 @@
+"""Brings another tool's samples to this testbed's scale, on which the converter's rails are at 1."""
+
+import numpy as np
+
+#: A value this many times larger than nearly all others is no sample.
+_STRAY, _MOST_STRAY_SHARE = 25, 1e-3
+#: Clipping piles this share of the values up at the extremes, and several times more than just below them.
+_PILE, _HIGHER = 1e-4, 3
+
+
+def without_bad_values(samples: np.ndarray) -> int:
+    """Sets NaN, infinity and stray huge values to zero, in place, and counts them."""
+    sizes = np.maximum(np.abs(samples.real), np.abs(samples.imag))
+    bad = ~np.isfinite(sizes)
+    sizes[bad] = 0
+    some = sizes.ravel()[:: max(sizes.size // 4096, 1) | 1]
+    if some.any():
+        stray = sizes / _STRAY > np.quantile(some[some > 0], 0.99)
+        if stray.mean() < _MOST_STRAY_SHARE:
+            bad |= stray
+    samples[bad] = 0
+    return int(bad.sum())
+
+
+def rescaled(samples: np.ndarray) -> np.ndarray:
+    """If they clip, that level becomes 1, as it does for 12 bits in the low end of 16.
+
+    If not, it stays under 1.
+    """
+    rails = samples.view(np.float32)
+    low, high = float(rails.min()), float(rails.max())
+    if (peak := max(-low, high)) < 1e-30:
+        return samples
+    if (rail := min(-low, high)) > 0.98 * peak:
+        sizes = np.abs(rails)
+        piled, below = np.count_nonzero(sizes >= rail), np.count_nonzero(sizes >= 0.95 * rail)
+        # With few levels in use, as in a very weak capture, there is nothing just below to compare with.
+        if piled > _PILE * rails.size and piled > _HIGHER * (below - piled) / 5 > 0:
+            return samples / np.float32(rail)
+    return samples if 1e-3 < peak < 0.99 else samples * np.float32(0.5 / peak)
