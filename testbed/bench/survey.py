@@ -99,13 +99,16 @@ def survey_bench(
         while not passes or _share(experiment, began, passes) < 1:
             for index, first in enumerate(firsts):
                 count = min(per_step, cells - first)
-                centre_hz = low + (first + count / 2) * RESOLUTION_HZ
+                shift = passes % 2 * _BINS // 2  # or a tone on the receiver's own carrier would pass for DC
+                centre_hz = low + (first + count / 2 + shift / _BINS) * RESOLUTION_HZ
                 bench.configure(
                     replace(parked, frequency_hz=centre_hz, tx_offset_hz=parked.frequency_hz - centre_hz),
                     stop,
                 )
                 capture = bench.persist(partial(bench.radio.capture, _DWELL), stop)
-                counts[first : first + count] += _histograms(capture, count, bench.settings.sample_rate_hz)
+                counts[first : first + count] += _histograms(
+                    capture, count, shift, bench.settings.sample_rate_hz
+                )
                 if max(clipped_share(board).max() for board in capture) > 1e-3:
                     clipped.add(centre_hz)
                 progress(min(_share(experiment, began, passes + (index + 1) / len(firsts)), 1))
@@ -120,10 +123,13 @@ def _share(experiment: Experiment, began: float, passes: float) -> float:
     return (time.monotonic() - began) / experiment.seconds if experiment.seconds else passes / _PASSES
 
 
-def _histograms(capture: Capture, cells: int, rate_hz: float) -> np.ndarray:
-    """How often each of the cells around the carrier was at each level, (cells, levels)."""
+def _histograms(capture: Capture, cells: int, shift: int, rate_hz: float) -> np.ndarray:
+    """How often each of the cells around the carrier was at each level, (cells, levels).
+
+    They lie `shift` bins below it.
+    """
     size = round(_BINS * rate_hz / RESOLUTION_HZ)
-    window, bins = np.hanning(size).astype(np.float32), np.arange(cells * _BINS) - cells * _BINS // 2
+    window, bins = np.hanning(size).astype(np.float32), np.arange(cells * _BINS) - cells * _BINS // 2 - shift
     counts = np.zeros((cells, len(_LEVELS_DB)), int)
     for board in capture:
         centred = board - board.mean(axis=1, keepdims=True)  # DC is the receiver's own

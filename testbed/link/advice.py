@@ -39,6 +39,12 @@ def link_findings(
     yield from _beyond_the_filter(source, quality) or causes
     if not detected:
         return
+    for n, excess_db in {} if causes else quality.noisy().items():
+        message = (
+            f"RX{n} has {excess_db:.0f} dB more noise than the best antenna, for an unknown cause. Look for "
+            f"an interferer close to it, and swap the antennas to test the chain."
+        )
+        yield Finding(Code.UNKNOWN, message, {"rx": n, "excess_db": excess_db})
     if (share := missed / (detected + missed)) > _MISSED_LIMIT:
         message = (
             f"{share:.1%} of the frames were missed. The BER leaves them out and may flatter the link, so "
@@ -46,7 +52,7 @@ def link_findings(
         )
         yield Finding(Code.MISSED_FRAMES, message, {"share": share})
     yield from _comparability(source, quality)
-    if not causes and quality.clipping <= CLIPPING_LIMIT:  # or they are why
+    if not (causes or quality.noisy()) and quality.clipping <= CLIPPING_LIMIT:  # or they are why
         yield from _level_not_reached(source, quality, detected)
 
 

@@ -45,9 +45,8 @@ def causes(diagnosis: Diagnosis, source: Source, disturbed: int, detected: int) 
         )
         yield Finding(Code.DISTORTION, message, {"level_db": _db(level)})
     # A burst, or a channel that changes very fast, can pass for a tear in the pilots.
-    if diagnosis.gaps or (
-        diagnosis.torn and not diagnosis.interfered and not diagnosis.level(Code.MOVING_CHANNEL)
-    ):
+    unsteady = diagnosis.interfered or any(map(diagnosis.level, (Code.MOVING_CHANNEL, Code.UNKNOWN)))
+    if diagnosis.gaps or (diagnosis.torn and not unsteady):
         yield _lost_samples(max(diagnosis.gaps, diagnosis.torn), diagnosis.torn, robust)
     if level := diagnosis.level(Code.UNKNOWN):
         message = (

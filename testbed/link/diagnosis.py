@@ -9,7 +9,9 @@ from testbed.findings import Code
 from testbed.link.decoder import Observation
 from testbed.link.sources.source import Source
 from testbed.modem.modem import Reception
+from testbed.modem.robust.spurs import Spur
 from testbed.scoring.payload import frames_to_send
+from testbed.scoring.remainder import BAND
 from testbed.scoring.signatures import ReceivedFrame, Signature, signature_of
 
 #: A frame of each of the first snapshots is examined, and then ever fewer, down to one in `_SPARSEST`.
@@ -20,8 +22,12 @@ _OF_THE_NOISE, _OF_THE_SIGNAL = 0.1, 1e-4
 _OF_THE_STRONGEST = 0.05
 #: What has no signature of its own must exceed the phase noise of a good chip at any carrier.
 _BEYOND_THE_CHIP = 10 ** (-33 / 10)
-#: Spurs closer than this, in cycles per sample, are one. So close to the carrier, it is the LO's leakage.
+#: Spurs closer than this, in cycles per sample, are one.
 _SAME_SPUR = 1e-3
+#: A line under this share of the signal may be the link's own, if it lies where those do.
+_DOUBTFUL_SPUR = 0.01
+#: A cause must show in this share of the frames that were examined. One spoiled frame can sway a mean.
+_OF_THE_FRAMES = 0.4
 _MOST_SPURS = 256
 
 
@@ -60,6 +66,7 @@ class Diagnosis:
         self.signal, self.hit = Mean(), Mean()
         #: Over the frames that were examined in turn.
         self._causes: dict[Code, Mean] = defaultdict(Mean)
+        self._shown: dict[Code, Mean] = defaultdict(Mean)
         self._examined_signal, self.noise, self.echo_delay, self.doppler = Mean(), Mean(), Mean(), Mean()
         self._steady, self._unexplained = Mean(), Mean()
         #: Over those and the frames that were hit, where another transmitter was found.
@@ -68,11 +75,13 @@ class Diagnosis:
         self._snapshots = self._suspects = self._frames = self._due = self._suspect_due = 0
 
     def add(self, observation: Observation) -> None:
+        reception, residual = observation.robust, observation.robust_residual
+        if residual is not None:
+            self.signal.add(float(residual.signal.mean()) / self._source.modem.waveform.symbol_energy)
         self._add_searches(observation)
-        if (reception := observation.robust) is None or (residual := observation.robust_residual) is None:
+        if reception is None or residual is None:
             return
         self._snapshots, self._frames = self._snapshots + 1, self._frames + len(reception.numbers)
-        self.signal.add(float(residual.signal.mean()) / self._source.modem.waveform.symbol_energy)
         self.hit.add(float(residual.hit.mean()))
         pause = min(self._frames // _FIRST_SNAPSHOTS, _SPARSEST)
         if self._snapshots <= _FIRST_SNAPSHOTS or self._frames >= self._due:
@@ -93,8 +102,11 @@ class Diagnosis:
             self.captures, self.torn = self.captures + 1, self.torn + search.torn
             self.gaps += search.gaps
             carrier = reception.cfo_hz[board] / rate_hz if reception else 0.0
+            signal = self.signal.value
             spurs = [
-                s for s in search.spurs if min(abs(s.frequency - carrier), abs(s.frequency)) > _SAME_SPUR
+                spur
+                for spur in search.spurs
+                if spur.power > _DOUBTFUL_SPUR * signal or not _is_doubtful(spur, carrier)
             ]
             self.with_spurs += bool(spurs)
             for spur in spurs:
@@ -128,6 +140,7 @@ class Diagnosis:
         self.doppler.add(signature.doppler**2)
         for code, power in signature.causes.items():
             self._causes[code].add(power)
+            self._shown[code].add(power > _OF_THE_NOISE / 4 * (remainder.noise + remainder.burst / 10))
         self._steady.add(_stands_out(remainder.steady, signature))
         unexplained = remainder.unexplained > remainder.noise / 2 and _stands_out(
             remainder.unexplained, signature
@@ -137,7 +150,7 @@ class Diagnosis:
         self._bursts += _stands_out(remainder.burst, signature)
 
     def _add_interference(self, signature: Signature) -> bool:
-        power = signature.remainder.burst or signature.remainder.steady
+        power = signature.remainder.steady or signature.remainder.burst
         if found := _stands_out(power, signature):
             self.interference.add(power)
         return found
@@ -151,7 +164,9 @@ class Diagnosis:
         # Some of any echo looks like a delay between the transmitters, but seldom most of it.
         echoes, skew = powers.pop(Code.ECHOES, 0), powers.pop(Code.SKEW, 0)
         powers[Code.SKEW if skew > 3 * echoes else Code.ECHOES] = echoes + skew
-        if (power := powers.get(code, 0)) < _OF_THE_STRONGEST * max(powers.values()):
+        if (power := powers.get(code, 0)) < _OF_THE_STRONGEST * max(powers.values()) or self._shown[
+            code
+        ].value < _OF_THE_FRAMES:
             return None
         return (
             power / self._examined_signal.value if self.matters(power, self._examined_signal.value) else None
@@ -169,10 +184,15 @@ class Diagnosis:
 
     @property
     def interfered(self) -> bool:
-        return self.continuous or self._bursts > 0
+        return self.continuous or (self._bursts > 0 and self.hit.total > 0)
 
 
 def _stands_out(power: float, signature: Signature) -> bool:
     """The fit of a cause is never perfect, and what it leaves must not pass for another."""
     left = sum(max(p, 0) * (1 if code is Code.DISTORTION else 0.25) for code, p in signature.causes.items())
     return power > _BEYOND_THE_CHIP * signature.signal + left
+
+
+def _is_doubtful(spur: Spur, carrier: float) -> bool:
+    """DC and the LO's leakage drift a little, and the preamble rings at the edge of the band."""
+    return min(abs(spur.frequency - carrier), abs(spur.frequency)) < _SAME_SPUR or abs(spur.frequency) > BAND

@@ -38,6 +38,7 @@ class Ofdm:
         self._bins = np.r_[-half:0, 1 : half + 1]
         self.frequencies = self._bins / self._size
         self.shape = (2 * half, -(-frame.payload // (2 * half)))
+        self._near_modes = min(int(OCCUPIED * self._prefix) + _EDGE_MODES, half - _SPARE_MODES)
         self.symbol_energy = self._size / (2 * half)
         count = max(_MIN_PILOT_SYMBOLS, 2 * -(-self.shape[1] // (2 * _MAX_PILOT_GAP)))
         symbols = np.arange(count + self.shape[1])
@@ -113,6 +114,8 @@ class Ofdm:
         centring = rotation(np.outer(sync.common_starts - np.rint(sync.common_starts), self.frequencies))
         cells = spectra.take(self._bins, axis=-1) * turn[:, None] * centring[:, None, None]
         pilots = cells[:, self._pilot_index] * self._scramble.conj()[:, None]
+        far = self._far_echoes(pilots)
+        pilots = pilots - far[:, None, 0] - far[:, None, 1] * self._signs[:, None]
         modes = self._significant_modes(pilots)
         # One pilot symbol tells the antennas apart, because TX2's signs shift its echoes by half a symbol.
         design = self._design(modes)
@@ -127,10 +130,35 @@ class Ofdm:
             fits=fits.mT.astype(complex),
             variance=np.vecdot(solver, solver).real.astype(float),
             response=response.reshape(-1, len(modes), 3),
+            static=far.transpose(0, 3, 2, 1),
             kinds=np.arange(len(solver)) // N_STREAMS,
             scatter=scatter_of(residual, freedom),
             freedom=freedom,
         )
+
+    def _far_echoes(self, pilots: np.ndarray) -> np.ndarray:
+        """The part of H (frames, 2, n_rx, subcarriers) in the modes that one symbol cannot resolve.
+
+        It takes both kinds of pilot symbol, and is taken as constant through the frame.
+        """
+        kinds = pilots.reshape(len(pilots), -1, 2, *pilots.shape[2:])
+        weights = np.ones((*kinds.shape[:4], 1), np.float32)
+        for _ in range(3):  # symbols that were hit count for less
+            shares = weights / weights.sum(axis=1, keepdims=True)
+            means = (shares * kinds).sum(axis=1)
+            noise = np.mean(np.abs(kinds - means[:, None]) ** 2, axis=-1, keepdims=True) + np.float32(
+                NOISE_FLOOR
+            )
+            weights = 1 / (noise + np.median(noise) / 2)
+        variance = (shares**2 * noise / np.maximum(1 - shares, 0.25)).sum(axis=(1, 2))[:, None] / 4
+        h = np.stack([means[:, 0] + means[:, 1], (means[:, 0] - means[:, 1]) * self._signs[0]], axis=1) / 2
+        modes = _delay_modes(tuple(self._bins), self._size, self._prefix)[:, : -self._near_modes]
+        parts = h @ modes
+        ratios = np.median(np.abs(parts) ** 2 / variance, axis=(0, 1, 2)) / np.log(2)
+        power = np.where(
+            ratios > 2 + 8 / np.sqrt(variance.size), np.mean(np.abs(parts) ** 2, axis=(0, 1, 2)), 0
+        )
+        return (parts * (power / (power + variance))) @ modes.T
 
     def _design(self, modes: np.ndarray) -> np.ndarray:
         """What the first pilot symbol receives through each mode, from TX1 and from TX2 by turns."""
@@ -138,7 +166,7 @@ class Ofdm:
 
     def _significant_modes(self, pilots: np.ndarray) -> np.ndarray:
         """The delay modes up to the last that stands out from the noise. Each costs degrees of freedom."""
-        most = min(int(OCCUPIED * self._prefix) + _EDGE_MODES, len(self._bins) // 2 - _SPARE_MODES)
+        most = self._near_modes
         modes = _delay_modes(tuple(self._bins), self._size, self._prefix)[:, ::-1][:, :most]
         powers = np.abs(pilots @ np.linalg.qr(self._design(modes), mode="complete")[0].conj()) ** 2
         noise = powers[..., N_STREAMS * most :].mean(axis=-1, keepdims=True) + np.float32(NOISE_FLOOR)

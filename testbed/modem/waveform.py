@@ -54,6 +54,8 @@ class Slots:
     kinds: np.ndarray
     scatter: np.ndarray
     freedom: int
+    #: A part of H (frames, blocks, n_rx, 2) that was taken out before the fit.
+    static: np.ndarray | None = None
 
 
 class Waveform(Protocol):

@@ -13,6 +13,8 @@ from testbed.scoring.residual import Residual
 
 #: Condition numbers are taken of this many matrices in a snapshot. All of OFDM's would double the time.
 _MOST_MATRICES = 32
+#: Receive chains differ by less than this in their noise.
+_NOISY = 5
 
 
 class Quality:
@@ -96,11 +98,23 @@ class Quality:
         """Each path's SNR on the preamble's tones, (n_rx, 2). Needs at least one frame."""
         return 10 * np.log10(np.maximum(self._sums["paths"] / self._frames, 1e-2))
 
+    def noisy(self) -> dict[int, float]:
+        """Antennas, counted from 1, with far more noise and less SNR than the best; and by how many dB."""
+        if not self._frames:
+            return {}
+        snr, noise = self._sums["paths"].sum(axis=1), self._sums["noise"]
+        excess = np.minimum(noise / noise[snr.argmax()], snr.max() / np.maximum(snr, 1e-9))
+        return {
+            int(n) + 1: 10 * math.log10(noise[n] / noise[snr.argmax()])
+            for n in np.flatnonzero(excess > _NOISY)
+        }
+
     def dead(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """(TX, RX) antennas, counted from 1, that carry nothing. The unfaded preamble tells them apart."""
         if not self._frames:
             return (), ()
-        absent = self._sums["paths"] < ABSENT * self._sums["paths"].max()
+        snr, power = self._sums["paths"], self._sums["paths"] * self._sums["noise"][:, None]
+        absent = (snr < ABSENT * snr.max()) & (power < ABSENT * power.max())  # or it is just noisy
         tx, rx = (tuple((np.flatnonzero(absent.all(axis=axis)) + 1).tolist()) for axis in (0, 1))
         return tx, rx
 

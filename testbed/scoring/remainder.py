@@ -56,19 +56,25 @@ def examine(residual: np.ndarray, signal: np.ndarray, usable: np.ndarray) -> Rem
         return Remainder(total, unexplained=max(total - floor, share * total))
     quiet = ~np.max([np.roll(hit, side) for side in (-1, 0, 1)], axis=0)
     noise = float(powers[quiet].mean() if quiet.any() else powers.min())
-    if hit.any():
-        return Remainder(noise, burst=float(powers[hit].mean()) - noise)
+    burst = float(powers[hit].mean()) - noise if hit.any() else 0.0
+    if quiet.mean() < 0.25:
+        return Remainder(noise, burst)
 
-    covariance, own = (part @ part.conj().T / part.shape[1] for part in (residual, signal))
+    parts = (part[:, quiet.repeat(_CHUNK)] for part in (residual, signal))
+    covariance, own = (part @ part.conj().T / part.shape[1] for part in parts)
     scale = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()).real) + 1e-30
     shared, like_signal = ((matrix / scale)[np.triu_indices(len(own), 1)] for matrix in (covariance, own))
     # Noise from the transmitter would arrive from the signal's directions, and cannot exceed any antenna's.
     most = (covariance.diagonal().real / (own.diagonal().real + 1e-30)).min()
     best = np.vdot(like_signal, shared).real / (np.vdot(like_signal, like_signal).real + 1e-30)
     directed = float(np.trace(covariance).real / len(own) - np.linalg.eigvalsh(covariance)[0])
-    by_chance = 10 / residual.shape[1]
-    if _mean_power(shared - np.clip(best, 0, most) * like_signal) > _FOREIGN + by_chance:
-        return Remainder(noise, steady=directed)
+    foreign = _mean_power(shared - np.clip(best, 0, most) * like_signal) > _FOREIGN + 10 / (
+        quiet.sum() * _CHUNK
+    )
+    if foreign and directed > burst / 10:  # a narrow signal's power swings enough to look like bursts
+        return Remainder(noise, steady=directed + float(powers.mean()) - noise)
+    if burst:
+        return Remainder(noise, burst)
     return Remainder(noise, unexplained=max(noise - floor, directed * (_mean_power(shared) > 0.1)))
 
 

@@ -70,7 +70,8 @@ def signature_of(frame: ReceivedFrame) -> Signature | None:
     time = np.linspace(-1, 1, n, dtype=np.float32)
     tones = rotation(np.outer(np.array([0, frame.cfo, *frame.tones]) - frame.cfo, np.arange(n)))
     bends = legvander(time, _MOST_DEGREE).T[2:, None] * sent  # of a channel that moves fast
-    others = np.r_[tones, tones * time, tones[2:] * time**2, bends.reshape(-1, n)]
+    drift = (np.roll(sent, 1, axis=1) - np.roll(sent, -1, axis=1)) * time  # what the clock's ratio leaves
+    others = np.r_[tones, tones * time, tones[2:] * time**2, bends.reshape(-1, n), drift]
 
     terms = {"others": others, "taps": _delayed(sent, _NEAR_TAPS), "movement": sent * time}
     first = _Fit(terms, received, usable.astype(np.float32))

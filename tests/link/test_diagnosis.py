@@ -90,3 +90,15 @@ def test_a_delay_between_the_transmitters_is_no_echo():
     radio = SimulatedRadio(Scene(Fading(2, 2), snr_db=45))
     radio.tx_chains.delay[:] = 0, 0.3
     assert list(reported(device=radio)) == ["skew"]
+
+
+@pytest.mark.parametrize("offset_hz", [2e3, 51e3])
+def test_a_tone_beside_dc_or_the_carrier_is_a_spur(offset_hz):
+    assert list(reported(interferer=f"tone frequency={2450e6 + offset_hz}", ebn0=20)) == ["spur"]
+
+
+def test_a_noisy_antenna_is_not_called_dead():
+    radio = SimulatedRadio(Scene(Fading(2, 2), snr_db=38))
+    radio.rx_chains[0].noise[0] = 300
+    found = reported(device=radio)
+    assert list(found) == ["unknown"] and found["unknown"]["rx"] == 1

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from drivers.models.channels import Fading
+from drivers.models.channels import Fading, cable
 from drivers.simulated import Scene, SimulatedRadio
 from testbed import replay, run_link
 from testbed.modem.frame import FrameFormat
@@ -149,3 +149,18 @@ def test_an_antenna_that_gives_only_zeros():
 
     result = run_link(device=HalfDeaf(Scene(Fading(2, 2), snr_db=40)), frames=16, detectors="mld")
     assert result.frames_detected > 12 and result.dead_rx == (2,)
+
+
+@pytest.mark.parametrize("delay", [10, 12])
+def test_ofdm_keeps_a_late_echo_on_the_careful_path(delay, monkeypatch):
+    class Echoing(SimulatedRadio):
+        def transmit(self, samples):
+            super().transmit(samples + 0.3 * np.roll(samples, delay, axis=1))
+
+    monkeypatch.setattr(receiver, "is_quiet", lambda frames: False)
+    link = {"waveform": "ofdm", "modulation": "64qam", "frames": 16, "detectors": "mld"}
+    robust, plain = (
+        run_link(device=Echoing(Scene(cable(2, 2), snr_db=38)), receiver=name, **link)
+        for name in ("robust", "plain")
+    )
+    assert robust.evm_db < plain.evm_db + 0.3

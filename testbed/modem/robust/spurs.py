@@ -26,6 +26,8 @@ _NEIGHBOURS = _BINS // BLOCK * np.r_[-4:0, 1:5]
 #: A tone weaker than this against the preamble harms no modulation.
 _HARMLESS = 1e-5
 _MOST_TONES = 8
+#: Beyond this share of the sample rate, a weak tone reaches neither waveform.
+_PASSBAND = 0.45
 #: A tone with more than this share of all power is taken out before frames are looked for.
 _DOMINANT = 0.1
 
@@ -66,7 +68,8 @@ def has_spur(samples: np.ndarray, starts: np.ndarray, cfo: float) -> bool:
     """Whether the preambles at `starts` show a tone other than DC and the transmitter's carrier."""
     preambles = _Preambles(samples, starts, cfo)
     waves = rotation(preambles.times[:, None] * np.array([[0], [cfo]]))
-    return _strongest_line(preambles.fit(waves, np.ones(len(starts)))[1], preambles.floor) is not None
+    line = _strongest_line(preambles.fit(waves, np.ones(len(starts)))[1], preambles.floor)
+    return line is not None and abs(line) < _PASSBAND
 
 
 def remove_spurs(samples: np.ndarray, starts: np.ndarray, cfo: float) -> tuple[np.ndarray, list[Spur]]:

@@ -60,6 +60,8 @@ def find_torn(slots: Slots, following: Spacing, head_noise: float) -> np.ndarray
         jump, certain, strength = _jumps(slots, lag)
         # Movement changes the channel too, but by as much at every slot.
         sudden = jump > np.maximum(6 * np.median(jump, axis=1, keepdims=True), _JUMP)
+        if lag == 1:
+            certain |= _differs_before_and_after(slots)
         torn |= (sudden & certain).any(axis=1) | (following.gap & (jump > _JUMP).any(axis=1))
     # A gap before the first slot leaves no jump. Long echoes bury the pilots too, but in every frame.
     noise = np.trace(slots.scatter, axis1=2, axis2=3).real.min(axis=1) / slots.fits.shape[-1]
@@ -79,3 +81,14 @@ def _jumps(slots: Slots, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     change, signal = energy(later - earlier), (energy(later) + energy(earlier) - freedom) / 2
     certain = change > gammainccinv(freedom, _FALSE_ALARM_RATE)
     return (change - freedom) / np.maximum(signal, freedom), certain, signal.mean(axis=1) / freedom
+
+
+def _differs_before_and_after(slots: Slots) -> np.ndarray:
+    """Between each two slots, whether all slots before show another channel than all after."""
+    before = np.arange(1, slots.fits.shape[1])[:, None, None]
+    after = slots.fits.shape[1] - before
+    fits, scatter = (np.cumsum(values, axis=1) for values in (slots.fits, slots.scatter))
+    change = fits[:, :-1] / before - (fits[:, -1:] - fits[:, :-1]) / after
+    noise = scatter[:, :-1] / before**2 + (scatter[:, -1:] - scatter[:, :-1]) / after**2
+    energy = np.vecdot(change, change @ np.linalg.inv(noise).mT).real @ (1 / slots.variance)
+    return energy > gammainccinv(slots.fits[0, 0].size, _FALSE_ALARM_RATE)

@@ -64,11 +64,12 @@ def track(slots: Slots, covariances: np.ndarray, waveform: Waveform) -> Tracked:
     by_block = np.einsum("ftqa,tbc->fbqac", terms, slots.response, optimize=True).astype(np.complex64)
     path = at_payload.astype(np.complex64) @ by_block.reshape(*by_block.shape[:3], -1)
     path = path.reshape(*path.shape[:3], -1, 3)
+    h = path[..., :2] if slots.static is None else path[..., :2] + slots.static[:, :, None]
     wander = np.array([np.interp(waveform.payload_times, times, row) for row in phases])
     spread = slots.variance @ (np.abs(slots.response) ** 2).sum(axis=-1).mean(axis=-1)
     return Tracked(
         y=slots.y * rotation(wander / (-2 * np.pi))[:, None, :, None] - path[..., 2],
-        h=np.ascontiguousarray(path[..., :2]),
+        h=np.ascontiguousarray(h, np.complex64),
         error=spread * len(priors) * np.linalg.inv(weights.sum(axis=1)),
     )
 
