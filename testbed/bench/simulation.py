@@ -65,13 +65,23 @@ def make_channel(experiment: Experiment, n_rx: int) -> channels.Channel:
 def disturbances_of(experiment: Experiment, held: bool) -> Disturbances:
     """Interferers fade if the channel does. With `held`, they follow the TX gain as the noise does."""
     name = channel_name(experiment)
-    paths = 1 if name == "cable" and experiment.fading == "none" else 2
+    paths = (1 if name == "cable" else 2) * (1 if experiment.fading == "none" else 2)
     return make_disturbances(experiment, paths, name not in ("cable", "splitter"), held)
 
 
 def full_scale_snr_db(ebn0_db: float, modem: Modem) -> float:
     """The SNR of a full-scale sample that gives this modem's payload that Eb/N0."""
     return ebn0_db + 10 * math.log10(modem.frame.constellation.bits_per_symbol / modem.symbol_energy)
+
+
+def _gain_on_injected_fading(experiment: Experiment, n_rx: int) -> float:
+    """A receiver that hears both transmitters gets the sum of two injected paths, and Eb/N0 counts that."""
+    name = channel_name(experiment)
+    if experiment.fading == "none" or name == "cable":
+        return 1.0
+    if names_a_file(name) and not experiment.subcarriers:
+        return 2 * float(np.mean(np.abs(measured_channel(experiment, n_rx, 2).h) ** 2))
+    return 2.0
 
 
 def make_scene(experiment: Experiment, modem: Modem) -> Scene:
@@ -85,7 +95,8 @@ def make_scene(experiment: Experiment, modem: Modem) -> Scene:
     ebn0_db = experiment.ebn0 if isinstance(experiment.ebn0, float) else DEFAULT_EBN0_DB
     return Scene(
         channel=make_channel(experiment, n_rx),
-        snr_db=full_scale_snr_db(ebn0_db, modem),
+        snr_db=full_scale_snr_db(ebn0_db, modem)
+        - 10 * math.log10(_gain_on_injected_fading(experiment, n_rx)),
         n_rx=n_rx,
         ppm=tuple(experiment.ppm * (-1) ** board for board in range(boards)),
         impairments=IMPAIRMENTS[experiment.impairments],

@@ -1,6 +1,6 @@
 """Turns what the receiver saw into what the user should check."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from drivers.models.channels import ABSENT
 from testbed.bench.simulation import redraws_channel
@@ -8,10 +8,14 @@ from testbed.findings import Code, Finding
 from testbed.link.sources.source import Source
 from testbed.modem.robust.receiver import Search
 from testbed.scoring.quality import Quality
+from testbed.scoring.statistics import ErrorRate
 
 #: Clipping of more than this share of the samples is worth a finding.
 CLIPPING_LIMIT = 1e-4
-_MISSED_LIMIT = 0.01
+#: Missed frames are pointed out if they could raise a BER by this share.
+_NOTICEABLE = 0.1
+#: A bench counts as even if it costs no detector more than this against theory, in dB.
+_MOST_BENCH_LOSS_DB = 0.1
 #: A carrier offset beyond this share of the sample rate pushes the signal into the edge of the chip's filter.
 _MOST_OFFSET = 0.12
 #: After this many draws of a fading channel, the measured Eb/N0 should be this close to the one asked for.
@@ -19,7 +23,7 @@ _ENOUGH_DRAWS, _ASTRAY_DB = 100, 2.0
 
 
 def link_findings(
-    source: Source, quality: Quality, causes: Sequence[Finding], detected: int, missed: int
+    source: Source, quality: Quality, causes: Sequence[Finding], detected: int
 ) -> Iterator[Finding]:
     """The `causes` that the diagnosis found, and all else that there is to say."""
     dead_tx, dead_rx = quality.dead()
@@ -45,15 +49,22 @@ def link_findings(
             f"an interferer close to it, and swap the antennas to test the chain."
         )
         yield Finding(Code.UNKNOWN, message, {"rx": n, "excess_db": excess_db})
-    if (share := missed / (detected + missed)) > _MISSED_LIMIT:
-        message = (
-            f"{share:.1%} of the frames were missed. The BER leaves them out and may flatter the link, so "
-            "report them with it."
-        )
-        yield Finding(Code.MISSED_FRAMES, message, {"share": share})
     yield from _comparability(source, quality)
     if not (causes or quality.noisy()) and quality.clipping <= CLIPPING_LIMIT:  # or they are why
         yield from _level_not_reached(source, quality, detected)
+
+
+def missed_frames(rates: Mapping[str, ErrorRate], detected: int, missed: int) -> Iterator[Finding]:
+    if not (detected and missed):
+        return
+    share, lowest = missed / (detected + missed), min(rate.ber or 0.0 for rate in rates.values())
+    if share * (0.5 - lowest) > _NOTICEABLE * lowest or share > _NOTICEABLE:
+        message = (
+            f"{missed:,} of the frames ({100 * share:.2g}%) were missed. The BER leaves them out and may "
+            f"flatter the link: had half of their bits been wrong, it would be up to {share / 2:.1e} higher. "
+            f"Report them with it."
+        )
+        yield Finding(Code.MISSED_FRAMES, message, {"share": share, "frames": missed})
 
 
 def _beyond_the_filter(source: Source, quality: Quality) -> list[Finding]:
@@ -68,12 +79,21 @@ def _beyond_the_filter(source: Source, quality: Quality) -> list[Finding]:
 
 
 def _comparability(source: Source, quality: Quality) -> Iterator[Finding]:
-    if source.modem.frame.faded and not source.corrections.calibration and not quality.even_bench:
+    # A bench that fades by itself is even on average, and still no pair of cables.
+    coupled = source.corrections.precoder is None and not quality.separate_paths
+    if source.modem.frame.faded and (coupled or quality.bench_loss_db > _MOST_BENCH_LOSS_DB):
+        loss_db = quality.bench_loss_db
+        cost = f" It costs up to {loss_db:.1f} dB." if _MOST_BENCH_LOSS_DB < loss_db < 10 else ""
+        remedy = "Cable it so" + (
+            ", or undo its channel with `run_calibration`."
+            if not source.corrections.calibration
+            else ", and calibrate again."
+        )
         message = (
             "The bench is not two equal, separate cables, so the injected fading is not i.i.d. and the BER "
-            "does not compare with theory. Cable it so, or undo its channel with `run_calibration`."
+            f"does not compare with theory.{cost} {remedy}"
         )
-        yield Finding(Code.UNEVEN_BENCH, message)
+        yield Finding(Code.UNEVEN_BENCH, message, {"loss_db": loss_db})
     if ABSENT / 2 < quality.crosstalk < 2 * ABSENT:
         message = (
             "The crosstalk is near -20 dB, below which Eb/N0 counts the direct paths alone and reads 3 dB "

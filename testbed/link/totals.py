@@ -15,6 +15,7 @@ from testbed.link.results import Failure, LinkResult, Timing
 from testbed.link.sources.source import Source
 from testbed.link.sources.timeline import Timeline
 from testbed.modem.robust.receiver import Search
+from testbed.scoring.payload import sent_fading
 from testbed.scoring.quality import Quality
 from testbed.scoring.scoreboard import Scoreboard
 from testbed.scoring.statistics import ErrorRate
@@ -32,7 +33,7 @@ class Totals:
         self.quality = Quality(bits)
         self.diagnosis = Diagnosis(source)
         self._scores, self._undisturbed = (
-            Scoreboard(names, 2 * bits * source.modem.n_vectors, redraws_channel(source.experiment))
+            Scoreboard(names, 2 * bits * source.modem.n_vectors, redraws_channel(source.experiment), 2 * bits)
             for _ in range(2)
         )
         self._hit = 0
@@ -60,6 +61,8 @@ class Totals:
             self.detected += len(reception.numbers)
             self._score(reception.numbers, observation)
             self.quality.add_frames(reception)
+            if (frame := self.source.modem.frame).faded:
+                self.quality.add_bench(reception, sent_fading(frame, reception.numbers))
             self.quality.add_residual(observation.residual, reception.noise)
             for name, seconds in observation.seconds.items():
                 self._detector_seconds[name] += seconds
@@ -95,7 +98,8 @@ class Totals:
         return self._frames_left <= 0
 
     def rates(self) -> dict[str, ErrorRate]:
-        return self._scores.rates()
+        calm = not (self.missed or self._hit or self.source.modem.frame.faded)
+        return self._scores.rates(self.missed, steady=calm and self.quality.steady)
 
     def why_no_frames(self) -> str:
         return advice.why_no_frames(self.source, self._searches, self.quality.clipping)
@@ -108,6 +112,7 @@ class Totals:
         dead_tx, dead_rx = quality.dead()
         seconds = self._updated - self._started
         found = list(causes(self.diagnosis, source, self.disturbed, self.detected))
+        rates = self.rates()
         vectors = max(self.detected * source.modem.n_vectors, 1)
         return LinkResult(
             frames_detected=self.detected,
@@ -124,13 +129,14 @@ class Totals:
             tx_gain_db=source.settings.tx_gain_db,
             rx_gain_db=source.settings.rx_gain_db,
             reconnects=source.reconnects,
-            detectors=self.rates(),
+            detectors=rates,
             frames_disturbed=self.disturbed,
             undisturbed=self._undisturbed.rates() if 0 < self.disturbed < self.detected else None,
             findings=[
                 *source.findings,
                 *source.corrections.findings,
-                *advice.link_findings(source, quality, found, self.detected, self.missed),
+                *advice.link_findings(source, quality, found, self.detected),
+                *advice.missed_frames(rates, self.detected, self.missed),
                 *self._timeline.findings(self.detected + self.missed),
             ],
             error=error,

@@ -13,6 +13,8 @@ from testbed.scoring.residual import Residual
 
 #: Condition numbers are taken of this many matrices in a snapshot. All of OFDM's would double the time.
 _MOST_MATRICES = 32
+#: The error of its estimate alone puts a frame up to 1.5 dB under the mean, once in a million frames.
+_STEADY_DB = 2.5
 #: Receive chains differ by less than this in their noise.
 _NOISY = 5
 
@@ -23,6 +25,7 @@ class Quality:
     def __init__(self, bits_per_symbol: int) -> None:
         self._bits_per_symbol = bits_per_symbol
         self._frames = 0
+        self._weakest_db = math.inf
         self._sums: dict[str, Any] = defaultdict(float)
 
     def add_samples(self, capture: Capture) -> None:
@@ -37,9 +40,24 @@ class Quality:
         sums["noise"] += noise.sum(axis=0)
         sums["paths"] += reception.paths.sum(axis=0)
         sums["cfo"] += np.array(reception.cfo_hz) * len(h)
+        capacities_db = _capacity_db(h[:, :: max(h.shape[1] // 4, 1)]).mean(axis=1)
+        sums["capacity_db"] += capacities_db.sum()
+        self._weakest_db = min(self._weakest_db, float(capacities_db.min()))
         matrices = h.reshape(-1, *h.shape[2:])
         sample = matrices[np.linspace(0, len(matrices) - 1, min(len(matrices), _MOST_MATRICES)).astype(int)]
         sums["log_condition"] += len(h) * float(np.log(condition_numbers(sample)).mean())
+
+    def add_bench(self, reception: Reception, injected: np.ndarray) -> None:
+        """A receiver's row of H is g F, for its row g of the bench and the injected F (frames, 2, 2).
+
+        Its phase is unknown, but h* h = F* (g* g) F does not depend on that, and is linear in g* g.
+        """
+        h = reception.raw_h[:, :: max(reception.raw_h.shape[1] // 4, 1), reception.raw_h.shape[2] // 2]
+        products = (h.conj()[..., None] * h[..., None, :]).mean(axis=1) - reception.h_error * np.eye(2)
+        design = (injected.conj()[:, :, None, :, None] * injected[:, None, :, None, :]).reshape(-1, 4, 4)
+        observed = products.reshape(len(h), -1, 4) * reception.noise[..., None]
+        self._sums["bench_gram"] += (design.conj() @ design.mT).sum(axis=0)
+        self._sums["bench"] += (design.conj() @ observed.mT).sum(axis=0)
 
     def add_residual(self, residual: Residual, noise: np.ndarray) -> None:
         self._sums["error"] += float((residual.error / noise).sum())
@@ -88,10 +106,29 @@ class Quality:
         return float(self._sums["clipped"] / self._sums["samples"]) if self._sums["samples"] else 0.0
 
     @property
-    def even_bench(self) -> bool:
-        """Whether the unfaded preamble shows two separate paths of about equal strength."""
-        paths = np.maximum(self._sums["paths"], 1e-9) if self._frames else np.eye(2)
-        return bool(crosstalk(paths) < 0.1 and paths.sum(axis=0).min() > 0.4 * paths.sum(axis=0).max())
+    def steady(self) -> bool:
+        """Whether no frame's channel and noise were much worse than the mean."""
+        return bool(self._frames and self._sums["capacity_db"] / self._frames - self._weakest_db < _STEADY_DB)
+
+    @property
+    def bench_gains(self) -> np.ndarray | None:
+        """Under injected fading: the SNRs of the bench's two eigenchannels, with any precoder."""
+        if "bench" not in self._sums:
+            return None
+        by_antenna = np.linalg.lstsq(self._sums["bench_gram"], self._sums["bench"])[0]
+        gram = by_antenna @ (self._frames / self._sums["noise"])
+        return np.maximum(np.linalg.eigvalsh(gram.reshape(2, 2)), 1e-30)
+
+    @property
+    def bench_loss_db(self) -> float:
+        """What their inequality costs a linear detector at high SNR. MLD loses half as much."""
+        gains = self.bench_gains
+        return 0.0 if gains is None else 10 * math.log10(gains.mean() ** 2 / gains.prod())
+
+    @property
+    def separate_paths(self) -> bool:
+        """Whether the unfaded preamble shows each receiver hearing one transmitter far better than the other."""
+        return not self._frames or crosstalk(np.maximum(self._sums["paths"], 1e-9)) < 0.1
 
     @property
     def paths_db(self) -> np.ndarray:
@@ -122,3 +159,10 @@ class Quality:
 def condition_numbers(h: np.ndarray) -> np.ndarray:
     """Largest over smallest singular value of matrices (..., n_rx, 2), at most 1e6."""
     return np.minimum(np.linalg.cond(h), 1e6)
+
+
+def _capacity_db(h: np.ndarray) -> np.ndarray:
+    """10 log10 det(I + H* H) for each stream, which falls with the gain and with the conditioning alike."""
+    first, second = h[..., 0].astype(complex), h[..., 1].astype(complex)
+    determinant = (1 + np.vecdot(first, first).real) * (1 + np.vecdot(second, second).real)
+    return 5 * np.log10(np.maximum(determinant - np.abs(np.vecdot(first, second)) ** 2, 1))

@@ -33,7 +33,10 @@ class Scoreboard:
     otherwise the interval widens to that of the loops where they are seen to differ.
     """
 
-    def __init__(self, names: Sequence[str], bits_per_frame: int, shared_channel: bool) -> None:
+    def __init__(
+        self, names: Sequence[str], bits_per_frame: int, shared_channel: bool, bits_per_vector: int = 2
+    ) -> None:
+        self._bits_per_vector = bits_per_vector
         self._bits_per_frame = bits_per_frame
         self._shared_channel = shared_channel
         self._loop = range(0)
@@ -53,8 +56,9 @@ class Scoreboard:
             np.add.at(score.pending, slots, errors[name])
             score.frame_errors += int(np.count_nonzero(errors[name]))
 
-    def rates(self) -> dict[str, ErrorRate]:
-        return {name: self._rate(score) for name, score in self._scores.items()}
+    def rates(self, missed: int = 0, steady: bool = False) -> dict[str, ErrorRate]:
+        """`steady` says that every frame met the same channel and noise, as far as they were measured."""
+        return {name: self._rate(score, missed, steady) for name, score in self._scores.items()}
 
     def _totals(self, score: _Score) -> tuple[Clusters, Clusters]:
         bits = self._copies * self._bits_per_frame
@@ -63,15 +67,27 @@ class Scoreboard:
             score.by_loop + Clusters.of(score.pending.sum(keepdims=True), int(bits.sum())),
         )
 
-    def _rate(self, score: _Score) -> ErrorRate:
+    def _rate(self, score: _Score, missed: int, steady: bool) -> ErrorRate:
         by_frame, by_loop = self._totals(score)
-        low, high = (by_loop if self._shared_channel else by_frame).interval()
-        if not self._shared_channel and by_loop.faulty >= _ENOUGH_LOOPS and _scatters_more(by_loop, by_frame):
-            outer_low, outer_high = by_loop.interval()
-            low, high = min(low, outer_low), max(high, outer_high)
+        # A channel that may change from one snapshot to the next must have been seen not to.
+        steady = steady and (not self._shared_channel or by_loop.count >= _ENOUGH_LOOPS)
+        steady = steady and not by_frame.has_bursts(self._bits_per_vector)
+        unit = "vector" if steady else "snapshot" if self._shared_channel else "frame"
+        low, high = (by_loop if unit == "snapshot" else by_frame).interval(steady)
+        if unit != "snapshot" and by_loop.faulty >= _ENOUGH_LOOPS and _scatters_more(by_loop, by_frame):
+            outer_low, outer_high = by_loop.interval(steady)
+            low, high, unit = min(low, outer_low), max(high, outer_high), "snapshot"
         frames = by_frame.bits // self._bits_per_frame
-        fer = score.frame_errors / frames if frames else None
-        return ErrorRate(by_frame.bits, by_frame.errors, by_frame.ber, (low, high), score.frame_errors, fer)
+        return ErrorRate(
+            bits=by_frame.bits,
+            bit_errors=by_frame.errors,
+            ber=by_frame.ber,
+            ber_ci=(low, high),
+            frame_errors=score.frame_errors,
+            fer=score.frame_errors / frames if frames else None,
+            fer_with_missed=(score.frame_errors + missed) / (frames + missed) if frames + missed else None,
+            ber_ci_unit=unit,
+        )
 
 
 def _scatters_more(by_loop: Clusters, by_frame: Clusters) -> bool:

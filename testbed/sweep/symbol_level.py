@@ -42,7 +42,10 @@ class Tally:
         return self.vectors if factor <= 1 else int(min(self.vectors * factor + 1, self.cap))
 
     def rates(self) -> dict[str, ErrorRate]:
-        return {name: ErrorRate(c.bits, c.errors, c.ber, c.interval()) for name, c in self.counts.items()}
+        return {
+            name: ErrorRate(c.bits, c.errors, c.ber, c.interval(), ber_ci_unit="vector")
+            for name, c in self.counts.items()
+        }
 
     def add(self, counts: Counts) -> None:
         self.counts = {name: total + counts[name] for name, total in self.counts.items()}

@@ -9,7 +9,7 @@ from scipy.special import erfc
 from drivers.models.channels import Matrices, cable
 from drivers.models.front_end import Impairments
 from drivers.simulated import Scene, SimulatedRadio
-from testbed import Experiment, run_link
+from testbed import Experiment, run_calibration, run_link, run_sweep
 from testbed.bench.bench import Bench
 from testbed.detection import linear
 from testbed.link.decoder import Decoder
@@ -72,7 +72,7 @@ def test_64qam_has_no_errors_on_a_cable_and_shows_a_bound():
     result = run_link(channel="cable", modulation="64qam", ebn0=30, ppm=40, frames=200, detectors="mmse,mld")
     for rate in result.detectors.values():
         assert (rate.bits, rate.bit_errors, rate.fer) == (200 * 1024 * 12, 0, 0)
-        assert rate.ber_ci[0] == 0 and 1 / 200 < rate.ber_ci[1] < 3 / 200
+        assert rate.ber_ci[0] == 0 and rate.ber_ci[1] == pytest.approx(3.69 * 2 / rate.bits, rel=0.01)
 
 
 @pytest.mark.parametrize("ppm", [-50, 0, 2.2, 50])
@@ -148,7 +148,9 @@ def test_other_channels(settings):
 
 
 def test_missed_frames_are_counted_and_flagged():
-    result = run_link(channel="cable", modulation="bpsk", ebn0=-7, frames=100, detectors="zf")
+    result = run_link(
+        channel="cable", modulation="bpsk", ebn0=-3, receiver="plain", frames=100, detectors="zf"
+    )
     assert result.frames_detected + result.frames_missed == 100
     assert 0 < result.frames_missed < 100
     assert "flatter" in result.warnings[0]
@@ -202,3 +204,47 @@ def test_decoding_does_not_depend_on_earlier_snapshots():
         forward == backward[::-1]
         and np.sum(forward) == run_link(frames=12, ebn0=5).detectors["mld"].bit_errors
     )
+
+
+@pytest.mark.parametrize(
+    ("crosstalk", "second", "even"),
+    [(0, 1, True), (0.05, 1, True), (0.1, 1, False), (0.29, 1, False), (0, 0.9, True), (0, 0.8, False)],
+)
+def test_the_guard_lets_through_a_tenth_of_a_db(crosstalk, second, even, tmp_path):
+    bench = np.array([[1, crosstalk], [crosstalk, second]])
+    np.save(tmp_path / "h.npy", bench)
+    result = run_link(
+        channel=tmp_path / "h.npy",
+        fading="rayleigh",
+        impairments="none",
+        ebn0=9,
+        frames=512,
+        snapshot_frames=64,
+        detectors="zf",
+    )
+    # ZF's noise enhancement, averaged over the injected fading, against that of an even bench.
+    loss_db = 10 * np.log10((np.sum(bench**2) / 2 / np.linalg.det(bench)) ** 2)
+    assert (loss_db < 0.1) == even and result.ebn0_db == pytest.approx(9, abs=0.3)
+    assert [f["loss_db"] for f in result.findings if f.code == "uneven-bench"] == pytest.approx(
+        [loss_db] * (not even), abs=0.05
+    )
+
+
+@pytest.mark.parametrize("channel", ["splitter", "multipath"])
+def test_injected_fading_has_the_set_ebn0_on_any_bench(channel):
+    result = run_link(channel=channel, fading="rayleigh", waveform="ofdm", ebn0=9, frames=800, detectors="zf")
+    assert result.ebn0_db == pytest.approx(9, abs=0.5)
+    assert "uneven-bench" in [finding.code for finding in result.findings]
+
+
+def test_a_calibration_that_cannot_undo_the_bench_leaves_the_guard_on(tmp_path):
+    run_calibration(channel="splitter", out=tmp_path / "c.json")
+    result = run_sweep(
+        radio="sim",
+        channel="splitter",
+        fading="rayleigh",
+        calibration=tmp_path / "c.json",
+        ebn0="0:12:6",
+        frames=64,
+    )
+    assert "uneven-bench" in [finding.code for finding in result.findings] and not result.reference

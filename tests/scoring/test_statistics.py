@@ -1,8 +1,12 @@
+from functools import cache
+
 import numpy as np
 import pytest
-from scipy.special import erfc
 
-from testbed import make_detector
+from drivers.models.noise import complex_normal
+from testbed import ErrorRate, make_detector, run_link
+from testbed.link.advice import missed_frames
+from testbed.report.formats import ber_text
 from testbed.scoring.scoreboard import Scoreboard, errors_per_frame
 from testbed.scoring.statistics import Clusters
 from tests.support import gaussian
@@ -12,14 +16,67 @@ def rayleigh_ber(g):
     return (1 - np.sqrt(g / (1 + g))) / 2
 
 
-@pytest.mark.parametrize(("frames", "g"), [(50, 4), (200, 4), (200, 30), (2000, 30), (2000, 300), (500, 300)])
-def test_coverage_under_block_fading(frames, g):
+@cache
+def frames_in_fading(ebn0_db):
+    """Each detector's bit errors in 60,000 frames of 128 vectors of 8-PSK, with one Rayleigh matrix each."""
+    rng, n0 = np.random.default_rng(ebn0_db), 10 ** (-ebn0_db / 10) / 3
+    detectors = {name: make_detector(name, "8psk") for name in ("mmse", "type1", "mld")}
+    labels, h = rng.integers(8, size=(60_000, 128, 2), dtype=np.uint8), complex_normal(rng, (60_000, 2, 2))
+    y = detectors["mld"].constellation.points.astype("F")[labels] @ h.mT + complex_normal(
+        rng, labels.shape, n0
+    )
+    return {name: errors_per_frame(d.decide(y, h[:, None], n0), labels) for name, d in detectors.items()}
+
+
+@pytest.mark.parametrize("ebn0_db", [6, 12, 18, 24])
+def test_coverage_on_each_side_under_block_fading(ebn0_db):
+    """Runs are drawn from that population, whose mean is the truth. Chance adds up to 1.5% in 1,000 runs."""
     rng = np.random.default_rng(0)
-    errors = rng.binomial(6144, erfc(np.sqrt(g * rng.exponential(size=(1000, frames)))) / 2)
-    low, high = np.array([Clusters.of(row, 6144).interval() for row in errors]).T
-    covered = np.mean((low < rayleigh_ber(g)) & (rayleigh_ber(g) < high))
-    print(f"{covered:.1%} cover the true BER")
-    assert 0.925 < covered < 0.975
+    for name, errors in frames_in_fading(ebn0_db).items():
+        for frames in (20, 100, 500, 2500):
+            runs = rng.choice(errors, (1000, frames))
+            low, high = np.array([Clusters.of(run, 768).interval() for run in runs]).T
+            too_high, too_low = np.mean(low > errors.mean() / 768), np.mean(high < errors.mean() / 768)
+            print(
+                f"{name}, {frames} frames: lower limit too high {too_high:.1%}, upper too low {too_low:.1%}"
+            )
+            assert max(too_high, too_low) < 0.025 + 0.015
+
+
+@pytest.mark.parametrize("mean_errors", [0.5, 4, 13, 200])
+def test_coverage_of_rare_errors_on_a_steady_channel(mean_errors):
+    """Each wrong vector has one or two wrong bits."""
+    rng = np.random.default_rng(4)
+    wrong = rng.poisson(mean_errors / 1.3 / 300, (2000, 300))
+    errors = wrong + rng.binomial(wrong, 0.3)
+    low, high = np.array([Clusters.of(row, 6144).interval(steady=True) for row in errors]).T * 300 * 6144
+    assert np.mean(low > mean_errors) < 0.035 and np.mean(high < mean_errors) < 0.035
+    assert np.median(high) < 2 * mean_errors + 10
+
+
+def test_a_steady_link_proves_a_low_ber_and_an_unsteady_one_does_not():
+    clean = run_link(channel="cable", ebn0=20, frames=1954, detectors="mld").detectors["mld"]
+    assert (clean.bits // 10**6, clean.bit_errors, clean.ber_ci_unit) == (12, 0, "vector") and clean.ber_ci[
+        1
+    ] < 1e-6
+    assert ber_text(clean) == "no errors in 12 M bits"
+    for settings, unit in [
+        ({}, "snapshot"),
+        ({"fading": "rayleigh"}, "frame"),
+        ({"channel": "cable", "interferer": "wifi level=-15"}, "frame"),
+    ]:
+        rate = run_link(ebn0=30, frames=64, detectors="mld", **settings).detectors["mld"]
+        assert rate.ber_ci_unit == unit and rate.ber_ci[1] > 1e-3
+
+
+def test_one_missed_frame_is_pointed_out_where_it_could_matter():
+    rates = {ber: {"mld": ErrorRate(10**9, int(ber * 10**9), ber, (0, 1))} for ber in (1e-6, 1e-2)}
+    assert [bool(list(missed_frames(rates[ber], 9999, 1))) for ber in rates] == [True, False]
+    result = run_link(channel="cable", ebn0=20, lost_samples=1, frames=40, snapshot_frames=4, detectors="zf")
+    assert (
+        result.detectors["zf"].fer == 0
+        and result.detectors["zf"].fer_with_missed == result.frames_missed / 40 > 0
+    )
 
 
 def test_coverage_on_a_static_channel():
