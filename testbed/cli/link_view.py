@@ -35,7 +35,7 @@ def render(result: LinkResult) -> Group:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column("Detector", overflow="fold")
     for title in ("Bits", "Errors", "BER", "95% interval", "FER"):
-        table.add_column(title, justify="right", no_wrap=True)
+        table.add_column(title, justify="right", no_wrap=title != "BER")
     for name, rate in result.detectors.items():
         table.add_row(Text(name), *_cells(rate))
     for name, rate in (result.undisturbed or {}).items():
@@ -53,6 +53,15 @@ def render(result: LinkResult) -> Group:
         f"Gain TX {result.tx_gain_db:g} dB, RX {result.rx_gain_db:g} dB   "
         f"Air time captured {result.timing.air_time_share:.0%}   Reconnects {result.reconnects}",
     ]
+    if units := sorted(
+        {rate.ber_ci_unit for rate in result.detectors.values() if rate.bits and rate.ber_ci_unit}
+    ):
+        lines.append(f"The intervals take each {' or '.join(units)} as independent.")
+    if result.frames_missed:
+        with_missed = (
+            f"{name} {number_text(rate.fer_with_missed, '', 3)}" for name, rate in result.detectors.items()
+        )
+        lines.append(f"FER with the missed frames: {', '.join(with_missed)}")
     if result.choices:
         lines.append(f"Chosen by measurement: {choices_text(result.choices)}")
     return Group(

@@ -33,7 +33,11 @@ def _print(result: SweepResult) -> None:
             if radio
             else (f"{p.vectors:,}",)
         )
-        points.add_row(number_text(p.ebn0_db, "dB"), *sizes, *map(ber_text, p.detectors.values()))
+        points.add_row(
+            number_text(p.ebn0_db, "dB"),
+            *sizes,
+            *(ber_text(rate, brief=True) for rate in p.detectors.values()),
+        )
     losses = ["Implementation loss"] if result.reference else []
     summary = _table("Detector", f"Eb/N0 at BER {result.target_ber:g}", "Gap to MLD", *losses)
     for name, at in result.summary.items():
@@ -76,7 +80,7 @@ def show_sweep(experiment: Experiment, as_json: bool) -> None:
     if result.points:
         say(f"Written to {folder}: sweep.csv, sweep.json, sweep.png and sweep.pdf")
     if not result.complete:
-        raise _interrupted(stop, experiment.overwrite and bool(experiment.radio))
+        raise _interrupted(stop, experiment.overwrite)
 
 
 def show_paper(experiment: Experiment, quick: bool, as_json: bool) -> None:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from drivers.files import write_atomically
+from testbed.report.formats import floor_of
 from testbed.report.palette import Look
 from testbed.scoring.statistics import ErrorRate
 
@@ -32,7 +33,10 @@ def new_figure(panels: int = 1) -> Figure:
 
 
 def draw_curves(axes: Axes, curves: Sequence[Curve], heading: str, x_label: str = "Eb/N0 (dB)") -> None:
-    """Bars are 95% intervals. A point without errors is an arrow that hangs from its upper bound."""
+    """Bars are 95% intervals.
+
+    A point without errors is a hollow triangle below any BER that it could show.
+    """
     handles, labels, bounded = [], [], False
     for curve in curves:
         colour, dashes = curve.look.colour, curve.look.dashes
@@ -49,14 +53,14 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], heading: str, x_label: str 
         axes.vlines(x, low, high, color=colour, linewidth=0.9)
         for at, rate in curve.points:
             if rate.bits and not rate.bit_errors:
-                bounded, top = True, rate.ber_ci[1]
-                axes.errorbar(at, top, 0.55 * top, uplims=True, color=colour, marker="_", linewidth=0.9)
+                bounded = True
+                axes.plot(at, floor_of(rate), color=colour, marker="v", markerfacecolor="none")
     if any(curve.faint for curve in curves):
         handles.append(Line2D([], [], color="grey", linewidth=0.9))
         labels.append("symbol-level, known H")
     if bounded:
-        handles.append(Line2D([], [], color="grey", marker="v", linestyle=""))
-        labels.append("no errors: upper bound")
+        handles.append(Line2D([], [], color="grey", marker="v", markerfacecolor="none", linestyle=""))
+        labels.append("no errors (drawn at 0.5 / bits)")
     if not any(rate.bits for curve in curves for _, rate in curve.points):
         axes.set_ylim(1e-5, 1)
     axes.set_yscale("log")

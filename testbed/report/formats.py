@@ -7,11 +7,33 @@ from testbed.link.results import LinkResult
 from testbed.scoring.statistics import ErrorRate
 
 
-def ber_text(rate: ErrorRate, digits: int = 2) -> str:
-    """Without an error there is only an upper bound."""
+def ber_text(rate: ErrorRate, digits: int = 2, brief: bool = False) -> str:
+    """Without an error there is no BER, and its bound belongs with the interval.
+
+    `brief` leaves the bits out.
+    """
     if rate.ber is None:
         return "-"
-    return f"{rate.ber:.{digits}e}" if rate.bit_errors else f"< {rate.ber_ci[1]:.1e}"
+    if rate.bit_errors:
+        return f"{rate.ber:.{digits}e}"
+    return "no errors" if brief else f"no errors in {count_text(rate.bits)} bits"
+
+
+def count_text(count: float) -> str:
+    """Rounded down to two digits or more, as in "6.5 M"."""
+    for size, prefix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if count >= size:
+            return (
+                f"{count // size:.0f} {prefix}"
+                if count >= 10 * size
+                else f"{10 * count // size / 10:.1f} {prefix}"
+            )
+    return f"{count:.0f}"
+
+
+def floor_of(rate: ErrorRate) -> float:
+    """Where a plot marks a point without errors: below any BER that so many bits can show."""
+    return 0.5 / rate.bits
 
 
 def interval_text(rate: ErrorRate) -> str:

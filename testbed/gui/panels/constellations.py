@@ -86,4 +86,7 @@ class Constellations(QWidget):
                 times = round(max(ratio, 1 / ratio), 1)
                 words = f"{times}\u00d7 {'fewer' if ratio > 1 else 'more'} errors than"
                 remark = f"{words if times > 1 else 'as many errors as'} {title(first)}"
-            self.headings[name].say(f"BER {ber_text(rate, 1)}", remark)
+            self.headings[name].say(
+                f"BER {ber_text(rate, 1)}" if rate.bit_errors else "",
+                remark if rate.bit_errors else ber_text(rate),
+            )

@@ -11,7 +11,7 @@ from PyQt5.QtWidgets import QGridLayout, QHeaderView, QTableWidget, QTableWidget
 
 from testbed.gui.logbook import HISTORY_S, Logbook
 from testbed.gui.theme import Theme, new_plot, tint
-from testbed.report.formats import ber_text, interval_text, number_text
+from testbed.report.formats import ber_text, floor_of, interval_text, number_text
 from testbed.report.palette import look, title
 from testbed.sweep.results import trace
 
@@ -65,8 +65,8 @@ class ErrorRates(QWidget):
         self.disturbed = pg.BarGraphItem(x0=[], x1=[], y0=0, height=[], pen=pg.mkPen(None), brush="#F2C14E40")
         self.against_ebn0 = _log_plot("BER against Eb/N0", "measured Eb/N0 (dB)")
         self.against_ebn0.setToolTip(
-            "One point for each level that you try, with its 95% interval. A hollow triangle is an upper "
-            "bound. After a sweep with injected fading, thin lines show the symbol-level curves."
+            "One point for each level that you try, with its 95% interval. A hollow triangle had no "
+            "errors. After a sweep with injected fading, thin lines show the symbol-level curves."
         )
         self.table = QTableWidget(0, len(_COLUMNS))
         self._set_up_table()
@@ -141,9 +141,14 @@ class ErrorRates(QWidget):
             texts = ["-"] * (len(_COLUMNS) - 1)
             if result:
                 rate, spent = result.detectors[name], result.timing.detector_ns_per_vector[name]
-                texts = [f"{rate.bits:,}", f"{rate.bit_errors:,}", ber_text(rate), interval_text(rate)]
+                texts = [
+                    f"{rate.bits:,}",
+                    f"{rate.bit_errors:,}",
+                    ber_text(rate, brief=True),
+                    interval_text(rate),
+                ]
                 texts += [number_text(rate.fer, "", 3), number_text(spent if rate.bits else None, "", 0)]
-                texts.append(ber_text(result.undisturbed[name]) if result.undisturbed else "-")
+                texts.append(ber_text(result.undisturbed[name], brief=True) if result.undisturbed else "-")
             for cell, text in zip(cells[1:], texts, strict=True):
                 cell.setText(text)
 
@@ -165,19 +170,21 @@ class ErrorRates(QWidget):
     def draw_curve(self, logbook: Logbook) -> None:
         levels, decades = [], []
         for name, items in self._items.items():
-            points = np.array([(x, r.ber or 0, *r.ber_ci) for x, r in logbook.curve(name)]).reshape(-1, 4)
-            (x, ber, low, high), bounds = points[points[:, 1] > 0].T, points[points[:, 1] == 0]
+            points = np.array(
+                [(x, r.ber or 0, *r.ber_ci, floor_of(r)) for x, r in logbook.curve(name) if r.bits]
+            ).reshape(-1, 5)
+            (x, ber, low, high, _), bounds = points[points[:, 1] > 0].T, points[points[:, 1] == 0]
             for key in ("line", "points"):
                 items[key].setData(x=x, y=np.log10(ber))
             items["bars"].setData(np.repeat(x, 2), np.log10(np.c_[np.maximum(low, 1e-12), high]).ravel())
-            items["bounds"].setData(x=bounds[:, 0], y=np.log10(bounds[:, 3]))
+            items["bounds"].setData(x=bounds[:, 0], y=np.log10(bounds[:, 4]))
             known = logbook.reference and name in logbook.reference[0].detectors
             ideal = np.array(
                 [(x, r.ber) for x, r in trace(logbook.reference if known else (), name) if r.ber]
             ).reshape(-1, 2)
             items["reference"].setData(ideal[:, 0], np.log10(ideal[:, 1]))
             levels += list(points[:, 0])
-            decades += list(np.log10(np.r_[ber, bounds[:, 3]]))
+            decades += list(np.log10(np.r_[ber, bounds[:, 4]]))
         low_db, high_db = min(levels, default=10), max(levels, default=10)
         self.against_ebn0.setXRange(
             min(5 * math.floor(low_db / 5 + 0.1), 0), 5 * math.ceil(high_db / 5 + 0.1), padding=0.03
