@@ -85,7 +85,7 @@ def _list(path: Path, stack: ExitStack) -> Iterator[Variable]:
     with path.open("rb") as file:
         start = file.read(128)
     if start.startswith(np.lib.format.MAGIC_PREFIX):
-        yield from _npy("", partial(path.open, "rb"))
+        yield from _npy("", lambda: path.open("rb"))
     elif start.startswith(b"PK"):
         archive = stack.enter_context(zipfile.ZipFile(path))
         for member in archive.namelist():

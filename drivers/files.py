@@ -54,6 +54,10 @@ def parse_json(text: str, path: Path) -> Any:
             f"{path}, line {error.lineno}, is not valid JSON: {error.msg}. Mend that line, or restore the "
             "file."
         ) from None
+    except ValueError:
+        raise InputError(
+            f"{path} holds a number that is far too long. Check that it is the right file."
+        ) from None
     except RecursionError:
         raise InputError(f"{path} is nested too deeply. Check that it is the right file.") from None
 

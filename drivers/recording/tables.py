@@ -1,6 +1,5 @@
 """Captures that are read whole: .npz, MATLAB, HDF5, stacks of buffers, WAV and CSV."""
 
-import csv
 import io
 import re
 import struct
@@ -13,16 +12,12 @@ import numpy as np
 
 from drivers import arrays
 from drivers.errors import InputError
-from drivers.files import read_text
 from drivers.recording.streams import MAX_CHANNELS, Segment, Stream
+from drivers.recording.text import read_columns
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-_MOST_TEXT_BYTES = 2**28
 #: A shorter axis counts antennas or buffers, and a shorter array holds settings.
 _FEWEST_SAMPLES = 64
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?(?:nan|inf)"
-_CELL = re.compile(rf"\(?(?:{_NUMBER})(?:(?:{_NUMBER})?[ij])?\)?", re.IGNORECASE)
-_SIGNS = str.maketrans("\u2212\u2013\u00a0\u202f", "--  ", "\u200b\ufeff")
 
 
 def open_arrays(path: Path, variable: str | None) -> Stream:
@@ -85,59 +80,7 @@ def open_wav(path: Path) -> Stream:
 
 
 def open_text(path: Path) -> Stream:
-    """A row for each instant, with I and Q of each antenna or with complex numbers.
-
-    Headings are passed over.
-    """
-    lines = read_text(path, _MOST_TEXT_BYTES).translate(_SIGNS).split("\n")
-    middle = next((line for line in lines[len(lines) // 2 :] if re.search(r"\d", line)), "")
-    delimiter = next((mark for mark in ";\t|," if mark in middle), " ")
-    rows: list[list[str]] = []
-    for number, line in enumerate(lines, 1):
-        if not (cells := _cells(line, delimiter)) or cells[0].startswith(("#", "%")):
-            continue
-        numeric = all(map(_CELL.fullmatch, cells))
-        if numeric and (not rows or len(cells) == len(rows[0])):
-            rows.append(cells)
-        elif len(rows) < 2:  # all before the table is heading
-            rows = [cells] if numeric else []
-        elif any(re.search(r"\d", rest) for rest in lines[number : number + 50]):  # or else a footer
-            raise InputError(
-                f"{path}, line {number}, is not {len(rows[0])} numbers as the lines before it are: "
-                f"{line.strip()[:60]!r}. Mend or remove it."
-            )
-    if not rows:
-        raise InputError(f"{path} holds no rows of numbers. Save I and Q of each antenna as columns.")
-    return _stream(path, _columns(rows, path)[None])
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    if '"' in line:
-        cells = next(csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True))
-    else:
-        cells = line.split(None if delimiter == " " else delimiter)
-    cells = [cell.replace(" ", "").strip("\t'").replace(",", ".") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells[next((index for index, cell in enumerate(cells) if cell), 0) :]
-
-
-def _columns(rows: list[list[str]], path: Path) -> np.ndarray:
-    """(samples, antennas). A first column that only rises is the index or the time."""
-    try:
-        table: np.ndarray = np.array(rows, float)
-    except ValueError:
-        try:
-            table = np.array([[complex(re.sub(r"(?i)i(?!nf)", "j", cell)) for cell in row] for row in rows])
-        except ValueError:
-            raise InputError(f"{path} holds a value that is no number. Save I and Q as columns.") from None
-    while table.shape[1] > 1 and len(table) > 2 and (np.diff(table[:, 0].real) > 0).all():
-        table = table[:, 1:]
-    if table.dtype.kind == "c":
-        return table
-    if table.shape[1] % 2:
-        raise InputError(f"{path} has {table.shape[1]} columns of samples. Save I and Q of each antenna.")
-    return np.ascontiguousarray(table).view(complex)
+    return _stream(path, read_columns(path)[None])
 
 
 def _stream(path: Path, buffers: np.ndarray, fields: dict[str, Any] | None = None) -> Stream:
