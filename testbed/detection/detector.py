@@ -42,6 +42,10 @@ class Detector:
     def __repr__(self) -> str:
         return f"make_detector({self.name!r}, {self.constellation.name!r})"
 
+    def is_compiled(self) -> bool:
+        """Whether it has a kernel, which its first call compiles or loads."""
+        return self._rule.kernel is not None
+
     def estimate(
         self, y: ArrayLike, h: ArrayLike, n0: ArrayLike, *, threads: int | None = None
     ) -> np.ndarray:

@@ -1,10 +1,13 @@
-"""Users' own detectors, named as `module:name` or by an entry point."""
+"""Users' own detectors, passed as objects or named as `module:name` or by an entry point."""
 
+import inspect
 import pkgutil
 import sys
+from collections.abc import Callable
+from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,26 +25,65 @@ def installed() -> dict[str, str]:
     return {point.name: point.value for point in entry_points(group=ENTRY_POINT_GROUP)}
 
 
+def load(target: str) -> Any:
+    """The object behind "module:name"."""
+    if "" not in sys.path and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        return pkgutil.resolve_name(target)
+    except Exception as error:
+        raise InputError(
+            f"Cannot load the detector {target!r}: {type(error).__name__}: {error}. Its module must be "
+            "in the current folder, on PYTHONPATH or installed."
+        ) from error
+
+
+def usual_name(detector: Any) -> str:
+    """What a detector is called in results, unless the user names it."""
+    if isinstance(detector, Detector):
+        return detector.name
+    if isinstance(detector, partial):
+        return usual_name(detector.func)
+    if not (callable(detector) or hasattr(detector, "estimate")):
+        raise InputError(
+            f"{str(detector)[:80]!r} is no detector. Pass a name, a function f(y, h, n0, constellation), or "
+            f"an object with estimate(y, h, n0)."
+        )
+    if not hasattr(detector, "__qualname__"):
+        return type(detector).__name__
+    if "<" in detector.__qualname__:  # a lambda or a closure
+        return str(detector.__name__).strip("<>")
+    return f"{detector.__module__}:{detector.__qualname__}"
+
+
+def _with_constellation(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of (y, h, n0) alone is taken too."""
+    try:
+        inspect.signature(function).bind(None, None, None, None)
+    except TypeError:
+        return lambda y, h, n0, constellation: function(y, h, n0)
+    except ValueError:  # it has no signature
+        pass
+    return function
+
+
 class PluginDetector(Detector):
-    """Wraps `function(y, h, n0, constellation)`, or a class whose `cls(constellation)` has `estimate`.
+    """Wraps a function, an object with `estimate(y, h, n0)`, or a class whose `cls(constellation)` is one.
 
     It is handed flat arrays, y (n, n_rx), h (n, n_rx, n_tx) and n0 (n,), and returns X-hat (n, n_tx).
     """
 
-    def __init__(self, name: str, target: str, constellation: Constellation) -> None:
-        if "" not in sys.path and str(Path.cwd()) not in sys.path:
-            sys.path.append(str(Path.cwd()))
-        try:
-            loaded: Any = pkgutil.resolve_name(target)
-            if hasattr(loaded, "estimate"):
-                instance = loaded(constellation)
-                loaded = lambda y, h, n0, _: instance.estimate(y, h, n0)  # noqa: E731
-        except Exception as error:
-            raise InputError(
-                f"Cannot load the detector {target!r}: {type(error).__name__}: {error}. Its module must be "
-                "in the current folder, on PYTHONPATH or installed."
-            ) from error
-        super().__init__(name, constellation, loaded)
+    def __init__(self, name: str, supplied: Any, constellation: Constellation) -> None:
+        if isinstance(supplied, type) and hasattr(supplied, "estimate"):
+            try:
+                supplied = cast(Any, supplied)(constellation)
+            except Exception as error:
+                raise InputError(
+                    f"Cannot load the detector {name!r}: {type(error).__name__}: {error}. A class is called "
+                    "with the constellation alone, so pass an instance if it needs more."
+                ) from error
+        self._supplied = supplied
+        super().__init__(name, constellation, _with_constellation(getattr(supplied, "estimate", supplied)))
 
     def _run(self, batch: Batch, decide: bool, threads: int | None) -> np.ndarray:
         batch.require_finite()

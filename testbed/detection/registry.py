@@ -1,6 +1,9 @@
 """Detector names, and `make_detector`."""
 
 import re
+from typing import Any
+
+import numpy as np
 
 from drivers.errors import InputError
 from testbed.detection import generalized, linear, plugins, search
@@ -70,4 +73,28 @@ def make_detector(name: str, modulation: str) -> Detector:
         name = _SHORT_NAMES[name].format(shape=shape)
     if name in _RULES:
         return Detector(name, constellation, _RULES[name])
-    return plugins.PluginDetector(name, name if ":" in name else plugins.installed()[name], constellation)
+    return plugins.PluginDetector(name, plugins.load(plugins.installed().get(name, name)), constellation)
+
+
+def detector_for(name: str, given: Any, modulation: str) -> Detector:
+    """The detector that results call `name`. `given` is a detector's name, or the user's own object."""
+    if isinstance(given, str):
+        return make_detector(given, modulation)
+    constellation = make_constellation(modulation)
+    if not isinstance(given, Detector):
+        return plugins.PluginDetector(name, given, constellation)
+    own = given.constellation.points
+    if own.shape != constellation.points.shape or not np.allclose(own, constellation.points):
+        raise InputError(
+            f"The detector {name!r} is for {given.constellation.name}, but the experiment sends "
+            f"{constellation.name}. Make it for that, or change `modulation`."
+        )
+    return given
+
+
+def users_own(given: Any) -> Any:
+    """The object behind a detector that is not built in, or else None."""
+    if not isinstance(given, str):
+        return given
+    name = detector_name(given)
+    return None if name in BUILT_IN else plugins.load(plugins.installed().get(name, name))

@@ -7,7 +7,7 @@ import numpy as np
 
 from drivers.radio import Capture
 from testbed.detection.detector import Detector
-from testbed.detection.registry import make_detector
+from testbed.detection.registry import detector_for
 from testbed.link.sources.source import Snapshot, Source
 from testbed.modem.modem import Reception
 from testbed.modem.robust.receiver import Search
@@ -19,7 +19,10 @@ from testbed.settings.experiment import Experiment
 
 def make_detectors(experiment: Experiment) -> dict[str, Detector]:
     """Keyed as the user named them."""
-    return {name: make_detector(name, experiment.modulation) for name in experiment.detectors}
+    return {
+        name: detector_for(name, given, experiment.modulation)
+        for name, given in experiment.named_detectors.items()
+    }
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class Decoder:
         self.detectors = make_detectors(source.experiment)
         # Compile now, so that it does not count as the detectors' time.
         n_rx, block = sum(source.antennas), source.modem.waveform.shape[1]
-        for detector in self.detectors.values():
+        for detector in filter(Detector.is_compiled, self.detectors.values()):
             detector.decide(np.ones((1, block, n_rx), np.complex64), np.eye(n_rx, 2, dtype=np.complex64), 1.0)
 
     def decode(self, snapshot: Snapshot) -> Observation:

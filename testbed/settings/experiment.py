@@ -1,5 +1,6 @@
 """The one settings model behind flags, experiment files, the GUI's controls and recordings."""
 
+import itertools
 import json
 import logging
 import math
@@ -7,14 +8,16 @@ import os
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PrivateAttr, ValidationError, model_validator
 
 from drivers import arrays
 from drivers.channel_files.axes import read_axes
 from drivers.errors import InputError
 from drivers.radio import DEFAULT_CEILING_DB, MUTED_DB, WIDEST, RadioSettings
+from testbed.detection import plugins
 from testbed.detection.constellations import modulation_name
 from testbed.detection.registry import detector_name
 from testbed.modem.frame import FrameFormat
@@ -29,6 +32,7 @@ WAVEFORMS = ("single-carrier", "ofdm")
 RECEIVERS = ("robust", "plain")
 ISM_BAND_HZ = (2400e6, 2483.5e6)
 _WIDEST_BAND_HZ = 1e9
+_MOST_DETECTORS = 64
 FADINGS = ("none", "rayleigh")
 
 
@@ -75,15 +79,32 @@ def _names(value: Any, most: int) -> tuple[str, ...]:
     return tuple(names)
 
 
+class _Labels(tuple[str, ...]):
+    """Names that `_named` has checked, and that need not be those of built-in detectors."""
+
+
 def _detectors(value: Any) -> tuple[str, ...]:
-    items = value if isinstance(value, list | tuple) else [value]
-    spelled = [
-        f"{item.__module__}:{item.__qualname__}" if hasattr(item, "__qualname__") else item for item in items
-    ]
-    names = tuple(dict.fromkeys(_names(spelled, 64)))
-    for name in names:
-        detector_name(name)
-    return names
+    return tuple(value if isinstance(value, _Labels) else _named(value))
+
+
+def _named(value: Any) -> dict[str, Any]:
+    """{name in the results: the detector's own name, or the user's object}."""
+    named: dict[str, Any] = {}
+    if isinstance(value, Mapping):
+        named = {str(name).strip(): given for name, given in value.items()}
+    else:
+        for item in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(item, str | int | float):
+                named |= {name: name for name in re.split(r"\s*[,;]\s*", str(item).strip()) if name}
+            elif not any(item is other for other in named.values()):
+                usual = plugins.usual_name(item)
+                names = (usual if n == 1 else f"{usual} {n}" for n in itertools.count(1))
+                named[next(name for name in names if name not in named)] = item
+    if not 1 <= len(named) <= _MOST_DETECTORS or "" in named:
+        raise InputError(f"Give 1 to {_MOST_DETECTORS} names, not {len(named)}.")
+    for given in named.values():
+        (detector_name if isinstance(given, str) else plugins.usual_name)(given)
+    return named
 
 
 def _uri(value: Any) -> str:
@@ -186,7 +207,7 @@ class Experiment(BaseModel):
     doppler: Annotated[float, number_in("hz", 0, 1000)] = 0.0
     k_factor: Annotated[float, number_in("db", -30, 60)] = 6.0
     correlation: Annotated[float, number_in("share", 0, 0.999)] = 0.0
-    delay_spread: Annotated[float, number_in("s", 1e-10, 1e-4)] = 100e-9
+    delay_spread: Annotated[float, number_in("delay", 1e-10, 1e-4)] = 100e-9
     subcarriers: Path = None
     channel_axes: Annotated[str | None, reader(read_axes)] = None
     variable: Annotated[str | None, reader(lambda value: ",".join(_names(value, 16)))] = None
@@ -209,6 +230,9 @@ class Experiment(BaseModel):
     record: Path = None
     out: Path = None
     overwrite: bool = False
+
+    #: The detectors whose names in `detectors` do not say what they are.
+    _supplied: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -235,10 +259,18 @@ class Experiment(BaseModel):
         return self
 
     def __init__(self, /, **settings: Any) -> None:
+        named = {}
+        with suppress(InputError):  # it is reported below, with the other problems
+            if "detectors" in settings:
+                named = _named(settings["detectors"])
+                settings["detectors"] = _Labels(named)
         try:
             super().__init__(**settings)
         except ValidationError as error:
             raise _BadSettings(_problems(error)) from None
+        self._supplied = {
+            name: given for name, given in named.items() if not (isinstance(given, str) and given == name)
+        }
 
     @classmethod
     def read(cls, values: Mapping[str, Any], label: Callable[[str], str] = str) -> Self:
@@ -250,7 +282,18 @@ class Experiment(BaseModel):
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some settings changed."""
-        return self.read(self.model_dump(exclude_unset=True) | changes)
+        return self.read(self.given() | changes)
+
+    def given(self) -> dict[str, Any]:
+        """The settings that were given, as `read` takes them back, with the user's own detectors."""
+        return self.model_dump(exclude_unset=True) | (
+            {"detectors": self.named_detectors} if self._supplied else {}
+        )
+
+    @property
+    def named_detectors(self) -> dict[str, Any]:
+        """For each name in `detectors`, the detector's own name or the user's object."""
+        return {name: self._supplied.get(name, name) for name in self.detectors}
 
     def to_dict(self) -> dict[str, Any]:
         """Every setting that has a value, in the types of JSON. `read` takes it back."""

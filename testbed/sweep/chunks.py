@@ -1,7 +1,8 @@
 """Symbol-level trials, in chunks that depend only on the settings and on their own index."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from drivers.errors import InputError
 from drivers.models.channels import Fading, Matrices
 from testbed.bench.simulation import flat_channel
 from testbed.detection.constellations import make_constellation
-from testbed.detection.registry import make_detector
+from testbed.detection.detector import Detector
+from testbed.detection.plugins import PluginDetector
+from testbed.detection.registry import detector_for
 from testbed.scoring.statistics import Clusters
 from testbed.settings.experiment import Experiment
 from testbed.sweep import kernels
@@ -34,7 +37,8 @@ class Trials:
     """All that a worker needs, also on another machine. Every vector has a channel of its own."""
 
     modulation: str
-    detectors: tuple[str, ...]
+    #: As `Experiment.named_detectors`.
+    detectors: Mapping[str, Any]
     channel: Fading | Matrices
     n_rx: int = 2
     n_tx: int = 2
@@ -55,7 +59,7 @@ class Trials:
         )
         return cls(
             modulation=experiment.modulation,
-            detectors=experiment.detectors,
+            detectors=experiment.named_detectors,
             channel=channel,
             n_rx=n_rx,
             n_tx=n_tx,
@@ -69,24 +73,48 @@ class Trials:
         m = len(make_constellation(self.modulation).points)
         return 2**18 if self.n_tx == 2 else min(max(2**20 // m**self.n_tx, 4), 2**16)
 
+    def prepare(self) -> None:
+        """Compile once for all threads, and refuse a search that is too large.
+
+        Users' detectors are not called.
+        """
+        built_in = {name: d for name, d in self._made().items() if not isinstance(d, PluginDetector)}
+        if built_in:
+            replace(self, detectors=built_in).run(0.0, 0, 1)
+
+    def _made(self) -> dict[str, Detector]:
+        return {name: detector_for(name, given, self.modulation) for name, given in self.detectors.items()}
+
     def run(self, ebn0_db: float, index: int, vectors: int, threads: int = 1) -> Counts:
         """Chunk number `index` of a point. `threads` is how many chunks this process runs at a time."""
-        detectors = {name: make_detector(name, self.modulation) for name in self.detectors}
+        return self.run_in_groups(ebn0_db, index, vectors, threads, groups=1)[0]
+
+    def run_in_groups(
+        self, ebn0_db: float, index: int, vectors: int, threads: int, groups: int
+    ) -> list[Counts]:
+        """The same, dealt out evenly. Each vector lands in the same group whatever the detector."""
+        detectors = self._made()
         bits = self.n_tx * make_constellation(self.modulation).bits_per_symbol
-        counts, count = dict.fromkeys(detectors, Clusters()), kernels.counting(self.n_tx)
+        counts, count = (
+            [dict.fromkeys(detectors, Clusters()) for _ in range(groups)],
+            kernels.counting(self.n_tx),
+        )
         for sent, y, h, n0 in self._draw(ebn0_db, index, vectors):
+            edges = self.n_tx * (np.arange(groups + 1) * len(y) // groups)
             for name, detector in detectors.items():
-                faulty, errors, squares = count(detector.decide(y, h, n0, threads=threads).reshape(-1), sent)
-                n = len(y)
-                counts[name] += Clusters(
-                    count=n,
-                    faulty=faulty,
-                    bits=n * bits,
-                    errors=errors,
-                    bits_squared=n * bits**2,
-                    products=errors * bits,
-                    errors_squared=squares,
-                )
+                decided = detector.decide(y, h, n0, threads=threads).reshape(-1)
+                for group, first, end in zip(counts, edges, edges[1:], strict=False):
+                    faulty, errors, squares = count(decided[first:end], sent[first:end])
+                    n = int(end - first) // self.n_tx
+                    group[name] += Clusters(
+                        count=n,
+                        faulty=faulty,
+                        bits=n * bits,
+                        errors=errors,
+                        bits_squared=n * bits**2,
+                        products=errors * bits,
+                        errors_squared=squares,
+                    )
         return counts
 
     def _draw(

@@ -70,7 +70,7 @@ class Sweep:
             raise InputError("Stepping the TX gain needs a radio. Add `radio`, or step `ebn0`.")
         trials, precision = Trials.of(experiment), None if experiment.vectors else experiment.precision
         grid = (ebn0,) if isinstance(ebn0, float) else ebn0 or _USUAL_GRID_DB
-        trials.run(grid[0], 0, 1)  # compiles once for all workers, and refuses a search that is too large
+        trials.prepare()
         findings = file_findings(experiment, trials.n_rx, trials.n_tx, flat=True)
         self._resume()
         self._n_rx, due = trials.n_rx, time.monotonic() + _CHECKPOINT_S
@@ -118,7 +118,8 @@ class Sweep:
                 watch,
                 lambda share: self._progress((index + share) / count),
             )
-            self._points.append(point)
+            if point.vectors or point.frames_missed or not self._stop.is_set():  # or it never ran
+                self._points.append(point)
             self._checkpoint()
             if failure:
                 raise RadioError(failure)

@@ -3,8 +3,6 @@
 import hashlib
 import json
 import os
-import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +11,11 @@ from pydantic import TypeAdapter, ValidationError
 from drivers.errors import InputError
 from drivers.files import make_folder, read_json, refuse_existing, write_json
 from testbed.bench.channel_file import measured_channel, names_a_file
-from testbed.detection import plugins
+from testbed.detection.registry import users_own
 from testbed.findings import Code, Finding
 from testbed.settings.experiment import Experiment
 from testbed.settings.interferers import describe
+from testbed.sweep.digest import contents
 from testbed.sweep.results import FORMAT, FORMAT_VERSION, SweepResult
 
 _MOST_BYTES = 2**27
@@ -26,7 +25,7 @@ _INCIDENTAL = {"workers", "scheduler", "out", "overwrite", "target_ber", "reconn
 
 
 def fingerprint(experiment: Experiment) -> str:
-    """A digest of all that decides the counts: settings, and the files and loaded plug-ins that they name.
+    """A digest of all that decides the counts: settings, the files that they name, and users' detectors.
 
     Settings at their default are left out, so that one added later does not change it.
     """
@@ -35,11 +34,12 @@ def fingerprint(experiment: Experiment) -> str:
         Path(name) for name in (experiment.channel, experiment.calibration, experiment.subcarriers) if name
     ]
     files += [Path(describe(text).kind) for text in experiment.interferer or ()]
-    for name in experiment.detectors:
-        module, colon, _ = plugins.installed().get(name, name).partition(":")
-        if colon and (source := getattr(sys.modules.get(module), "__file__", None)):
-            files.append(Path(source))
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    for name, given in experiment.named_detectors.items():
+        if (own := users_own(given)) is not None:
+            digest.update(b"".join(contents(own)))
+        elif given != name:
+            digest.update(given.encode())
     if names_a_file(experiment.channel) and (not experiment.radio or experiment.simulated):
         n_rx = experiment.n_rx or max(experiment.n_tx, 2 * len(experiment.uris))
         found = measured_channel(experiment, n_rx, experiment.n_tx, flat=not experiment.radio)
@@ -103,11 +103,6 @@ def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepRe
     derived = [folder / f"sweep.{kind}" for kind in ("csv", "png", "pdf")]
     if experiment.overwrite or not (folder / "sweep.json").exists():
         refuse_existing(derived, experiment.overwrite)
-        with suppress(
-            InputError
-        ):  # going on gives the same counts as starting again, unless a radio is in it
-            stored = load_sweep(folder)
-            return None if stored.complete or stored.fingerprint != digest or experiment.radio else stored
         return None
     advice = "Choose another `out`, or pass `overwrite=True` to start again."
     try:
@@ -119,7 +114,7 @@ def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepRe
         changed = sorted(
             k for k in {*now, *stored.settings} - _INCIDENTAL if now.get(k) != stored.settings.get(k)
         )
-        what = ", ".join(changed) or "the content of a file that they name"
+        what = ", ".join(changed) or "a detector of your own, or a file that they name, has changed"
         raise InputError(f"{folder} holds a sweep with other settings ({what}). {advice}")
     return stored
 

@@ -102,7 +102,7 @@ def reference(
 ) -> tuple[SweepPoint, ...]:
     """Injected fading at symbol level. Further receivers on cables add gain, but no diversity."""
     gain_db = 10 * math.log10(n_rx / 2)
-    trials = Trials(experiment.modulation, experiment.detectors, Fading(2, 2), seed=experiment.seed)
+    trials = Trials(experiment.modulation, experiment.named_detectors, Fading(2, 2), seed=experiment.seed)
     grid = range(2 * math.floor(min(span_db) / 2) - 2, math.ceil(max(span_db)) + 3, 2)
     tallies = [Tally.fresh(trials, db + gain_db, _REFERENCE_CAP, _REFERENCE_PRECISION) for db in grid]
     with engines.local(trials, experiment.workers) as engine:

@@ -242,6 +242,7 @@ def test_findings_are_stored_and_those_of_release_1_0_get_their_codes(tmp_path):
         channel="splitter",
         fading="rayleigh",
         ebn0="-30, 9",
+        rx_gain=20,
         frames=16,
         detectors="mld",
         out=tmp_path,

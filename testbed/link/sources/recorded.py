@@ -39,7 +39,14 @@ class RecordedSource:
         _require_one_run(files.streams)
         self._files, self.antennas, self.recording = files, files.antennas, files.name
         stored = {key.removeprefix(f"{NAMESPACE}:"): value for key, value in files.streams[0].fields.items()}
-        self._restore(stored, asked.model_dump(include=_CHANGEABLE, exclude_unset=True, exclude_none=True))
+        self._restore(
+            stored,
+            {
+                name: value
+                for name, value in asked.given().items()
+                if name in _CHANGEABLE and value is not None
+            },
+        )
         chosen = stored.get("choices")
         names = ("frequency", "waveform") if isinstance(chosen, dict) else ()
         self.choices: dict[str, Any] = {

@@ -1,0 +1,105 @@
+"""Users' detectors as objects, as a notebook has them."""
+
+from functools import partial
+from threading import Event
+
+import numpy as np
+import pytest
+
+from testbed import InputError, load_sweep, make_detector, replay, run_link, run_sweep
+
+SWEEP = {"ebn0": 10, "vectors": 2000}
+CELL = """
+import numpy as np
+def helper(h):
+    return np.linalg.pinv(h) * {gain}
+def mine(y, h, n0, constellation):
+    return (helper(h) @ y[..., None])[..., 0]
+"""
+
+
+def notebook(gain, names=None):
+    exec(CELL.format(gain=gain), names := {"__name__": "__main__"} if names is None else names)
+    return names["mine"]
+
+
+def zf(y, h, n0, constellation=None, gain=1):
+    return gain * (np.linalg.pinv(h) @ y[..., None])[..., 0]
+
+
+class Model:
+    def __init__(self):
+        self.gain, self.calls = np.ones(1), []
+
+    def estimate(self, y, h, n0):
+        self.calls.append(len(y))
+        return zf(y, h, n0) * self.gain
+
+
+def test_every_kind_of_object_is_taken():
+    objects = [
+        lambda y, h, n0: zf(y, h, n0),
+        lambda y, h, n0, c: zf(y, h, n0),
+        partial(zf, gain=2),
+        Model(),
+        Model().estimate,
+        make_detector("mmse-unbiased", "8psk"),
+    ]
+    rates = run_sweep(detectors=[*objects, "zf", "mmse"], **SWEEP).points[0].detectors
+    assert list(rates)[:2] == ["lambda", "lambda 2"] and len(rates) == 8
+    assert [rate.bit_errors for rate in rates.values()][:6] == pytest.approx(
+        [rates["zf"].bit_errors] * 5 + [rates["mmse"].bit_errors], abs=1
+    )
+
+
+def test_a_dict_names_them_in_links_and_replays(tmp_path):
+    named = {"mine": Model(), "best": "mld"}
+    live = run_link(detectors=named, frames=8, record=tmp_path / "r")
+    assert list(live.detectors) == ["mine", "best"] and sum(named["mine"].calls) == 8 * 1024  # and no warm-up
+    assert replay(tmp_path / "r", detectors=named).detectors == live.detectors
+
+
+def test_the_object_runs_and_not_a_later_one_of_its_name():
+    rates = run_sweep(detectors=[notebook(1), notebook(-1), "zf"], **SWEEP).points[0].detectors
+    old, new, built_in = (rate.ber for rate in rates.values())
+    assert old == built_in < 0.1 and new > 0.5
+
+
+def test_stored_counts_of_another_version_are_never_used(tmp_path):
+    first = run_sweep(detectors=[notebook(1)], out=tmp_path / "a", **SWEEP)
+    assert run_sweep(detectors=[notebook(1)], out=tmp_path / "a", **SWEEP) == first
+    with pytest.raises(InputError, match="a detector of your own"):
+        run_sweep(detectors=[notebook(-1)], out=tmp_path / "a", **SWEEP)
+    run_sweep(detectors={"model": (model := Model())}, out=tmp_path / "b", **SWEEP)
+    model.gain[0], model.calls = -1, []
+    with pytest.raises(InputError, match="a detector of your own"):
+        run_sweep(detectors={"model": model}, out=tmp_path / "b", **SWEEP)
+
+
+def test_overwrite_starts_again(tmp_path):
+    sweep, stop, seen = {"ebn0": 10, "vectors": 2**21, "out": tmp_path, "workers": 1}, Event(), []
+
+    def counted(y, h, n0):
+        counted.vectors += len(y)
+        return y
+
+    counted.vectors = 0
+    run_sweep(detectors=[counted], stop=stop, on_progress=lambda share: share and stop.set(), **sweep)
+    assert not load_sweep(tmp_path).complete
+    counted.vectors = 0
+    run_sweep(detectors=[counted], overwrite=True, on_progress=seen.append, **sweep)
+    assert counted.vectors == 2**21
+
+
+def test_a_point_that_never_ran_is_not_shown():
+    stop = Event()
+    stop.set()
+    assert not run_sweep(radio="sim", stop=stop).points
+
+
+@pytest.mark.parametrize(
+    ("given", "message"), [(np.ones(3), "is no detector"), (make_detector("zf", "qpsk"), "is for qpsk")]
+)
+def test_what_is_refused(given, message):
+    with pytest.raises(InputError, match=message):
+        run_sweep(detectors=[given], **SWEEP)
