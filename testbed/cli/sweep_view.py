@@ -84,7 +84,7 @@ def show_sweep(experiment: Experiment, as_json: bool) -> None:
 
 
 def show_paper(experiment: Experiment, quick: bool, as_json: bool) -> None:
-    from testbed.paper.claims import measured_text
+    from testbed.paper.claims import Verdict, measured_text
     from testbed.paper.run import reproduce
 
     folder = Path(experiment.out or ("results/paper-quick" if quick else "results/paper"))
@@ -99,7 +99,7 @@ def show_paper(experiment: Experiment, quick: bool, as_json: bool) -> None:
             claim.source,
             claim.claim,
             measured_text(claim),
-            Text(claim.verdict, "" if claim.reproduced else "yellow"),
+            Text(claim.verdict, "" if claim.verdict is Verdict.REPRODUCED else "yellow"),
         )
     if as_json:
         print_json(summary)

@@ -1,10 +1,15 @@
 """Each claim of the paper's section V, beside what was measured."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from enum import StrEnum
+from typing import Any
 
-from testbed.paper.curves import TARGET_BER, Case
+import numpy as np
+from scipy.special import stdtrit
+
+from testbed.paper.curves import GROUPS, TARGET_BER, Case, Measured
 from testbed.sweep.results import Trace, crossing
 
 Curves = dict[Case, Trace]
@@ -14,14 +19,22 @@ Timings = dict[str, dict[str, float]]
 TOLERANCE_DB = 0.25
 #: "Significantly" faster is taken as at least this ratio.
 SIGNIFICANT = 1.25
+#: A ratio of two times moves by about this share from one run to the next.
+TIMING_ERROR = 0.1
 _PSK = (("Fig. 2", "qpsk"), ("Fig. 3", "8psk"), ("Fig. 4", "16psk"))
+
+
+class Verdict(StrEnum):
+    REPRODUCED = "reproduced"
+    NOT_REPRODUCED = "not reproduced"
+    TOO_CLOSE = "too close to call"
 
 
 @dataclass(frozen=True)
 class Claim:
-    """It is `reproduced` if `measured` lies in `accepted`, where None is an open end.
+    """The paper's claim holds if the true value lies in `accepted`, where None is an open end.
 
-    `uncertainty` is the half width of a 95% interval, where one is known.
+    `uncertainty` is the half width of the 95% interval around `measured`.
     """
 
     source: str
@@ -30,17 +43,21 @@ class Claim:
     measured: float | None
     uncertainty: float | None
     unit: str
-    reproduced: bool
 
     @property
-    def verdict(self) -> str:
-        margins = [
-            abs(end - self.measured) for end in self.accepted if end is not None and self.measured is not None
-        ]
-        close = min(margins, default=math.inf) < (self.uncertainty or 0)
-        return ("reproduced" if self.reproduced else "NOT reproduced") + (
-            ", but too close to call" if close else ""
-        )
+    def verdict(self) -> Verdict:
+        """It takes the whole interval on one side to decide."""
+        if self.measured is None or self.uncertainty is None:
+            return Verdict.TOO_CLOSE
+        low = -math.inf if self.accepted[0] is None else self.accepted[0]
+        high = math.inf if self.accepted[1] is None else self.accepted[1]
+        if low <= self.measured - self.uncertainty and self.measured + self.uncertainty <= high:
+            return Verdict.REPRODUCED
+        outside = self.measured + self.uncertainty < low or self.measured - self.uncertainty > high
+        return Verdict.NOT_REPRODUCED if outside else Verdict.TOO_CLOSE
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"reproduced": self.verdict is Verdict.REPRODUCED, "verdict": str(self.verdict)}
 
 
 def needed_db(curve: Trace) -> tuple[float, float]:
@@ -52,6 +69,38 @@ def needed_db(curve: Trace) -> tuple[float, float]:
     )
 
 
+def estimate(statistic: Callable[..., float], *curves: Measured) -> tuple[float, float]:
+    """A statistic of the curves, and the half width of its 95% interval.
+
+    Curves share their draws, so their errors partly cancel. The jackknife allows for that: it leaves the same
+    group of draws out of all. Curves without groups are taken as independent.
+    """
+    value = statistic(*(curve.points for curve in curves))
+    if all(curve.errors for curve in curves):
+        values = [statistic(*(curve.without_group(group) for curve in curves)) for group in range(GROUPS)]
+        return value, float(stdtrit(GROUPS - 1, 0.975) * np.sqrt((GROUPS - 1) * np.var(values)))
+    shifts = []
+    for index, curve in enumerate(curves):
+        traces = [other.points for other in curves]
+        traces[index] = [(x, replace(rate, ber=rate.ber_ci[0])) for x, rate in curve.points]
+        shifts.append(statistic(*traces) - value)
+    return value, math.hypot(*shifts)
+
+
+def always_better(better: Measured, worse: Measured) -> tuple[float, float]:
+    """How many times more errors `worse` makes, at the point where that is least certain to be above 1."""
+
+    def ratio_at(index: int) -> Callable[[Trace, Trace], float]:
+        return lambda a, b: (b[index][1].ber or 0.0) / (a[index][1].ber or math.nan)
+
+    ratios = [
+        estimate(ratio_at(index), better, worse)
+        for index in range(min(len(better.points), len(worse.points)))
+    ]
+    known = [ratio for ratio in ratios if math.isfinite(ratio[1])]
+    return min(known, key=lambda ratio: (ratio[0] - 1) / (ratio[1] + 1e-12), default=(math.nan, math.nan))
+
+
 def _claim(
     source: str,
     text: str,
@@ -61,35 +110,41 @@ def _claim(
     unit: str = "dB",
 ) -> Claim:
     measured, uncertainty = (number if math.isfinite(number) else None for number in value)
-    inside = measured is not None and (low is None or low <= measured) and (high is None or measured <= high)
-    return Claim(source, text, (low, high), measured, uncertainty, unit, inside)
+    return Claim(source, text, (low, high), measured, uncertainty, unit)
 
 
-def _minus(a: tuple[float, float], b: tuple[float, float]) -> tuple[float, float]:
-    return a[0] - b[0], math.hypot(a[1], b[1])
+def _at(curve: Trace, ber: float = TARGET_BER) -> float:
+    """Leaving a group out may lift the last point above the target, and then its slope goes on."""
+    if (found := crossing(curve, ber)) is not None:
+        return found
+    (x0, left), (x1, right) = curve[-2:]
+    if left.ber and right.ber and left.ber > right.ber and ber < right.ber < 1.2 * ber:
+        return x1 + (x1 - x0) * math.log(right.ber / ber) / math.log(left.ber / right.ber)
+    return math.nan
 
 
-def check(curves: Curves, timings: Timings) -> list[Claim]:
+def check(curves: Mapping[Case, Measured], timings: Timings) -> list[Claim]:
     return [*_error_rates(curves), *_times(timings)]
 
 
-def _error_rates(curves: Curves) -> Iterator[Claim]:
+def _error_rates(curves: Mapping[Case, Measured]) -> Iterator[Claim]:
     def gap(modulation: str, worse: str, better: str, n_rx: int = 2) -> tuple[float, float]:
-        return _minus(*(needed_db(curves[Case(modulation, name, n_rx)]) for name in (worse, better)))
+        return estimate(
+            lambda a, b: _at(a) - _at(b), *(curves[Case(modulation, name, n_rx)] for name in (worse, better))
+        )
 
     def near(source: str, text: str, paper_db: float, value: tuple[float, float]) -> Claim:
         return _claim(source, text, paper_db - TOLERANCE_DB, paper_db + TOLERANCE_DB, value)
 
     for figure, name in _PSK:
-        pairs = zip(curves[Case(name, "type1")], curves[Case(name, "type2")], strict=False)
-        behind = sum(first.ber_ci[0] > second.ber_ci[1] for (_, first), (_, second) in pairs)
+        least = always_better(curves[Case(name, "type1")], curves[Case(name, "type2")])
         yield _claim(
             figure,
             f"{name}: Type-I always beats Type-II",
+            1,
             None,
-            0,
-            (behind, math.nan),
-            "points where it loses",
+            least,
+            "times fewer errors, where least certain",
         )
         yield _claim(
             figure, f"{name}: Type-I gains 11 or 12 dB on MMSE", 10.5, 12.5, gap(name, "mmse", "type1")
@@ -103,16 +158,20 @@ def _error_rates(curves: Curves) -> Iterator[Claim]:
     yield _claim(
         "Fig. 6", "16apsk: Type-I beats Type-II, as for PSK", 0, None, gap("16apsk", "type2", "type1")
     )
-    wider = _minus(gap("16apsk", "type1", "mld"), gap("16psk", "type1", "mld"))
+    four = (curves[Case(modulation, name)] for modulation in ("16apsk", "16psk") for name in ("type1", "mld"))
+    wider = estimate(lambda a, b, c, d: _at(a) - _at(b) - _at(c) + _at(d), *four)
     yield _claim("Fig. 6", "16apsk: the gap to MLD is slightly larger than for 16psk", 0, 2, wider)
     yield _claim("Fig. 7", "16qam: Type-I clearly beats Type-II", 1, None, gap("16qam", "type2", "type1"))
-    flatter = _decade_db(curves[Case("16qam", "type1")]) - _decade_db(curves[Case("16psk", "type1")])
+    flatter = estimate(
+        lambda a, b: _decade_db(a) - _decade_db(b),
+        *(curves[Case(name, "type1")] for name in ("16qam", "16psk")),
+    )
     yield _claim(
         "Fig. 7",
         "16qam: Type-I has less diversity than for PSK",
         0,
         None,
-        (flatter, math.nan),
+        flatter,
         "dB more per decade",
     )
     yield near("Fig. 7", "16qam: Type-I gains 3.5 dB on MMSE", 3.5, gap("16qam", "mmse", "type1"))
@@ -134,7 +193,7 @@ def _error_rates(curves: Curves) -> Iterator[Claim]:
 
 def _decade_db(curve: Trace) -> float:
     """What it takes to get from ten times the target BER down to it."""
-    return needed_db(curve)[0] - (crossing(curve, 10 * TARGET_BER) or math.nan)
+    return _at(curve) - _at(curve, 10 * TARGET_BER)
 
 
 def _times(timings: Timings) -> Iterator[Claim]:
@@ -142,7 +201,7 @@ def _times(timings: Timings) -> Iterator[Claim]:
         for name, words in (("type1-ring-max", "Type-I"), ("type2-ring-max", "Type-II")):
             ratio = seconds["mld-exhaustive"] / seconds[name]
             text = f"{modulation}: {words} with max takes significantly less time than exhaustive MLD"
-            yield _claim("Table II", text, SIGNIFICANT, None, (ratio, math.nan), "times as fast")
+            yield _claim("Table II", text, SIGNIFICANT, None, (ratio, TIMING_ERROR * ratio), "times as fast")
 
 
 def measured_text(claim: Claim) -> str:

@@ -15,6 +15,7 @@ from testbed.paper.claims import (
     Claim,
     Curves,
     Timings,
+    Verdict,
     measured_text,
     needed_db,
 )
@@ -33,7 +34,9 @@ _PAPER_SECONDS = {
 }
 _STYLE = """body{font:16px/1.5 system-ui,sans-serif;max-width:68em;margin:2em auto;padding:0 1em;color:#222}
 table{border-collapse:collapse}td,th{padding:.25em .8em;border-bottom:1px solid #ddd;text-align:left}
-img{width:33em;max-width:100%}img.beyond{width:100%}tr.no{background:#fde8dc;font-weight:600}"""
+img{width:33em;max-width:100%}img.beyond{width:100%}tr.no{background:#fde8dc;font-weight:600}
+tr.close{background:#fdf6dc}"""
+_ROW_CLASSES: dict[str, str] = {Verdict.NOT_REPRODUCED: "no", Verdict.TOO_CLOSE: "close"}
 
 
 def draw_figures(folder: Path, curves: Curves, timings: Timings, floor_ber: float) -> None:
@@ -88,7 +91,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = ["<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"]
     for row in rows:
         cells = "".join(f"<td>{escape(cell)}</td>" for cell in row)
-        lines.append(f'<tr class="no">{cells}</tr>' if row[-1].startswith("NOT") else f"<tr>{cells}</tr>")
+        lines.append(f'<tr class="{_ROW_CLASSES.get(row[-1], "")}">{cells}</tr>')
     return "<table>\n" + "\n".join(lines) + "\n</table>"
 
 
@@ -108,6 +111,7 @@ def write_page(folder: Path, curves: Curves, timings: Timings, claims: list[Clai
         for name in timings["qpsk"]
     ]
     ring_db = needed_db(curves[Case("16qam", "type1")])[0] - needed_db(curves[Case("16qam", "type1-ring")])[0]
+    tally = ", ".join(f"{sum(claim.verdict is kind for claim in claims)} {kind}" for kind in Verdict)
     page = f"""<!doctype html>
 <html lang="en"><meta charset="utf-8"><title>Generalized MMSE detection, reproduced</title>
 <style>{_STYLE}</style>
@@ -116,8 +120,9 @@ def write_page(folder: Path, curves: Curves, timings: Timings, claims: list[Clai
 MIMO Signals", 2010. Simulated at symbol level in i.i.d. Rayleigh fading with known H.
 {escape(provenance)}</p>
 <h2>The claims of section V</h2>
-<p>{sum(claim.reproduced for claim in claims)} of {len(claims)} reproduce. Gaps are read at a BER of 1e-4,
-with 95% intervals. A figure reproduces within {TOLERANCE_DB} dB, and "significantly" faster is taken as
+<p>Of {len(claims)}: {tally}. Gaps are read at a BER of 1e-4. Their 95% intervals allow for the draws that
+curves share, and a verdict needs the whole interval on one side.
+A figure reproduces within {TOLERANCE_DB} dB, and "significantly" faster is taken as
 {SIGNIFICANT} times. claims.json gives the range accepted for each.</p>
 {_table(("Source", "The paper says", "Measured", "Verdict"), verdicts)}
 <h2>Figures</h2>

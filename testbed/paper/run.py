@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from concurrent.futures import as_completed
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from threading import Event
 from typing import Any
@@ -16,7 +15,7 @@ from drivers.errors import InputError
 from drivers.files import make_folder, read_json, refuse_existing, write_json
 from testbed.bench.cancel import Cancel
 from testbed.paper import claims, report
-from testbed.paper.curves import CASES, FIGURES, FULL, QUICK, measure
+from testbed.paper.curves import CASES, FIGURES, FULL, QUICK, Case, Measured, measure
 from testbed.paper.timing import table_ii
 from testbed.report.spreadsheet import rate_columns, write_csv
 from testbed.settings.experiment import Experiment
@@ -27,6 +26,7 @@ from testbed.version import __version__, versions_with
 log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _TRACE = TypeAdapter(Trace)
+_GROUPS = TypeAdapter(dict[str, list[list[int]] | None])
 
 
 def reproduce(
@@ -50,17 +50,20 @@ def reproduce(
                 if (curve := job.result()) is None:
                     return None
                 curves[jobs[job]] = curve
-                stored = {case.key: _TRACE.dump_python(curve) for case, curve in curves.items()}
-                write_json(folder / "curves.json", head | {"version": version, "curves": stored})
+                stored = {
+                    "curves": {case.key: _TRACE.dump_python(found.points) for case, found in curves.items()},
+                    "errors_by_group": {case.key: found.errors for case, found in curves.items()},
+                }
+                write_json(folder / "curves.json", head | {"version": version} | stored)
                 progress(len(curves) / (len(CASES) + 1))
         finally:
             cancel.set()
-    curves, timings = {case: curves[case] for case in CASES}, table_ii(5 if quick else 25)
+    traces, timings = {case: curves[case].points for case in CASES}, table_ii(5 if quick else 25)
     checked = claims.check(curves, timings)
-    needs = {case.key: claims.needed_db(curve)[0] for case, curve in curves.items()}
+    needs = {case.key: claims.needed_db(trace)[0] for case, trace in traces.items()}
     summary = head | {
         "version": version,
-        "claims": [asdict(claim) for claim in checked],
+        "claims": [claim.to_dict() for claim in checked],
         "ebn0_db_at_ber_1e-4": {key: None if math.isnan(db) else db for key, db in needs.items()},
         "table_ii_seconds": timings,
     }
@@ -68,19 +71,19 @@ def reproduce(
     rows = [
         {"modulation": case.modulation, "n_rx": case.n_rx, "ebn0_db": ebn0_db}
         | rate_columns(case.detector, rate)
-        for case, curve in curves.items()
-        for ebn0_db, rate in curve
+        for case, trace in traces.items()
+        for ebn0_db, rate in trace
     ]
     write_csv(folder / "curves.csv", rows)
-    report.draw_figures(folder, curves, timings, effort.floor_ber)
+    report.draw_figures(folder, traces, timings, effort.floor_ber)
     provenance = f"mimo-testbed {version}, seed {experiment.seed}."
     if quick:
         provenance += " A quick run, with wide intervals."
-    report.write_page(folder, curves, timings, checked, provenance)
+    report.write_page(folder, traces, timings, checked, provenance)
     return checked, summary
 
 
-def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> tuple[claims.Curves, str]:
+def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> tuple[dict[Case, Measured], str]:
     """The curves to go on from, and the versions of the program that the results will then come from."""
     make_folder(folder)
     file = folder / "curves.json"
@@ -90,8 +93,11 @@ def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> tuple[
             overwrite and len(stored["curves"]) == len(CASES)
         ):
             log.warning("Using the curves that %s already holds.", folder)
+            groups = _GROUPS.validate_python(stored.get("errors_by_group", {}))
             curves = {
-                c: _TRACE.validate_python(stored["curves"][c.key]) for c in CASES if c.key in stored["curves"]
+                case: Measured(_TRACE.validate_python(stored["curves"][case.key]), groups.get(case.key))
+                for case in CASES
+                if case.key in stored["curves"]
             }
             return curves, versions_with(str(stored["version"]))
     if file.exists() and not overwrite:

@@ -3,6 +3,7 @@ import re
 
 import pytest
 
+from testbed.paper.claims import Verdict
 from tests.support import cli, cli_json
 
 #: Eb/N0 at a BER of 1e-4 by an independent program.
@@ -26,6 +27,9 @@ def test_quick_run(tmp_path):
         assert printed["ebn0_db_at_ber_1e-4"][case] == pytest.approx(db, abs=0.6)
     page = (tmp_path / "report.html").read_text()
     assert [source[:10] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image"] * 9
-    assert page.count("NOT reproduced") == sum(not claim["reproduced"] for claim in printed["claims"])
+    for verdict in Verdict:
+        assert page.count(f"<td>{verdict}</td>") == sum(
+            claim["verdict"] == verdict for claim in printed["claims"]
+        )
     assert all(claim["reproduced"] for claim in printed["claims"] if "clearly" in claim["claim"])
     assert "other settings" in cli("paper", "--out", tmp_path, status=2)[1]

@@ -122,4 +122,4 @@ def test_the_papers_curves(tmp_path):
     ((case, curve),) = stored_curves(tmp_path, {"format_version": 1, "seed": 0, "quick": True}, False)[
         0
     ].items()
-    assert case.key == "8psk mld 2x4" and curve[-1][1].ber < 1e-4 < curve[0][1].ber
+    assert case.key == "8psk mld 2x4" and curve.points[-1][1].ber < 1e-4 < curve.points[0][1].ber

@@ -1,0 +1,60 @@
+from threading import Event
+
+import numpy as np
+import pytest
+
+from testbed import ErrorRate
+from testbed.paper.claims import Claim, always_better, estimate
+from testbed.paper.curves import GROUPS, Case, Effort, Measured, measure
+from testbed.sweep.results import crossing
+
+
+@pytest.mark.parametrize(
+    ("accepted", "measured", "uncertainty", "verdict"),
+    [
+        ((0.25, 0.75), 0.5, 0.1, "reproduced"),
+        ((0.25, 0.75), 0.24, 0.40, "too close to call"),
+        ((0.25, 0.75), 0.5, 0.3, "too close to call"),
+        ((0.25, 0.75), 0.1, 0.1, "not reproduced"),
+        ((0.25, 0.75), 1.0, 0.2, "not reproduced"),
+        ((None, 3), 2.8, 0.1, "reproduced"),
+        ((None, 3), 2.95, 0.1, "too close to call"),
+        ((1, None), 0.8, 0.1, "not reproduced"),
+        ((1, None), None, None, "too close to call"),
+        ((1, None), 5, None, "too close to call"),
+    ],
+)
+def test_verdicts(accepted, measured, uncertainty, verdict):
+    claim = Claim("Fig. 2", "", accepted, measured, uncertainty, "dB")
+    assert claim.verdict == verdict and claim.to_dict()["reproduced"] == (verdict == "reproduced")
+
+
+def curve(errors):
+    points = [
+        (2.0 * n, ErrorRate(10**6, int(row.sum()), row.sum() / 10**6, (0, 1))) for n, row in enumerate(errors)
+    ]
+    return Measured(points, errors.tolist())
+
+
+@pytest.mark.parametrize(
+    ("last", "verdict"), [(1.5, "reproduced"), (1.0, "too close to call"), (0.5, "not reproduced")]
+)
+def test_always_better_needs_evidence_at_every_point(last, verdict):
+    rng = np.random.default_rng(0)
+    better, worse = (
+        curve(rng.poisson(np.outer(means, np.ones(GROUPS)))) for means in ([900, 90], [1800, 90 * last])
+    )
+    assert Claim("", "", (1, None), *always_better(better, worse), "").verdict == verdict
+
+
+def test_pairing_narrows_the_interval_and_still_covers():
+    def gap(a, b):
+        return crossing(a, 1e-2) - crossing(b, 1e-2)
+
+    found, effort = [], Effort(5e-3, 1, 1)
+    for seed in range(8):
+        pair = [measure(Case("qpsk", name), effort, seed, Event(), 1) for name in ("type1-max", "type1")]
+        found.append((*estimate(gap, *pair), estimate(gap, *(Measured(c.points) for c in pair))[1]))
+    gaps, paired, unpaired = np.array(found).T
+    assert paired.mean() < unpaired.mean() / 1.5
+    assert 0.4 < 2.13 * gaps.std(ddof=1) / paired.mean() < 1.8
