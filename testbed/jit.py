@@ -5,13 +5,16 @@ import dis
 import hashlib
 import inspect
 import logging
+import pickle
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from types import CodeType
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 # Everything in fastmath except the promise that no value is NaN or infinite: kernels test for those.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy", "nogil": True}
@@ -25,10 +28,26 @@ def kernel(function: Callable[..., Any], variant: str = "") -> Callable[..., Any
     """
     digest = hashlib.sha256(b"".join(_ingredients(function))).hexdigest()[:8]
     function.__qualname__ = f"{function.__name__}_{variant}_{digest}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither the installation nor the user's cache folder is writable
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # neither the installation nor the user's cache folder is writable
+        compiled._cache = _ForgivingCache(function)
+    return compiled
+
+
+class _ForgivingCache(FunctionCache):
+    """A power cut can leave a cache file empty or torn. The kernel is then compiled and stored again."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling fails in many ways
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):  # it is then compiled at the next start too
+            super().save_overload(signature, data)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -38,6 +38,7 @@ def show_window(
         say(f"Error: {problem}", "red")
         raise typer.Exit(1)
     with stop_on_signals() as stop:
+        display.use_own_qt()
         from testbed.gui.app import Showing, show
 
         seconds = experiment.seconds or (_SCREENSHOT_AFTER_S if screenshot else None)

@@ -4,8 +4,12 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
-_TRIAL = "from PyQt5.QtWidgets import QApplication; QApplication(['trial'])"
+_TRIAL = (
+    "from testbed.doctor.display import use_own_qt; use_own_qt();"
+    "from PyQt5.QtWidgets import QApplication; QApplication(['trial'])"
+)
 NO_DISPLAY = (
     "There is no display. Use 'mimo-testbed run' in the terminal, log in with 'ssh -X', or set "
     "QT_QPA_PLATFORM=offscreen to save a screenshot without one."
@@ -15,6 +19,22 @@ NO_DISPLAY = (
 def has_display() -> bool:
     names = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
     return sys.platform in ("win32", "darwin") or any(os.environ.get(name) for name in names)
+
+
+def use_own_qt() -> None:
+    """Call this before pyqtgraph is imported and before the application is made.
+
+    Other packages point pyqtgraph at another Qt, or Qt at their own plug-ins, as OpenCV does. And PyQt5
+    cannot find its own plug-ins under a folder whose name is not Latin-1.
+    """
+    os.environ["PYQTGRAPH_QT_LIB"] = "PyQt5"
+    import PyQt5
+    from PyQt5.QtCore import QCoreApplication
+
+    if (plugins := Path(PyQt5.__file__).parent / "Qt5" / "plugins").is_dir():  # not so for a system's PyQt5
+        for name in ("QT_QPA_PLATFORM_PLUGIN_PATH", "QT_PLUGIN_PATH"):
+            os.environ.pop(name, None)
+        QCoreApplication.setLibraryPaths([str(plugins)])
 
 
 def qt_problem(platform: str | None = None) -> str | None:

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -48,3 +49,16 @@ def test_a_signal_silences_the_transmitter(pluto, name):
         process, {"SIGINT": 0, "SIGHUP": 129, "SIGKILL": -9}[name]
     )  # its pipes close when the worker ends too
     assert_silent(pluto)
+
+
+def test_it_opens_from_a_chinese_folder_and_beside_other_packages_qt(tmp_path):
+    import PyQt5
+
+    (tmp_path / "\u5b9e\u9a8c").mkdir()
+    shutil.copytree(Path(PyQt5.__file__).parent, tmp_path / "\u5b9e\u9a8c/PyQt5", copy_function=os.symlink)
+    (tmp_path / "cv2").mkdir()
+    (tmp_path / "cv2/libqoffscreen.so").write_text("another package's plug-in")
+    others = {"PYQTGRAPH_QT_LIB": "PyQt6", "QT_QPA_PLATFORM_PLUGIN_PATH": str(tmp_path / "cv2")}
+    environment = HEADLESS | others | {"PYTHONPATH": str(tmp_path / "\u5b9e\u9a8c")}
+    cli("gui", "--seconds", 0.2, "--screenshot", "a.png", cwd=tmp_path / "\u5b9e\u9a8c", env=environment)
+    assert (tmp_path / "\u5b9e\u9a8c/a.png").exists()

@@ -45,3 +45,10 @@ def test_a_change_in_another_folder_recompiles(folder):
     ]:
         (folder / name).write_text((folder / name).read_text().replace(old, new))
         assert run(folder) == (expected, 0)
+
+
+@pytest.mark.parametrize(("suffix", "kept"), [("nbi", 0), ("nbc", 0), ("nbc", 100)])
+def test_a_damaged_cache_is_made_again(folder, suffix, kept):
+    for file in (folder / "cache").rglob(f"*.{suffix}"):
+        file.write_bytes(file.read_bytes()[:kept])
+    assert [run(folder), run(folder)] == [(222, 0), (222, 1)]
