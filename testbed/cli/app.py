@@ -7,15 +7,17 @@ from typing import Annotated, Any
 
 import typer
 
-from testbed.cli.flags import File, Json, experiment_from, with_settings
+from testbed.cli.arguments import as_meant
+from testbed.cli.flags import SWITCH, Command, File, Group, Json, experiment_from, with_settings
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich")
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich", cls=Group)
 _LINK = ("Link", "Radio", "Simulated radio")
 
 
 @app.callback(invoke_without_command=True)
 def start(
-    context: typer.Context, version: bool = typer.Option(False, "--version", help="Print the version.")
+    context: typer.Context,
+    version: bool = typer.Option(False, "--version", metavar=SWITCH, help="Print the version."),
 ) -> None:
     """Compare MIMO detectors on a simulated, virtual, real or recorded radio."""
     if version:
@@ -32,7 +34,7 @@ def start(
             run(frames=2000, fading="rayleigh")
 
 
-@app.command()
+@app.command(cls=Command)
 @with_settings(*_LINK, "Duration", "record", "overwrite")
 def run(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Run a link and show live BER in the terminal."""
@@ -43,7 +45,7 @@ def run(file: File = None, as_json: Json = False, **flags: Any) -> None:
     show_link(lambda update, stop: run_link(experiment, on_update=update, stop=stop), as_json)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_settings(*_LINK, "Duration", "record", "overwrite")
 def gui(
     file: Annotated[
@@ -70,7 +72,7 @@ def gui(
     show_window(experiment_from(file, flags), recording, theme, size, screenshot, as_json)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_settings("Link", "frames", "frequency", "sample_rate", "n_rx", "variable", "calibration")
 def replay(
     files: Annotated[
@@ -101,12 +103,12 @@ def replay(
     )
 
 
-@app.command()
+@app.command(cls=Command)
 @with_settings("Link", "frequency", "sample_rate", "out", "overwrite", without=("detectors", "receiver"))
 def export(
     file: File = None,
     per_antenna: Annotated[
-        bool, typer.Option("--per-antenna", help="One file for each transmitter.")
+        bool, typer.Option("--per-antenna", metavar=SWITCH, help="One file for each transmitter.")
     ] = False,
     as_json: Json = False,
     **flags: Any,
@@ -134,7 +136,7 @@ def export(
         say("Full scale is 1. Multiply by 32767 for pyadi's tx(), which would round these samples to zero.")
 
 
-@app.command()
+@app.command(cls=Command)
 @with_settings("Radio", "Simulated radio", "seed", "out", "overwrite", without=("calibration", "band"))
 def calibrate(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Measure a radio's faults and its bench's channel, for --calibration."""
@@ -143,7 +145,7 @@ def calibrate(file: File = None, as_json: Json = False, **flags: Any) -> None:
     show_calibration(experiment_from(file, flags), as_json)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_settings(
     "radio", "band", "sample_rate", "rx_gain", "seconds", "interferer", "ebn0", "seed", "out", "overwrite"
 )
@@ -154,7 +156,7 @@ def survey(file: File = None, as_json: Json = False, **flags: Any) -> None:
     show_survey(experiment_from(file, flags), as_json)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_settings(*_LINK, "Sweep", "Duration", "out", "overwrite")
 def sweep(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Measure BER curves: at symbol level, or through a radio with --radio."""
@@ -163,11 +165,11 @@ def sweep(file: File = None, as_json: Json = False, **flags: Any) -> None:
     show_sweep(experiment_from(file, flags), as_json)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_settings("seed", "workers", "out", "overwrite")
 def paper(
     quick: Annotated[
-        bool, typer.Option("--quick", help="Stop at a BER of 1e-4, with wider intervals.")
+        bool, typer.Option("--quick", metavar=SWITCH, help="Stop at a BER of 1e-4, with wider intervals.")
     ] = False,
     as_json: Json = False,
     **flags: Any,
@@ -178,11 +180,11 @@ def paper(
     show_paper(experiment_from(None, flags), quick, as_json)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_settings("radio", "tx_radio", "frequency", "sample_rate", "tx_gain", "rx_gain", "tx_ceiling")
 def doctor(
     scan: Annotated[
-        bool, typer.Option("--scan", help="Look for boards on USB and the local network.")
+        bool, typer.Option("--scan", metavar=SWITCH, help="Look for boards on USB and the local network.")
     ] = False,
     as_json: Json = False,
     **flags: Any,
@@ -193,7 +195,7 @@ def doctor(
     show_checks(experiment_from(None, flags), scan, as_json)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_settings("Simulated radio", "seed", without=("ppm", "doppler", "ebn0"))
 def emulate(
     board: Annotated[
@@ -256,7 +258,7 @@ def main() -> None:
 
     show_notices()
     try:
-        app(prog_name="mimo-testbed")
+        app(as_meant(sys.argv[1:]), prog_name="mimo-testbed")
     except Exception as error:
         from drivers.errors import InputError
         from testbed.failures import explain, wants_traceback

@@ -6,26 +6,48 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from testbed.settings.options import OPTIONS, flag, for_the_shell
 
 if TYPE_CHECKING:
     from testbed.settings.experiment import Experiment
 
+#: In place of a switch's value in the help, where typer would show its type.
+SWITCH = " "
 Json = Annotated[
-    bool, typer.Option("--json", help="Print one JSON object on standard output, and nothing else.")
+    bool,
+    typer.Option(
+        "--json", metavar=SWITCH, help="Print one JSON object on standard output, and nothing else."
+    ),
 ]
 File = Annotated[
     Path | None, typer.Argument(help="An experiment file. Flags override it.", metavar="[FILE.toml]")
 ]
-Command = Callable[..., None]
-_REPEATABLE = ("radio", "interferer")
+Function = Callable[..., None]
+_REPEATABLE = ("radio", "interferer", "detectors")
 
 
-def with_settings(*wanted: str, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
+def _as_switch(option: Any) -> Any:
+    if option:
+        option.metavar = SWITCH
+    return option
+
+
+class Command(TyperCommand):
+    def get_help_option(self, context: Any) -> Any:
+        return _as_switch(super().get_help_option(context))
+
+
+class Group(TyperGroup):
+    def get_help_option(self, context: Any) -> Any:
+        return _as_switch(super().get_help_option(context))
+
+
+def with_settings(*wanted: str, without: tuple[str, ...] = ()) -> Callable[[Function], Function]:
     """Give a command's `**flags` one option for each setting that `wanted` names, singly or by group."""
 
-    def decorate(command: Command) -> Command:
+    def decorate(command: Function) -> Function:
         signature = inspect.signature(command)
         parameters = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
         for group, options in OPTIONS.items():
@@ -35,7 +57,7 @@ def with_settings(*wanted: str, without: tuple[str, ...] = ()) -> Callable[[Comm
                     option = typer.Option(
                         None,
                         flag(name),
-                        metavar=placeholder or None,
+                        metavar=placeholder or SWITCH,
                         help=for_the_shell(text),
                         rich_help_panel=group,
                     )

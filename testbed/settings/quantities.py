@@ -12,6 +12,18 @@ MAX_POINTS = 1000
 
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)(.*)", re.DOTALL)
 _MULTIPLES = {"": 0, "k": 3, "m": 6, "g": 9}
+_SECONDS = {
+    "": 0,
+    "s": 0,
+    "sec": 0,
+    "ms": -3,
+    "us": -6,
+    "u": -6,
+    "\u03bcs": -6,
+    "\u03bc": -6,
+    "ns": -9,
+    "n": -9,
+}
 #: For each kind of quantity: the suffixes it may carry, as powers of ten, and an example.
 _UNITS = {
     "hz": (
@@ -24,7 +36,8 @@ _UNITS = {
     ),
     "db": ({"": 0, "db": 0, "dbc": 0, "dbfs": 0}, "-30 or '-30 dB'"),
     "ppm": ({"": 0, "ppm": 0}, "20 or '20 ppm'"),
-    "s": ({"": 0, "s": 0, "sec": 0, "ms": -3, "us": -6, "\u03bcs": -6, "ns": -9}, "10, '10 s' or '100 ns'"),
+    "s": (_SECONDS, "10, '10 s' or '500 ms'"),
+    "delay": (_SECONDS, "1e-7, '100 ns' or '1 us'"),
     "count": (_MULTIPLES, "1000, 1e6 or 20M"),
     "plain": ({"": 0}, "0.01"),
     "degrees": ({"": 0, "deg": 0, "\u00b0": 0}, "90 or '90 deg'"),
@@ -69,6 +82,14 @@ def levels(value: object) -> float | tuple[float, ...]:
 
 def _steps(text: str) -> tuple[float, ...]:
     parts = [number(part, "db") for part in text.split(":")]
+    if len(parts) == 3:
+        first, second, third = parts
+        in_ours, in_matlabs = (second - first) / (third or math.inf), (third - first) / (second or math.inf)
+        if in_ours < 1 <= in_matlabs and first != second:
+            raise InputError(
+                f"{text!r} looks like MATLAB's order. Here it is start:end:step, so write "
+                f"{first:g}:{third:g}:{second:g}."
+            )
     if len(parts) != 3 or parts[2] == 0 or (parts[1] - parts[0]) * parts[2] < 0:
         raise InputError(f"{text!r} is not a range. Write start:end:step, for example 0:30:3.")
     start, end, step = parts

@@ -90,3 +90,10 @@ def test_an_internal_error_is_our_bug_and_not_bad_input(bug):
         line, capture_output=True, text=True, env=os.environ | {"MIMO_TESTBED_TRACEBACK": "1"}
     )
     assert "in broken" in traced.stderr
+
+
+def test_lists_and_switches_as_people_type_them():
+    out = cli("run", "--frames", 4, "--detectors", "mmse", "type1", "--detectors", "zf", "--json", "true")[0]
+    assert list(json.loads(out)["detectors"]) == ["mmse", "type1", "zf"]
+    assert "bool" not in cli("run", "--help")[0].lower()
+    assert "write 0:20:2" in cli("sweep", "--ebn0", "0:2:20", status=2)[1]

@@ -1,0 +1,42 @@
+"""Reads the command line as people type it, where the parser would take a word for a file's name."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from testbed.settings.options import OPTIONS, flag
+
+_SWITCHES = {flag(name) for group in OPTIONS.values() for name, (value, _) in group.items() if not value}
+_SWITCHES |= {"--json", "--quick", "--scan", "--per-antenna"}
+_ON, _OFF = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
+
+
+def as_meant(arguments: Sequence[str]) -> list[str]:
+    """Takes "--detectors mmse type1" for a list, and "--json true" for the switch.
+
+    >>> as_meant(["run", "--detectors", "mmse", "type1", "--json", "true", "--overwrite=no"])
+    ['run', '--detectors', 'mmse,type1', '--json']
+    """
+    meant: list[str] = []
+    for word in arguments:
+        name, equals, value = word.partition("=")
+        if equals and name in _SWITCHES and value.lower() in _ON + _OFF:
+            meant += [name] * (value.lower() in _ON)
+        elif meant and meant[-1] in _SWITCHES and word.lower() in _ON + _OFF and not Path(word).exists():
+            meant = meant if word.lower() in _ON else meant[:-1]
+        elif meant[-2:-1] == ["--detectors"] and _names_detectors(word):
+            meant[-1] += f",{word}"
+        else:
+            meant.append(word)
+    return meant
+
+
+def _names_detectors(word: str) -> bool:
+    from drivers.errors import InputError
+    from testbed.detection.registry import detector_name
+
+    if word.startswith("-") or Path(word).exists():
+        return False
+    try:
+        return all(detector_name(name) for name in word.split(",") if name)
+    except InputError:
+        return False
