@@ -1,15 +1,15 @@
 """Several boards as one radio."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import astuple
 
 import numpy as np
 
-from drivers.ad936x.board import Ad936x
-from drivers.radio import Capture, Limits, Radio, RadioSettings
+from drivers.ad936x.board import Ad936x, settle_tracking
+from drivers.radio import Capture, Limits, RadioSettings
 
 log = logging.getLogger(__name__)
 
@@ -17,10 +17,12 @@ log = logging.getLogger(__name__)
 class Rig:
     """One board transmits, and any number receive. The transmitter may be one of them."""
 
-    def __init__(self, transmitter: Radio, receivers: Sequence[Radio]) -> None:
+    def __init__(self, transmitter: Ad936x, receivers: Sequence[Ad936x]) -> None:
         self.transmitter, self.receivers = transmitter, tuple(receivers)
         #: Every board once, the transmitter last.
         self.members = (*(radio for radio in receivers if radio is not transmitter), transmitter)
+        #: What a calibration does to all that is sent.
+        self.predistort: Callable[[np.ndarray], np.ndarray] | None = None
         self.sender = transmitter.sender
         self.boards = tuple(board for radio in receivers for board in radio.boards)
 
@@ -39,11 +41,14 @@ class Rig:
 
     def transmit(self, samples: np.ndarray) -> None:
         self.transmitter.transmit(samples)
+        for radio in self.receivers:
+            radio.expect_transient()
 
     def mute(self) -> None:
         self.transmitter.mute()
 
     def capture(self, n: int) -> Capture:
+        settle_tracking(self.transmitter, self.receivers, self.predistort)
         with ThreadPoolExecutor(len(self.receivers), "board") as pool:
             captures = [pool.submit(radio.capture, n) for radio in self.receivers]
         if self.transmitter not in self.receivers:

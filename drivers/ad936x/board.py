@@ -2,23 +2,51 @@
 
 import logging
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from threading import RLock
 
 import numpy as np
 
-from drivers.ad936x.chip import CHAINS, Chip, bypass_fpga_filters
+from drivers.ad936x.chip import Chip, bypass_fpga_filters
 from drivers.ad936x.connection import Connection, Refused, translated
+from drivers.ad936x.leftovers import reset_leftovers
 from drivers.ad936x.silence import guard, silence, unguard
 from drivers.errors import InputError
+from drivers.models.noise import complex_normal
 from drivers.radio import FULL_SCALE, MUTED_DB, Board, Capture, Limits, RadioError, RadioLost, RadioSettings
 
 log = logging.getLogger(__name__)
 #: The analogue filters are this much wider than the sample rate, so that they leave the signal flat.
 _BANDWIDTH = 1.5
 _TOLERANCE_HZ = 50
+_TRANSIENT_S, _TRANSIENT_SAMPLES = 0.005, 2**14
+_SETTLING_S, _STRONGER_DB = 0.05, 6
+
+
+def settle_tracking(
+    transmitter: "Ad936x",
+    receivers: Sequence["Ad936x"],
+    predistort: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> None:
+    """Quadrature tracking takes any signal that is not circular for IQ imbalance, and our frames are not.
+
+    So it runs only on circular noise, at the loop's own level and with its `predistort`ion, and is then held.
+    """
+    if (loop := transmitter.loop) is None or not (waiting := [r for r in receivers if r.unsettled]):
+        return
+    half = complex_normal(np.random.default_rng(0), (len(loop), _TRANSIENT_SAMPLES // 2))
+    # Constant in magnitude, so that it peaks no higher than the loop. The mean of x^2 is exactly zero.
+    noise = np.concatenate([half, 1j * half], axis=1) / np.tile(np.abs(half), 2)
+    noise *= np.sqrt(np.mean(np.abs(loop) ** 2, axis=1, keepdims=True))
+    transmitter.transmit(predistort(noise) if predistort else noise)
+    for receiver in waiting:
+        receiver.settle()
+    transmitter.transmit(loop)
+    for receiver in receivers:
+        receiver.expect_transient()
 
 
 class Ad936x:
@@ -35,6 +63,11 @@ class Ad936x:
         self._tuning: tuple[float, float, float] | None = None
         self._settings = RadioSettings()
         self._changed = True
+        self._just_loaded = False
+        #: Whether the receiver's quadrature tracking has to run again before it is held.
+        self.unsettled = True
+        #: What other programs had left behind when the board was opened.
+        self.leftovers: list[str] = []
         guard(self.close)
         try:
             self.sender = self._connect(Connection(uri))
@@ -51,6 +84,7 @@ class Ad936x:
         """If it fails, the board is left silent."""
         with self._using("taking the settings") as connection:
             loop, self._changed = self._loop, True
+            self.unsettled |= self._needs_settling(settings)
             tx_lo_hz = round(settings.frequency_hz + settings.tx_offset_hz)
             tuning = settings.sample_rate_hz, tx_lo_hz, settings.frequency_hz
             if not self._tuning or tuning[:2] != self._tuning[:2]:
@@ -65,7 +99,7 @@ class Ad936x:
                 raise
             rx_db = round(settings.rx_gain_db)
             for chip in self._chips:
-                for chain in CHAINS:
+                for chain in chip.chains:
                     self._expect("RX gain in dB", rx_db, chip.set_rx_gain(chain, rx_db), 1)
             # The board rounds toward more power, which could pass the ceiling.
             tx_db = math.floor(4 * settings.tx_gain_db) / 4
@@ -90,7 +124,7 @@ class Ad936x:
             raise RadioError(f"{self.uri} is not tuned. Call configure() before transmit().")
         with self._using("loading the samples") as connection:
             connection.play(samples)
-            starting, self._loop = self._loop is None, samples
+            starting, self._loop, self._just_loaded = self._loop is None, samples, True
             if starting:
                 self._set_tx_gain(MUTED_DB)  # whatever happened to it while the LO was off
                 self.transmitting = self._changed = True
@@ -102,11 +136,43 @@ class Ad936x:
             self._silence(connection)
 
     def capture(self, n: int) -> Capture:
+        settle_tracking(self, [self])
         with self._using("capturing") as connection:
-            # After a change, one more buffer gives the chip's calibrations and tracking time to settle.
-            counts = connection.record(n, self._settings.sample_rate_hz, discard=int(self._changed))
-            self._changed = False
+            rate_hz, skip = self._settings.sample_rate_hz, 0
+            if self._just_loaded:  # a board may send a burst or silence first
+                time.sleep(_TRANSIENT_S)
+                skip = max(round(_TRANSIENT_S * rate_hz), _TRANSIENT_SAMPLES)
+            # After a change, one more buffer gives the chip's calibrations time to settle.
+            counts = connection.record(n, rate_hz, discard=int(self._changed), skip=skip)
+            self._changed = self._just_loaded = False
         return (counts * np.float32(1 / FULL_SCALE),)
+
+    @property
+    def loop(self) -> np.ndarray | None:
+        """What is on the air."""
+        return self._loop
+
+    def expect_transient(self) -> None:
+        """Another board has just loaded its buffer."""
+        self._just_loaded = True
+
+    def settle(self) -> None:
+        """Let quadrature tracking run on what is on the air now, and then hold its correction."""
+        with self._using("settling") as connection:
+            for chip in self._chips:
+                chip.track_quadrature(True)
+            time.sleep(_SETTLING_S)
+            connection.record(2 * _TRANSIENT_SAMPLES, self._settings.sample_rate_hz, discard=1)
+            for chip in self._chips:
+                chip.track_quadrature(False)
+            self.unsettled = False
+
+    def _needs_settling(self, new: RadioSettings) -> bool:
+        """The receiver's imbalance follows its tuning and gain, and a weak signal shows it only roughly."""
+        old = self._wanted or new
+        if replace(new, tx_gain_db=old.tx_gain_db, tx_ceiling_db=old.tx_ceiling_db) != old:
+            return True
+        return new.tx_gain_db > old.tx_gain_db + _STRONGER_DB
 
     def digital_loopback(self, samples: np.ndarray, n: int) -> np.ndarray:
         """Send samples from TX to RX inside the chip, with the RF muted, and capture n of them."""
@@ -145,6 +211,24 @@ class Ad936x:
                 self._closed = True
                 unguard(self.close)
 
+    def hand_back(self) -> None:
+        """Close it as other programs expect to find it: with its TX LO on, though fully attenuated."""
+        with self._lock:
+            with self._using("being handed back") as connection:
+                self._silence(connection)
+                self._restore(connection)
+                for chip in self._chips:
+                    chip.set_gain_mode("slow_attack")
+                    chip.power_tx_lo(True)
+            self._drop()
+            self.close()
+
+    def _restore(self, connection: Connection) -> None:
+        with suppress(OSError):
+            for chip in self._chips:
+                chip.track_quadrature(True)
+        connection.restore_queue()
+
     def _mute_at_all_costs(self) -> None:
         """Over the present connection, and failing that over a new one."""
         for _ in range(2 if self._connection else 1):
@@ -153,7 +237,7 @@ class Ad936x:
                     self._connection = Connection(self.uri, attempts=1)
                 if self._connection:
                     self.mute()
-                    self._connection.restore_queue()
+                    self._restore(self._connection)
                 return
             except RadioError as error:
                 failure = str(error)
@@ -203,6 +287,9 @@ class Ad936x:
                 chip.leave_test_modes()
                 if chip.mode() != "fdd":
                     chip.set_mode("fdd")
+            if found := reset_leftovers(connection.context):
+                log.warning("Another program left settings on %s. %s.", self.uri, "; ".join(found))
+            self.leftovers, self.unsettled = found or self.leftovers, True
             connection.start_pyadi()
             identity = connection.identity
             return Board(
@@ -218,7 +305,10 @@ class Ad936x:
         self._silence(connection)
         self._tuning, self.transmitting = None, True
         try:
-            with translated(self.uri, f"{rate_hz / 1e6:g} MS/s at {settings.frequency_hz / 1e6:g} MHz"):
+            with (
+                connection.tuning(),
+                translated(self.uri, f"{rate_hz / 1e6:g} MS/s at {settings.frequency_hz / 1e6:g} MHz"),
+            ):
                 # Each of these makes the chip calibrate its transmitter with a burst of tone, for which it
                 # needs the LO. The frequency comes first, so that no burst goes out on the previous one.
                 for chip in chips:
@@ -248,7 +338,7 @@ class Ad936x:
             self._expect("LO frequency", settings.frequency_hz, chip.frequencies_hz()[0], _TOLERANCE_HZ)
 
     def _set_tx_gain(self, gain_db: float) -> None:
-        for chain in CHAINS:
+        for chain in self._chips[0].chains:
             self._expect("TX gain in dB", gain_db, self._chips[0].set_tx_gain(chain, gain_db), 0.01)
 
     def _expect(self, name: str, wanted: float, got: float, tolerance: float) -> None:

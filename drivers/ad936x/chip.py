@@ -22,6 +22,7 @@ class Chip:
 
     def __init__(self, connection: Any, name: str) -> None:
         self._connection, self._name = connection, name
+        self.chains = CHAINS[: connection.identity.channels]
 
     @property
     def _device(self) -> Any:
@@ -51,10 +52,13 @@ class Chip:
             fastest_hz = (
                 _MAX_RATE_HZ  # that range is a decimating filter's, and pyadi loads one to suit the rate
             )
+        tx_db = self._range(CHAINS[0], True, "hardwaregain", WIDEST.tx_gain_db)
+        if tx_db[1] > 1000:  # old images give the attenuation, in thousandths of a dB
+            tx_db = -tx_db[1] / 1000, -tx_db[0] / 1000 + 0.0
         return Limits(
             (max(rx[0], tx[0]), min(rx[1], tx[1])),
             (_MIN_RATE_HZ, fastest_hz),
-            self._range(CHAINS[0], True, "hardwaregain", WIDEST.tx_gain_db),
+            tx_db,
             self._range(CHAINS[0], False, "hardwaregain", rx_gain_range_db(self.frequencies_hz()[0])),
         )
 
@@ -72,12 +76,21 @@ class Chip:
         self._device.debug_attrs["loopback"].value = str(int(on))
 
     def leave_test_modes(self) -> None:
-        """Undo what other programs leave behind that no setting of ours would show."""
         debug = self._device.debug_attrs
         for name, off in (("loopback", "0"), ("bist_prbs", "0"), ("bist_tone", "0 0 0 0")):
             if name in debug and (name == "loopback" or debug[name].value.split()[:1] != ["0"]):
                 debug[name].value = off
         self._attribute(_RX_LO, True, "powerdown").value = "0"
+
+    def track_quadrature(self, on: bool) -> None:
+        """Stopping the receiver's loop keeps its correction."""
+        attributes = self._device.find_channel(CHAINS[0], False).attrs
+        if "quadrature_tracking_en" in attributes:
+            attributes["quadrature_tracking_en"].value = str(int(on))
+
+    def set_gain_mode(self, mode: str) -> None:
+        for chain in self.chains:
+            self._attribute(chain, False, "gain_control_mode").value = mode
 
     def power_tx_lo(self, on: bool) -> None:
         self._attribute(_TX_LO, True, "powerdown").value = str(int(not on))

@@ -2,6 +2,7 @@
 
 import errno
 import gc
+import re
 import time
 import traceback
 from collections.abc import Iterator
@@ -18,6 +19,8 @@ from drivers.radio import RadioError, RadioLost
 
 PHY, PHY_B, DAC = "ad9361-phy", "ad9361-phy-B", "cf-ad9361-dds-core-lpc"
 TIMEOUT_S = 3.0
+#: Tuning runs several calibrations, and the kernel allows each about 5 s.
+_TUNING_TIMEOUT_S = 30.0
 #: The kernel's default limit on one block.
 MAX_BUFFER_BYTES = 2**24
 
@@ -33,14 +36,23 @@ _ADVICE = {
 }
 #: These mean that the board answered, and said no.
 _REFUSALS = (errno.EINVAL, errno.ERANGE, errno.ENOMEM, errno.EOPNOTSUPP, errno.EFAULT, errno.ENOENT)
-ENABLE_2R2T = """On a Pluto rev C or D with firmware 0.39 or later, log in (ssh root@ its address) and run:
+_ENABLE_2R2T = """On a Pluto rev C or D with firmware 0.39 or later, log in (ssh root@ its address) and run:
   fw_setenv attr_name compatible
   fw_setenv attr_val ad9361
   fw_setenv compatible ad9361
   fw_setenv mode 2r2t
   reboot
-Check with fw_printenv. RX2 and TX2 are U.FL sockets inside the case. Rev A and B and AD9364 boards have one
-channel only, and some clones ignore these variables and need their maker's 2r2t firmware."""
+Check with fw_printenv. RX2 and TX2 are U.FL sockets inside the case. Some clones ignore these variables and
+need their maker's 2r2t firmware."""
+
+
+def second_channel(model: str) -> str:
+    """Whether and how a board with one channel can get a second."""
+    if re.search(r"Rev\.? ?[AB]\b", model):
+        return "A Pluto of this revision has no second channel."
+    if "Pluto" in model:
+        return f"For two real antennas, put it in 2r2t mode. {_ENABLE_2R2T}"
+    return "An AD9364 has no second channel. An AD9361 gets one with 2r2t in its device tree."
 
 
 class Refused(RadioError):
@@ -96,7 +108,7 @@ class Connection:
 
     def start_pyadi(self) -> None:
         if len(self.identity.chips) == 1:
-            self.sdr = self._adi.ad9361(self.context)
+            self.sdr = (self._adi.ad9364 if self.identity.channels == 1 else self._adi.ad9361)(self.context)
         else:
             # FMComms5 takes no open context, but it keeps one that it already has.
             self.sdr = self._adi.FMComms5.__new__(self._adi.FMComms5)
@@ -105,6 +117,17 @@ class Connection:
                 self.sdr.__init__(self.uri)
         self.sdr.tx_cyclic_buffer = True
         self.sdr._rxadc.set_kernel_buffers_count(1)
+        self.sdr._txdac.set_kernel_buffers_count(1)  # or iiod 1.x sends three blank loops first
+
+    @contextmanager
+    def tuning(self) -> Iterator[None]:
+        """A longer timeout than streaming has."""
+        self.context.set_timeout(int(1000 * _TUNING_TIMEOUT_S))
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # the board may be gone
+                self.context.set_timeout(int(1000 * TIMEOUT_S))
 
     def set_rate(self, rate_hz: int) -> None:
         """pyadi loads a filter to suit it."""
@@ -136,18 +159,24 @@ class Connection:
         """Loop samples of full scale 1. Spare transmitters get zeros: left out, the DDS would feed them."""
         self._check_size(samples.shape[1])
         rails = np.zeros((self.identity.channels, 2 * samples.shape[1]), np.float32)
-        rails[: len(samples)] = np.ascontiguousarray(samples, np.complex64).view(np.float32)
+        rails[: len(samples)] = np.ascontiguousarray(samples[: len(rails)], np.complex64).view(np.float32)
         if not np.isfinite(rails).all():
             raise InputError("The samples to transmit hold NaN or infinity. Repair them first.")
         # pyadi casts without rounding or clipping, and the converter takes the top 12 of 16 bits.
         words = 16 * np.clip(np.rint(2048 * rails), -2048, 2047)
         self.sdr.tx_destroy_buffer()
         with self._watched(words.nbytes / 2, 0):
-            self.sdr.tx(list(words.view(np.complex64)))
+            rows = list(words.view(np.complex64))
+            self.sdr.tx(rows if len(rows) > 1 else rows[0])
 
-    def record(self, n: int, rate_hz: float, discard: int) -> np.ndarray:
-        """n samples in converter counts. The buffer is new, so nothing in it is older than this call."""
+    def record(self, n: int, rate_hz: float, discard: int, skip: int = 0) -> np.ndarray:
+        """n samples in converter counts. The buffer is new, so nothing in it is older than this call.
+
+        Before them, `discard` whole buffers are dropped, and `skip` samples if there is room for those.
+        """
         self._check_size(n)
+        skip = min(skip, self._most_samples - n) // 4 * 4
+        n += skip
         self.context.set_timeout(int(1000 * max(TIMEOUT_S, 1 + 4 * n / rate_hz)))
         self.sdr.rx_buffer_size = -(-n // 4) * 4
         self._rx_buffer = None
@@ -156,18 +185,19 @@ class Connection:
         self._rx_buffer = self.sdr._rxbuf  # held, so that `release` can cancel it after a failure
         for _ in range(discard + 1):
             with self._watched(4 * self.identity.channels * n, n / rate_hz):
-                rows = self.sdr.rx()
+                rows = np.atleast_2d(self.sdr.rx())
         self._rx_buffer = None
         self.sdr.rx_destroy_buffer()
         if len(rows[0]) < n:
             raise RadioLost(f"{self.uri} sent {len(rows[0])} of {n} samples. {_CHECK}")
-        return np.array(rows, np.complex64)[:, :n]
+        return rows[:, skip:n].astype(np.complex64)
 
     def restore_queue(self) -> None:
         """The board would keep our queue of one buffer, which leaves gaps in other programs' streams."""
         if self.sdr is not None and self._rx_buffer is None:
             with suppress(OSError):
                 self.sdr._rxadc.set_kernel_buffers_count(_USUAL_QUEUE)
+                self.sdr._txdac.set_kernel_buffers_count(_USUAL_QUEUE)
 
     def release(self) -> None:
         """Free the board without waiting for it: buffers first, as libiio requires, then the context."""
@@ -195,9 +225,12 @@ class Connection:
             timer.cancel()
             timer.join()
 
+    @property
+    def _most_samples(self) -> int:
+        return MAX_BUFFER_BYTES // (4 * self.identity.channels)
+
     def _check_size(self, n: int) -> None:
-        most = MAX_BUFFER_BYTES // (4 * self.identity.channels)
-        if n > most:
+        if n > (most := self._most_samples):
             raise InputError(
                 f"{self.uri} holds {most} samples in a buffer, not {n}. Lower `snapshot_frames` or `payload`."
             )
@@ -230,8 +263,14 @@ def _identify(context: Any, uri: str) -> Identity:
         sum(bool(c.scan_element) for c in context.find_device(name).channels) for name in (adc, DAC)
     )
     model = context.attrs.get("hw_model") or (
-        "FMCOMMS5" if PHY_B in names else "ADRV9361-Z7035" if "ad9517-3" in names else "FMCOMMS2/3"
+        "FMCOMMS5"
+        if PHY_B in names
+        else "AD9364 board"
+        if channels < 4
+        else "ADRV9361-Z7035"
+        if "ad9517-3" in names
+        else "FMCOMMS2/3"
     )
-    if channels < 4 * len(chips):
-        raise RadioError(f"{uri} ({model}) is in 1r1t mode, and MIMO needs 2r2t. {ENABLE_2R2T}")
-    return Identity(model, context.attrs.get("hw_serial", ""), 2 * len(chips), chips)
+    if channels < 2 or (len(chips) > 1 and channels < 8):
+        raise RadioError(f"{uri} ({model}) streams too few channels. Put both of its chips in 2r2t mode.")
+    return Identity(model, context.attrs.get("hw_serial", ""), min(channels // 2, 2 * len(chips)), chips)

@@ -4,6 +4,8 @@ import ctypes
 import ctypes.util
 import platform
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module, metadata
 from types import ModuleType
 
@@ -17,22 +19,48 @@ _INSTALL = {
 
 
 def library_version() -> tuple[int, int] | None:
-    """The version of the libiio C library that the binding would load, asked of the library itself."""
+    """The version of the libiio C library that `load` uses, asked of the library itself."""
+    return _library()[1]
+
+
+def _library() -> tuple[str | None, tuple[int, int] | None]:
+    """Where 0.x and 1.x are both installed, the binding would take 1.x. This takes 0.x."""
     names = ("libiio.dll", "libiio1.dll") if platform.system() == "Windows" else ("iio",)
-    path = next(filter(None, map(ctypes.util.find_library, names)), None)
-    if not path:
-        return None
+    usual = next(filter(None, map(ctypes.util.find_library, names)), None)
+    version = _version_of(usual) if usual else None
+    if version and version[0] >= 1:
+        # 1.x has a compatibility layer under the old name, which reports its true version.
+        for name in ("libiio.so.0", "libiio.0.dylib"):
+            if (older := _version_of(name)) and older[0] == 0:
+                return name, older
+    return usual, version
+
+
+def _version_of(path: str) -> tuple[int, int] | None:
     try:
         library = ctypes.CDLL(path)
     except OSError:
         return None
+    if hasattr(library, "iio_library_get_version"):
+        major, minor = ctypes.c_uint(), ctypes.c_uint()
+        library.iio_library_get_version(
+            ctypes.byref(major), ctypes.byref(minor), ctypes.create_string_buffer(8)
+        )
+        return major.value, minor.value
     if hasattr(library, "iio_context_get_version_major"):  # only 1.x has it
         return library.iio_context_get_version_major(None), library.iio_context_get_version_minor(None)
-    if not hasattr(library, "iio_library_get_version"):
-        return None
-    major, minor = ctypes.c_uint(), ctypes.c_uint()
-    library.iio_library_get_version(ctypes.byref(major), ctypes.byref(minor), ctypes.create_string_buffer(8))
-    return major.value, minor.value
+    return None
+
+
+@contextmanager
+def _binding_to(path: str | None) -> Iterator[None]:
+    """The binding offers no choice of library, and asks `find_library` as it is imported."""
+    find = ctypes.util.find_library
+    ctypes.util.find_library = lambda name: path if name == "iio" and path else find(name)
+    try:
+        yield
+    finally:
+        ctypes.util.find_library = find
 
 
 def binding_version() -> str | None:
@@ -70,11 +98,13 @@ def load() -> tuple[ModuleType, ModuleType]:
     fix = mismatch(library_version(), binding_version(), platform.system())
     if not fix:
         try:
-            import_module("ad9361")
-        except Exception:  # it is optional, but pyadi survives its absence only as an ImportError
-            sys.modules["ad9361"] = None  # type: ignore[assignment]
-        try:
-            return import_module("adi"), import_module("iio")
+            with _binding_to(_library()[0]):
+                iio = import_module("iio")
+            try:
+                import_module("ad9361")
+            except Exception:  # it is optional, but pyadi survives its absence only as an ImportError
+                sys.modules["ad9361"] = None  # type: ignore[assignment]
+            return import_module("adi"), iio
         except Exception as error:  # a broken installation raises anything but ImportError
             fix = f"Importing pyadi-iio failed with {error!r}. Run: pip install --force-reinstall "
             fix += 'pyadi-iio==0.0.21 "pylibiio>=0.25,<1".'

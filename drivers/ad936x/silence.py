@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from drivers.ad936x.chip import CHAINS, Chip, tone_generators, zero_tone
+from drivers.ad936x.chip import Chip, tone_generators, zero_tone
 from drivers.ad936x.connection import TIMEOUT_S, Connection, Refused, translated
 from drivers.radio import MUTED_DB
 
@@ -23,7 +23,7 @@ def silence(connection: Connection) -> None:
     chips = [Chip(connection, name) for name in connection.identity.chips]
     tones = tone_generators(connection.context)
     steps: list[Callable[[], object]] = [
-        partial(_attenuate, chip, chain) for chip in chips for chain in CHAINS
+        partial(_attenuate, chip, chain) for chip in chips for chain in chip.chains
     ]
     steps += [partial(zero_tone, connection, tone, "scale") for tone in tones]
     steps += [lambda: connection.sdr and connection.sdr.tx_destroy_buffer()]

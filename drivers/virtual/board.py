@@ -2,7 +2,7 @@
 
 import errno
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from drivers.models.air import Port
 from drivers.models.front_end import Impairments, rx_gain_range_db
 from drivers.radio import FULL_SCALE, quantize
+from drivers.virtual import quirks
 from drivers.virtual.air import Air, Emission
 from drivers.virtual.description import UNREADABLE, Description
 from drivers.virtual.fabric import Dac, Registers
@@ -18,6 +19,7 @@ from drivers.virtual.transceiver import RX_LO, TX_LO, Transceiver, invalid
 #: Samples by which the second chip of an FMCOMMS5 lags until multichip sync has run.
 _UNSYNCHRONISED_LAG = 2
 _AGC_LEVEL = 0.25
+_TRACKING_SAMPLES = 2**16
 _MOST_DRIFT_PPM = 10
 
 #: sampler(start_s, n) gives converter counts, (receivers, n, 2) int16.
@@ -34,6 +36,8 @@ class _ReceiverState:
     automatic: np.ndarray
     deaf: bool
     looped: np.ndarray | None
+    #: The quadrature correction that is held, or None while the loop runs.
+    correction: np.ndarray | None
 
 
 class VirtualBoard:
@@ -49,6 +53,8 @@ class VirtualBoard:
     ) -> None:
         self.description, self.air, self.ppm = description, air, ppm
         self.drift_ppm_per_s = 0.0
+        self.quirks: frozenset[str] = frozenset()
+        self._transient_due = False
         self.writes: deque[tuple[str, str, str]] = deque(maxlen=2000)
         self._rng = np.random.default_rng([seed, 2])
         self._named = {device.name: device for device in description.devices.values()}
@@ -80,6 +86,15 @@ class VirtualBoard:
             #: Devices that have a buffer open.
             self.streaming: set[str] = set()
             self._once_at_s: float | None = None
+            self.set_quirks(self.quirks - {"leftovers"})
+
+    def set_quirks(self, names: Iterable[str]) -> None:
+        """From `quirks.NAMES`."""
+        self.quirks = frozenset(names)
+        for chip in self.chips if "old-image" in self.quirks else ():
+            quirks.age(chip)
+        if "leftovers" in self.quirks:
+            quirks.leave_behind(self._values)
 
     def read(self, device: str, file: str) -> str:
         part = self._parts.get(device)
@@ -101,6 +116,8 @@ class VirtualBoard:
                 if text != self.read(device, file):  # the FPGA's own resampling is not modelled
                     raise invalid()
             elif device in self._parts:
+                if file.endswith("quadrature_tracking_en") and text == "0":
+                    self._hold_tracking(self._phys.index(device))
                 self._parts[device].write(file, text)
             else:
                 self._values[device][file] = text
@@ -109,6 +126,7 @@ class VirtualBoard:
     def play(self, rails: dict[int, np.ndarray], cyclic: bool) -> None:
         """Feed the DACs from a buffer. Without any rails, they fall back to the tone generators."""
         with self.air.lock:
+            self._transient_due = bool(rails)
             self._once_at_s = None if cyclic or not rails else self.air.now_s()
             for n, dac in enumerate(self.dacs):
                 dac.rails = {rail % 4: words for rail, words in rails.items() if rail // 4 == n}
@@ -133,7 +151,23 @@ class VirtualBoard:
         with self.air.lock:
             emissions = self.air.emissions()
             states = [self._receiver_state(n) for n in range(len(self.chips))]
-        return lambda start_s, n: np.concatenate([self._sample(h, emissions, start_s, n) for h in states])
+            due, self._transient_due = self._transient_due and self.quirks & {"burst", "gap"}, False
+            ends_s = self.air.now_s() + quirks.TRANSIENT_S
+
+        def sample(start_s: float, n: int) -> np.ndarray:
+            counts = np.concatenate([self._sample(state, emissions, start_s, n) for state in states])
+            if due and (spoiled := round((ends_s - start_s) * self.chips[0].rate_hz)) > 0:
+                counts[:, :spoiled] = np.sign(counts[:, :spoiled]) * (FULL_SCALE - 1) * ("burst" in due)
+            return counts
+
+        return sample
+
+    def _hold_tracking(self, index: int) -> None:
+        """The loop has run on whatever was on the air."""
+        state = self._receiver_state(index)
+        if state.correction is None:
+            samples = self._received(state, self.air.emissions(), self.air.now_s(), _TRACKING_SAMPLES)
+            self.chips[index].correction = quirks.ideal_correction(samples)
 
     def gap(self, n: int) -> range:
         """The samples that are lost from a block of n."""
@@ -159,6 +193,9 @@ class VirtualBoard:
             np.array(modes) != "manual",
             deaf=not chip.active or bool(chip[f"{RX_LO}_powerdown"]),
             looped=self.dacs[n].samples() if chip.values["debug/loopback"] == "1" else None,
+            correction=None
+            if "tracking" in self.quirks and chip["in_voltage_quadrature_tracking_en"]
+            else chip.correction,
         )
 
     def _sample(self, state: _ReceiverState, emissions: list[Emission], start_s: float, n: int) -> np.ndarray:
@@ -167,11 +204,21 @@ class VirtualBoard:
             index = round(start_s * port.true_sample_rate_hz) + np.arange(n)
             counts = quantize(state.looped[:, index % state.looped.shape[1]])
         else:
-            signal = self.air.hear([] if state.deaf else emissions, state.row, port, start_s, n, self._rng)
-            noise, gains_db = 10 ** (self.air.noise_db / 10), state.gains_db
-            if state.automatic.any():
-                ideal_db = 10 * np.log10(_AGC_LEVEL**2 / (np.mean(np.abs(signal) ** 2, axis=1) + noise))
-                ideal_db = np.clip(np.rint(ideal_db), *rx_gain_range_db(port.frequency_hz))
-                gains_db = np.where(state.automatic, ideal_db, gains_db)
-            counts = port.chains.digitize(signal, noise, gains_db, self._rng).view(np.float32) * FULL_SCALE
+            samples = self._received(state, emissions, start_s, n)
+            correction = quirks.ideal_correction(samples) if state.correction is None else state.correction
+            if correction.any():
+                samples = samples + correction[:, None] * samples.conj()
+            counts = quantize(samples)
         return counts.astype("<i2").reshape(2, n, 2)
+
+    def _received(
+        self, state: _ReceiverState, emissions: list[Emission], start_s: float, n: int
+    ) -> np.ndarray:
+        port = state.port
+        signal = self.air.hear([] if state.deaf else emissions, state.row, port, start_s, n, self._rng)
+        noise, gains_db = 10 ** (self.air.noise_db / 10), state.gains_db
+        if state.automatic.any():
+            ideal_db = 10 * np.log10(_AGC_LEVEL**2 / (np.mean(np.abs(signal) ** 2, axis=1) + noise))
+            ideal_db = np.clip(np.rint(ideal_db), *rx_gain_range_db(port.frequency_hz))
+            gains_db = np.where(state.automatic, ideal_db, gains_db)
+        return port.chains.digitize(signal, noise, gains_db, self._rng)

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
-BOARDS = ("pluto", "pluto-1r1t", "adrv9361", "fmcomms2", "fmcomms5")
+BOARDS = ("pluto", "pluto-1r1t", "pluto-rev-b", "ad9364", "adrv9361", "fmcomms2", "fmcomms5")
+ONE_CHANNEL = ("pluto-1r1t", "pluto-rev-b", "ad9364")
 #: The value of an attribute that cannot be read.
 UNREADABLE = "ERROR"
 
@@ -94,7 +95,7 @@ class Description:
 
 def describe(board: str, serial: str = "") -> Description:
     """One of `BOARDS`. `pluto` is in 2r2t mode, and `pluto-1r1t` as it leaves the factory."""
-    pluto, chains = board.startswith("pluto"), 1 if board == "pluto-1r1t" else 2
+    pluto, chains = board.startswith("pluto"), 1 if board in ONE_CHANNEL else 2
     phy, scale = _phy("ad9361-phy", board, chains), "0.000000" if pluto else "0.250000"
     if board == "fmcomms5":
         devices = [phy, _phy("ad9361-phy-B", board, 2), _dac("lpc", 4, 2, scale), _dac("B", 0, 2, scale)]
@@ -105,7 +106,7 @@ def describe(board: str, serial: str = "") -> Description:
         devices.append(Device("ad9517-3"))
     chip = "AD9363A" if chains == 1 else "AD9361"
     attributes = {
-        "hw_model": f"Analog Devices PlutoSDR Rev.C (Z7010-{chip})",
+        "hw_model": f"Analog Devices PlutoSDR Rev.{'B' if board == 'pluto-rev-b' else 'C'} (Z7010-{chip})",
         "hw_serial": serial,
         "fw_version": "v0.39",
         "ad9361-phy,model": chip.lower(),
@@ -160,7 +161,7 @@ def _phy(name: str, board: str, chains: int) -> Device:
     for n, (lo, hertz, lowest) in enumerate(
         (("RX_LO", 2400000000, 70000000), ("TX_LO", 2450000000, 46875001))
     ):
-        span = "[325000000 1 3800000000]" if chains == 1 else f"[{lowest} 1 6000000000]"
+        span = "[325000000 1 3800000000]" if chains == 1 and board != "ad9364" else f"[{lowest} 1 6000000000]"
         own = {"frequency": str(hertz), "frequency_available": span, "powerdown": "0", "external": "0"}
         device.add(Channel(f"altvoltage{n}", True, lo), own)
     device.add(Channel("temp0", False), {"input": "36000"})

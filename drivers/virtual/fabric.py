@@ -69,5 +69,7 @@ class Dac:
                 rails[index // 2] += scale * np.sin(2 * np.pi * (cycles * np.arange(n) + start))
         for rail, words in fed.items():
             rails[rail] = (words >> 4) / np.float32(2048)
+        for rail in range(4):
+            rails[rail] *= float(self.values.get(f"out_voltage{rail}_calibscale", 1))
         rails = rails.clip(-1, 1)
         return rails[0::2] + 1j * rails[1::2]

@@ -9,6 +9,7 @@ import numpy as np
 
 from drivers.models.air import Port
 from drivers.models.front_end import Chains, rx_gain_range_db
+from drivers.radio import MUTED_DB
 from drivers.virtual.description import Device
 
 RX_LO, TX_LO = "out_altvoltage0_RX_LO", "out_altvoltage1_TX_LO"
@@ -37,6 +38,10 @@ class Transceiver:
         self.tx_chains, self.rx_chains = tx, rx
         #: False from a change of rate until multichip sync has run.
         self.synchronised = False
+        #: Each receiver adds this much of its samples' mirror image, which quadrature tracking has found.
+        self.correction = np.zeros(2, complex)
+        #: Whether a TX LO that is off makes calibrations fail, as with device trees from before 2018.
+        self.needs_tx_lo = False
         self._rng, self._ports_locked = rng, pluto
         self._phases = {RX_LO: 1 + 0j, TX_LO: 1 + 0j}
         self._decimation = int(re.findall(r"\d+", self.values["filter_fir_config"] + " 0 0")[1])
@@ -89,6 +94,9 @@ class Transceiver:
             self._set_gain(file, text)
         elif file.endswith("sampling_frequency"):
             rate = number(text, *self._range(file, live=True), whole=True)
+            if self.needs_tx_lo and self[f"{TX_LO}_powerdown"]:
+                self.values["ensm_mode"] = "alert"
+                raise OSError(errno.EFAULT, "Bad address")
             self._set_all("sampling_frequency", f"{rate:.0f}")
             self.synchronised = False
         elif file.endswith("LO_frequency"):
@@ -116,7 +124,7 @@ class Transceiver:
     def _set_gain(self, file: str, text: str) -> None:
         low, high = self._range(file, live=True)
         if file.startswith("out"):
-            gain = math.ceil(4 * number(text, low, high)) / 4
+            gain = math.ceil(4 * number(text, MUTED_DB, 0)) / 4
         elif self.values[file.replace("hardwaregain", "gain_control_mode")] == "manual":
             gain = max(int(number(text, high=high)), low)
         else:

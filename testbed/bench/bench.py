@@ -83,6 +83,11 @@ class Bench:
         self._opened_for = identity
         self.unsilenced -= {self._radio.sender.uri, *experiment.uris}  # opening a board mutes it
 
+    def predistort_with(self, predistort: Callable[[np.ndarray], np.ndarray] | None) -> None:
+        """Boards send a signal of their own while their tracking settles, which needs the calibration too."""
+        if hasattr(self.radio, "predistort"):
+            self.radio.predistort = predistort
+
     def configure(self, settings: RadioSettings, stop: Event) -> None:
         self.settings = self.persist(lambda: self.radio.configure(settings), stop)
         self.asked = settings

@@ -24,6 +24,7 @@ def calibrate_bench(
     require_chosen(experiment, "A calibration is for one carrier", "frequency")
     experiment = experiment.replace(channel=experiment.channel or "cable")
     bench.open(experiment, Modem(experiment.frame_format))
+    bench.predistort_with(None)
     bench.persist(bench.mute, stop)
     bench.configure(requested(experiment), stop)
     tx, rx = automatic(experiment)

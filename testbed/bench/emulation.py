@@ -13,6 +13,7 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.models.front_end import IMPAIRMENTS
 from drivers.simulated import NOMINAL_LEVEL_DB
+from drivers.virtual import quirks
 from drivers.virtual.air import THERMAL_NOISE_DB, Air
 from drivers.virtual.board import VirtualBoard
 from drivers.virtual.description import BOARDS, describe
@@ -27,7 +28,7 @@ from testbed.spelling import unknown_choice
 log = logging.getLogger(__name__)
 MAX_BOARDS = 4
 _TIMED = ("stall", "unplug", "reboot")
-_STANDING = ("busy", "fragile", "slow", "drift", "no-serial")
+_STANDING = ("busy", "fragile", "slow", "drift", "no-serial", *quirks.NAMES)
 _USB_BYTES_PER_SECOND, _WARM_UP_PPM_PER_S = 20e6, 0.1
 
 
@@ -73,6 +74,7 @@ class Emulation:
         first = self.servers[0]
         first.faults.exclusive, first.faults.fragile = "busy" in faults, "fragile" in faults
         first.faults.bytes_per_second = _USB_BYTES_PER_SECOND if "slow" in faults else math.inf
+        first.board.set_quirks(set(faults) & set(quirks.NAMES))
         first.board.drift_ppm_per_s = _WARM_UP_PPM_PER_S if "drift" in faults else 0.0
 
     def __enter__(self) -> Self:

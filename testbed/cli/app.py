@@ -196,13 +196,37 @@ def doctor(
 
 
 @app.command(cls=Command)
+@with_settings("radio")
+def release(as_json: Json = False, **flags: Any) -> None:
+    """Hand boards back to other programs, which expect the TX LO to be on."""
+    from drivers.ad936x.board import Ad936x
+    from drivers.errors import InputError
+    from testbed.cli.terminal import print_json, say
+
+    experiment = experiment_from(None, flags)
+    if experiment.simulated:
+        raise InputError("Name the boards with `radio`.")
+    for uri in experiment.uris:
+        Ad936x(uri).hand_back()
+        say(
+            f"{uri} is ready for other programs. Its TX LO is on, and its TX gain is at -89.75 dB until they "
+            f"raise it."
+        )
+    if as_json:
+        print_json({"released": list(experiment.uris)})
+
+
+@app.command(cls=Command)
 @with_settings("Simulated radio", "seed", without=("ppm", "doppler", "ebn0"))
 def emulate(
     board: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="pluto (default), pluto-1r1t, adrv9361, fmcomms2 or fmcomms5. Repeat it for more.",
+            help=(
+                "pluto (default), pluto-1r1t, pluto-rev-b, ad9364, adrv9361, fmcomms2 or fmcomms5. Repeat "
+                "it for more."
+            ),
         ),
     ] = None,
     port: Annotated[
@@ -225,7 +249,8 @@ def emulate(
         typer.Option(
             metavar="FAULT",
             help="stall, unplug or reboot, each with :START:LENGTH[:PERIOD] in seconds; "
-            "busy, fragile, slow, drift or no-serial. For the first board.",
+            "busy, fragile, slow, drift, no-serial, tracking, burst, gap, old-image or leftovers. For the "
+            "first board.",
         ),
     ] = None,
     as_json: Json = False,

@@ -89,6 +89,9 @@ class LiveSource:
             if found
             else Corrections()
         )
+        bench.predistort_with(
+            self.corrections.calibration.predistort if self.corrections.calibration else None
+        )
         with suppress(Stopped):
             set_up(bench, experiment, self.modem, self._waveform, stop)
         self.settings = bench.settings
