@@ -16,6 +16,8 @@ from drivers.models.front_end import CARRIER_LEVEL
 from drivers.radio import Capture, Radio, RadioError, RadioSettings, clipped_share
 
 _SAMPLES, _CAPTURES = 2**17, 16
+#: A capture that is spoiled is taken again, up to this many times in all.
+_TRIES = 3
 _MOST_CLIPPED, _UNSTEADY = 1e-4, 0.2
 #: One round of captures, by board and then by capture.
 Round = list[list[ToneMeasurement]]
@@ -64,14 +66,15 @@ class _Procedure:
 
     def run(self) -> Calibration:
         radio, plain = self._radio, self._settings
+        n_tx = min(radio.sender.n_rx, 2)
         radio.mute()
         noise = np.concatenate([board.var(axis=1) for board in self._capture()]) + 1e-12
         radio.transmit(tones.loop())
         first = [tones.analyse(board, self._offset, self._carrier) for board in self._capture()]
-        _check_paths(np.concatenate([measurement.gains for measurement in first]), noise)
+        _check_paths(np.concatenate([measurement.gains for measurement in first])[:, :n_tx], noise)
         self._move_tx_lo([measurement.drift * self._carrier for measurement in first])
         raw = self._round(lambda capture: capture)
-        tx, rx = _imbalances(raw)
+        tx, rx = _imbalances(raw, n_tx)
         channel, delays = (np.concatenate(parts) for parts in zip(*map(_paths, raw), strict=True))
         found = Calibration(
             date=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -86,11 +89,11 @@ class _Procedure:
             clock_ppm=tuple(
                 1e6 * float(np.mean([measurement.drift for measurement in board])) for board in raw
             ),
-            before=_sizes(tx, rx),
+            before=_sizes(tx, rx, n_tx),
             after={},
         )
         radio.transmit(tx.undo(tones.loop()))
-        after = _sizes(*_imbalances(self._round(found.correct)))
+        after = _sizes(*_imbalances(self._round(found.correct), n_tx), n_tx)
         radio.mute()
         radio.configure(self._asked)
         return replace(found, delays=delays * found.connected, after=after)
@@ -113,14 +116,17 @@ class _Procedure:
     def _capture(self) -> Capture:
         self._progress(self._captures / (2 * _CAPTURES + 2))
         self._captures += 1
-        capture = self._radio.capture(_SAMPLES)
-        shares = np.concatenate([clipped_share(board) for board in capture])
+        for _ in range(_TRIES):
+            capture = self._radio.capture(_SAMPLES)
+            shares = np.concatenate([clipped_share(board) for board in capture])
+            if shares.max() <= _MOST_CLIPPED and all(map(_is_even, capture)):
+                return capture
         if shares.max() > _MOST_CLIPPED:
             raise CalibrationError(
                 f"RX{shares.argmax() + 1} clips in {shares.max():.2%} of its samples. Lower the gains, or "
                 "add attenuation."
             )
-        return capture
+        return capture  # a channel that keeps changing is named further on
 
     def _round(self, correct: Callable[[Capture], Capture]) -> Round:
         seen = [
@@ -128,6 +134,12 @@ class _Procedure:
             for _ in range(_CAPTURES)
         ]
         return [list(board) for board in zip(*seen, strict=True)]
+
+
+def _is_even(samples: np.ndarray) -> bool:
+    """Whether a capture has neither a burst nor a gap."""
+    powers = samples.reshape(len(samples), -1, 1024).var(axis=2).sum(axis=0)
+    return bool(powers.max() <= 2 * powers.min())
 
 
 def _check_paths(gains: np.ndarray, noise: np.ndarray) -> None:
@@ -147,7 +159,7 @@ def _check_paths(gains: np.ndarray, noise: np.ndarray) -> None:
         )
 
 
-def _imbalances(boards: Round) -> tuple[Imbalance, Imbalance]:
+def _imbalances(boards: Round, n_tx: int) -> tuple[Imbalance, Imbalance]:
     """Least squares over every tone and capture, for (TX, RX)."""
 
     def gather(field: str) -> np.ndarray:
@@ -162,7 +174,10 @@ def _imbalances(boards: Round) -> tuple[Imbalance, Imbalance]:
     )
     # Behind a combiner only the sum of the two leakages shows, and the cut-off shares it between them.
     leakage = np.linalg.lstsq(gather("gains").reshape(-1, 2), gather("leakage").ravel(), rcond=0.03)[0]
-    return Imbalance(tx_image, leakage), Imbalance(rx_image, gather("dc").mean(axis=0))
+    exists = np.arange(2) < n_tx
+    return Imbalance(np.where(exists, tx_image, 0), leakage * exists), Imbalance(
+        rx_image, gather("dc").mean(axis=0)
+    )
 
 
 def _paths(measurements: list[ToneMeasurement]) -> tuple[np.ndarray, np.ndarray]:
@@ -176,10 +191,10 @@ def _paths(measurements: list[ToneMeasurement]) -> tuple[np.ndarray, np.ndarray]
     return np.abs(gains).mean(axis=0) * phases, (delays - delays[:, rx, tx, None, None]).mean(axis=0)
 
 
-def _sizes(tx: Imbalance, rx: Imbalance) -> dict[str, list[float]]:
+def _sizes(tx: Imbalance, rx: Imbalance, n_tx: int) -> dict[str, list[float]]:
     faults = {
-        "tx_image_dbc": tx.image,
-        "tx_leakage_dbc": tx.offset / CARRIER_LEVEL,
+        "tx_image_dbc": tx.image[:n_tx],
+        "tx_leakage_dbc": tx.offset[:n_tx] / CARRIER_LEVEL,
         "rx_image_dbc": rx.image,
         "rx_dc_dbfs": rx.offset,
     }

@@ -96,6 +96,8 @@ class Calibration:
         Injected fading is i.i.d. behind any such channel. W follows from H* H alone, which does not depend on
         the phase of any receiver, and so survives a retune. It never adds power.
         """
+        if len(self.channel) == 1:  # one path is even by itself
+            return np.eye(2)
         whitened = self.channel / 10 ** (self.noise_dbfs[:, None] / 20)
         _, gains, directions = np.linalg.svd(whitened, full_matrices=False)
         if not gains[-1] * MAX_CONDITION > gains[0]:

@@ -12,9 +12,9 @@ from testbed.bench.gains import automatic
 from testbed.findings import Code, Finding
 from testbed.settings.experiment import Experiment
 
-_SAME_HZ, _SAME_DB = 100, 0.3
-#: Automatic gains land a few dB apart for the calibration's tones and for frames.
-_SAME_AUTOMATIC_DB = 8
+_SAME_HZ = 100
+#: Over this much RX gain, the chip switches its amplifiers, and with them DC and image.
+_SAME_DB = 8
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,6 @@ def _other_settings(then: RadioSettings, now: RadioSettings, experiment: Experim
         yield f"frequency ({then.frequency_hz / 1e6:g} MHz, now {now.frequency_hz / 1e6:g})"
     if abs(then.sample_rate_hz - now.sample_rate_hz) > _SAME_HZ:
         yield f"sample rate ({then.sample_rate_hz / 1e6:g} MS/s, now {now.sample_rate_hz / 1e6:g})"
-    tx_automatic, rx_automatic = automatic(experiment)
-    if abs(then.tx_gain_db - now.tx_gain_db) > (_SAME_AUTOMATIC_DB if tx_automatic else _SAME_DB):
-        yield f"TX gain ({then.tx_gain_db:g} dB, now {now.tx_gain_db:g})"
-    if abs(then.rx_gain_db - now.rx_gain_db) > (_SAME_AUTOMATIC_DB if rx_automatic else _SAME_DB):
+    # The TX gain is an attenuator after the mixer, and leaves its image alone. Sweeps step it anyway.
+    if not automatic(experiment)[1] and abs(then.rx_gain_db - now.rx_gain_db) > _SAME_DB:
         yield f"RX gain ({then.rx_gain_db:g} dB, now {now.rx_gain_db:g})"

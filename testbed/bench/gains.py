@@ -19,6 +19,8 @@ _PROBE_SAMPLES = 2**16
 #: Steering ends after this many steps, or this close to its target.
 _ROUNDS, _CLOSE_DB = 6, 0.2
 _MOST_STEP_DB = 10
+#: A step up that brings less than this share of its size has met the chip's own distortion, and is undone.
+_FUTILE = 0.15
 
 
 def requested(experiment: Experiment) -> RadioSettings:
@@ -68,10 +70,15 @@ def _steer(
 ) -> None:
     levelled_db = bench.settings.tx_gain_db
     lowest = bench.persist(bench.radio.limits, stop).tx_gain_db[0]
+    before: tuple[float, float] | None = None
     for _ in range(_ROUNDS):
         measured_db, now = _ebn0_db(bench, modem, loop, numbers, stop), bench.settings.tx_gain_db
         if measured_db is None or abs(target_db - measured_db) < _CLOSE_DB:
             return
+        if before and now > before[0] + 3 and measured_db - before[1] < _FUTILE * (now - before[0]):
+            bench.configure(replace(bench.asked, tx_gain_db=before[0]), stop)
+            return
+        before = now, measured_db
         step_db = min(target_db - measured_db, _MOST_STEP_DB)
         gain = round(4 * (now + step_db)) / 4  # the chip's steps are 0.25 dB
         gain = min(max(gain, lowest), bench.asked.tx_ceiling_db)
