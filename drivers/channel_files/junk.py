@@ -49,8 +49,8 @@ def junk_tones(h: np.ndarray, axis: int) -> np.ndarray:
     junk = np.zeros(len(tones), bool)
     for piece in np.split(np.arange(len(tones)), np.flatnonzero(jumps) + 1):
         off_level = abs(np.median(level_db[piece]) - 10 * np.log10(usual)) > _OFF_LEVEL_DB
-        beside_db = level_db[[max(piece[0] - 1, 0), min(piece[-1] + 1, len(tones) - 1)]]
-        inside = piece[0] > 0 and piece[-1] < len(tones) - 1
+        beside_db = level_db[[k for k in (piece[0] - 1, piece[-1] + 1) if 0 <= k < len(tones)] or [0]]
+        inside = len(piece) == 1 or len(beside_db) == 2
         notch = (
             inside
             and level_db[piece].max() < beside_db.min()

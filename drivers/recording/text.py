@@ -27,7 +27,7 @@ def read_columns(path: Path) -> np.ndarray:
     heading, stray = [""] * len(columns), None
     for number, line in enumerate(lines if columns else [], 1):
         cells = _cells(line, delimiter)
-        if not any(cells) or cells[0].startswith(("#", "%")):
+        if not any(cells) or re.match(r"%|#(?![A-Z/]+[!?0A])", cells[0]):  # but #VALUE! is no comment
             continue
         row = [cells[index] if index < len(cells) else "" for index in columns]
         numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in row)

@@ -152,11 +152,16 @@ class VirtualBoard:
             emissions = self.air.emissions()
             states = [self._receiver_state(n) for n in range(len(self.chips))]
             due, self._transient_due = self._transient_due and self.quirks & {"burst", "gap"}, False
-            ends_s = self.air.now_s() + quirks.TRANSIENT_S
+        starts_s: list[float] = []
 
         def sample(start_s: float, n: int) -> np.ndarray:
             counts = np.concatenate([self._sample(state, emissions, start_s, n) for state in states])
-            if due and (spoiled := round((ends_s - start_s) * self.chips[0].rate_hz)) > 0:
+            starts_s.append(start_s)
+            if (
+                due
+                and (spoiled := round((starts_s[0] + quirks.TRANSIENT_S - start_s) * self.chips[0].rate_hz))
+                > 0
+            ):
                 counts[:, :spoiled] = np.sign(counts[:, :spoiled]) * (FULL_SCALE - 1) * ("burst" in due)
             return counts
 

@@ -54,6 +54,11 @@ def examine(residual: np.ndarray, signal: np.ndarray, usable: np.ndarray) -> Rem
     if (share := _share_of_gain(residual, signal)) > _FOLLOWS_SIGNAL:
         total = float(powers.mean())
         return Remainder(total, unexplained=max(total - floor, share * total))
+    if (
+        hit.any()
+        and _share_of_gain(*(part[:, hit.repeat(_CHUNK)] for part in (residual, signal))) > _FOLLOWS_SIGNAL
+    ):
+        hit[:] = False  # the phase or the gain jumped
     quiet = ~np.max([np.roll(hit, side) for side in (-1, 0, 1)], axis=0)
     noise = float(powers[quiet].mean() if quiet.any() else powers.min())
     burst = float(powers[hit].mean()) - noise if hit.any() else 0.0
