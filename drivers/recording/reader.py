@@ -89,7 +89,7 @@ def open_capture(
             s for path in paths for s in _open(path, datatype, channels if len(paths) == 1 else 1, variable)
         ]
     total = sum(stream.channels for stream in streams)
-    if total < 2:
+    if total < min(channels, 2) and f"{NAMESPACE}:format_version" not in streams[0].fields:
         fields = streams[0].fields
         untimed = " It gives no sample rate either." if fields and "core:sample_rate" not in fields else ""
         raise InputError(

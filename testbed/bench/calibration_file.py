@@ -146,7 +146,7 @@ def from_dict(stored: Any, name: str) -> Calibration:
         raise InputError(
             f"{name}: {place + ': ' if place else ''}{text}. Mend it, or calibrate again."
         ) from None
-    if len(file.rx) != (n_rx := sum(board.n_rx for board in file.boards)) or n_rx < 2:
+    if len(file.rx) != (n_rx := sum(board.n_rx for board in file.boards)):
         raise InputError(
             f"{name}: rx has {len(file.rx)} entries for {n_rx} receivers. Mend it, or calibrate again."
         )

@@ -53,7 +53,7 @@ def corrections_for(
             "If the EVM is no better with it, calibrate again."
         )
     precoder = None
-    if experiment.fading == "rayleigh":
+    if experiment.fading == "rayleigh" and experiment.frame_format.paths > 1:
         if abs(found.settings.frequency_hz - settings.frequency_hz) > _SAME_HZ:
             problems.append(
                 "A retune changes the bench's channel, so it is not undone. Calibrate at this frequency."

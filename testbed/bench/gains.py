@@ -1,14 +1,13 @@
 """Brings a bench to an experiment's frequency and gains: fixed, automatic, or steered to an Eb/N0."""
 
 import logging
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from threading import Event
 
 import numpy as np
 
-from drivers.radio import RadioSettings
+from drivers.radio import Capture, RadioSettings
 from testbed.bench.bench import Bench
 from testbed.modem.modem import Modem
 from testbed.scoring.quality import Quality
@@ -55,7 +54,7 @@ def set_up(
     if not (tx or rx):
         return
     # The highest frame numbers, which no run reaches.
-    numbers = range(2**32 - max(_PROBE_SAMPLES // modem.frame_length, 1), 2**32)
+    numbers = range(modem.most_frames - max(_PROBE_SAMPLES // modem.frame_length, 1), modem.most_frames)
     loop = waveform(numbers)
     bench.level(loop, stop, tx=tx, rx=rx)
     if tx and isinstance(experiment.ebn0, float):
@@ -89,15 +88,19 @@ def _steer(
             bench.level(loop, stop, tx=False, rx=True)
 
 
+def in_use(capture: Capture, modem: Modem) -> Capture:
+    """Turns use the first receiver on each path."""
+    frame = modem.frame
+    return capture if frame.turns == 1 else (capture[0][: frame.paths],)
+
+
 def _ebn0_db(bench: Bench, modem: Modem, loop: np.ndarray, numbers: range, stop: Event) -> float | None:
     capture = bench.exchange(loop, modem.snapshot_length(len(numbers)), stop)
-    reception, _ = modem.receive(capture, numbers, bench.settings.frequency_hz, bench.settings.sample_rate_hz)
+    reception, _ = modem.receive(
+        in_use(capture, modem), numbers, bench.settings.frequency_hz, bench.settings.sample_rate_hz
+    )
     if reception is None:
         return None
-    frame, quality = modem.frame, Quality(modem.frame.constellation.bits_per_symbol)
-    quality.add_frames(reception)
-    if quality.ebn0_db is None or not frame.faded:
-        return quality.ebn0_db
-    # So few injected matrices are stronger or weaker than their mean by a known amount.
-    fading = frame.fading(numbers.start, len(numbers))[reception.numbers - numbers.start]
-    return quality.ebn0_db - 10 * math.log10(np.mean(np.abs(fading) ** 2))
+    quality = Quality(modem.frame)
+    quality.add_turns(reception)
+    return quality.bench_ebn0_db if modem.frame.faded else quality.ebn0_db

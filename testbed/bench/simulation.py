@@ -14,9 +14,7 @@ from testbed.bench.channel_file import measured_channel, names_a_file
 from testbed.bench.room import make_disturbances
 from testbed.modem.modem import Modem
 from testbed.modem.ofdm import OCCUPIED
-from testbed.settings.experiment import Experiment
-
-DEFAULT_EBN0_DB = 15.0
+from testbed.settings.experiment import DEFAULT_EBN0_DB, Experiment
 
 
 def channel_name(experiment: Experiment) -> str:
@@ -77,7 +75,7 @@ def full_scale_snr_db(ebn0_db: float, modem: Modem) -> float:
 def _gain_on_injected_fading(experiment: Experiment, n_rx: int) -> float:
     """A receiver that hears both transmitters gets the sum of two injected paths, and Eb/N0 counts that."""
     name = channel_name(experiment)
-    if experiment.fading == "none" or name == "cable":
+    if experiment.fading == "none" or name == "cable" or experiment.frame_format.paths == 1:
         return 1.0
     if names_a_file(name) and not experiment.subcarriers:
         return 2 * float(np.mean(np.abs(measured_channel(experiment, n_rx, 2).h) ** 2))
@@ -88,9 +86,9 @@ def make_scene(experiment: Experiment, modem: Modem) -> Scene:
     """A second simulated board has the opposite clock offset."""
     boards = len(experiment.uris)
     n_rx = experiment.n_rx or 2 * boards
-    if n_rx < 2 or n_rx % boards:
+    if n_rx % boards:
         raise InputError(
-            f"A link needs 2 or more receivers, the same number on each board, not {n_rx}. Change `n_rx`."
+            f"Each board needs the same number of receivers, which {n_rx} does not give. Change `n_rx`."
         )
     ebn0_db = experiment.ebn0 if isinstance(experiment.ebn0, float) else DEFAULT_EBN0_DB
     return Scene(

@@ -73,7 +73,7 @@ def gui(
 
 
 @app.command(cls=Command)
-@with_settings("Link", "frames", "frequency", "sample_rate", "n_rx", "variable", "calibration")
+@with_settings("Link", "frames", "frequency", "sample_rate", "n_rx", "ebn0", "variable", "calibration")
 def replay(
     files: Annotated[
         list[Path],
@@ -104,7 +104,9 @@ def replay(
 
 
 @app.command(cls=Command)
-@with_settings("Link", "frequency", "sample_rate", "out", "overwrite", without=("detectors", "receiver"))
+@with_settings(
+    "Link", "frequency", "sample_rate", "n_rx", "ebn0", "out", "overwrite", without=("detectors", "receiver")
+)
 def export(
     file: File = None,
     per_antenna: Annotated[
@@ -166,18 +168,33 @@ def sweep(file: File = None, as_json: Json = False, **flags: Any) -> None:
 
 
 @app.command(cls=Command)
-@with_settings("seed", "workers", "out", "overwrite")
+@with_settings(
+    "radio",
+    "tx_radio",
+    "frequency",
+    "sample_rate",
+    "tx_ceiling",
+    "n_rx",
+    "calibration",
+    "waveform",
+    "seed",
+    "workers",
+    "out",
+    "overwrite",
+)
 def paper(
     quick: Annotated[
-        bool, typer.Option("--quick", metavar=SWITCH, help="Stop at a BER of 1e-4, with wider intervals.")
+        bool,
+        typer.Option("--quick", metavar=SWITCH, help="Stop at a BER of 1e-4. With --radio: 8-PSK 2x2 alone."),
     ] = False,
     as_json: Json = False,
     **flags: Any,
 ) -> None:
-    """Regenerate the paper's Figs. 2-9 and Table II, and check its claims."""
-    from testbed.cli.sweep_view import show_paper
+    """Regenerate the paper's Figs. 2-9 and Table II, or measure its curves through --radio."""
+    from testbed.cli.sweep_view import show_paper, show_paper_through_radio
 
-    show_paper(experiment_from(None, flags), quick, as_json)
+    experiment = experiment_from(None, flags)
+    (show_paper_through_radio if experiment.radio else show_paper)(experiment, quick, as_json)
 
 
 @app.command(cls=Command)

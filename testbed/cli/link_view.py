@@ -15,6 +15,7 @@ from testbed.cli.terminal import Stop, err, out, print_json, say, stop_on_signal
 from testbed.link.results import LinkResult
 from testbed.report.formats import ber_text, choices_text, interval_text, number_text, offsets_text
 from testbed.scoring.statistics import ErrorRate
+from testbed.settings.experiment import method_text
 from testbed.settings.options import for_the_shell
 
 _LOG_EVERY_S = 2.0
@@ -34,8 +35,15 @@ def render(result: LinkResult) -> Group:
     settings = result.settings
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column("Detector", overflow="fold")
-    for title in ("Bits", "Errors", "BER", "95% interval", "FER"):
-        table.add_column(title, justify="right", no_wrap=title != "BER")
+    raw = settings["sampling"] == "importance"
+    for title in (
+        "Bits",
+        "Raw errors" if raw else "Errors",
+        "Weighted BER" if raw else "BER",
+        "95% interval",
+        "FER",
+    ):
+        table.add_column(title, justify="right", no_wrap="BER" not in title)
     for name, rate in result.detectors.items():
         table.add_row(Text(name), *_cells(rate))
     for name, rate in (result.undisturbed or {}).items():
@@ -44,6 +52,7 @@ def render(result: LinkResult) -> Group:
     radio = "simulated radio" if uris[0] == "sim" else ", ".join(uris)
     radio = f"the recording {result.recording}" if result.recording else radio
     fading = ", injected Rayleigh fading" if settings["fading"] == "rayleigh" else ""
+    fading += method_text(settings)
     disturbed = f", {result.frames_disturbed:,} disturbed" if result.frames_disturbed else ""
     lines = [
         f"Frames {result.frames_detected:,} detected, {result.frames_missed:,} missed{disturbed}   "
@@ -62,7 +71,7 @@ def render(result: LinkResult) -> Group:
             f"{name} {number_text(rate.fer_with_missed, '', 3)}" for name, rate in result.detectors.items()
         )
         lines.append(f"FER with the missed frames: {', '.join(with_missed)}")
-    if result.choices:
+    if choices_text(result.choices):
         lines.append(f"Chosen by measurement: {choices_text(result.choices)}")
     return Group(
         Text(f"2x{result.n_rx} {settings['modulation']}, {settings['waveform']}{fading}, on {radio}", "bold"),

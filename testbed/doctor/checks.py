@@ -10,13 +10,14 @@ import numpy as np
 
 from drivers.ad936x import library
 from drivers.ad936x.board import Ad936x
+from drivers.ad936x.connection import second_channel
 from drivers.radio import RadioError, from_counts, quantize
 from drivers.rig import Rig
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.gains import requested
 from testbed.doctor import display
+from testbed.link.choosing import live_source
 from testbed.link.decoder import Decoder
-from testbed.link.sources.live import LiveSource
 from testbed.link.totals import Totals
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
@@ -76,7 +77,9 @@ def _radio(experiment: Experiment, bench: Bench, stop: Event) -> Iterator[Check]
             yield from _board(board, experiment.sample_rate)
     if stop.is_set():
         return
-    source = LiveSource(link, bench, stop)
+    if min(board.n_rx for board in (bench.radio.sender, *bench.radio.boards)) == 1:
+        link = link.replace(fading="rayleigh")
+    source = live_source(link, bench, stop)
     decoder, totals = Decoder(source), Totals(source)
     for snapshot in source.snapshots():
         totals.add(decoder.decode(snapshot))
@@ -87,7 +90,16 @@ def _radio(experiment: Experiment, bench: Bench, stop: Event) -> Iterator[Check]
 def _board(radio: Ad936x, rate_hz: float) -> Iterator[Check]:
     board, limits = radio.boards[0], radio.limits()
     yield Check("Board", "ok", f"{board.uri}: {board.model}, serial {board.serial or 'not given'}")
-    yield Check("Mode", "ok", f"2r2t, with {board.n_rx} receivers")
+    if board.n_rx == 1:
+        advice = f"Links run with `fading='rayleigh'` and virtual antennas. {second_channel(board.model)}"
+        yield Check("Mode", "note", f"One channel. {advice}")
+    else:
+        yield Check("Mode", "ok", f"2r2t, with {board.n_rx} receivers")
+    yield Check(
+        "Left by other programs",
+        "note" if radio.leftovers else "ok",
+        "\n".join(radio.leftovers) or "Nothing.",
+    )
     yield Check(
         "Limits",
         "ok",
@@ -113,10 +125,12 @@ def _board(radio: Ad936x, rate_hz: float) -> Iterator[Check]:
 
 def _loopback(radio: Ad936x) -> Check:
     noise = np.random.default_rng(0).uniform(-0.5, 0.5, (2, 2 * _PATTERN)).view(complex)
-    sent = from_counts(quantize(noise))
+    sent = from_counts(quantize(noise[: radio.sender.n_rx]))
     received = radio.digital_loopback(sent, _PATTERN)
-    match = np.fft.ifft(np.fft.fft(received) * np.fft.fft(sent).conj()).sum(axis=0)
-    error = np.abs(received - np.roll(sent, np.abs(match).argmax(), axis=1))
+    match = np.abs(np.fft.ifft(np.fft.fft(received) * np.fft.fft(sent).conj())).sum(axis=0)
+    expected = np.roll(sent, match.argmax(), axis=1)
+    signs = np.where(np.vecdot(expected, received).real < 0, -1, 1)  # an FMCOMMS5 inverts RX2
+    error = np.abs(received - signs[:, None] * expected)
     if wrong := np.count_nonzero(error > 2e-3):
         return Check(
             "Digital loopback",
@@ -124,7 +138,7 @@ def _loopback(radio: Ad936x) -> Check:
             f"{wrong} of {error.size} samples came back changed, so the path between host, FPGA and chip is "
             "faulty. Try a lower `sample_rate`, then power-cycle the board and update its firmware.",
         )
-    return Check("Digital loopback", "ok", "Both channels return the samples that were sent.")
+    return Check("Digital loopback", "ok", "The samples come back as they were sent.")
 
 
 def _paths(totals: Totals) -> Iterator[Check]:
@@ -134,7 +148,7 @@ def _paths(totals: Totals) -> Iterator[Check]:
         advice = "Connect each TX to an RX through a 30 dB attenuator, or fit antennas."
         yield Check("Paths", "fail", f"No receiver hears a transmitter {gains}. {advice}")
         return
-    paths = totals.quality.paths_db
+    paths = totals.quality.paths_db[:, : totals.source.modem.frame.paths]
     for (rx, tx), snr_db in np.ndenumerate(paths):
         absent = snr_db < paths.max() - _ABSENT_DB
         text = (

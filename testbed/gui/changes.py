@@ -5,8 +5,7 @@ from typing import Any
 from drivers.models.front_end import rx_gain_range_db
 from drivers.radio import RadioSettings
 from testbed.bench.gains import requested
-from testbed.bench.simulation import DEFAULT_EBN0_DB
-from testbed.settings.experiment import Experiment
+from testbed.settings.experiment import DEFAULT_EBN0_DB, Experiment
 from testbed.settings.options import OPTIONS
 
 #: Fading at this Eb/N0 sets the detectors well apart, with errors enough to watch.

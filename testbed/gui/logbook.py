@@ -59,8 +59,9 @@ class Logbook:
         points = []
         for index, (seconds, rate) in enumerate(counts[1:], 1):
             before = counts[max(index - _WINDOW_STEPS, 0)][1]
-            errors = rate.bit_errors - before.bit_errors
-            points.append((seconds, errors / (rate.bits - before.bits) if errors else float("nan")))
+            errors = (rate.ber or 0) * rate.bits - (before.ber or 0) * before.bits  # weighted, if they are
+            errors *= rate.bit_errors > before.bit_errors
+            points.append((seconds, errors / (rate.bits - before.bits) if errors > 0 else float("nan")))
         return points
 
     def disturbed(self) -> list[tuple[float, float, float]]:

@@ -237,7 +237,13 @@ class Window(QMainWindow):
             self.controls.show_automatic_gains(result.tx_gain_db, result.rx_gain_db)
         self.logbook.add(result)
         if fresh and result.choices and not self.recording:  # the next change need not measure them again
-            self.experiment = self.experiment.replace(**result.choices)
+            self.experiment = self.experiment.replace(
+                **{
+                    name: value
+                    for name, value in result.choices.items()
+                    if getattr(self.experiment, name) == "auto"
+                }
+            )
         if fresh and (self.recording or result.choices):
             self._show_settings()
         self.dashboard.draw(picture, self.logbook, fresh or time.monotonic() > self._drawn_at + _SLOW_S)

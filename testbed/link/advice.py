@@ -29,7 +29,10 @@ def link_findings(
     dead_tx, dead_rx = quality.dead()
     for n in dead_tx:
         yield Finding(
-            Code.DEAD_ANTENNA, f"TX{n} is dead: no receiver hears it. Check its cable or antenna.", {"tx": n}
+            Code.DEAD_ANTENNA,
+            f"TX{n} is dead: no receiver hears it. Check its cable or antenna. With a single cable, use "
+            f"`n_rx=1`.",
+            {"tx": n},
         )
     for n in dead_rx:
         yield Finding(

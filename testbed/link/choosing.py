@@ -1,27 +1,33 @@
-"""Replaces `frequency="auto"` and `waveform="auto"` with what a measurement suggests."""
+"""Settles what an experiment leaves to the bench: turns on a single path, and settings that are auto."""
 
 import logging
 from contextlib import suppress
 from threading import Event
 from typing import Any
 
+from drivers.ad936x.connection import second_channel
+from drivers.errors import InputError
+from drivers.radio import RadioError
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.survey import survey_bench
 from testbed.findings import Code
 from testbed.link.decoder import Decoder
 from testbed.link.diagnosis import Diagnosis
 from testbed.link.sources.live import LiveSource, check_link
+from testbed.modem.modem import Modem
 from testbed.settings.experiment import WAVEFORMS, Experiment, note_ignored
 
 log = logging.getLogger(__name__)
+_BY_TURNS = "With `fading='rayleigh'`, virtual antennas take turns on one cable; `virtual_rx` sets how many."
 _SNAPSHOTS, _FRAMES = 8, 4
 #: Sounding has frame numbers of its own, so that none of its frames can be counted later.
-_FIRST_FRAME = 2**32 - 2**16
+_FIRST_FRAME = 2**29 - 2**16
 
 
 def choose(experiment: Experiment, bench: Bench, stop: Event) -> dict[str, Any]:
     """A value for each setting that is auto. If `stop` is set meanwhile, they are placeholders."""
-    choices: dict[str, Any] = {}
+    choices = _for_one_path(experiment, bench)
+    experiment = experiment.replace(**choices)
     if experiment.frequency == "auto":
         choices["frequency"] = experiment.carrier_hz
         with suppress(Stopped):
@@ -37,6 +43,26 @@ def choose(experiment: Experiment, bench: Bench, stop: Event) -> dict[str, Any]:
     if experiment.waveform == "auto":
         choices["waveform"] = _waveform(experiment.replace(**choices), bench, stop)
     return choices
+
+
+def _for_one_path(experiment: Experiment, bench: Bench) -> dict[str, Any]:
+    """With one transmitter or one receiver, the antennas can only be virtual."""
+    if experiment.simulated and not bench.own_device:
+        single = experiment.n_rx == 1
+        why = "`n_rx` is 1."
+    else:
+        bench.open(experiment, Modem(experiment.frame_format))
+        radio = bench.radio
+        # A board has as many transmitters as receivers. A user's own radio always has two.
+        lone = [radio.sender] if radio.sender.n_rx == 1 and not bench.own_device else []
+        lone = lone or (list(radio.boards) if sum(board.n_rx for board in radio.boards) == 1 else [])
+        single = bool(lone) or experiment.n_rx == 1
+        why = f"{lone[0].uri} ({lone[0].model}) has one channel." if lone else "`n_rx` is 1."
+        if lone and experiment.fading != "rayleigh":
+            raise RadioError(f"{why} {_BY_TURNS} {second_channel(lone[0].model)}")
+    if single and experiment.fading != "rayleigh":
+        raise InputError(f"{why} Two streams need two receivers. {_BY_TURNS}")
+    return {"n_rx": 1, "virtual_rx": experiment.virtual_rx or 2} if single else {}
 
 
 def _waveform(experiment: Experiment, bench: Bench, stop: Event) -> str:

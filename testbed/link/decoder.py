@@ -26,38 +26,54 @@ def make_detectors(experiment: Experiment) -> dict[str, Detector]:
 
 
 @dataclass(frozen=True)
+class Turns:
+    """The turns of whole frames as the real antennas got them, with the `labels` that they carried.
+
+    Unless antennas are time-multiplexed, a frame is its one turn.
+    """
+
+    reception: Reception
+    labels: np.ndarray
+    residual: Residual
+
+    def only(self, keep: np.ndarray) -> "Turns":
+        residual = Residual(*(values[keep] for values in vars(self.residual).values()))
+        return Turns(self.reception.only(keep), self.labels[keep], residual)
+
+
+@dataclass(frozen=True)
 class Observation:
-    """One snapshot, decoded. `labels` is what was sent. Without a frame, much is None.
+    """One snapshot, decoded. `reception` has its frames, and `labels` what was sent. Without a frame they are
+    None.
 
     For each detector, `errors` has the bit errors in each frame and `seconds` the time that it took. `hit`
     marks the frames in which a burst stood out. `corrected` is the capture after calibration. The diagnosis
-    goes by the `robust` receiver's view of it, even where the plain receiver is scored.
+    goes by the `robust` receiver's view of it, even where the plain receiver's `turns` are scored.
     """
 
     snapshot: Snapshot
     corrected: Capture
     searches: list[Search]
     robust_searches: list[Search]
-    robust: Reception | None = None
-    robust_residual: Residual | None = None
+    robust: Turns | None = None
+    turns: Turns | None = None
     reception: Reception | None = None
     labels: np.ndarray | None = None
-    residual: Residual | None = None
     hit: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     errors: dict[str, np.ndarray] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
 
     def only(self, keep: np.ndarray) -> "Observation":
         """With only those scored frames that the mask `keep` marks."""
-        if self.reception is None or self.labels is None or self.residual is None or keep.all():
+        if self.reception is None or self.labels is None or self.turns is None or keep.all():
             return self
         if not keep.any():
             return Observation(self.snapshot, self.corrected, self.searches, self.robust_searches)
         return replace(
             self,
+            turns=self.turns.only(keep.repeat(len(self.turns.labels) // len(keep))),
             reception=self.reception.only(keep),
             labels=self.labels[keep],
-            residual=Residual(*(values[keep] for values in vars(self.residual).values())),
             hit=self.hit[keep],
             errors={name: errors[keep] for name, errors in self.errors.items()},
             seconds={name: seconds * float(keep.mean()) for name, seconds in self.seconds.items()},
@@ -71,31 +87,44 @@ class Decoder:
         self._source = source
         self.detectors = make_detectors(source.experiment)
         # Compile now, so that it does not count as the detectors' time.
-        n_rx, block = sum(source.antennas), source.modem.waveform.shape[1]
+        n_rx, block = source.experiment.virtual_rx or sum(source.antennas), source.modem.waveform.shape[1]
         for detector in filter(Detector.is_compiled, self.detectors.values()):
             detector.decide(np.ones((1, block, n_rx), np.complex64), np.eye(n_rx, 2, dtype=np.complex64), 1.0)
 
     def decode(self, snapshot: Snapshot) -> Observation:
-        calibration = self._source.corrections.calibration
+        modem, calibration = self._source.modem, self._source.corrections.calibration
         capture = calibration.correct(snapshot.capture) if calibration else snapshot.capture
-        seen = scored = self._receive(snapshot, capture, robust=True)
+        turns, searches = robust, robust_searches = self._receive(snapshot, capture, robust=True)
         if self._source.experiment.receiver == "plain":
-            scored = self._receive(snapshot, capture, robust=False)
-        observation = replace(
-            scored, robust_searches=seen.searches, robust=seen.reception, robust_residual=seen.residual
-        )
-        if (reception := scored.reception) is None or scored.labels is None:
+            turns, searches = self._receive(snapshot, capture, robust=False)
+        observation = Observation(snapshot, capture, searches, robust_searches, robust)
+        if turns is None:
             return observation
+        reception, labels = modem.stack_turns(turns.reception), turns.labels[:: modem.frame.turns]
         errors, seconds = {}, {}
         for name, detector in self.detectors.items():
             started = time.perf_counter()
             decided = detector.decide(reception.y, reception.h, 1.0)
             seconds[name] = time.perf_counter() - started
-            errors[name] = errors_per_frame(decided, scored.labels)
-        hit = seen.hit if scored is seen else np.isin(reception.numbers, _hit_numbers(seen))
-        return replace(observation, hit=hit, errors=errors, seconds=seconds)
+            errors[name] = errors_per_frame(decided, labels)
+        hit = np.zeros(len(labels), bool)
+        if robust and robust.residual.hit.any():
+            hit = np.isin(
+                reception.numbers, robust.reception.numbers[robust.residual.hit > 0] // modem.frame.turns
+            )
+        return replace(
+            observation,
+            turns=turns,
+            reception=reception,
+            labels=labels,
+            hit=hit,
+            errors=errors,
+            seconds=seconds,
+        )
 
-    def _receive(self, snapshot: Snapshot, capture: Capture, robust: bool) -> Observation:
+    def _receive(
+        self, snapshot: Snapshot, capture: Capture, robust: bool
+    ) -> tuple[Turns | None, list[Search]]:
         modem, settings = self._source.modem, self._source.settings
         reception, searches = modem.receive(
             capture,
@@ -105,21 +134,11 @@ class Decoder:
             loop=snapshot.loop,
             robust=robust,
         )
-        if reception is None:
-            return Observation(snapshot, capture, searches, searches)
-        labels = sent_labels(modem, reception.numbers)
-        residual = residual_of(reception, labels, modem.frame.constellation.points)
-        return Observation(
-            snapshot,
-            capture,
-            searches,
-            searches,
-            reception=reception,
-            labels=labels,
-            residual=residual,
-            hit=residual.hit > 0,
-        )
-
-
-def _hit_numbers(observation: Observation) -> np.ndarray:
-    return observation.reception.numbers[observation.hit] if observation.reception else np.zeros(0, int)
+        if reception and modem.frame.turns > 1:
+            reception = reception.only(modem.whole_frames(reception))
+        if reception is None or not len(reception.numbers):
+            return None, searches
+        labels = sent_labels(modem, reception.numbers // modem.frame.turns)
+        return Turns(
+            reception, labels, residual_of(reception, labels, modem.frame.constellation.points)
+        ), searches

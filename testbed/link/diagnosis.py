@@ -75,12 +75,12 @@ class Diagnosis:
         self._snapshots = self._suspects = self._frames = self._due = self._suspect_due = 0
 
     def add(self, observation: Observation) -> None:
-        reception, residual = observation.robust, observation.robust_residual
-        if residual is not None:
-            self.signal.add(float(residual.signal.mean()) / self._source.modem.waveform.symbol_energy)
+        if turns := observation.robust:
+            self.signal.add(float(turns.residual.signal.mean()) / self._source.modem.waveform.symbol_energy)
         self._add_searches(observation)
-        if reception is None or residual is None:
+        if turns is None:
             return
+        reception, residual = turns.reception, turns.residual
         self._snapshots, self._frames = self._snapshots + 1, self._frames + len(reception.numbers)
         self.hit.add(float(residual.hit.mean()))
         pause = min(self._frames // _FIRST_SNAPSHOTS, _SPARSEST)
@@ -97,11 +97,11 @@ class Diagnosis:
                 self._bursts += self._add_interference(signature)
 
     def _add_searches(self, observation: Observation) -> None:
-        rate_hz, reception = self._source.settings.sample_rate_hz, observation.robust
+        rate_hz, turns = self._source.settings.sample_rate_hz, observation.robust
         for board, search in enumerate(observation.robust_searches):
             self.captures, self.torn = self.captures + 1, self.torn + search.torn
             self.gaps += search.gaps
-            carrier = reception.cfo_hz[board] / rate_hz if reception else 0.0
+            carrier = turns.reception.cfo_hz[board] / rate_hz if turns else 0.0
             signal = self.signal.value
             spurs = [
                 spur
@@ -117,12 +117,13 @@ class Diagnosis:
                     self.spurs[key].power.add(spur.power)
 
     def _examine(self, observation: Observation, reception: Reception, row: int) -> list[Signature]:
-        source, number = self._source, int(reception.numbers[row])
-        sent = frames_to_send(source.modem, range(number, number + 1), source.corrections.precoder)
+        source, modem = self._source, self._source.modem
+        number, turn = divmod(int(reception.numbers[row]), modem.frame.turns)
+        sent = frames_to_send(modem, range(number, number + 1), source.corrections.precoder)
         frames = (
             ReceivedFrame(
                 samples=samples,
-                sent=sent,
+                sent=sent[:, turn * modem.turn_length :][:, : modem.turn_length],
                 start=max(float(reception.starts[row, board]), 0.0),
                 stretch=reception.stretch[board],
                 cfo=reception.cfo_hz[board] / source.settings.sample_rate_hz,

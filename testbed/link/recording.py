@@ -7,7 +7,7 @@ from drivers.files import file_path, refuse_existing
 from drivers.recording.writer import Recorder, files_of
 from testbed.bench import calibration_file
 from testbed.link.sources.source import Snapshot, Source
-from testbed.settings.experiment import Experiment
+from testbed.settings.experiment import Experiment, method_text
 
 
 def check_recordable(experiment: Experiment) -> None:
@@ -29,7 +29,7 @@ def start_recording(source: Source, version: str) -> Recorder | None:
         "boards": [asdict(board) for board in source.boards],
         "transmitter": asdict(source.sender),
     } | ({"calibration": calibration_file.to_dict(applied)} if applied else {})
-    hardware = [board.model for board in source.boards]
+    hardware = [board.model + method_text(source.experiment.to_dict()) for board in source.boards]
     rate_hz = source.settings.sample_rate_hz
     return Recorder(Path(experiment.record), source.antennas, rate_hz, hardware, fields, experiment.overwrite)
 

@@ -42,12 +42,13 @@ class LinkResult:
     Attributes:
         frames_detected: Frames that every board decoded. The BER is theirs.
         frames_missed: Frames that lay in a snapshot and were not decoded.
-        n_rx: Receive antennas in use.
+        n_rx: Receive antennas in use, real or virtual.
+        time_multiplexed: Whether they are virtual: their signals crossed the bench's paths by turns.
         ebn0_db: Mean |h|^2 / N0 per bit, measured on the pilots.
         cabled: Whether all crosstalk is under -20 dB. Eb/N0 then counts the direct paths alone.
         cfo_hz: The carrier offset of each receiving board.
         evm_db: |y - Hx|^2 over |Hx|^2, before any detector.
-        condition_number: Of H, as a geometric mean.
+        condition_number: Of H, as a geometric mean. None with importance sampling.
         clipping: The share of I and Q values at the converter's rails.
         dead_tx, dead_rx: Antennas, counted from 1, that carry nothing.
         tx_gain_db, rx_gain_db: The gains in use.
@@ -74,6 +75,7 @@ class LinkResult:
     frames_detected: int
     frames_missed: int
     n_rx: int
+    time_multiplexed: bool
     ebn0_db: float | None
     cabled: bool
     cfo_hz: tuple[float, ...]

@@ -30,7 +30,7 @@ class Totals:
         self.detected = 0
         self.missed = 0
         bits, names = source.modem.frame.constellation.bits_per_symbol, source.experiment.detectors
-        self.quality = Quality(bits)
+        self.quality = Quality(source.modem.frame)
         self.diagnosis = Diagnosis(source)
         self._scores, self._undisturbed = (
             Scoreboard(names, 2 * bits * source.modem.n_vectors, redraws_channel(source.experiment), 2 * bits)
@@ -57,28 +57,33 @@ class Totals:
             observation, self.missed = observation.only(keep), self.missed + missed
         self.quality.add_samples(snapshot.capture)
         self.diagnosis.add(observation)
-        if (reception := observation.reception) and observation.residual:
+        if (reception := observation.reception) and (turns := observation.turns):
+            frame, weights = self.source.modem.frame, None
+            if frame.importance_db is not None:
+                weights = frame.weights(sent_fading(frame, reception.numbers))
             self.detected += len(reception.numbers)
-            self._score(reception.numbers, observation)
+            self._score(reception.numbers, observation, weights)
+            self.quality.add_turns(turns.reception)
             self.quality.add_frames(reception)
-            if (frame := self.source.modem.frame).faded:
-                self.quality.add_bench(reception, sent_fading(frame, reception.numbers))
-            self.quality.add_residual(observation.residual, reception.noise)
+            self.quality.add_residual(turns.residual, turns.reception.noise, weights)
             for name, seconds in observation.seconds.items():
                 self._detector_seconds[name] += seconds
         self._captured_s += n / self.source.settings.sample_rate_hz
         self._updated = time.monotonic()
         return observation
 
-    def _score(self, numbers: np.ndarray, observation: Observation) -> None:
+    def _score(self, numbers: np.ndarray, observation: Observation, weights: np.ndarray | None) -> None:
         clean, loop = ~observation.hit, observation.snapshot.loop
         if not self._hit and not clean.all():  # until now the two were the same
             self._undisturbed = copy.deepcopy(self._scores)
         self._hit += len(numbers) - int(clean.sum())
-        self._scores.add(numbers, observation.errors, loop)
+        self._scores.add(numbers, observation.errors, loop, weights)
         if self._hit:
             self._undisturbed.add(
-                numbers[clean], {name: e[clean] for name, e in observation.errors.items()}, loop
+                numbers[clean],
+                {name: e[clean] for name, e in observation.errors.items()},
+                loop,
+                None if weights is None else weights[clean],
             )
 
     @property
@@ -117,7 +122,8 @@ class Totals:
         return LinkResult(
             frames_detected=self.detected,
             frames_missed=self.missed,
-            n_rx=sum(source.antennas),
+            n_rx=source.experiment.virtual_rx or sum(source.antennas),
+            time_multiplexed=source.modem.frame.turns > 1,
             ebn0_db=quality.ebn0_db,
             cabled=quality.cabled,
             cfo_hz=quality.cfo_hz,

@@ -6,13 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.detection.constellations import Constellation, make_constellation
+from testbed.modem.importance import Mixture, mixture_for
 
 N_STREAMS = 2
 
 
 @dataclass(frozen=True)
 class FrameFormat:
-    """All that transmitter and receiver must agree on. `payload` counts symbol vectors in a frame."""
+    """All that transmitter and receiver must agree on. `payload` counts symbol vectors in a frame.
+
+    Injected fading has `rows` rows, which are sent by turns over the bench's `paths`. With `importance_db`,
+    it is drawn by importance sampling for that Eb/N0.
+    """
 
     modulation: str = "8psk"
     payload: int = 1024
@@ -21,6 +26,17 @@ class FrameFormat:
     waveform: str = "single-carrier"
     fft_size: int = 64
     cyclic_prefix: int = 16
+    rows: int = N_STREAMS
+    paths: int = N_STREAMS
+    importance_db: float | None = None
+
+    @property
+    def turns(self) -> int:
+        """Each is sent as a frame of its own, with head and pilots.
+
+        Turn t of frame n has the number n * turns + t.
+        """
+        return -(-self.rows // self.paths)
 
     @property
     def constellation(self) -> Constellation:
@@ -37,6 +53,10 @@ class FrameFormat:
         fields = [self.modulation, self.payload, self.faded, self.seed, self.waveform]
         if self.waveform == "ofdm":
             fields += [self.fft_size, self.cyclic_prefix]
+        if (self.rows, self.paths) != (N_STREAMS, N_STREAMS):
+            fields += ["turns", self.rows, self.paths]
+        if self.importance_db is not None:
+            fields += ["importance", f"{self.importance_db:.2f}"]
         return zlib.crc32(" ".join(map(str, fields)).encode()) & 0xFFFF
 
     def labels(self, first: int, count: int, n_vectors: int) -> np.ndarray:
@@ -46,12 +66,37 @@ class FrameFormat:
         return (octets & (len(self.constellation.points) - 1)).reshape(count, n_vectors, N_STREAMS)
 
     def fading(self, first: int, count: int) -> np.ndarray:
-        """The matrices injected into those frames: (count, 2, 2), i.i.d. Rayleigh or else identities."""
+        """The matrices injected into those frames: (count, rows, 2), Rayleigh or else identities."""
         if not self.faded:
             return np.broadcast_to(np.eye(N_STREAMS, dtype=complex), (count, N_STREAMS, N_STREAMS))
-        uniform = ((random_words(self.seed, 1, first, count, 8) >> 12) + 0.5) / 2**52
-        h = np.sqrt(-np.log(uniform[:, :4])) * np.exp(2j * np.pi * uniform[:, 4:])
-        return h.reshape(count, N_STREAMS, N_STREAMS)
+        size = self.rows * N_STREAMS
+        uniform = _uniform(random_words(self.seed, 1, first, count, 2 * size))
+        h = np.sqrt(-np.log(uniform[:, :size])) * np.exp(2j * np.pi * uniform[:, size:])
+        h = h.reshape(count, self.rows, N_STREAMS)
+        if (mixture := self._mixture) is None:
+            return h
+        return mixture.draw(h, _uniform(random_words(self.seed, 4, first, count, 1))[:, 0])
+
+    def weights(self, fading: np.ndarray) -> np.ndarray | None:
+        """What the counts of frames with these matrices are multiplied by, if anything."""
+        return None if (mixture := self._mixture) is None else mixture.weights(fading)
+
+    def by_turns(self, fading: np.ndarray) -> np.ndarray:
+        """What each turn's transmitters send of the two streams, (frames * turns, 2, 2)."""
+        padded = np.pad(fading, ((0, 0), (0, self.turns * self.paths - self.rows), (0, 0)))
+        return np.pad(
+            padded.reshape(-1, self.paths, N_STREAMS), ((0, 0), (0, N_STREAMS - self.paths), (0, 0))
+        )
+
+    @property
+    def _mixture(self) -> Mixture | None:
+        if self.importance_db is None:
+            return None
+        return mixture_for(self.constellation, self.rows, N_STREAMS, round(self.importance_db, 2))
+
+
+def _uniform(words: np.ndarray) -> np.ndarray:
+    return ((words >> 12) + 0.5) / 2**52
 
 
 def random_words(seed: int, purpose: int, first: int, count: int, width: int) -> np.ndarray:

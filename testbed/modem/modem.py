@@ -50,7 +50,10 @@ class Modem:
     def __init__(self, frame: FrameFormat) -> None:
         self.frame = frame
         self.waveform: Waveform = Ofdm(frame) if frame.waveform == "ofdm" else SingleCarrier(frame)
-        self.frame_length = head.LENGTH + self.waveform.length
+        self.turn_length = head.LENGTH + self.waveform.length
+        self.frame_length = frame.turns * self.turn_length
+        #: Frame numbers stay below this.
+        self.most_frames = 2**32 // frame.turns
         self.n_vectors = self.waveform.shape[0] * self.waveform.shape[1]
 
     @property
@@ -60,7 +63,7 @@ class Modem:
 
     def snapshot_length(self, count: int) -> int:
         """Samples that hold a whole copy of every frame of a loop of `count`, wherever they start."""
-        length = (count + 1) * self.frame_length
+        length = count * self.frame_length + self.turn_length
         return 4 * ((length + int(MAX_DRIFT * length) + 3 * EDGE) // 4)
 
     def transmit(self, numbers: range, labels: np.ndarray, precoder: np.ndarray | None = None) -> np.ndarray:
@@ -69,11 +72,13 @@ class Modem:
         `labels` (frames, n_vectors, 2) is their payload. `precoder` (2, 2) is applied after the fading.
         """
         frame = self.frame
-        mixing = frame.amplitude * frame.fading(numbers.start, len(numbers))
+        mixing = frame.amplitude * frame.by_turns(frame.fading(numbers.start, len(numbers)))
         if precoder is not None:
             mixing = precoder @ mixing
-        body = self.waveform.modulate(frame.constellation.points.astype(np.complex64).take(labels), mixing)
-        heads = head.modulate(np.array(numbers), frame.signature)
+        symbols = frame.constellation.points.astype(np.complex64).take(labels.repeat(frame.turns, axis=0))
+        body = self.waveform.modulate(symbols, mixing)
+        heads = head.modulate(np.array(self._of_turns(numbers)), frame.signature)
+        heads[frame.paths :] = 0
         return np.concatenate([heads, body], axis=-1).reshape(N_STREAMS, -1)
 
     def receive(
@@ -88,14 +93,14 @@ class Modem:
     ) -> tuple[Reception | None, list[Search]]:
         """Synchronise each board's snapshot (n_rx, n) on its own, then match their frames by number.
 
-        The transmitter repeats the frames `loop`, which are the `wanted` ones unless it is given.
+        The transmitter repeats the frames `loop`, which are the `wanted` ones unless it is given. Frames that
+        are sent by turns come back as their turns, which `stack_turns` puts together.
         """
         boards = [np.ascontiguousarray(samples, np.complex64) for samples in boards]
+        wanted, loop = self._of_turns(wanted), self._of_turns(loop or wanted)
         carrier, signature = frequency_hz / sample_rate_hz, self.frame.signature
         if robust:
-            outcomes = [
-                receiver.receive(b, self.waveform, signature, wanted, loop or wanted, carrier) for b in boards
-            ]
+            outcomes = [receiver.receive(b, self.waveform, signature, wanted, loop, carrier) for b in boards]
         else:
             outcomes = self._receive_plainly(boards, wanted, carrier)
         heard, searches = [found for found, _ in outcomes if found], [search for _, search in outcomes]
@@ -121,11 +126,43 @@ class Modem:
         )
         return reception, searches
 
+    def _of_turns(self, numbers: range) -> range:
+        return range(numbers.start * self.frame.turns, min(numbers.stop * self.frame.turns, 2**32))
+
+    def whole_frames(self, turns: Reception) -> np.ndarray:
+        """Which of these turns belong to frames that have all of theirs."""
+        _, frames, counts = np.unique(
+            turns.numbers // self.frame.turns, return_inverse=True, return_counts=True
+        )
+        return counts[frames] == self.frame.turns
+
+    def stack_turns(self, turns: Reception) -> Reception:
+        """Whole frames, in which each turn's receivers are further antennas.
+
+        Each turn has its own pilots, so they need no common phase, and their noise is from different times.
+        """
+        frame = self.frame
+        if frame.turns == 1:
+            return turns
+
+        def stacked(values: np.ndarray, axis: int) -> np.ndarray:
+            parts = [values[turn :: frame.turns] for turn in range(frame.turns)]
+            return np.concatenate(parts, axis).take(np.arange(frame.rows), axis)
+
+        return replace(
+            turns,
+            numbers=turns.numbers[:: frame.turns] // frame.turns,
+            starts=turns.starts[:: frame.turns],
+            **{name: stacked(getattr(turns, name), 3) for name in ("y", "h", "raw_y", "raw_h")},  # type: ignore[arg-type]
+            noise=stacked(turns.noise, 1),
+            paths=stacked(turns.paths, 1),
+        )
+
     def _receive_plainly(
         self, boards: list[np.ndarray], wanted: range, carrier: float
     ) -> list[tuple[Heard, Search]]:
         found = [
-            acquire(samples, self.frame_length, self.frame.signature, wanted, carrier) for samples in boards
+            acquire(samples, self.turn_length, self.frame.signature, wanted, carrier) for samples in boards
         ]
         numbers = _common([sync.numbers if sync else np.zeros(0, int) for sync, _ in found])
         outcomes: list[tuple[Heard, Search]] = []

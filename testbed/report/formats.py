@@ -50,6 +50,6 @@ def offsets_text(result: LinkResult) -> str:
 
 
 def choices_text(choices: Mapping[str, Any]) -> str:
-    return ", ".join(
-        f"{value / 1e6:g} MHz" if name == "frequency" else value for name, value in choices.items()
-    )
+    """Those that were measured."""
+    frequency = [f"{choices['frequency'] / 1e6:g} MHz"] if "frequency" in choices else []
+    return ", ".join(frequency + ([choices["waveform"]] if "waveform" in choices else []))

@@ -18,12 +18,12 @@ def rate_columns(name: str, rate: ErrorRate) -> dict[str, object]:
         "ber": rate.ber,
         "ber_low": low,
         "ber_high": high,
-    }
+    } | ({"weighting": "importance: bit_errors is raw, and the BER is weighted"} if rate.weighted else {})
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]) if rows else [])
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
     writer.writeheader()
     writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
     write_atomically(path, text.getvalue())

@@ -8,7 +8,9 @@ import numpy as np
 
 from drivers.models.channels import ABSENT, crosstalk, path_power
 from drivers.radio import Capture, clipped_share
+from testbed.modem.frame import FrameFormat
 from testbed.modem.modem import Reception
+from testbed.scoring.payload import sent_fading
 from testbed.scoring.residual import Residual
 
 #: Condition numbers are taken of this many matrices in a snapshot. All of OFDM's would double the time.
@@ -22,8 +24,8 @@ _NOISY = 5
 class Quality:
     """Means over all frames so far, in constant memory. Each is None or empty until a frame is found."""
 
-    def __init__(self, bits_per_symbol: int) -> None:
-        self._bits_per_symbol = bits_per_symbol
+    def __init__(self, frame: FrameFormat) -> None:
+        self._frame, self._bits_per_symbol = frame, frame.constellation.bits_per_symbol
         self._frames = 0
         self._weakest_db = math.inf
         self._sums: dict[str, Any] = defaultdict(float)
@@ -33,13 +35,23 @@ class Quality:
             self._sums["clipped"] += clipped_share(board).sum() * board.shape[1]
             self._sums["samples"] += board.size
 
-    def add_frames(self, reception: Reception) -> None:
+    def add_turns(self, reception: Reception) -> None:
+        """What the real antennas show."""
         h, noise, sums = reception.raw_h[:, :, reception.raw_h.shape[2] // 2], reception.noise, self._sums
         self._frames += len(h)
         sums["gain"] += (((np.abs(h) ** 2).mean(axis=1) - reception.h_error) * noise[..., None]).sum(axis=0)
         sums["noise"] += noise.sum(axis=0)
         sums["paths"] += reception.paths.sum(axis=0)
         sums["cfo"] += np.array(reception.cfo_hz) * len(h)
+        if self._frame.faded:
+            frames, turns = np.divmod(reception.numbers, self._frame.turns)
+            injected = self._frame.by_turns(sent_fading(self._frame, frames))
+            self._add_bench(reception, injected[np.arange(len(h)) * self._frame.turns + turns])
+
+    def add_frames(self, reception: Reception) -> None:
+        """What the matrices that the detectors get show."""
+        h, sums = reception.raw_h[:, :, reception.raw_h.shape[2] // 2], self._sums
+        sums["matrices"] += len(h)
         capacities_db = _capacity_db(h[:, :: max(h.shape[1] // 4, 1)]).mean(axis=1)
         sums["capacity_db"] += capacities_db.sum()
         self._weakest_db = min(self._weakest_db, float(capacities_db.min()))
@@ -47,7 +59,7 @@ class Quality:
         sample = matrices[np.linspace(0, len(matrices) - 1, min(len(matrices), _MOST_MATRICES)).astype(int)]
         sums["log_condition"] += len(h) * float(np.log(condition_numbers(sample)).mean())
 
-    def add_bench(self, reception: Reception, injected: np.ndarray) -> None:
+    def _add_bench(self, reception: Reception, injected: np.ndarray) -> None:
         """A receiver's row of H is g F, for its row g of the bench and the injected F (frames, 2, 2).
 
         Its phase is unknown, but h* h = F* (g* g) F does not depend on that, and is linear in g* g.
@@ -59,9 +71,10 @@ class Quality:
         self._sums["bench_gram"] += (design.conj() @ design.mT).sum(axis=0)
         self._sums["bench"] += (design.conj() @ observed.mT).sum(axis=0)
 
-    def add_residual(self, residual: Residual, noise: np.ndarray) -> None:
-        self._sums["error"] += float((residual.error / noise).sum())
-        self._sums["ideal"] += float((residual.signal / noise).sum())
+    def add_residual(self, residual: Residual, noise: np.ndarray, weights: np.ndarray | None) -> None:
+        scale = 1 / noise if weights is None else weights.repeat(self._frame.turns)[:, None] / noise
+        self._sums["error"] += float((residual.error * scale).sum())
+        self._sums["ideal"] += float((residual.signal * scale).sum())
 
     @property
     def _live_paths(self) -> np.ndarray | None:
@@ -83,7 +96,9 @@ class Quality:
 
     @property
     def ebn0_db(self) -> float | None:
-        paths = self._live_paths
+        paths, frame = self._live_paths, self._frame
+        if paths is not None and (frame.importance_db is not None or frame.rows % frame.paths):
+            return self.bench_ebn0_db  # those draws are not of unit power on average
         return None if paths is None else 10 * math.log10(path_power(paths) / self._bits_per_symbol)
 
     @property
@@ -99,7 +114,9 @@ class Quality:
     @property
     def condition_number(self) -> float | None:
         """The geometric mean. The arithmetic one is ruled by a few frames in fading."""
-        return math.exp(self._sums["log_condition"] / self._frames) if self._frames else None
+        if not self._sums["matrices"] or self._frame.importance_db is not None:
+            return None
+        return math.exp(self._sums["log_condition"] / self._sums["matrices"])
 
     @property
     def clipping(self) -> float:
@@ -108,7 +125,10 @@ class Quality:
     @property
     def steady(self) -> bool:
         """Whether no frame's channel and noise were much worse than the mean."""
-        return bool(self._frames and self._sums["capacity_db"] / self._frames - self._weakest_db < _STEADY_DB)
+        return bool(
+            self._sums["matrices"]
+            and self._sums["capacity_db"] / self._sums["matrices"] - self._weakest_db < _STEADY_DB
+        )
 
     @property
     def bench_gains(self) -> np.ndarray | None:
@@ -117,13 +137,20 @@ class Quality:
             return None
         by_antenna = np.linalg.lstsq(self._sums["bench_gram"], self._sums["bench"])[0]
         gram = by_antenna @ (self._frames / self._sums["noise"])
-        return np.maximum(np.linalg.eigvalsh(gram.reshape(2, 2)), 1e-30)
+        return np.maximum(np.linalg.eigvalsh(gram.reshape(2, 2))[-self._frame.paths :], 1e-30)
+
+    @property
+    def bench_ebn0_db(self) -> float | None:
+        """The Eb/N0 averaged over all Rayleigh draws, and so without the luck of those that were sent."""
+        if (gains := self.bench_gains) is None or (paths := self._live_paths) is None:
+            return None
+        return 10 * math.log10(gains.sum() / len(paths) / self._bits_per_symbol)
 
     @property
     def bench_loss_db(self) -> float:
         """What their inequality costs a linear detector at high SNR. MLD loses half as much."""
         gains = self.bench_gains
-        return 0.0 if gains is None else 10 * math.log10(gains.mean() ** 2 / gains.prod())
+        return 0.0 if gains is None or len(gains) == 1 else 10 * math.log10(gains.mean() ** 2 / gains.prod())
 
     @property
     def separate_paths(self) -> bool:
@@ -152,6 +179,7 @@ class Quality:
             return (), ()
         snr, power = self._sums["paths"], self._sums["paths"] * self._sums["noise"][:, None]
         absent = (snr < ABSENT * snr.max()) & (power < ABSENT * power.max())  # or it is just noisy
+        absent = absent[:, : self._frame.paths]
         tx, rx = (tuple((np.flatnonzero(absent.all(axis=axis)) + 1).tolist()) for axis in (0, 1))
         return tx, rx
 

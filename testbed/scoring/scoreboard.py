@@ -23,6 +23,7 @@ class _Score:
     by_frame: Clusters = field(default_factory=Clusters)
     by_loop: Clusters = field(default_factory=Clusters)
     frame_errors: int = 0
+    weighted_frame_errors: float = 0.0
 
 
 class Scoreboard:
@@ -41,20 +42,32 @@ class Scoreboard:
         self._shared_channel = shared_channel
         self._loop = range(0)
         self._copies = np.zeros(0, int)
+        self._weights: np.ndarray | None = None
         self._scores = {name: _Score(np.zeros(0, int)) for name in names}
 
-    def add(self, numbers: np.ndarray, errors: Mapping[str, np.ndarray], loop: range) -> None:
+    def add(
+        self,
+        numbers: np.ndarray,
+        errors: Mapping[str, np.ndarray],
+        loop: range,
+        weights: np.ndarray | None = None,
+    ) -> None:
         """Add each detector's bit errors in the numbered frames, which come from the TX loop `loop`."""
         if loop != self._loop:
             for score in self._scores.values():
                 score.by_frame, score.by_loop = self._totals(score)
                 score.pending = np.zeros(len(loop), int)
             self._loop, self._copies = loop, np.zeros(len(loop), int)
+            self._weights = None if weights is None else np.zeros(len(loop))
         slots = (numbers - loop.start) % len(loop)  # another tool's capture may hold any frame
         np.add.at(self._copies, slots, 1)
+        if self._weights is not None:
+            self._weights[slots] = weights
         for name, score in self._scores.items():
             np.add.at(score.pending, slots, errors[name])
             score.frame_errors += int(np.count_nonzero(errors[name]))
+            if weights is not None:
+                score.weighted_frame_errors += float(weights[errors[name] > 0].sum())
 
     def rates(self, missed: int = 0, steady: bool = False) -> dict[str, ErrorRate]:
         """`steady` says that every frame met the same channel and noise, as far as they were measured."""
@@ -62,9 +75,11 @@ class Scoreboard:
 
     def _totals(self, score: _Score) -> tuple[Clusters, Clusters]:
         bits = self._copies * self._bits_per_frame
+        weighted = None if self._weights is None else score.pending * self._weights
+        total = None if weighted is None else weighted.sum(keepdims=True)
         return (
-            score.by_frame + Clusters.of(score.pending, bits),
-            score.by_loop + Clusters.of(score.pending.sum(keepdims=True), int(bits.sum())),
+            score.by_frame + Clusters.of(score.pending, bits, weighted),
+            score.by_loop + Clusters.of(score.pending.sum(keepdims=True), int(bits.sum()), total),
         )
 
     def _rate(self, score: _Score, missed: int, steady: bool) -> ErrorRate:
@@ -78,15 +93,17 @@ class Scoreboard:
             outer_low, outer_high = by_loop.interval(steady)
             low, high, unit = min(low, outer_low), max(high, outer_high), "snapshot"
         frames = by_frame.bits // self._bits_per_frame
+        faulty = score.weighted_frame_errors if by_frame.weighted else score.frame_errors
         return ErrorRate(
             bits=by_frame.bits,
             bit_errors=by_frame.errors,
             ber=by_frame.ber,
             ber_ci=(low, high),
             frame_errors=score.frame_errors,
-            fer=score.frame_errors / frames if frames else None,
-            fer_with_missed=(score.frame_errors + missed) / (frames + missed) if frames + missed else None,
+            fer=faulty / frames if frames else None,
+            fer_with_missed=(faulty + missed) / (frames + missed) if frames + missed else None,
             ber_ci_unit=unit,
+            weighted=bool(by_frame.weighted),
         )
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
+from testbed.modem.importance import PLAIN_SHARE
+
 _TAIL = 0.025
 #: The errors in a vector whose two streams are each taken for a Gray neighbour.
 VECTOR_BURST = 2
@@ -17,6 +19,9 @@ class Clusters:
 
     With e errors in b bits for each cluster, the fields are its count, the count with e > 0, and the sums
     of b, e, b^2, e*b and e^2. `largest` is the largest e, or 0 where that was not kept.
+
+    With importance sampling these stay raw. `weighted` then has the sums of w*e, w*e*b and (w*e)^2, and the
+    largest w*e, for each cluster's weight w.
     """
 
     count: int = 0
@@ -27,9 +32,11 @@ class Clusters:
     products: int = 0
     errors_squared: int = 0
     largest: int = 0
+    weighted: tuple[float, float, float, float] | None = None
 
     @classmethod
-    def of(cls, errors: np.ndarray, bits: np.ndarray | int) -> "Clusters":
+    def of(cls, errors: np.ndarray, bits: np.ndarray | int, weighted: np.ndarray | None = None) -> "Clusters":
+        """`weighted` is each cluster's w*e."""
         e = np.asarray(errors, float)  # exact up to 2^53, and cannot wrap around as integers would
         b = np.broadcast_to(np.asarray(bits, float), e.shape)
         return cls(
@@ -41,21 +48,31 @@ class Clusters:
             products=int(e @ b),
             errors_squared=int(e @ e),
             largest=int(e.max(initial=0)),
+            weighted=None if weighted is None else weighted_sums(weighted, b),
         )
 
     def __add__(self, other: "Clusters") -> "Clusters":
-        sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
-        return Clusters(**sums | {"largest": max(self.largest, other.largest)})
+        sums = {
+            name: value + getattr(other, name) for name, value in vars(self).items() if name != "weighted"
+        }
+        weighted = self.weighted or other.weighted
+        if (a := self.weighted) and (b := other.weighted):
+            weighted = a[0] + b[0], a[1] + b[1], a[2] + b[2], max(a[3], b[3])
+        return Clusters(**sums | {"largest": max(self.largest, other.largest)}, weighted=weighted)
+
+    @property
+    def _effective(self) -> tuple[float, float, float, float]:
+        return self.weighted or (self.errors, self.products, self.errors_squared, self.largest)
 
     @property
     def ber(self) -> float | None:
-        return self.errors / self.bits if self.bits else None
+        return self._effective[0] / self.bits if self.bits else None
 
     @property
     def scatter(self) -> float:
         """The sum of (e - ber * b)^2, which estimates the variance of the error total."""
-        p = self.ber or 0.0
-        return self.errors_squared - 2 * p * self.products + p * p * self.bits_squared
+        p, (_, products, squares, _) = self.ber or 0.0, self._effective
+        return squares - 2 * p * products + p * p * self.bits_squared
 
     def interval(self, steady: bool = False) -> tuple[float, float]:
         """95% limits of the BER.
@@ -70,16 +87,19 @@ class Clusters:
         if self.count < 2 and not (steady and self.bits):
             return 0.0, max(0.5, self.ber or 0.0)
         worst = VECTOR_BURST if steady else self.bits / self.count / 2
+        if self.weighted:
+            worst /= PLAIN_SHARE
         if not self.errors:
             return 0.0, min(-math.log(_TAIL) * worst / self.bits, 0.5)
-        p, scatter, freedom = self.errors / self.bits, self.scatter, max(self.count - 1, 1)
+        errors, _, _, largest = self._effective
+        p, scatter, freedom = errors / self.bits, self.scatter, max(self.count - 1, 1)
         # The variance is itself estimated: widen it as Student's t is wider than the normal.
         few = (stdtrit(freedom, _TAIL) / ndtri(_TAIL)) ** 2 * self.count / freedom
-        variance = max(scatter * few, self.errors * (1 - p), 0.25)
-        seen = min(self.largest or worst, worst)
+        variance = max(scatter * few, 1e-6 * errors**2 if self.weighted else max(errors * (1 - p), 0.25))
+        seen = min(largest or worst, worst)
         burst = seen + (worst - seen) / (self.faulty + 1)
-        low = _gamma_quantile(self.errors, variance, _TAIL)
-        high = _gamma_quantile(self.errors + burst, variance + burst**2, 1 - _TAIL)
+        low = _gamma_quantile(errors, variance, _TAIL)
+        high = _gamma_quantile(errors + burst, variance + burst**2, 1 - _TAIL)
         return min(low / self.bits, p), min(high / self.bits, 1.0)
 
     def has_bursts(self, bits_per_vector: int) -> bool:
@@ -87,6 +107,15 @@ class Clusters:
         # A vector with e errors adds e^2 to the scatter, and on average half of its bits are wrong at most.
         per_error = max(bits_per_vector / 2, VECTOR_BURST)
         return self.scatter > per_error * self.errors * (1 + 3 * math.sqrt(2 / max(self.count, 1)))
+
+
+def weighted_sums(weighted: np.ndarray, bits: np.ndarray | int) -> tuple[float, float, float, float]:
+    return (
+        float(weighted.sum()),
+        float((weighted * bits).sum()),
+        float(weighted @ weighted),
+        float(weighted.max(initial=0)),
+    )
 
 
 def _gamma_quantile(mean: float, variance: float, probability: float) -> float:
@@ -106,6 +135,8 @@ class ErrorRate:
         fer: Their share of the frames that were detected.
         fer_with_missed: The share of all frames that had a wrong bit or were missed.
         ber_ci_unit: What the interval takes as independent: "vector", "frame" or "snapshot".
+        weighted: Whether importance sampling was used. The counts are then raw, as drawn, and the rates and
+            the interval are weighted, so `ber` is not their ratio.
 
     >>> from testbed import run_link
     >>> rate = run_link(ebn0=5, frames=40, detectors="mld").detectors["mld"]
@@ -121,6 +152,7 @@ class ErrorRate:
     fer: float | None = None
     fer_with_missed: float | None = None
     ber_ci_unit: str | None = None
+    weighted: bool = False
 
 
 def shortfall(rate: ErrorRate, precision: float) -> float:

@@ -33,6 +33,8 @@ RECEIVERS = ("robust", "plain")
 ISM_BAND_HZ = (2400e6, 2483.5e6)
 _WIDEST_BAND_HZ = 1e9
 _MOST_DETECTORS = 64
+SAMPLINGS = ("plain", "importance")
+DEFAULT_EBN0_DB = 15.0
 FADINGS = ("none", "rayleigh")
 
 
@@ -175,6 +177,8 @@ class Experiment(BaseModel):
     fft_size: Annotated[int, count_in(64, 2048)] = 64
     cyclic_prefix: Annotated[int | None, count_in(4, 1024)] = None
     fading: Annotated[str, _choice("fading", FADINGS)] = "none"
+    virtual_rx: Annotated[int | None, count_in(2, 8)] = None
+    sampling: Annotated[str, _choice("sampling", SAMPLINGS)] = "plain"
     payload: Annotated[int, count_in(64, 65536)] = 1024
     snapshot_frames: Annotated[int | None, count_in(1, 1024)] = None
     seed: Annotated[int, count_in(0, 2**63 - 1)] = 0
@@ -249,6 +253,10 @@ class Experiment(BaseModel):
                 RadioSettings(tx_gain_db=highest, tx_ceiling_db=self.tx_ceiling)
             except InputError as error:
                 raise InputError(f"tx_gain: {error}") from None
+        if self.virtual_rx and self.fading != "rayleigh":
+            raise InputError(
+                "virtual_rx: Virtual receivers are rows of injected fading. Add `fading='rayleigh'`."
+            )
         if self.fft_size & (self.fft_size - 1):
             nearest = 2 ** round(math.log2(self.fft_size))
             raise InputError(f"fft_size: {self.fft_size} is not a power of two. The nearest is {nearest}.")
@@ -259,6 +267,8 @@ class Experiment(BaseModel):
         return self
 
     def __init__(self, /, **settings: Any) -> None:
+        if settings.get("virtual_rx"):
+            settings.setdefault("fading", "rayleigh")
         named = {}
         with suppress(InputError):  # it is reported below, with the other problems
             if "detectors" in settings:
@@ -319,6 +329,7 @@ class Experiment(BaseModel):
         """The settings on which transmitter and receiver must agree."""
         prefix = self.cyclic_prefix or self.fft_size // 4
         faded = self.fading == "rayleigh"
+        aim_db = self.ebn0 if isinstance(self.ebn0, float) else DEFAULT_EBN0_DB
         return FrameFormat(
             modulation=self.modulation,
             payload=self.payload,
@@ -327,6 +338,9 @@ class Experiment(BaseModel):
             waveform=WAVEFORMS[0] if self.waveform == "auto" else self.waveform,
             fft_size=self.fft_size,
             cyclic_prefix=prefix,
+            rows=self.virtual_rx or 2,
+            paths=1 if self.virtual_rx and self.n_rx == 1 else 2,
+            importance_db=aim_db if faded and self.sampling == "importance" else None,
         )
 
 
@@ -377,6 +391,14 @@ def note_ignored(experiment: Experiment, names: Iterable[str], where: str) -> No
     if given := [f"`{name}`" for name in names if getattr(experiment, name) != fields[name].default]:
         verb = "is" if len(given) == 1 else "are"
         logging.getLogger(__name__).warning("%s %s ignored %s.", ", ".join(given), verb, where)
+
+
+def method_text(settings: Mapping[str, Any]) -> str:
+    """What a caption must say of how the fading was made, from `Experiment.to_dict`."""
+    text, paths = "", 1 if settings.get("n_rx") == 1 else 2
+    if settings.get("virtual_rx", 0) > paths:
+        text += f", antennas time-multiplexed over {'one path' if paths == 1 else 'two paths'}"
+    return text + (", importance sampling" if settings.get("sampling") == "importance" else "")
 
 
 def require_chosen(experiment: Experiment, reason: str, name: str) -> None:

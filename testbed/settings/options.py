@@ -25,6 +25,16 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
         "fft_size": ("N", "OFDM subcarriers, a power of two from 64 (default) to 2048."),
         "cyclic_prefix": ("N", "OFDM prefix in samples. Default: a quarter of the FFT size."),
         "fading": ("NAME", "none (default), or rayleigh to multiply each frame by a fresh random matrix."),
+        "virtual_rx": (
+            "N",
+            "2 to 8 independently faded receive antennas, which take turns on the bench's one or two paths. "
+            "Default: 2 on a board with one channel.",
+        ),
+        "sampling": (
+            "NAME",
+            "plain (default), or importance to draw the fading that causes errors more often, and weight the "
+            "counts.",
+        ),
         "payload": ("N", "Symbol vectors in a frame. Default: 1024."),
         "snapshot_frames": (
             "N",
@@ -57,7 +67,10 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
             "DB",
             "The TX gain never exceeds this, in dB. Default: -10. Fit attenuators before lifting it.",
         ),
-        "n_rx": ("N", "Receive antennas. Default: all that the boards have, or 2 in simulation."),
+        "n_rx": (
+            "N",
+            "Receive antennas. Default: all that the boards have, or 2 in simulation. 1 is for `virtual_rx`.",
+        ),
         "reconnect_seconds": (
             "S",
             "How long to try to win back a radio that stopped answering. Default: 20.",

@@ -13,7 +13,9 @@ from testbed.detection.constellations import make_constellation
 from testbed.detection.detector import Detector
 from testbed.detection.plugins import PluginDetector
 from testbed.detection.registry import detector_for
-from testbed.scoring.statistics import Clusters
+from testbed.modem.importance import Mixture, mixture_for
+from testbed.scoring.scoreboard import errors_per_frame
+from testbed.scoring.statistics import Clusters, weighted_sums
 from testbed.settings.experiment import Experiment
 from testbed.sweep import kernels
 from testbed.sweep.kernels import complex_normal
@@ -44,10 +46,11 @@ class Trials:
     n_tx: int = 2
     pilots: int | None = None
     seed: int = 0
+    importance: bool = False
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Trials":
-        n_tx, n_rx = experiment.n_tx, experiment.n_rx or max(experiment.n_tx, 2)
+        n_tx, n_rx = experiment.n_tx, experiment.virtual_rx or experiment.n_rx or max(experiment.n_tx, 2)
         if n_rx < n_tx:
             raise InputError(
                 f"{n_rx} receivers cannot separate {n_tx} streams. Raise `n_rx` or lower `n_tx`."
@@ -57,6 +60,14 @@ class Trials:
         channel = flat_channel(
             experiment, symbol_level_channel(experiment.channel, experiment.fading), n_rx, n_tx
         )
+        importance = experiment.sampling == "importance"
+        if importance and not (
+            isinstance(channel, Fading) and channel == Fading(n_rx, n_tx, doppler_hz=channel.doppler_hz)
+        ):
+            raise InputError(
+                "Importance sampling is for independent Rayleigh fading. Leave `channel` and `correlation` "
+                "out."
+            )
         return cls(
             modulation=experiment.modulation,
             detectors=experiment.named_detectors,
@@ -65,12 +76,15 @@ class Trials:
             n_tx=n_tx,
             pilots=experiment.pilots,
             seed=experiment.seed,
+            importance=importance,
         )
 
     @property
     def chunk_vectors(self) -> int:
         """Fewer where the compiled kernels do not apply, so that a chunk stays short."""
         m = len(make_constellation(self.modulation).points)
+        if self.importance and self.n_tx == 2:  # far fewer are needed, and each costs more
+            return _BATCH
         return 2**18 if self.n_tx == 2 else min(max(2**20 // m**self.n_tx, 4), 2**16)
 
     def prepare(self) -> None:
@@ -99,10 +113,13 @@ class Trials:
             [dict.fromkeys(detectors, Clusters()) for _ in range(groups)],
             kernels.counting(self.n_tx),
         )
-        for sent, y, h, n0 in self._draw(ebn0_db, index, vectors):
+        for sent, y, h, n0, true_h in self._draw(ebn0_db, index, vectors):
+            decisions = {
+                name: d.decide(y, h, n0, threads=threads).reshape(-1) for name, d in detectors.items()
+            }
+            weighted = self._weighted_errors(decisions, sent, true_h, ebn0_db) if self.importance else {}
             edges = self.n_tx * (np.arange(groups + 1) * len(y) // groups)
-            for name, detector in detectors.items():
-                decided = detector.decide(y, h, n0, threads=threads).reshape(-1)
+            for name, decided in decisions.items():
                 for group, first, end in zip(counts, edges, edges[1:], strict=False):
                     faulty, errors, squares = count(decided[first:end], sent[first:end])
                     n = int(end - first) // self.n_tx
@@ -114,12 +131,32 @@ class Trials:
                         bits_squared=n * bits**2,
                         products=errors * bits,
                         errors_squared=squares,
+                        weighted=weighted_sums(weighted[name][first // self.n_tx :][:n], bits)
+                        if weighted
+                        else None,
                     )
         return counts
 
+    def _mixture(self, ebn0_db: float) -> Mixture:
+        return mixture_for(make_constellation(self.modulation), self.n_rx, self.n_tx, ebn0_db)
+
+    def _weighted_errors(
+        self, decisions: dict[str, np.ndarray], sent: np.ndarray, h: np.ndarray, ebn0_db: float
+    ) -> dict[str, np.ndarray]:
+        """For each detector and vector. Only those with an error need their weight."""
+        errors = {
+            name: errors_per_frame(d.reshape(len(h), -1), sent.reshape(len(h), -1))
+            for name, d in decisions.items()
+        }
+        faulty, weights = np.flatnonzero(np.any(list(errors.values()), axis=0)), np.zeros(len(h))
+        for rows in np.array_split(faulty, len(faulty) // 512 + 1):
+            weights[rows] = self._mixture(ebn0_db).weights(h[rows])
+        return {name: weights * counted for name, counted in errors.items()}
+
     def _draw(
         self, ebn0_db: float, index: int, vectors: int
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, float]]:
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, float, np.ndarray]]:
+        """The labels, y, H as the detectors get it, N0, and the true H."""
         constellation = make_constellation(self.modulation)
         points, n0 = (
             constellation.points.astype(np.complex64),
@@ -131,7 +168,10 @@ class Trials:
             octets = rng.bit_generator.random_raw(-(-n * self.n_tx // 8)).view(np.uint8)
             sent = octets[: n * self.n_tx] & (len(points) - 1)
             h, y = self.channel.matrices(rng, n, complex_normal), complex_normal(rng, (n, self.n_rx), n0)
+            if self.importance:
+                h = self._mixture(ebn0_db).draw(h, rng.random(n)).astype(np.complex64)
+            true_h = h
             kernels.adding_signal(self.n_rx, self.n_tx)(h.reshape(-1), points, sent, y.reshape(-1))
             if self.pilots:  # least squares on orthogonal pilots of unit energy leaves exactly this error
                 h = h + complex_normal(rng, h.shape, n0 / self.pilots)
-            yield sent, y, h, n0
+            yield sent, y, h, n0, true_h

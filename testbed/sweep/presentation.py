@@ -5,7 +5,7 @@ from pathlib import Path
 from testbed.bench.simulation import channel_name
 from testbed.report.palette import look, title
 from testbed.report.spreadsheet import rate_columns, write_csv
-from testbed.settings.experiment import Experiment
+from testbed.settings.experiment import Experiment, method_text
 from testbed.sweep.chunks import symbol_level_channel
 from testbed.sweep.results import SweepResult, trace
 
@@ -38,13 +38,14 @@ def describe(result: SweepResult) -> str:
     if "radio" not in settings:
         knowledge = f"H from {settings['pilots']} pilots" if "pilots" in settings else "known H"
         channel = symbol_level_channel(settings.get("channel"), settings["fading"])
-        return f"{link}, symbol level, {Path(channel).name} channel, {knowledge}"
+        sampling = method_text(settings | {"virtual_rx": 0})
+        return f"{link}, symbol level, {Path(channel).name} channel, {knowledge}{sampling}"
     radio = ", ".join(settings["radio"])
     if settings["radio"][0] == "sim":
         channel = channel_name(Experiment(channel=settings.get("channel"), fading=settings["fading"]))
         radio = f"the simulated radio, {Path(channel).name} channel"
     fading = ", injected fading" if settings["fading"] == "rayleigh" else ""
-    return f"{link}, {settings['waveform']}{fading}, through {radio}"
+    return f"{link}, {settings['waveform']}{fading}{method_text(settings)}, through {radio}"
 
 
 def export(folder: Path, result: SweepResult) -> None:

@@ -45,7 +45,7 @@ class Sweep:
         self._points: list[SweepPoint] = []
         self._reference: tuple[SweepPoint, ...] = ()
         self._choices: dict[str, Any] = {}
-        self._n_rx, self._complete = experiment.n_rx or 2, False
+        self._n_rx, self._complete = experiment.virtual_rx or experiment.n_rx or 2, False
 
     def result(self, error: str | None = None) -> SweepResult:
         experiment = self._experiment

@@ -43,7 +43,9 @@ class Tally:
 
     def rates(self) -> dict[str, ErrorRate]:
         return {
-            name: ErrorRate(c.bits, c.errors, c.ber, c.interval(), ber_ci_unit="vector")
+            name: ErrorRate(
+                c.bits, c.errors, c.ber, c.interval(), ber_ci_unit="vector", weighted=bool(c.weighted)
+            )
             for name, c in self.counts.items()
         }
 

@@ -25,6 +25,8 @@ from testbed.sweep.symbol_level import Tally, fill
 DEFAULT_STEPS_DB = tuple(float(db) for db in range(0, 22, 3))
 #: Each point has frame numbers, and so injected fading, of its own.
 _FRAMES_APART = 2**22
+#: An interval from fewer frames is too uncertain itself to stop on.
+_FEWEST_FRAMES = 500
 _REFERENCE_PRECISION, _REFERENCE_CAP = 0.02, 2**21
 
 
@@ -74,7 +76,9 @@ def measure(
             math.inf if fixed else max(shortfall(r, experiment.precision) for r in totals.rates().values())
         )
         progress(min(max(frames / cap, 1 / max(factor, 1)), 1))
-        return snapshots >= PATIENCE and (factor <= 1 or not totals.detected)
+        return (frames >= _FEWEST_FRAMES and factor <= 1) or (
+            snapshots >= PATIENCE and (factor <= 1 or not totals.detected)
+        )
 
     result = follow(source, cancel, enough)
     findings, failure = list(result.findings), None
@@ -100,9 +104,17 @@ def measure(
 def reference(
     experiment: Experiment, span_db: Sequence[float], n_rx: int, stop: Event
 ) -> tuple[SweepPoint, ...]:
-    """Injected fading at symbol level. Further receivers on cables add gain, but no diversity."""
-    gain_db = 10 * math.log10(n_rx / 2)
-    trials = Trials(experiment.modulation, experiment.named_detectors, Fading(2, 2), seed=experiment.seed)
+    """Injected fading at symbol level. Further real receivers on cables add gain, but no diversity."""
+    rows = experiment.virtual_rx or 2
+    gain_db = 10 * math.log10(n_rx / rows)
+    trials = Trials(
+        experiment.modulation,
+        experiment.named_detectors,
+        Fading(rows, 2),
+        rows,
+        seed=experiment.seed,
+        importance=experiment.sampling == "importance",
+    )
     grid = range(2 * math.floor(min(span_db) / 2) - 2, math.ceil(max(span_db)) + 3, 2)
     tallies = [Tally.fresh(trials, db + gain_db, _REFERENCE_CAP, _REFERENCE_PRECISION) for db in grid]
     with engines.local(trials, experiment.workers) as engine:

@@ -182,7 +182,7 @@ def test_doctor_names_a_dead_path_and_a_1r1t_pluto(emulate, tmp_path):
     (server,) = emulate("adrv9361", channel=tmp_path / "h.npy")
     assert "TX2 is dead" in cli("doctor", "--radio", server.uri, status=1)[0]
     assert_silent(server)
-    assert "fw_setenv mode 2r2t" in cli("doctor", "--radio", emulate("pluto-1r1t")[0].uri, status=1)[0]
+    assert "fw_setenv mode 2r2t" in cli("doctor", "--radio", emulate("pluto-1r1t")[0].uri)[0]
 
 
 def test_doctor_scans_only_when_asked(monkeypatch):

@@ -84,4 +84,10 @@ def test_the_driver_runs_a_link_on_the_dump(board, model):
 
 def test_f1_f2_the_rev_c_dump_in_1r1t_gets_the_steps():
     with serve("pluto-1r1t") as server, pytest.raises(RadioError, match=r"(?s)Rev\.C.*fw_setenv mode 2r2t"):
-        Ad936x(server.uri)
+        run_link(radio=server.uri)
+
+
+def test_the_rev_c_dump_in_1r1t_runs_with_virtual_receivers():
+    with serve("pluto-1r1t") as server:
+        result = run_link(radio=server.uri, fading="rayleigh", frames=16, detectors="mld")
+        assert (result.n_rx, result.frames_detected, result.time_multiplexed) == (2, 16, True)

@@ -104,6 +104,8 @@ def test_errors_appear_as_text_and_the_window_goes_on(open_window, until, qtbot,
     enter(qtbot, window.controls.uri, "<b>pluto</b>")
     assert "<b>pluto</b>" in window.advice.text() and window.advice.textFormat() == Qt.PlainText
     enter(qtbot, window.controls.uri, emulate("pluto-1r1t")[0].uri)
+    until(lambda: frames(window) and "time-multiplexed over one path" in window.status.text())
+    qtbot.keyClicks(window.controls.fields["fading"], "n")
     until(lambda: "fw_setenv" in window.advice.text())
     enter(qtbot, window.controls.uri, "sim")
     until(lambda: frames(window))

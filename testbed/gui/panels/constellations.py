@@ -82,7 +82,7 @@ class Constellations(QWidget):
         for name, rate in result.detectors.items():
             remark = ""
             if name != first and min(base.bit_errors, rate.bit_errors) >= 100:
-                ratio = base.bit_errors / rate.bit_errors
+                ratio = (base.ber or 0) / (rate.ber or 1)
                 times = round(max(ratio, 1 / ratio), 1)
                 words = f"{times}\u00d7 {'fewer' if ratio > 1 else 'more'} errors than"
                 remark = f"{words if times > 1 else 'as many errors as'} {title(first)}"

@@ -21,10 +21,10 @@ from PyQt5.QtWidgets import (
 
 from drivers.radio import WIDEST, Limits
 from testbed.bench.gains import automatic, requested
-from testbed.bench.simulation import DEFAULT_EBN0_DB, channel_name
+from testbed.bench.simulation import channel_name
 from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import detector_name, detector_names
-from testbed.settings.experiment import CHANNELS, FADINGS, RECEIVERS, WAVEFORMS, Experiment
+from testbed.settings.experiment import CHANNELS, DEFAULT_EBN0_DB, FADINGS, RECEIVERS, WAVEFORMS, Experiment
 from testbed.settings.options import HELP, for_the_shell
 
 _CHECKED, _UNCHECKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked

@@ -136,6 +136,10 @@ class ErrorRates(QWidget):
 
     def draw_table(self, logbook: Logbook) -> None:
         result = logbook.latest
+        raw = result is not None and result.settings["sampling"] == "importance"
+        self.table.setHorizontalHeaderLabels(
+            [*_COLUMNS[:2], "Raw errors" if raw else "Errors", *_COLUMNS[3:]]
+        )
         self.table.setColumnHidden(len(_COLUMNS) - 1, not (result and result.undisturbed))
         for name, cells in self._cells.items():
             texts = ["-"] * (len(_COLUMNS) - 1)

@@ -99,12 +99,16 @@ class Signals(QWidget):
     def draw_spectrum(self, picture: Picture) -> None:
         rate = picture.result.settings["sample_rate"] / 1e6
         x = np.linspace(-rate / 2, rate / 2, picture.spectrum_db.shape[1], endpoint=False)
-        for trace, power_db in zip(self._traces, picture.spectrum_db, strict=True):
+        for trace, power_db in zip(
+            self._traces, picture.spectrum_db, strict=False
+        ):  # virtual antennas have none
             trace.setData(x, power_db)
         self.spectrum.setXRange(-rate / 2, rate / 2, padding=0.02)
         self.waterfall.add(picture.waterfall_db, rate)
         self._follow(self.spectrum, picture.spectrum_db.max(), 60)
-        for meter, peak_db, share in zip(self.meters, picture.peaks_db, picture.clipping, strict=True):
+        for meter in self.meters[len(picture.peaks_db) :]:
+            meter.hide()
+        for meter, peak_db, share in zip(self.meters, picture.peaks_db, picture.clipping, strict=False):
             meter.show_level(peak_db, bool(share > 0))
 
     def draw_channel(self, picture: Picture) -> None:

@@ -6,6 +6,7 @@ from PyQt5.QtWidgets import QLabel, QSizePolicy
 from testbed.gui.theme import ALARM
 from testbed.link.results import LinkResult
 from testbed.report.formats import number_text, offsets_text
+from testbed.settings.experiment import method_text
 from testbed.settings.options import for_the_shell
 
 _AMBER, _GREEN, _GREY = "#F2C14E", "#00795A", "#5f6770"
@@ -65,7 +66,7 @@ def status_text(radio: str, result: LinkResult | None) -> str:
     if result is None:
         return radio
     parts = (
-        f"{radio}, 2x{result.n_rx}",
+        f"{radio}, 2x{result.n_rx}{method_text(result.settings)}",
         f"Eb/N0 {number_text(result.ebn0_db, 'dB')}",
         f"carrier offset {offsets_text(result)}",
         f"EVM {number_text(result.evm_db, 'dB')}",

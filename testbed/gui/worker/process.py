@@ -167,7 +167,7 @@ class Worker(logging.Handler):
             self._detectors = make_detectors(totals.source.experiment)
             if self._notice_is_transient:
                 self._state.notice = ""
-        self._next_frame, self._heard_at = (observation.snapshot.loop.stop + 4096) % 2**31, time.monotonic()
+        self._next_frame, self._heard_at = (observation.snapshot.loop.stop + 4096) % 2**28, time.monotonic()
         self._state.phase = "searching" if observation.reception is None else "locked"
         if self._state.picture is None or totals.source.experiment.frames or totals.source.recording:
             self._state.picture = picture_of(self._runs, totals, observation, self._detectors, self._rng)

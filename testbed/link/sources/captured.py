@@ -43,9 +43,15 @@ class CapturedSource:
             ),
             record=None,
             seconds=None,
-            ebn0=None,
+            ebn0=asked.ebn0 if asked.sampling == "importance" else None,
             channel="cable",
         )
+        paths = self.experiment.frame_format.paths
+        if sum(files.antennas) != paths and (asked.virtual_rx or sum(files.antennas) == 1):
+            raise InputError(
+                f"{files.name} has {sum(files.antennas)} channels. `virtual_rx` takes two, or one with "
+                f"`n_rx=1`."
+            )
         self.modem, self.settings = Modem(self.experiment.frame_format), requested(self.experiment)
         self._reading = probe(files, self.modem, self.settings, exported_frames(self.experiment, self.modem))
         self.antennas, self.trouble = self._reading.antennas, self._reading.trouble
@@ -75,7 +81,8 @@ class CapturedSource:
 
     def _windows(self, read: Callable[[int], Capture], count: int) -> Iterator[Snapshot]:
         """They overlap, so that every frame lies whole in one."""
-        frames, skip, swapped = self._reading.loop_frames, self._reading.skip, self._reading.swapped
+        frames = max(self._reading.loop_turns // self.modem.frame.turns, 1)
+        skip, swapped = self._reading.skip, self._reading.swapped
         length = self.modem.snapshot_length(frames) + 2 * _PAD
         hop = int(frames * self.modem.frame_length * (1 - MAX_DRIFT)) - _PAD
         held, position = np.zeros((len(skip), _PAD), np.complex64), 0

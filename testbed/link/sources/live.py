@@ -54,6 +54,8 @@ def check_link(experiment: Experiment) -> None:
             raise InputError(f"A link takes one `{name}`. For several, use `run_sweep`.")
     if experiment.n_tx != 2:
         raise InputError("A link has two transmitters. `n_tx` is for sweeps without `radio`.")
+    if experiment.sampling == "importance" and experiment.fading != "rayleigh":
+        raise InputError("On a link, importance sampling draws the injected fading. Add `fading='rayleigh'`.")
     check_recordable(experiment)
 
 
@@ -82,7 +84,9 @@ class LiveSource:
         self.antennas = _antennas(experiment, [board.n_rx for board in bench.radio.boards])
         self.findings: Sequence[Finding] = ()
         if experiment.simulated and not bench.own_device:
-            self.findings = file_findings(experiment, sum(self.antennas), 2, tell=not first_frame)
+            self.findings = file_findings(
+                experiment, sum(board.n_rx for board in bench.radio.boards), 2, tell=not first_frame
+            )
         self.boards, self.sender = bench.radio.boards, bench.radio.sender
         self.corrections = (
             corrections_for(found, self.boards, self.sender, requested(experiment), experiment)
@@ -110,7 +114,7 @@ class LiveSource:
             loop = range(first, first + count)
             samples = self._waveform(loop)
             for _ in range(reuse):
-                if remaining <= 0 or loop.stop > 2**32 or self._stop.is_set():
+                if remaining <= 0 or loop.stop > self.modem.most_frames or self._stop.is_set():
                     return
                 try:
                     capture = self._bench.exchange(samples, self.modem.snapshot_length(count), self._stop)
@@ -129,11 +133,15 @@ class LiveSource:
 
 def _antennas(experiment: Experiment, available: list[int]) -> tuple[int, ...]:
     wanted, boards = experiment.n_rx or sum(available), len(available)
+    if experiment.virtual_rx:
+        if boards > 1:
+            raise InputError("Virtual receivers take turns on one receiving board. Name only one `radio`.")
+        return (experiment.frame_format.paths,)
     if wanted == sum(available):
         return tuple(available)
     if wanted < 2 or wanted % boards or wanted // boards > min(available):
         raise InputError(
             f"`n_rx` is {wanted}, but the radio has {' + '.join(map(str, available))} receivers. Leave it "
-            "out to use them all, or add a board with another `radio`."
+            "out to use them all, or add a board with another `radio`, or use `virtual_rx`."
         )
     return (wanted // boards,) * boards

@@ -28,15 +28,15 @@ _USUAL_RATES_HZ = 1e6 * np.array(
 class Reading:
     """How to read a capture. For each antenna: whether I and Q are `swapped`, and the samples to `skip`.
 
-    `antennas` counts those on each board, and `loop_frames` the frames that were sent in a loop. `trouble`
-    says why no frame will be found, if that is known.
+    `antennas` counts those on each board, and `loop_turns` the frames or turns that were sent in a loop.
+    `trouble` says why no frame will be found, if that is known.
     """
 
     files: CaptureFiles
     antennas: tuple[int, ...]
     swapped: np.ndarray
     skip: np.ndarray
-    loop_frames: int
+    loop_turns: int
     findings: list[Finding] = field(default_factory=list)
     trouble: str | None = None
 
@@ -45,16 +45,18 @@ def probe(files: CaptureFiles, modem: Modem, settings: RadioSettings, loop_frame
     def search(row: np.ndarray) -> Sync | None:
         carrier, padded = settings.frequency_hz / settings.sample_rate_hz, np.pad(row, 96)[None]
         return acquire(
-            padded.astype(np.complex64), modem.frame_length, modem.frame.signature, ANY_FRAME, carrier
+            padded.astype(np.complex64), modem.turn_length, modem.frame.signature, ANY_FRAME, carrier
         )[0]
 
     count = sum(files.antennas)
-    reading = Reading(files, files.antennas, np.zeros(count, bool), np.zeros(count, int), loop_frames)
+    reading = Reading(
+        files, files.antennas, np.zeros(count, bool), np.zeros(count, int), loop_frames * modem.frame.turns
+    )
     samples, longest = _loudest(files)
-    if longest < modem.frame_length:
+    if longest < modem.turn_length:
         reading.trouble = (
             f"{files.name} is shorter than one frame: {longest:,} samples in a row, against "
-            f"{modem.frame_length:,}. Capture {2 * modem.frame_length:,} or more at a time."
+            f"{modem.turn_length:,}. Capture {2 * modem.turn_length:,} or more at a time."
         )
         return reading
     syncs = [search(row) for row in samples]
@@ -81,8 +83,8 @@ def probe(files: CaptureFiles, modem: Modem, settings: RadioSettings, loop_frame
         )
         message = f"I and Q were swapped{where}, or one had the wrong sign. That was undone."
         reading.findings.append(Finding(Code.IQ_SWAPPED, message))
-    _measure_loop(reading, [sync for sync in syncs if sync], modem.frame_length)
-    _align(reading, syncs, modem.frame_length)
+    _measure_loop(reading, [sync for sync in syncs if sync], modem.turn_length)
+    _align(reading, syncs, modem.turn_length)
     return reading
 
 
@@ -132,12 +134,12 @@ def _measure_loop(reading: Reading, syncs: list[Sync], frame_length: int) -> Non
     heads = max(syncs, key=lambda sync: len(sync.heads.numbers)).heads
     wraps = (heads.numbers[1:] == 0) & (np.abs(np.diff(heads.starts) - frame_length) < 2)
     if wraps.any():
-        reading.loop_frames = min(int(heads.numbers[:-1][wraps].max()) + 1, reading.loop_frames)
+        reading.loop_turns = min(int(heads.numbers[:-1][wraps].max()) + 1, reading.loop_turns)
 
 
 def _align(reading: Reading, syncs: list[Sync | None], frame_length: int) -> None:
     """Antennas that start apart are shifted together. They share no noise then, so each counts as a board."""
-    files, period = reading.files, reading.loop_frames * frame_length
+    files, period = reading.files, reading.loop_turns * frame_length
     first = next(sync for sync in syncs if sync)
     lags, carriers = np.zeros(len(syncs)), np.full(len(syncs), first.cfo)
     for antenna, sync in enumerate(syncs):

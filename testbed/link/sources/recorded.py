@@ -48,7 +48,7 @@ class RecordedSource:
             },
         )
         chosen = stored.get("choices")
-        names = ("frequency", "waveform") if isinstance(chosen, dict) else ()
+        names = ("frequency", "waveform", "n_rx", "virtual_rx") if isinstance(chosen, dict) else ()
         self.choices: dict[str, Any] = {
             name: getattr(self.experiment, name) for name in names if name in (chosen or {})
         }
@@ -112,7 +112,7 @@ class RecordedSource:
         keys = "first_frame", "loop_frames", "counted_frames"
         numbers = (segment.fields.get(f"{NAMESPACE}:{key}") for key in keys)
         first, count, counted = (number if isinstance(number, int) else -1 for number in numbers)
-        plausible = 0 < counted <= count <= 1024 and 0 <= first <= 2**32 - count
+        plausible = 0 < counted <= count <= 1024 and 0 <= first <= self.modem.most_frames - count
         if not (plausible and 0 < segment.count <= MAX_SNAPSHOT_SAMPLES):
             raise InputError(f"A capture segment of {self.recording} is damaged. Restore it from a copy.")
         return range(first, first + count), counted

@@ -1,0 +1,126 @@
+"""Importance sampling of Rayleigh fading: the matrices that cause errors are drawn more often, and weighted.
+
+H is drawn from a mixture. A quarter is plain, so no weight exceeds 4 and the estimate is unbiased for any
+detector. The rest shrinks H in one of two ways, each by one of three amounts around the noise's size:
+
+- Along a difference d between two symbol vectors. A small H d is what makes MLD confuse them.
+- Where one column lies outside the span of the others. That is what makes linear detectors fail.
+
+Recordings depend on these draws, so the mixture must never change.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from testbed.detection.constellations import Constellation
+
+PLAIN_SHARE, _DIFFERENCE_SHARE = 0.25, 0.5
+_MOST_DIRECTIONS = 96
+#: The variance that is left, in units of N0 / |d|^2. An error needs |H d|^2 to be under about 4 N0.
+_ALONG_DIFFERENCES, _OUTSIDE_THE_SPAN = (0.7, 2.0, 6.0), (0.5, 2.0, 8.0)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Component k has the probability `shares[k]`, and leaves the variance `variances[k]` in its direction.
+
+    That direction is `directions[targets[k]]`, or beyond their number, a column's part outside the span.
+    """
+
+    directions: np.ndarray
+    targets: np.ndarray
+    variances: np.ndarray
+    shares: np.ndarray
+
+    def draw(self, plain: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """From Rayleigh matrices (count, n_rx, n_tx) and a uniform number for each."""
+        picks = np.minimum(np.searchsorted(self.shares.cumsum(), uniform), len(self.shares) - 1)
+        targets, loss = self.targets[picks], 1 - np.sqrt(self.variances[picks])
+        h, along = plain.astype(complex), targets < len(self.directions)
+        d = self.directions[targets[along]]
+        h[along] -= (loss[along, None] * _times(h[along], d))[..., None] * d.conj()[:, None]
+        for column in range(h.shape[-1]):
+            rows = targets == len(self.directions) + column
+            h[rows, :, column] -= loss[rows, None] * _outside_the_span(h[rows], column)
+        return h
+
+    def weights(self, h: np.ndarray) -> np.ndarray:
+        """Rayleigh's density over the mixture's, for each matrix."""
+        h, (n_rx, n_tx) = h.astype(complex), h.shape[1:]
+        along = (
+            (np.abs(h.reshape(-1, n_tx) @ self.directions.T) ** 2)
+            .reshape(len(h), n_rx, len(self.directions))
+            .sum(axis=1)
+        )
+        outside = [(np.abs(_outside_the_span(h, column)) ** 2).sum(axis=1) for column in range(n_tx)]
+        energies = np.column_stack([along, *outside])[:, self.targets]
+        dimensions = np.where(self.targets < len(self.directions), n_rx, n_rx - n_tx + 1)
+        exponents = -dimensions * np.log(self.variances) - energies * (1 / self.variances - 1)
+        return 1 / (np.exp(np.maximum(exponents, -60)) @ self.shares)
+
+
+@lru_cache(maxsize=64)
+def mixture_for(constellation: Constellation, n_rx: int, n_tx: int, ebn0_db: float) -> Mixture:
+    n0 = 10 ** (-ebn0_db / 10) / constellation.bits_per_symbol
+    directions, energies, importance = _differences(constellation, n_rx, n_tx)
+    components = [(0, 1.0, PLAIN_SHARE)]
+    for index, size in itertools.product(range(len(directions)), _ALONG_DIFFERENCES):
+        components.append((index, size * n0 / energies[index], _DIFFERENCE_SHARE * importance[index] / 3))
+    rest, nearest = 1 - PLAIN_SHARE - _DIFFERENCE_SHARE, energies.min()
+    for column, size in itertools.product(range(n_tx), _OUTSIDE_THE_SPAN):
+        components.append((len(directions) + column, size * n0 / nearest, rest / 3 / n_tx))
+    targets, variances, shares = map(np.array, zip(*components, strict=True))
+    return Mixture(directions, targets, np.minimum(variances, 1), shares)
+
+
+@lru_cache(maxsize=16)
+def _differences(
+    constellation: Constellation, n_rx: int, n_tx: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Unit directions in which one or two streams differ, the least |d|^2 in each, and its share of MLD's
+    errors.
+
+    By the union bound, that share goes with how often d occurs, over |d|^(2 n_rx).
+    """
+    steps, counts = np.unique(
+        np.subtract.outer(constellation.points, constellation.points).round(9) + 0.0, return_counts=True
+    )
+    shortest = np.lexsort((steps.imag, steps.real, np.abs(steps).round(6)))[:81]
+    found: dict[tuple[complex, ...], list[float]] = {}
+    for streams in itertools.combinations(range(n_tx), min(n_tx, 2)):
+        for choice in itertools.product(shortest, repeat=len(streams)):
+            d = np.zeros(n_tx, complex)
+            d[list(streams)] = steps[list(choice)]
+            if energy := float(np.vdot(d, d).real):
+                first = d[np.flatnonzero(d)[0]]
+                entry = found.setdefault(
+                    tuple((d * abs(first) / first / energy**0.5).round(6) + 0.0), [energy, 0.0]
+                )
+                entry[0] = min(entry[0], energy)
+                entry[1] += float(np.prod(counts[list(choice)])) * np.count_nonzero(d) / energy**n_rx
+    ranked = sorted(found, key=lambda key: -float(f"{found[key][1]:.6e}"))[:_MOST_DIRECTIONS]
+    directions, (energies, importance) = np.array(ranked), np.array([found[key] for key in ranked]).T
+    return (
+        directions / np.linalg.norm(directions, axis=1, keepdims=True),
+        energies,
+        importance / importance.sum(),
+    )
+
+
+def _times(h: np.ndarray, d: np.ndarray) -> np.ndarray:
+    return np.einsum("nrt,nt->nr", h, d)
+
+
+def _outside_the_span(h: np.ndarray, column: int) -> np.ndarray:
+    """The part of a column that is orthogonal to all the others, by Gram-Schmidt."""
+    columns = [h[..., other] for other in range(h.shape[-1]) if other != column] + [h[..., column]]
+    for index in range(len(columns) - 1):
+        base = columns[index]
+        unit = base / np.sqrt(np.vecdot(base, base).real + 1e-300)[:, None]
+        columns[index + 1 :] = [
+            later - np.vecdot(unit, later)[:, None] * unit for later in columns[index + 1 :]
+        ]
+    return columns[-1]
