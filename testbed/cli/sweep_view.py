@@ -106,3 +106,25 @@ def show_paper(experiment: Experiment, quick: bool, as_json: bool) -> None:
     else:
         out.print(table)
     say(f"Open {folder / 'report.html'}")
+
+
+def show_paper_through_radio(experiment: Experiment, quick: bool, as_json: bool) -> None:
+    from testbed.paper import through_radio
+
+    folder = Path(experiment.out or ("results/paper-radio-quick" if quick else "results/paper-radio"))
+    with stop_on_signals() as stop, progress_bar("Paper") as progress:
+        results = through_radio.measure(experiment, folder, quick, stop, progress)
+    summary = through_radio.summary(results)
+    if as_json:
+        print_json(summary)
+    for result in results.values():
+        if result.points and not as_json:
+            _print(result)
+        for note in through_radio.notes(result):
+            say(note, "yellow")
+        if result.error:
+            say(f"Error: {result.error}", "red")
+            raise typer.Exit(1)
+    if not summary["complete"]:
+        raise _interrupted(stop, experiment.overwrite)
+    say(f"Open {folder / 'report.html'}")

@@ -32,7 +32,7 @@ _PAPER_SECONDS = {
     "type2-ring-max": (0.71, 1.10, 1.82),
     "type2-ring": (1.35, 2.55, 5.03),
 }
-_STYLE = """body{font:16px/1.5 system-ui,sans-serif;max-width:68em;margin:2em auto;padding:0 1em;color:#222}
+STYLE = """body{font:16px/1.5 system-ui,sans-serif;max-width:68em;margin:2em auto;padding:0 1em;color:#222}
 table{border-collapse:collapse}td,th{padding:.25em .8em;border-bottom:1px solid #ddd;text-align:left}
 img{width:33em;max-width:100%}img.beyond{width:100%}tr.no{background:#fde8dc;font-weight:600}
 tr.close{background:#fdf6dc}"""
@@ -87,7 +87,7 @@ def _draw_times(axes: Axes, timings: Timings) -> None:
     axes.legend(fontsize=8.5)
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = ["<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"]
     for row in rows:
         cells = "".join(f"<td>{escape(cell)}</td>" for cell in row)
@@ -114,7 +114,7 @@ def write_page(folder: Path, curves: Curves, timings: Timings, claims: list[Clai
     tally = ", ".join(f"{sum(claim.verdict is kind for claim in claims)} {kind}" for kind in Verdict)
     page = f"""<!doctype html>
 <html lang="en"><meta charset="utf-8"><title>Generalized MMSE detection, reproduced</title>
-<style>{_STYLE}</style>
+<style>{STYLE}</style>
 <h1>Generalized MMSE detection, reproduced</h1>
 <p>M. Tanahashi and H. Ochiai, "A Generalized MMSE Detection with Reduced Complexity for Spatially Multiplexed
 MIMO Signals", 2010. Simulated at symbol level in i.i.d. Rayleigh fading with known H.
@@ -124,19 +124,19 @@ MIMO Signals", 2010. Simulated at symbol level in i.i.d. Rayleigh fading with kn
 curves share, and a verdict needs the whole interval on one side.
 A figure reproduces within {TOLERANCE_DB} dB, and "significantly" faster is taken as
 {SIGNIFICANT} times. claims.json gives the range accepted for each.</p>
-{_table(("Source", "The paper says", "Measured", "Verdict"), verdicts)}
+{table(("Source", "The paper says", "Measured", "Verdict"), verdicts)}
 <h2>Figures</h2>
 {"".join(image(stem) for stem in FIGURES if stem != "beyond")}
 <h2>Table II</h2>
 <p>Milliseconds for a million symbols, 2x2, one thread, one H per vector. The paper timed scalar C++ in 2010,
 so only ratios compare. Vector code makes a candidate so cheap that fixed costs weigh more here.</p>
-{_table(("Detector", *timings), times)}
+{table(("Detector", *timings), times)}
 <h2>Beyond the paper</h2>
 <p>On 16-QAM, Type-I with three rings needs {ring_db:.1f} dB less than with the paper's square. And with two
 streams, exact MLD needs only M candidates: for each x2, the best x1 follows by slicing.</p>
 {image("beyond")}
 <h2>Eb/N0 for a BER of 1e-4</h2>
-{_table(("Case", "dB"), needs)}
+{table(("Case", "dB"), needs)}
 </html>
 """
     write_atomically(folder / "report.html", page)

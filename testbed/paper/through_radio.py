@@ -1,0 +1,182 @@
+"""The paper's BER figures, measured through a radio with injected fading, over their symbol-level curves."""
+
+import base64
+import itertools
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from html import escape
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+from calibration import CalibrationError
+from drivers.files import make_folder, write_atomically, write_json
+from drivers.radio import RadioError
+from testbed.bench.bench import Bench, Stopped
+from testbed.bench.calibrating import calibrate_bench
+from testbed.bench.calibration_file import save_calibration
+from testbed.findings import Code
+from testbed.link.choosing import choose
+from testbed.paper.curves import CASES
+from testbed.paper.report import STYLE, table
+from testbed.report.formats import number_text
+from testbed.settings.experiment import Experiment
+from testbed.settings.options import for_the_shell
+from testbed.sweep.presentation import describe
+from testbed.sweep.results import SweepResult
+from testbed.sweep.run import Sweep
+from testbed.version import __version__
+
+log = logging.getLogger(__name__)
+#: A point that falls this far short of its Eb/N0 was out of the board's reach.
+_SHORT_DB = 1.0
+
+
+@dataclass(frozen=True)
+class Part:
+    """The curves of one modulation and number of receivers, which one sweep measures together."""
+
+    modulation: str
+    n_rx: int
+    detectors: tuple[str, ...]
+    precision: float = 0.1
+
+    @property
+    def name(self) -> str:
+        return f"{self.modulation}-2x{self.n_rx}"
+
+    @property
+    def steps(self) -> str:
+        """Up to about where MLD reaches 1e-5."""
+        top_db = {3: 18, 4: 15}.get(self.n_rx) or (24 if self.modulation in ("qpsk", "8psk") else 30)
+        return f"0:{top_db}:3"
+
+
+QUICK = [Part("8psk", 2, ("mmse", "type2", "type1", "mld"), precision=0.15)]
+FULL = [
+    Part(modulation, n_rx, tuple(case.detector for case in cases))
+    for (modulation, n_rx), cases in itertools.groupby(
+        sorted(CASES, key=lambda case: (case.n_rx, case.modulation != "8psk", case.modulation)),
+        key=lambda case: (case.modulation, case.n_rx),
+    )
+]
+
+
+def measure(
+    experiment: Experiment, folder: Path, quick: bool, stop: Event, progress: Callable[[float], None]
+) -> dict[str, SweepResult]:
+    """Each part is a sweep in a folder of its own, and resumes as one.
+
+    It ends at the first that is incomplete.
+    """
+    parts, results = QUICK if quick else FULL, {}
+    link = experiment.replace(fading="rayleigh", sampling="importance", out=None)
+    make_folder(folder)
+    with Bench() as bench:
+        try:
+            link = _prepared(link, bench, folder, stop)
+        except Stopped:
+            return {}
+        for index, part in enumerate(parts):
+            settings = link.replace(
+                modulation=part.modulation,
+                detectors=part.detectors,
+                virtual_rx=part.n_rx,
+                ebn0=part.steps,
+                precision=part.precision,
+                out=folder / part.name,
+            )
+            sweep, error = Sweep(settings, stop, partial(_share, progress, index, len(parts))), None
+            try:
+                sweep.through(bench)
+            except RadioError as failure:
+                error = str(failure)
+            results[part.name] = result = sweep.finish(error)
+            if not result.complete:
+                return results
+    write_json(folder / "summary.json", summary(results))
+    _write_page(folder, results)
+    return results
+
+
+def _share(progress: Callable[[float], None], index: int, parts: int, share: float) -> None:
+    progress((index + share) / parts)
+
+
+def _prepared(link: Experiment, bench: Bench, folder: Path, stop: Event) -> Experiment:
+    """Two cables are never quite equal, so unless a calibration is named, one is made and kept with the
+    results.
+    """
+    link = link.replace(**choose(link, bench, stop))
+    if link.calibration or link.n_rx == 1:
+        return link
+    path = folder / "calibration.json"
+    if link.overwrite or not path.exists():
+        log.info("Calibrating, so that the two paths are equal.")
+        try:
+            save_calibration(
+                calibrate_bench(link.replace(sampling="plain"), bench, stop, lambda share: None), path
+            )
+        except CalibrationError as error:
+            raise RadioError(f"{error} With a single cable from TX1 to RX1, add `n_rx=1`.") from None
+    return link.replace(calibration=path)
+
+
+def out_of_reach(result: SweepResult) -> list[str]:
+    """A sentence for each point whose Eb/N0 the board did not give."""
+    sentences = []
+    for point in result.points:
+        asked_db, got_db = point.asked_db or 0.0, point.ebn0_db
+        if got_db is None or abs(got_db - asked_db) < _SHORT_DB:
+            continue
+        if got_db > asked_db:
+            why = "the TX gain is at its lowest. Add attenuation"
+        elif (point.tx_gain_db or 0) >= result.settings["tx_ceiling"] - 0.25:
+            why = "the TX gain is at its ceiling. Use less attenuation, but keep 30 dB"
+        else:
+            why = "the board's own distortion grows with the signal, so more power does not help"
+        sentences.append(f"{asked_db:g} dB is out of reach, and the point lies at {got_db:.1f} dB: {why}.")
+    return sentences
+
+
+def notes(result: SweepResult) -> list[str]:
+    return out_of_reach(result) + [f.message for f in result.findings if f.code != Code.EBN0_NOT_REACHED]
+
+
+def summary(results: dict[str, SweepResult]) -> dict[str, Any]:
+    return {
+        "version": __version__,
+        "complete": bool(results) and all(result.complete for result in results.values()),
+        "implementation_loss_db": {
+            name: {detector: at.implementation_loss_db for detector, at in result.summary.items()}
+            for name, result in results.items()
+        },
+        "warnings": [f"{name}: {note}" for name, result in results.items() for note in notes(result)],
+        "sweeps": {name: result.to_dict() for name, result in results.items()},
+    }
+
+
+def _write_page(folder: Path, results: dict[str, SweepResult]) -> None:
+    sections = []
+    for name, result in results.items():
+        image = base64.b64encode((folder / name / "sweep.png").read_bytes()).decode()
+        losses = [
+            (key, number_text(at.implementation_loss_db, "dB", 2)) for key, at in result.summary.items()
+        ]
+        sections.append(
+            f"<h2>{escape(describe(result))}</h2>\n"
+            f'<img alt="BER curves of {name}" src="data:image/png;base64,{image}">\n'
+            + table(("Detector", "Loss against the symbol-level curve"), losses)
+            + "".join(f"\n<p>{escape(for_the_shell(note))}</p>" for note in notes(result))
+        )
+    heading = "Generalized MMSE detection, through a radio"
+    write_atomically(
+        folder / "report.html",
+        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{heading}</title>\n'
+        f"<style>{STYLE}</style>\n"
+        f"<h1>{heading}</h1>\n<p>The figures of Tanahashi and Ochiai (2010), with Rayleigh fading injected "
+        f"before transmission. Thin lines are symbol-level curves with known H, and bars are 95% intervals. "
+        f"mimo-testbed {__version__}.</p>\n" + "\n".join(sections) + "\n</html>\n",
+    )
