@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from testbed.bench.calibrating import run_calibration
     from testbed.bench.calibration_file import load_calibration
     from testbed.bench.survey import Survey
+    from testbed.coding.ldpc import Code, make_code
     from testbed.detection.constellations import Constellation
     from testbed.detection.detector import Detector
     from testbed.detection.registry import detector_names, make_detector
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Calibration",
+    "Code",
     "Comparison",
     "Constellation",
     "Detector",
@@ -44,6 +46,7 @@ __all__ = [
     "load_calibration",
     "load_experiment",
     "load_sweep",
+    "make_code",
     "make_detector",
     "replay",
     "run_calibration",
@@ -54,6 +57,7 @@ __all__ = [
 
 _HOMES = {
     "Calibration": "calibration.result",
+    "Code": "testbed.coding.ldpc",
     "Comparison": "testbed.sweep.results",
     "Constellation": "testbed.detection.constellations",
     "Detector": "testbed.detection.detector",
@@ -71,6 +75,7 @@ _HOMES = {
     "load_calibration": "testbed.bench.calibration_file",
     "load_experiment": "testbed.settings.experiment_file",
     "load_sweep": "testbed.sweep.store",
+    "make_code": "testbed.coding.ldpc",
     "make_detector": "testbed.detection.registry",
     "replay": "testbed.link.replay",
     "run_calibration": "testbed.bench.calibrating",

@@ -1,0 +1,124 @@
+"""Layered offset min-sum decoding, compiled. The checks of one row of blocks are the lanes of a vector.
+
+Each column of blocks is stored twice in a row, so any cyclic shift of it is one contiguous read. It is
+written back in the rotation in which it was read, and the next read allows for that.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from testbed.jit import inline, kernel
+
+F = np.float32
+#: The minimum overstates a check's message by about this much.
+_OFFSET = F(0.5)
+#: LLRs and messages are limited to this, which keeps the sums exact enough in single precision.
+_LIMIT = F(1000)
+_COLUMNS, _MOST_EDGES = 24, 96
+
+
+def decode(base: np.ndarray, llr: np.ndarray, bits: np.ndarray, iterations: int) -> bool:
+    """Fills `bits` (words, k) from `llr` (words, n). False if that holds NaN."""
+    rows, columns = np.nonzero(base >= 0)
+    starts = np.searchsorted(rows, np.arange(len(base) + 1))
+    return _decoder(llr.shape[1] // _COLUMNS)(
+        starts, columns.copy(), base[rows, columns], llr, bits, iterations
+    )
+
+
+@inline
+def _smaller(a: float, b: float) -> float:
+    return a if a < b else b
+
+
+@inline
+def _larger(a: float, b: float) -> float:
+    return a if a > b else b
+
+
+@inline
+def _sign_bit(x: float) -> int:
+    return np.uint32(F(x).view(np.uint32) & np.uint32(0x80000000))
+
+
+@cache
+def _decoder(size: int) -> Callable[..., bool]:
+    lanes = -(-size // 8) * 8
+    width = 2 * lanes + 8
+
+    def decode(
+        starts: np.ndarray,
+        columns: np.ndarray,
+        shifts: np.ndarray,
+        llr: np.ndarray,
+        bits: np.ndarray,
+        iterations: int,
+    ) -> bool:
+        beliefs, messages = np.zeros(_COLUMNS * width, F), np.zeros(_MOST_EDGES * lanes, F)
+        least, second, signs = np.empty(lanes, F), np.empty(lanes, F), np.empty(lanes, np.uint32)
+        rotation, invalid = np.zeros(_COLUMNS, np.int64), False
+
+        def place(edge: int) -> np.uint64:
+            ahead = shifts[edge] - rotation[columns[edge]]
+            return np.uint64(columns[edge] * width + (ahead + size if ahead < 0 else ahead))
+
+        for word in range(len(llr)):
+            for column in range(_COLUMNS):
+                source, at = llr[word, column * size :], np.uint64(column * width)
+                for z in range(size):
+                    invalid |= source[z] != source[z]
+                    beliefs[at + np.uint64(z)] = _larger(_smaller(source[z], _LIMIT), -_LIMIT)
+                for z in range(size):
+                    beliefs[at + np.uint64(size + z)] = beliefs[at + np.uint64(z)]
+            rotation[:] = 0
+            messages[:] = 0
+            for _ in range(iterations):
+                for row in range(len(starts) - 1):
+                    for z in range(lanes):
+                        least[z], second[z], signs[z] = _LIMIT, _LIMIT, 0
+                    for edge in range(starts[row], starts[row + 1]):
+                        at, own = place(edge), np.uint64(edge * lanes)
+                        for z in range(lanes):  # the message's place holds the bit's own opinion meanwhile
+                            opinion = beliefs[at + np.uint64(z)] - messages[own + np.uint64(z)]
+                            messages[own + np.uint64(z)] = opinion
+                            second[z] = _smaller(second[z], _larger(least[z], abs(opinion)))
+                            least[z] = _smaller(least[z], abs(opinion))
+                            signs[z] ^= _sign_bit(opinion)
+                    for edge in range(starts[row], starts[row + 1]):
+                        at, own = np.uint64(columns[edge] * width), np.uint64(edge * lanes)
+                        for z in range(lanes):
+                            opinion, smallest, next_smallest = (
+                                messages[own + np.uint64(z)],
+                                least[z],
+                                second[z],
+                            )
+                            others = next_smallest if abs(opinion) == smallest else smallest
+                            strength = F(_larger(others - _OFFSET, F(0))).view(np.uint32)
+                            message = np.uint32(strength | (signs[z] ^ _sign_bit(opinion))).view(F)
+                            messages[own + np.uint64(z)] = message
+                            beliefs[at + np.uint64(z)] = opinion + message
+                        for z in range(size):
+                            beliefs[at + np.uint64(size + z)] = beliefs[at + np.uint64(z)]
+                        rotation[columns[edge]] = shifts[edge]
+                failed = np.uint32(0)
+                for row in range(len(starts) - 1):
+                    signs[:] = 0
+                    for edge in range(starts[row], starts[row + 1]):
+                        at = place(edge)
+                        for z in range(lanes):
+                            signs[z] ^= _sign_bit(beliefs[at + np.uint64(z)])
+                    for z in range(size):
+                        failed |= signs[z]
+                    if failed:
+                        break
+                if not failed:
+                    break
+            for column in range(bits.shape[1] // size):
+                at, target = np.uint64(column * width + size - rotation[column]), bits[word, column * size :]
+                for z in range(size):
+                    target[z] = beliefs[at + np.uint64(z)] < 0
+        return not invalid
+
+    return kernel(decode, str(size))

@@ -1,0 +1,122 @@
+"""The twelve LDPC codes of IEEE 802.11n."""
+
+import json
+import re
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drivers.errors import InputError
+from testbed.spelling import unknown_choice
+
+#: The standard's base matrices. -1 is a zero block, and s the identity with its columns shifted right by s.
+_BASES = json.loads(files(__package__).joinpath("ieee_802_11n.json").read_text())
+CODES = tuple(_BASES)
+MOST_ITERATIONS = 30
+
+
+class Code:
+    """A systematic block code. `make_code` gives one.
+
+    Attributes:
+        name: Such as "ldpc-648-5/6".
+        n, k: The bits in a codeword, and the information bits among them, which come first.
+
+    >>> from testbed import make_code
+    >>> code = make_code("ldpc-648-5/6")
+    >>> code.n, code.k
+    (648, 540)
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name, self.n = name, int(name.split("-")[1])
+        self._base = np.array(_BASES[name])
+        self._size = self.n // self._base.shape[1]
+        self.k = self.n - len(self._base) * self._size
+
+    def __repr__(self) -> str:
+        return f"make_code({self.name!r})"
+
+    def encode(self, bits: ArrayLike) -> np.ndarray:
+        """Codewords (..., n) as uint8, from information bits (..., k), in linear time.
+
+        >>> make_code("ldpc-648-1/2").encode(np.ones((3, 324), int)).shape
+        (3, 648)
+        """
+        bits = _checked(bits, self.k, "bits", self.name)
+        if not ((bits == 0) | (bits == 1)).all():
+            raise InputError("bits must be 0 or 1. For bytes, use numpy.unpackbits first.")
+        rows, columns = len(self._base), self.k // self._size
+        blocks = np.ascontiguousarray(bits.astype(np.uint8).reshape(-1, self.k).T).reshape(
+            columns, self._size, -1
+        )
+        sums = np.zeros((rows, *blocks.shape[1:]), np.uint8)
+        for (row, column), shift in np.ndenumerate(self._base[:, :columns]):
+            if shift >= 0:
+                sums[row] ^= np.roll(blocks[column], -shift, axis=0)
+        # The parity part is a staircase beside one column of three blocks, whose sum is the identity.
+        # So the sum of all rows gives the first parity block, and each row then the next.
+        first = np.bitwise_xor.reduce(sums)
+        for row, shift in enumerate(self._base[:, columns]):
+            if shift >= 0:
+                sums[row] ^= np.roll(first, -shift, axis=0)
+        word = np.concatenate([blocks, first[None], np.bitwise_xor.accumulate(sums[:-1])])
+        return np.ascontiguousarray(word.reshape(self.n, -1).T).reshape(*bits.shape[:-1], self.n)
+
+    def decode(self, llr: ArrayLike) -> np.ndarray:
+        """Information bits (..., k) as uint8, from log P(bit = 0) / P(bit = 1) for each bit, (..., n).
+
+        It is layered offset min-sum, which stops as soon as all checks hold, or after 30 iterations. The LLRs
+        must have their true scale.
+
+        >>> code = make_code("ldpc-648-1/2")
+        >>> llr = 3.0 - 6.0 * code.encode(np.ones(324, int))
+        >>> llr[:20] *= -1
+        >>> bool(code.decode(llr).all())
+        True
+        """
+        from testbed.coding.decoder import decode  # numba takes a while to import
+
+        llr = _checked(llr, self.n, "llr", self.name)
+        with np.errstate(over="ignore"):
+            flat = np.ascontiguousarray(llr.reshape(-1, self.n), np.float32)
+        bits = np.empty((len(flat), self.k), np.uint8)
+        if not decode(self._base, flat, bits, MOST_ITERATIONS):
+            raise InputError("llr holds NaN. Pass 0 for a bit of which nothing is known.")
+        return bits.reshape(*llr.shape[:-1], self.k)
+
+
+def _checked(values: ArrayLike, length: int, what: str, name: str) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf" or array.shape[-1:] != (length,):
+        raise InputError(
+            f"{name} takes real {what} shaped (..., {length}), but got {array.dtype} {array.shape}."
+        )
+    return array
+
+
+def code_name(text: object) -> str:
+    """The canonical spelling: "LDPC 1944 1/2" gives "ldpc-1944-1/2"."""
+    name = re.sub(r"[\s_,]+", "-", str(text).strip().lower())
+    if name not in CODES:
+        raise InputError(unknown_choice("code", text, CODES))
+    return name
+
+
+def make_code(name: str) -> Code:
+    """A channel code by name.
+
+    Args:
+        name: "ldpc-N-RATE", with N of 648, 1296 or 1944, and a rate of 1/2, 2/3, 3/4 or 5/6.
+
+    >>> make_code("ldpc-1944-1/2").k
+    972
+    """
+    return _made(code_name(name))
+
+
+@cache
+def _made(name: str) -> Code:
+    return Code(name)
