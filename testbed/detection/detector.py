@@ -7,10 +7,14 @@ from drivers.errors import InputError
 from testbed.detection.batch import Batch
 from testbed.detection.constellations import Constellation
 from testbed.detection.rule import Estimator, Rule
+from testbed.detection.soft import label_bits
 
 MAX_CANDIDATES = 2**20
 MAX_EVALUATIONS = 2 * 10**10
 _CHUNK_EVALUATIONS = 2**16
+#: The LLR of a hard decision: log(0.98 / 0.02).
+HARD_LLR = 3.89
+_MOST_LLR = 1e30
 
 
 class Detector:
@@ -73,6 +77,38 @@ class Detector:
         """
         batch = Batch.of(y, h, n0)
         return batch.restore(self._run(batch, decide=True, threads=_checked(threads)))
+
+    def llr(self, y: ArrayLike, h: ArrayLike, n0: ArrayLike, *, threads: int | None = None) -> np.ndarray:
+        """log P(bit = 0) / P(bit = 1), (..., n_tx, bits), with the label's most significant bit first.
+
+        The arguments are those of `estimate`. A rule without soft outputs gives its decisions as if each bit
+        were wrong with a chance of 2%.
+
+        >>> from testbed import make_detector
+        >>> make_detector("mld", "bpsk").llr([0.5], [[1]], 1).round(3).tolist()
+        [[2.0]]
+        """
+        batch, bits = Batch.of(y, h, n0), self.constellation.bits_per_symbol
+        if self._rule.llr is None:
+            decided = batch.restore(self._run(batch, decide=True, threads=_checked(threads)))
+            return (1 - 2 * label_bits(decided, bits).astype(batch.y.real.dtype)) * HARD_LLR
+        llr = batch.restore(self._soft(batch, _checked(threads)))
+        return llr.reshape(*batch.shape, batch.h.shape[-1], bits)
+
+    def _soft(self, batch: Batch, threads: int | None) -> np.ndarray:
+        assert self._rule.llr
+        terms, width = self._terms_per_vector(batch), batch.h.shape[-1] * self.constellation.bits_per_symbol
+        if self._rule.soft_kernel and batch.size and batch.y.dtype == np.complex64 and batch.h.shape[-1] == 2:
+            from testbed.detection.compiled import engine
+
+            if (output := engine.run_soft(self._rule, self.constellation, batch, threads)) is not None:
+                return output
+        batch.require_finite()
+        output = np.empty((*batch.y.shape[:2], width), batch.y.real.dtype)
+        for place, y, h, n0 in batch.chunks(max(_CHUNK_EVALUATIONS // terms, 1)):
+            llr = self._rule.llr(y, h, n0, self.constellation).reshape(*y.shape[:2], width)
+            output[place] = llr.clip(-_MOST_LLR, _MOST_LLR)
+        return output
 
     def _run(self, batch: Batch, decide: bool, threads: int | None) -> np.ndarray:
         terms = self._terms_per_vector(batch)

@@ -5,10 +5,10 @@ One symbol is taken as continuous, with a shape from `priors`, and the others ar
 
 import numpy as np
 
-from testbed.detection import priors
+from testbed.detection import priors, soft
 from testbed.detection.constellations import Constellation
 from testbed.detection.rule import Cost, Rule, compiled
-from testbed.detection.search import candidates, cme, energy, project, residuals
+from testbed.detection.search import candidates, cme, cme_llr, energy, max_log_llr, project, residuals
 
 _SHAPES = {"gauss": priors.gauss, "square": priors.square, "ring": priors.ring}
 _TYPES = {
@@ -43,7 +43,18 @@ def rules() -> dict[str, Rule]:
         if (shape, variant) != ("gauss", "exact")
     ]
     return {
-        entry.name: Rule(entry, entry.cost, compiled("generalized:stage", **entry.options))
+        entry.name: Rule(
+            entry,
+            entry.cost,
+            compiled("generalized:stage", **entry.options),
+            llr=entry.llr,
+            soft_kernel=compiled(
+                "soft:stage",
+                shape=entry.shape,
+                exact=entry.variant == "exact",
+                largest=entry.variant == "max",
+            ),
+        )
         for entry in entries
     }
 
@@ -75,6 +86,24 @@ class Generalized:
         x_hat = np.stack([self._type2(y, h, n0, constellation, n) for n in range(n_tx)], axis=-2)
         strength = energy(h.mT)[..., None] + np.diag(np.full(n_tx, np.inf))
         return np.take_along_axis(x_hat, strength.argmin(axis=-2, keepdims=True), axis=-2)[..., 0, :]
+
+    def llr(self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
+        """Type-II's beta for each value of the wanted symbol is that symbol's posterior.
+
+        Type-I has none of its own, as its wanted symbol is the continuous one. It uses Type-II's, which come
+        from the same integrals.
+        """
+        n_tx, largest = h.shape[-1], self.variant == "max"
+        if n_tx == 1:
+            return (max_log_llr if largest else cme_llr)(y, h, n0, constellation)
+        llr = []
+        for continuous in range(n_tx):
+            log_beta = soft.combine(self._integrate(y, h, n0, constellation, continuous)[0], -1, largest)
+            others = soft.to_llr(soft.marginals(log_beta, len(constellation.points), largest), largest)
+            llr.append(np.insert(others, continuous, 0, axis=-2))
+        strength = energy(h.mT)[..., None] + np.diag(np.full(n_tx, np.inf))
+        weakest = strength.argmin(axis=-2, keepdims=True)[..., None]
+        return np.take_along_axis(np.stack(llr, axis=-3), weakest, axis=-3)[..., 0, :, :]
 
     def _type1(
         self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, stream: int

@@ -5,6 +5,7 @@ H* is the conjugate transpose of H. `rule.Estimator` gives the shapes.
 
 import numpy as np
 
+from testbed.detection import soft
 from testbed.detection.constellations import Constellation
 from testbed.detection.rule import Rule, compiled
 
@@ -37,23 +38,65 @@ def mmse_sic(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Conste
     X-hat_n = (G y)_n / (G H)_nn. Then y loses h_n times the point nearest to that, H loses its column h_n,
     and the step repeats.
     """
-    streams = np.arange(h.shape[-1])
+    return _cancelling(y, h, n0, constellation)[0]
+
+
+def _cancelling(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each stream's estimate, and its gain (G H)_nn at its own step."""
+    streams, gains = np.arange(h.shape[-1]), np.zeros(1)
     x_hat = np.zeros((*y.shape[:-1], len(streams)), complex)
     done = np.zeros(len(streams), bool)
     for _ in streams:
         estimate, gain = _unbiased(y, h, n0)
         chosen = streams == np.where(done, -1, gain).argmax(axis=-1)[..., None]
-        x_hat = np.where(chosen, estimate, x_hat)
+        x_hat, gains = np.where(chosen, estimate, x_hat), np.where(chosen, gain, gains)
         y = y - _apply(h, chosen * constellation.points[constellation.nearest(estimate)])
         h = h * ~chosen[..., None, :]
         done = done | chosen
-    return x_hat
+    return x_hat, gains
 
 
-ZF = Rule(zf, kernel=compiled("linear:zf_stage"))
-MMSE = Rule(mmse, kernel=compiled("linear:mmse_stage", unbiased=False))
-MMSE_UNBIASED = Rule(mmse_unbiased, kernel=compiled("linear:mmse_stage", unbiased=True))
-MMSE_SIC = Rule(mmse_sic, kernel=compiled("linear:sic_stage"))
+def zf_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
+    """The error's variance is N0 ((H* H)^-1)_nn. A stream that a singular H does not separate gets 0."""
+    inverse = np.linalg.pinv(h, rcond=RANK_TOLERANCE)
+    separate = np.einsum("...tr,...rt->...t", inverse, h).real > 1 - 1e-6
+    sinr = separate / (n0[..., None] * (np.abs(inverse) ** 2).sum(axis=-1) + 1e-300)
+    return soft.demap(_apply(inverse, y), sinr, constellation)
+
+
+def mmse_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
+    return _demap_unbiased(*_unbiased(y, h, n0), constellation)
+
+
+def sic_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
+    """Each step takes the earlier decisions as right, so these are too confident where one was not."""
+    return _demap_unbiased(*_cancelling(y, h, n0, constellation), constellation)
+
+
+def _demap_unbiased(x_hat: np.ndarray, gain: np.ndarray, constellation: Constellation) -> np.ndarray:
+    return soft.demap(x_hat, gain / np.maximum(1 - gain, 1e-15), constellation)
+
+
+ZF = Rule(
+    zf, llr=zf_llr, soft_kernel=compiled("soft:stage", shape="none"), kernel=compiled("linear:zf_stage")
+)
+MMSE = Rule(
+    mmse,
+    llr=mmse_llr,
+    soft_kernel=compiled("soft:stage", shape="gauss"),
+    kernel=compiled("linear:mmse_stage", unbiased=False),
+)
+MMSE_UNBIASED = Rule(
+    mmse_unbiased,
+    llr=mmse_llr,
+    soft_kernel=MMSE.soft_kernel,
+    kernel=compiled("linear:mmse_stage", unbiased=True),
+)
+MMSE_SIC = Rule(
+    mmse_sic, llr=sic_llr, soft_kernel=compiled("soft:sic_stage"), kernel=compiled("linear:sic_stage")
+)
 
 
 def _mmse_matrix(h: np.ndarray, n0: np.ndarray) -> np.ndarray:

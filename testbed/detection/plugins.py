@@ -1,6 +1,7 @@
 """Users' own detectors, passed as objects or named as `module:name` or by an entry point."""
 
 import inspect
+import math
 import pkgutil
 import sys
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from drivers.errors import InputError
 from testbed.detection.batch import Batch
 from testbed.detection.constellations import Constellation
 from testbed.detection.detector import Detector
+from testbed.detection.rule import Rule
 
 ENTRY_POINT_GROUP = "mimo_testbed.detectors"
 _CHUNK = 8192
@@ -82,33 +84,57 @@ class PluginDetector(Detector):
                     f"Cannot load the detector {name!r}: {type(error).__name__}: {error}. A class is called "
                     "with the constellation alone, so pass an instance if it needs more."
                 ) from error
-        self._supplied = supplied
-        super().__init__(name, constellation, _with_constellation(getattr(supplied, "estimate", supplied)))
+        estimate, llr = (
+            _with_constellation(getattr(supplied, "estimate", supplied)),
+            getattr(supplied, "llr", None),
+        )
+        super().__init__(name, constellation, Rule(estimate, llr=llr and _with_constellation(llr)))
 
     def _run(self, batch: Batch, decide: bool, threads: int | None) -> np.ndarray:
+        symbols = self._apply(self._rule.estimate, batch, batch.h.shape[-1:])
+        return self.constellation.nearest(symbols) if decide else symbols.astype(batch.y.dtype)
+
+    def _soft(self, batch: Batch, threads: int | None) -> np.ndarray:
+        assert self._rule.llr
+        shape = batch.h.shape[-1], self.constellation.bits_per_symbol
+        return self._apply(self._rule.llr, batch, shape).real.astype(batch.y.real.dtype)
+
+    def _apply(self, function: Callable[..., Any], batch: Batch, shape: tuple[int, ...]) -> np.ndarray:
+        """Its results, which have `shape` for each vector, as (blocks, n, values)."""
         batch.require_finite()
-        output = batch.empty_output(np.int16 if decide else batch.y.dtype)
-        flat = output.reshape(batch.size, output.shape[-1])
-        n0 = np.broadcast_to(batch.n0, batch.y.shape[:2])
+        output, n0 = np.empty((batch.size, *shape), complex), np.broadcast_to(batch.n0, batch.y.shape[:2])
         for start in range(0, batch.size, _CHUNK):
             # Indexing copies, so a plug-in that writes to its input cannot spoil it for other detectors.
             block, n = np.divmod(np.arange(start, min(start + _CHUNK, batch.size)), batch.y.shape[1])
-            x_hat = self._call(batch.y[block, n], batch.h[block, 0], n0[block, n])
-            flat[start : start + _CHUNK] = self.constellation.nearest(x_hat) if decide else x_hat
-        return output
+            output[start : start + _CHUNK] = self._call(
+                function, batch.y[block, n], batch.h[block, 0], n0[block, n], shape
+            )
+        return output.reshape(*batch.y.shape[:2], math.prod(shape))
 
-    def _call(self, y: np.ndarray, h: np.ndarray, n0: np.ndarray) -> np.ndarray:
+    def _call(
+        self,
+        function: Callable[..., Any],
+        y: np.ndarray,
+        h: np.ndarray,
+        n0: np.ndarray,
+        shape: tuple[int, ...],
+    ) -> np.ndarray:
         try:
-            x_hat = np.asarray(self._rule.estimate(y, h, n0, self.constellation))
+            result = np.asarray(function(y, h, n0, self.constellation))
         except Exception as error:
             raise InputError(
                 f"The detector {self.name!r} raised {type(error).__name__}: {error}. It is called as "
                 "f(y, h, n0, constellation), with y (n, n_rx), h (n, n_rx, n_tx) and n0 (n,)."
             ) from error
-        expected = (len(y), h.shape[-1])
-        if x_hat.shape != expected or x_hat.dtype.kind not in "fc" or not np.isfinite(x_hat).all():
-            raise InputError(
-                f"The detector {self.name!r} must return finite complex symbols shaped {expected}, but "
-                f"returned {x_hat.dtype} {x_hat.shape}. For labels, return constellation.points[labels]."
+        expected = (len(y), *shape)
+        if result.shape != expected or result.dtype.kind not in "fc" or not np.isfinite(result).all():
+            what, hint = (
+                ("LLRs", "")
+                if shape[1:]
+                else ("complex symbols", " For labels, return constellation.points[labels].")
             )
-        return x_hat
+            raise InputError(
+                f"The detector {self.name!r} must return finite {what} shaped {expected}, but "
+                f"returned {result.dtype} {result.shape}.{hint}"
+            )
+        return result

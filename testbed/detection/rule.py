@@ -14,7 +14,7 @@ from testbed.detection.constellations import Constellation
 #: is (...). They are finite and in double precision, n0 is positive, and their leading axes broadcast.
 Estimator = Callable[[np.ndarray, np.ndarray, np.ndarray, Constellation], np.ndarray]
 #: Turns tiles of reduced (y, H, N0) into X-hat, in place. `compiled.tile` describes them.
-Stage = Callable[[np.ndarray], None]
+Stage = Callable[..., None]
 #: kernel(constellation, decide) gives the stage. With `decide`, X-hat only has to slice to the right point.
 Kernel = Callable[[Constellation, bool], Stage]
 
@@ -41,12 +41,16 @@ class Rule:
         kernel: Its compiled form for two streams in single precision, if it has one.
         picks_points: Whether X-hat is always a point of the constellation. Its kernel may then leave the
             last step to slicing.
+        llr: Its soft output in plain NumPy: as `estimate`, but shaped (..., n_tx, bits).
+        soft_kernel: The compiled form of that. Its stage takes the tiles and the flat output.
     """
 
     estimate: Estimator
     cost: Callable[[Constellation, int], Cost] = no_search
     kernel: Kernel | None = None
     picks_points: bool = False
+    llr: Estimator | None = None
+    soft_kernel: Kernel | None = None
 
     @property
     def formula(self) -> str | None:

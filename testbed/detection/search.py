@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from testbed.detection import soft
 from testbed.detection.constellations import Constellation
 from testbed.detection.rule import Cost, Rule, compiled
 
@@ -39,6 +40,30 @@ def cme(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellati
     return likelihood @ x / likelihood.sum(axis=-1, keepdims=True)
 
 
+def cme_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
+    """Exact: the sum of lambda(x) over all vectors with that bit."""
+    joint = -energy(residuals(y, h, candidates(constellation, h.shape[-1]))) / n0[..., None]
+    return soft.to_llr(soft.marginals(joint, len(constellation.points), largest=False))
+
+
+def max_log_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
+    """The largest lambda(x) with that bit. One stream's best symbol follows by slicing, as in `mld`."""
+    if (n_tx := h.shape[-1]) == 1:
+        joint = -energy(residuals(y, h, constellation.points[:, None])) / n0[..., None]
+        return soft.to_llr(joint[..., None, :], largest=True)
+
+    def of_the_others(sliced: int) -> np.ndarray:
+        r = residuals(y, np.delete(h, sliced, axis=-1), candidates(constellation, n_tx - 1))
+        z, u = project(r, h[..., sliced])
+        x = constellation.points[constellation.nearest(z.conj() / u)]
+        joint = -energy(r - x[..., None] * h[..., None, :, sliced]) / n0[..., None]
+        return soft.marginals(joint, len(constellation.points), largest=True)
+
+    return soft.to_llr(
+        np.concatenate([of_the_others(1)[..., :1, :], of_the_others(0)], axis=-2), largest=True
+    )
+
+
 def _all_streams(constellation: Constellation, n_tx: int) -> Cost:
     return Cost(candidates=len(constellation.points) ** n_tx)
 
@@ -47,9 +72,30 @@ def _all_but_one_stream(constellation: Constellation, n_tx: int) -> Cost:
     return Cost(candidates=len(constellation.points) ** (n_tx - 1))
 
 
-MLD = Rule(mld, _all_but_one_stream, compiled("search:mld_stage"), picks_points=True)
-MLD_EXHAUSTIVE = Rule(mld_exhaustive, _all_streams, compiled("search:exhaustive_stage"), picks_points=True)
-CME = Rule(cme, _all_streams, compiled("generalized:cme_stage"))
+_MAX_LOG = compiled("soft:stage", shape="nearest", largest=True)
+MLD = Rule(
+    mld,
+    _all_but_one_stream,
+    compiled("search:mld_stage"),
+    picks_points=True,
+    llr=max_log_llr,
+    soft_kernel=_MAX_LOG,
+)
+MLD_EXHAUSTIVE = Rule(
+    mld_exhaustive,
+    _all_streams,
+    compiled("search:exhaustive_stage"),
+    picks_points=True,
+    llr=max_log_llr,
+    soft_kernel=_MAX_LOG,
+)
+CME = Rule(
+    cme,
+    _all_streams,
+    compiled("generalized:cme_stage"),
+    llr=cme_llr,
+    soft_kernel=compiled("soft:stage", shape="point"),
+)
 
 
 @lru_cache(maxsize=8)

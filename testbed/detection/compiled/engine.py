@@ -12,7 +12,7 @@ from testbed.detection.compiled import finish, reduce
 from testbed.detection.compiled.tables import tables_of
 from testbed.detection.compiled.tile import LENGTH, SIZE
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Rule, Stage
+from testbed.detection.rule import Kernel, Rule, Stage
 
 #: Vectors in a chunk: what fits the L2 cache, or more beside other threads, which would otherwise spend
 #: their time queueing for the GIL between calls.
@@ -33,11 +33,38 @@ def run(
     A caller that runs several `threads` of its own says so, and gets the chunks that suit that. Without a
     number, NUMBA_NUM_THREADS gives it, which is one for each core unless it is set.
     """
-    detect, half = _stage(rule, constellation, decide), tables_of(constellation).half
+    detect, half = _stage(rule.kernel, constellation, decide), tables_of(constellation).half
     sliced = decide or rule.picks_points
     output = batch.empty_output(np.int16 if sliced else np.complex64)
-    flat = output.reshape(-1) if sliced else output.reshape(-1).view(np.float32)
-    width, (_, n, n_rx) = (2 if sliced else 4), batch.y.shape
+
+    def stages(tiles: np.ndarray, out: np.ndarray) -> None:
+        detect(tiles)
+        if sliced:
+            finish.slice_to(tiles, half, out)
+        else:
+            finish.store(tiles, out)
+
+    if not _in_chunks(
+        batch, stages, output.reshape(-1) if sliced else output.reshape(-1).view(np.float32), threads
+    ):
+        return None
+    return constellation.points.astype(np.complex64).take(output) if sliced and not decide else output
+
+
+def run_soft(
+    rule: Rule, constellation: Constellation, batch: Batch, threads: int | None
+) -> np.ndarray | None:
+    """The same for LLRs, (blocks, n, 2 * bits)."""
+    output = np.empty((*batch.y.shape[:2], 2 * constellation.bits_per_symbol), np.float32)
+    return (
+        output
+        if _in_chunks(batch, _stage(rule.soft_kernel, constellation, False), output.reshape(-1), threads)
+        else None
+    )
+
+
+def _in_chunks(batch: Batch, stages: Stage, flat: np.ndarray, threads: int | None) -> bool:
+    width, (_, n, n_rx) = len(flat) // batch.size, batch.y.shape
     fill = reduce.per_vector(n_rx) if n == 1 else reduce.per_block(n_rx)
     y, h = _flat(batch.y, np.float32), _flat(batch.h, np.float32)
     n0 = _flat(batch.n0 if _varies(batch.n0) else batch.n0[:1, :1], np.float64)
@@ -49,30 +76,21 @@ def run(
             tiles, out = space[: -(-count // SIZE) * LENGTH], flat[width * first : width * (first + count)]
             if not fill(y, h, n0, n, first, count, tiles) < _MOST_LOAD:
                 return False
-            detect(tiles)
-            if sliced:
-                finish.slice_to(tiles, half, out)
-            else:
-                finish.store(tiles, out)
+            stages(tiles, out)
         return True
 
     used = min(threads or numba.config.NUMBA_NUM_THREADS, batch.size // _PER_THREAD)
     firsts = range(0, batch.size, _AMONG_THREADS if (threads or used) > 1 else _ALONE)
     if used < 2:
-        good = work(firsts)
-    else:
-        share = -(-len(firsts) // used)
-        with ThreadPoolExecutor(used, "detector") as pool:
-            good = all(list(pool.map(work, (firsts[k * share : (k + 1) * share] for k in range(used)))))
-    if not good:
-        return None
-    return constellation.points.astype(np.complex64).take(output) if sliced and not decide else output
+        return work(firsts)
+    share = -(-len(firsts) // used)
+    with ThreadPoolExecutor(used, "detector") as pool:
+        return all(list(pool.map(work, (firsts[k * share : (k + 1) * share] for k in range(used)))))
 
 
 @lru_cache(maxsize=256)
-def _stage(rule: Rule, constellation: Constellation, decide: bool) -> Stage:
-    assert rule.kernel
-    return rule.kernel(constellation, decide)
+def _stage(kernel: Kernel, constellation: Constellation, decide: bool) -> Stage:
+    return kernel(constellation, decide)
 
 
 def _varies(array: np.ndarray) -> bool:

@@ -43,7 +43,7 @@ def zf(tiles: np.ndarray) -> None:
 
 
 @inline
-def _precision(rows: np.ndarray, v: int) -> tuple[float, float]:
+def precision(rows: np.ndarray, v: int) -> tuple[float, float]:
     """The weight of |w|^2 once a Gaussian x is integrated out, and N0 times the SINR of e."""
     weight = rows[U + v] * rows[N0 + v] / (rows[U + v] + rows[N0 + v])
     return weight, rows[G + v] + weight * (rows[K_RE + v] * rows[K_RE + v] + rows[K_IM + v] * rows[K_IM + v])
@@ -54,8 +54,8 @@ def mmse(tiles: np.ndarray, unbiased: bool) -> None:
     for side in range(len(tiles) // STREAM):
         rows, out = tiles[side * STREAM :], tiles[(side ^ 1) * STREAM :]
         for v in range(SIZE):
-            weight, precision = _precision(rows, v)
-            total = precision + (TINY if unbiased else rows[N0 + v])
+            weight, sinr = precision(rows, v)
+            total = sinr + (TINY if unbiased else rows[N0 + v])
             k_re, k_im, m_re, m_im = rows[K_RE + v], rows[K_IM + v], rows[M_RE + v], rows[M_IM + v]
             out[X_RE + v] = (rows[G + v] * rows[Q_RE + v] + weight * (k_re * m_re + k_im * m_im)) / total
             out[X_IM + v] = (rows[G + v] * rows[Q_IM + v] + weight * (k_re * m_im - k_im * m_re)) / total

@@ -31,7 +31,7 @@ from testbed.detection.compiled.tile import (
     scratch,
     smaller,
 )
-from testbed.detection.constellations import Constellation, make_constellation
+from testbed.detection.constellations import Constellation
 from testbed.detection.rule import Stage
 from testbed.jit import inline, kernel
 
@@ -95,33 +95,41 @@ def _off_grid(x: float, step: float, top: float) -> float:
 
 
 @cache
-def mld(modulation: str) -> Callable[..., None]:
-    """For each x2, the distance of w from the constellation comes without a search.
+def nearest_cost(constellation: Constellation) -> Callable[..., float]:
+    """cost(rows, v, e_re, e_im): the least |y - Hx|^2 over x, whose distance from w comes without a search.
 
     QAM rounds to its grid. The others are mirrored into one octant, which holds six points at most.
     """
-    points = make_constellation(modulation).points
+    points, modulation = constellation.points, constellation.name
     grid, diagonal = modulation.endswith(("qam", "qpsk")), modulation != "bpsk"
     step, top = F(2 * np.abs(points.real).min()), F(np.sqrt(len(points)) / 2 - 1)
     octant = points[(points.imag > -1e-9) & (points.real > points.imag - 1e-9)]
     octant_re, octant_im, count = octant.real.astype(F), octant.imag.astype(F), len(octant)
 
+    @inline
+    def cost(rows: np.ndarray, v: int, e_re: float, e_im: float) -> float:
+        w_re, w_im, distance = candidate(rows, v, e_re, e_im)
+        if grid:
+            a, b = _off_grid(w_re, step, top), _off_grid(w_im, step, top)
+            return rows[U + v] * (a * a + b * b) + distance
+        a, b, least = abs(w_re), abs(w_im), HUGE
+        if diagonal:
+            a, b = larger(a, b), smaller(a, b)
+        for k in range(count):
+            d_re, d_im = a - octant_re[k], b - octant_im[k]
+            least = smaller(d_re * d_re + d_im * d_im, least)
+        return rows[U + v] * least + distance
+
+    return cost
+
+
+@cache
+def mld(constellation: Constellation) -> Callable[..., None]:
+    """For each x2, the best x1 follows by slicing."""
+    cost = nearest_cost(constellation)
+
     def detect(tiles: np.ndarray, half: np.ndarray) -> None:
         state = scratch()
-
-        def cost(rows: np.ndarray, v: int, e_re: float, e_im: float) -> float:
-            w_re, w_im, distance = candidate(rows, v, e_re, e_im)
-            if grid:
-                a, b = _off_grid(w_re, step, top), _off_grid(w_im, step, top)
-                return rows[U + v] * (a * a + b * b) + distance
-            a, b, least = abs(w_re), abs(w_im), HUGE
-            if diagonal:
-                a, b = larger(a, b), smaller(a, b)
-            for k in range(count):
-                d_re, d_im = a - octant_re[k], b - octant_im[k]
-                least = smaller(d_re * d_re + d_im * d_im, least)
-            return rows[U + v] * least + distance
-
         for tile in range(len(tiles) // LENGTH):
             rows = tiles[tile * LENGTH :]
             for v in range(SIZE):
@@ -132,7 +140,7 @@ def mld(modulation: str) -> Callable[..., None]:
                     _keep_least(state, v, cost(rows, v, e_re, e_im), cost(rows, v, -e_re, -e_im), e_re, e_im)
             _hand_over(rows, state)
 
-    return kernel(detect, f"mld_{modulation}")
+    return kernel(detect, f"mld_{constellation.name}")
 
 
 @inline
@@ -169,7 +177,7 @@ def mld_exhaustive(tiles: np.ndarray, half: np.ndarray) -> None:
 
 
 def mld_stage(constellation: Constellation, decide: bool) -> Stage:
-    detect, half = mld(constellation.name), tables_of(constellation).half
+    detect, half = mld(constellation), tables_of(constellation).half
     return lambda tiles: detect(tiles, half)
 
 
