@@ -58,7 +58,7 @@ class VirtualBoard:
         self.writes: deque[tuple[str, str, str]] = deque(maxlen=2000)
         self._rng = np.random.default_rng([seed, 2])
         self._named = {device.name: device for device in description.devices.values()}
-        self._phys = [name for name in ("ad9361-phy", "ad9361-phy-B") if name in self._named]
+        self._phys: list[str] = [name for name in ("ad9361-phy", "ad9361-phy-B") if name in self._named]
         self._chains = [
             (impairments.transmitter(self._rng, 2), impairments.receiver(self._rng, 2)) for _ in self._phys
         ]

@@ -31,6 +31,32 @@ def _cells(rate: ErrorRate) -> tuple[str, ...]:
     )
 
 
+def _coded_table(result: LinkResult) -> list[Table]:
+    table = Table(
+        "Decoded",
+        "BER",
+        "BLER",
+        "95% interval",
+        "Goodput",
+        "LLR rate",
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        collapse_padding=True,
+    )
+    for name, rate in result.detectors.items():
+        cells = ["-"] * 4
+        if coded := rate.coded:
+            cells = [
+                ber_text(coded.of_bits, brief=True),
+                ber_text(coded.of_blocks, brief=True),
+                interval_text(coded.of_blocks),
+                number_text((coded.goodput_bps or 0) / 1e6, "Mb/s", 2),
+            ]
+        if rate.llr_rate is not None:
+            table.add_row(Text(name), *cells, f"{rate.llr_rate:.3f}")
+    return [table] if table.row_count else []
+
+
 def render(result: LinkResult) -> Group:
     settings = result.settings
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
@@ -76,6 +102,7 @@ def render(result: LinkResult) -> Group:
     return Group(
         Text(f"2x{result.n_rx} {settings['modulation']}, {settings['waveform']}{fading}, on {radio}", "bold"),
         table,
+        *_coded_table(result),
         *map(Text, lines),
         *(Text(for_the_shell(warning), "yellow") for warning in result.warnings),
     )

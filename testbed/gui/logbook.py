@@ -4,7 +4,7 @@ import itertools
 from collections import deque
 
 from testbed.link.results import LinkResult
-from testbed.report.spreadsheet import rate_columns
+from testbed.report.spreadsheet import rate_columns, soft_columns
 from testbed.settings.experiment import Experiment
 from testbed.sweep.results import SweepPoint, Trace
 
@@ -95,6 +95,7 @@ class Logbook:
                 "frames_disturbed": result.frames_disturbed,
                 "findings": " ".join(f.code for f in result.findings),
             }
+            | soft_columns(rate)
             for result in sorted(self._points.values(), key=lambda result: result.ebn0_db or 0.0)
             for name, rate in result.detectors.items()
         ]

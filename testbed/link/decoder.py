@@ -8,12 +8,14 @@ import numpy as np
 from drivers.radio import Capture
 from testbed.detection.detector import Detector
 from testbed.detection.registry import detector_for
+from testbed.link.soft_scores import Soft
 from testbed.link.sources.source import Snapshot, Source
 from testbed.modem.modem import Reception
 from testbed.modem.robust.receiver import Search
-from testbed.scoring.payload import sent_labels
+from testbed.scoring.payload import scrambler, sent_information, sent_labels
 from testbed.scoring.residual import Residual, residual_of
 from testbed.scoring.scoreboard import errors_per_frame
+from testbed.scoring.soft import lost_bits
 from testbed.settings.experiment import Experiment
 
 
@@ -23,6 +25,10 @@ def make_detectors(experiment: Experiment) -> dict[str, Detector]:
         name: detector_for(name, given, experiment.modulation)
         for name, given in experiment.named_detectors.items()
     }
+
+
+def wants_llrs(source: Source) -> bool:
+    return bool(source.experiment.code or source.experiment.llr_rate or source.content)
 
 
 @dataclass(frozen=True)
@@ -62,6 +68,7 @@ class Observation:
     hit: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     errors: dict[str, np.ndarray] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
+    soft: dict[str, Soft] = field(default_factory=dict)
 
     def only(self, keep: np.ndarray) -> "Observation":
         """With only those scored frames that the mask `keep` marks."""
@@ -75,6 +82,7 @@ class Observation:
             reception=self.reception.only(keep),
             labels=self.labels[keep],
             hit=self.hit[keep],
+            soft={name: soft.only(keep) for name, soft in self.soft.items()},
             errors={name: errors[keep] for name, errors in self.errors.items()},
             seconds={name: seconds * float(keep.mean()) for name, seconds in self.seconds.items()},
         )
@@ -112,8 +120,10 @@ class Decoder:
             hit = np.isin(
                 reception.numbers, robust.reception.numbers[robust.residual.hit > 0] // modem.frame.turns
             )
+        soft = self._soft(reception, labels) if wants_llrs(self._source) else {}
         return replace(
             observation,
+            soft=soft,
             turns=turns,
             reception=reception,
             labels=labels,
@@ -121,6 +131,20 @@ class Decoder:
             errors=errors,
             seconds=seconds,
         )
+
+    def _soft(self, reception: Reception, labels: np.ndarray) -> dict[str, Soft]:
+        modem, found = self._source.modem, {}
+        # The error of each of H's two columns adds to the noise.
+        n0 = 1 + 2 * modem.waveform.h_error
+        sent = sent_information(modem, reception.numbers, self._source.content)
+        signs = scrambler(modem, reception.numbers)
+        for name, detector in self.detectors.items():
+            llr = detector.llr(reception.y, reception.h, n0)
+            words = modem.bits.codewords(llr, signs)
+            undecoded = (words[..., : modem.bits.k] < 0).astype(np.uint8)
+            decoded = modem.bits.code.decode(words) if modem.bits.code else undecoded
+            found[name] = Soft(lost_bits(llr, labels), decoded, undecoded, (decoded != sent).sum(axis=2))
+        return found
 
     def _receive(
         self, snapshot: Snapshot, capture: Capture, robust: bool
@@ -138,7 +162,7 @@ class Decoder:
             reception = reception.only(modem.whole_frames(reception))
         if reception is None or not len(reception.numbers):
             return None, searches
-        labels = sent_labels(modem, reception.numbers // modem.frame.turns)
+        labels = sent_labels(modem, reception.numbers // modem.frame.turns, self._source.content)
         return Turns(
             reception, labels, residual_of(reception, labels, modem.frame.constellation.points)
         ), searches

@@ -119,7 +119,7 @@ class Diagnosis:
     def _examine(self, observation: Observation, reception: Reception, row: int) -> list[Signature]:
         source, modem = self._source, self._source.modem
         number, turn = divmod(int(reception.numbers[row]), modem.frame.turns)
-        sent = frames_to_send(modem, range(number, number + 1), source.corrections.precoder)
+        sent = frames_to_send(modem, range(number, number + 1), source.corrections.precoder, source.content)
         frames = (
             ReceivedFrame(
                 samples=samples,

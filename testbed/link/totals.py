@@ -9,9 +9,10 @@ import numpy as np
 from testbed.bench.simulation import redraws_channel
 from testbed.link import advice
 from testbed.link.causes import causes
-from testbed.link.decoder import Observation
+from testbed.link.decoder import Observation, wants_llrs
 from testbed.link.diagnosis import Diagnosis
 from testbed.link.results import Failure, LinkResult, Timing
+from testbed.link.soft_scores import SoftScores
 from testbed.link.sources.source import Source
 from testbed.link.sources.timeline import Timeline
 from testbed.modem.robust.receiver import Search
@@ -37,6 +38,7 @@ class Totals:
             for _ in range(2)
         )
         self._hit = 0
+        self._soft = SoftScores(source) if wants_llrs(source) else None
         self._detector_seconds = dict.fromkeys(names, 0.0)
         self._searches: list[Search] = []
         self._captured_s, self._timeline = 0.0, Timeline(source.modem.frame_length)
@@ -78,6 +80,8 @@ class Totals:
             self._undisturbed = copy.deepcopy(self._scores)
         self._hit += len(numbers) - int(clean.sum())
         self._scores.add(numbers, observation.errors, loop, weights)
+        if self._soft:
+            self._soft.add(numbers, observation.soft, loop, weights)
         if self._hit:
             self._undisturbed.add(
                 numbers[clean],
@@ -104,7 +108,12 @@ class Totals:
 
     def rates(self) -> dict[str, ErrorRate]:
         calm = not (self.missed or self._hit or self.source.modem.frame.faded)
-        return self._scores.rates(self.missed, steady=calm and self.quality.steady)
+        rates = self._scores.rates(self.missed, steady=calm and self.quality.steady)
+        return (
+            self._soft.added_to(rates, self.detected / max(self.detected + self.missed, 1))
+            if self._soft
+            else rates
+        )
 
     def why_no_frames(self) -> str:
         return advice.why_no_frames(self.source, self._searches, self.quality.clipping)

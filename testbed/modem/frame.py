@@ -1,10 +1,12 @@
 """The frame format, and what each numbered frame carries."""
 
+import math
 import zlib
 from dataclasses import dataclass
 
 import numpy as np
 
+from testbed.coding.ldpc import make_code
 from testbed.detection.constellations import Constellation, make_constellation
 from testbed.modem.importance import Mixture, mixture_for
 
@@ -29,6 +31,13 @@ class FrameFormat:
     rows: int = N_STREAMS
     paths: int = N_STREAMS
     importance_db: float | None = None
+    code: str | None = None
+
+    @property
+    def information_per_symbol(self) -> float:
+        """The bits that Eb/N0 counts: with a code, its information bits."""
+        code = make_code(self.code) if self.code else None
+        return self.constellation.bits_per_symbol * (code.k / code.n if code else 1)
 
     @property
     def turns(self) -> int:
@@ -57,6 +66,8 @@ class FrameFormat:
             fields += ["turns", self.rows, self.paths]
         if self.importance_db is not None:
             fields += ["importance", f"{self.importance_db:.2f}"]
+        if self.code:
+            fields += [self.code]
         return zlib.crc32(" ".join(map(str, fields)).encode()) & 0xFFFF
 
     def labels(self, first: int, count: int, n_vectors: int) -> np.ndarray:
@@ -92,7 +103,10 @@ class FrameFormat:
     def _mixture(self) -> Mixture | None:
         if self.importance_db is None:
             return None
-        return mixture_for(self.constellation, self.rows, N_STREAMS, round(self.importance_db, 2))
+        per_bit_db = self.importance_db + 10 * math.log10(
+            self.information_per_symbol / self.constellation.bits_per_symbol
+        )
+        return mixture_for(self.constellation, self.rows, N_STREAMS, round(per_bit_db, 2))
 
 
 def _uniform(words: np.ndarray) -> np.ndarray:

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
 from testbed.modem import head
 from testbed.modem.acquisition import acquire, rows_of
+from testbed.modem.bits import FrameBits
 from testbed.modem.frame import N_STREAMS, FrameFormat
 from testbed.modem.ofdm import Ofdm
 from testbed.modem.preamble import EDGE, MAX_DRIFT
@@ -55,6 +56,12 @@ class Modem:
         #: Frame numbers stay below this.
         self.most_frames = 2**32 // frame.turns
         self.n_vectors = self.waveform.shape[0] * self.waveform.shape[1]
+        if frame.code:
+            _ = self.bits  # refuses a frame that holds no codeword
+
+    @cached_property
+    def bits(self) -> FrameBits:
+        return FrameBits(self.frame, self.n_vectors)
 
     @property
     def symbol_energy(self) -> float:

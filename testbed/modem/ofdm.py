@@ -24,6 +24,8 @@ _SIGNIFICANT = 1.25
 _EDGE_MODES = 6
 #: So many of each antenna's modes are never fitted to a single symbol, and are left to show its noise.
 _SPARE_MODES = 4
+#: A flat channel takes about this many modes.
+_FLAT_MODES = 4
 
 
 class Ofdm:
@@ -46,6 +48,7 @@ class Ofdm:
         self._payload_index = np.setdiff1d(symbols, self._pilot_index)
         self._times = symbols * (self._size + self._prefix)
         self.length = 4 * -(-len(symbols) * (self._size + self._prefix) // 4)
+        self.h_error = _FLAT_MODES / (count * len(self._bins))
         middles = self._times + self._prefix + self._size / 2
         self.slot_times, self.payload_times = middles[self._pilot_index], middles[self._payload_index]
         ramp = self.slot_times.reshape(-1, 2) - self.slot_times.reshape(-1, 2).mean(axis=0)

@@ -50,6 +50,7 @@ class SingleCarrier:
         ramp /= np.sqrt(PILOT_BLOCK * ramp @ ramp)
         self._trend = (self._pilots[..., :N_STREAMS].conj() * ramp[:, None, None]).reshape(-1, N_STREAMS)
         self.slot_times, self.payload_times = 2 * self._centres, 2.0 * self._payload_index
+        self.h_error = 1 / self._pilot_index.size
         self.shape = (1, frame.payload)
         self.length = 4 * -(-(self._n_symbols + HALF_SPAN) // 2)
 
@@ -87,7 +88,7 @@ class SingleCarrier:
             y=y,
             h=h,
             noise=noise.T,
-            h_error=1 / self._pilot_index.size,
+            h_error=self.h_error,
             cfo=sync.cfo + slope / (4 * np.pi),
             residual=residual.swapaxes(0, 1).reshape(*noise.T.shape, *self._pilot_index.shape),
             trend=(residual @ self._trend).swapaxes(0, 1),

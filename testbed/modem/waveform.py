@@ -69,6 +69,8 @@ class Waveform(Protocol):
     frequencies: np.ndarray
     #: Energy of one symbol, summed over its samples, when the body has an rms level of 1.
     symbol_energy: float
+    #: The variance of an estimated entry of H on a flat channel, in units of the noise.
+    h_error: float
     #: The middle of each slot of pilots, and of each step of the payload, in samples from the body's start.
     slot_times: np.ndarray
     payload_times: np.ndarray

@@ -21,6 +21,16 @@ def rate_columns(name: str, rate: ErrorRate) -> dict[str, object]:
     } | ({"weighting": "importance: bit_errors is raw, and the BER is weighted"} if rate.weighted else {})
 
 
+def soft_columns(rate: ErrorRate) -> dict[str, object]:
+    columns: dict[str, object] = {} if rate.llr_rate is None else {"llr_rate": rate.llr_rate}
+    for name, value in vars(rate.coded).items() if rate.coded else ():
+        if isinstance(value, tuple):
+            columns |= dict(zip((f"coded_{name[:-3]}_low", f"coded_{name[:-3]}_high"), value, strict=True))
+        else:
+            columns[f"coded_{name}"] = value
+    return columns
+
+
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))

@@ -4,19 +4,45 @@ from collections.abc import Callable
 
 import numpy as np
 
-from testbed.modem.frame import N_STREAMS, FrameFormat
+from testbed.modem.frame import N_STREAMS, FrameFormat, random_words
 from testbed.modem.modem import Modem
 
+#: content(numbers) gives the information bits (frames, blocks, k) of those frames, in place of the test
+#: payload.
+Content = Callable[[np.ndarray], np.ndarray]
 
-def frames_to_send(modem: Modem, numbers: range, precoder: np.ndarray | None = None) -> np.ndarray:
-    """The samples (2, n) of these frames with their test payload."""
-    return modem.transmit(numbers, modem.frame.labels(numbers.start, len(numbers), modem.n_vectors), precoder)
+
+def frames_to_send(
+    modem: Modem, numbers: range, precoder: np.ndarray | None = None, content: Content | None = None
+) -> np.ndarray:
+    """The samples (2, n) of these frames with their payload."""
+    labels = sent_labels(modem, np.arange(numbers.start, numbers.stop), content)
+    return modem.transmit(numbers, labels.reshape(len(numbers), -1, N_STREAMS), precoder)
 
 
-def sent_labels(modem: Modem, numbers: np.ndarray) -> np.ndarray:
+def sent_labels(modem: Modem, numbers: np.ndarray, content: Content | None = None) -> np.ndarray:
     """The payload of the frames with these numbers, shaped as the decisions for them are."""
-    labels = _for_each(numbers, lambda first, count: modem.frame.labels(first, count, modem.n_vectors))
+    labels = scrambler(modem, numbers)
+    if modem.frame.code or content:
+        labels = modem.bits.labels(sent_information(modem, numbers, content), labels)
     return labels.reshape(len(numbers), *modem.waveform.shape, N_STREAMS)
+
+
+def scrambler(modem: Modem, numbers: np.ndarray) -> np.ndarray:
+    """Each frame's random labels. They are the uncoded test payload, and they scramble any other."""
+    return _for_each(numbers, lambda first, count: modem.frame.labels(first, count, modem.n_vectors))
+
+
+def sent_information(modem: Modem, numbers: np.ndarray, content: Content | None = None) -> np.ndarray:
+    """The information bits (frames, blocks, k) of coded frames."""
+    if content:
+        return content(numbers)
+    size = modem.bits.blocks * modem.bits.k
+    words = _for_each(
+        numbers, lambda first, count: random_words(modem.frame.seed, 5, first, count, -(-size // 64))
+    )
+    octets = np.ascontiguousarray(words, "<u8").view(np.uint8)
+    return np.unpackbits(octets, axis=1, count=size).reshape(len(numbers), modem.bits.blocks, -1)
 
 
 def sent_fading(frame: FrameFormat, numbers: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ class Quality:
     """Means over all frames so far, in constant memory. Each is None or empty until a frame is found."""
 
     def __init__(self, frame: FrameFormat) -> None:
-        self._frame, self._bits_per_symbol = frame, frame.constellation.bits_per_symbol
+        self._frame, self._bits_per_symbol = frame, frame.information_per_symbol
         self._frames = 0
         self._weakest_db = math.inf
         self._sums: dict[str, Any] = defaultdict(float)

@@ -123,6 +123,69 @@ def _gamma_quantile(mean: float, variance: float, probability: float) -> float:
 
 
 @dataclass(frozen=True)
+class CodedRate:
+    """One detector's score behind the decoder.
+
+    Attributes:
+        bits, bit_errors, ber, ber_ci: As in `ErrorRate`, for the information bits.
+        blocks, block_errors: Codewords, and those with a wrong information bit.
+        bler, bler_ci: Their ratio, and its 95% interval.
+        goodput_bits_per_vector: The information bits of right codewords, for each symbol vector sent.
+        goodput_bps: On a link, the same for each second on the air, with heads, pilots and missed frames.
+
+    >>> from testbed import run_link
+    >>> coded = run_link(code="ldpc-1944-1/2", channel="cable", frames=4).detectors["mld"].coded
+    >>> coded.blocks, coded.block_errors, coded.goodput_bps
+    (12, 0, 3645000.0)
+    """
+
+    bits: int
+    bit_errors: int
+    ber: float | None
+    ber_ci: tuple[float, float]
+    blocks: int
+    block_errors: int
+    bler: float | None
+    bler_ci: tuple[float, float]
+    goodput_bits_per_vector: float
+    goodput_bps: float | None = None
+
+    @classmethod
+    def of(
+        cls, bits: "ErrorRate", blocks: "ErrorRate", per_vector: float, per_second: float | None = None
+    ) -> "CodedRate":
+        """`blocks` counts each codeword as two bits, of which one can be wrong, as an interval's worst case
+        is half.
+
+        `per_vector` and `per_second` are the goodput without any error.
+        """
+        bler = None if blocks.ber is None else min(2 * blocks.ber, 1)
+        right = 0.0 if bler is None else 1 - bler
+        return cls(
+            bits=bits.bits,
+            bit_errors=bits.bit_errors,
+            ber=bits.ber,
+            ber_ci=bits.ber_ci,
+            blocks=blocks.bits // 2,
+            block_errors=blocks.bit_errors,
+            bler=bler,
+            bler_ci=(min(2 * blocks.ber_ci[0], 1), min(2 * blocks.ber_ci[1], 1)),
+            goodput_bits_per_vector=right * per_vector,
+            goodput_bps=None if per_second is None else right * per_second,
+        )
+
+    @property
+    def of_bits(self) -> "ErrorRate":
+        """The coded BER in the form of an uncoded one."""
+        return ErrorRate(self.bits, self.bit_errors, self.ber, self.ber_ci)
+
+    @property
+    def of_blocks(self) -> "ErrorRate":
+        """The block error rate in the form of a BER."""
+        return ErrorRate(self.blocks, self.block_errors, self.bler, self.bler_ci)
+
+
+@dataclass(frozen=True)
 class ErrorRate:
     """One detector's score.
 
@@ -137,6 +200,8 @@ class ErrorRate:
         ber_ci_unit: What the interval takes as independent: "vector", "frame" or "snapshot".
         weighted: Whether importance sampling was used. The counts are then raw, as drawn, and the rates and
             the interval are weighted, so `ber` is not their ratio.
+        llr_rate: With a code or `llr_rate`, the rate per code bit that the detector's LLRs support.
+        coded: With a code, the score behind the decoder. All other attributes are before it.
 
     >>> from testbed import run_link
     >>> rate = run_link(ebn0=5, frames=40, detectors="mld").detectors["mld"]
@@ -153,10 +218,16 @@ class ErrorRate:
     fer_with_missed: float | None = None
     ber_ci_unit: str | None = None
     weighted: bool = False
+    llr_rate: float | None = None
+    coded: CodedRate | None = None
 
 
 def shortfall(rate: ErrorRate, precision: float) -> float:
-    """How many times more bits would bring the interval within `precision` of the BER. Up to 1: none."""
+    """How many times more bits would bring the interval within `precision` of the BER. Up to 1: none.
+
+    With a code it goes by the block error rate.
+    """
+    rate = rate.coded.of_blocks if rate.coded else rate
     if not rate.ber:
         return float("inf")
     return (max(rate.ber - rate.ber_ci[0], rate.ber_ci[1] - rate.ber) / rate.ber / precision) ** 2

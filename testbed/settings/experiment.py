@@ -17,6 +17,7 @@ from drivers import arrays
 from drivers.channel_files.axes import read_axes
 from drivers.errors import InputError
 from drivers.radio import DEFAULT_CEILING_DB, MUTED_DB, WIDEST, RadioSettings
+from testbed.coding.ldpc import code_name
 from testbed.detection import plugins
 from testbed.detection.constellations import modulation_name
 from testbed.detection.registry import detector_name
@@ -179,6 +180,10 @@ class Experiment(BaseModel):
     fading: Annotated[str, _choice("fading", FADINGS)] = "none"
     virtual_rx: Annotated[int | None, count_in(2, 8)] = None
     sampling: Annotated[str, _choice("sampling", SAMPLINGS)] = "plain"
+    code: Annotated[
+        str | None, reader(lambda value: None if _word(value) == "none" else code_name(value))
+    ] = None
+    llr_rate: bool = False
     payload: Annotated[int, count_in(64, 65536)] = 1024
     snapshot_frames: Annotated[int | None, count_in(1, 1024)] = None
     seed: Annotated[int, count_in(0, 2**63 - 1)] = 0
@@ -223,6 +228,7 @@ class Experiment(BaseModel):
     lost_samples: Annotated[float, number_in("share", 0, 1)] = 0.0
 
     n_tx: Annotated[int, count_in(1, 4)] = 2
+    coherence: Annotated[str, _choice("coherence", ("vector", "codeword"))] = "vector"
     pilots: Annotated[int | None, count_in(1, 4096)] = None
     vectors: Annotated[int | None, count_in(1, 10**12)] = None
     precision: Annotated[float, number_in("share", 0.001, 1)] = 0.1
@@ -338,6 +344,7 @@ class Experiment(BaseModel):
             waveform=WAVEFORMS[0] if self.waveform == "auto" else self.waveform,
             fft_size=self.fft_size,
             cyclic_prefix=prefix,
+            code=self.code,
             rows=self.virtual_rx or 2,
             paths=1 if self.virtual_rx and self.n_rx == 1 else 2,
             importance_db=aim_db if faded and self.sampling == "importance" else None,
@@ -394,10 +401,12 @@ def note_ignored(experiment: Experiment, names: Iterable[str], where: str) -> No
 
 
 def method_text(settings: Mapping[str, Any]) -> str:
-    """What a caption must say of how the fading was made, from `Experiment.to_dict`."""
+    """What a caption must say of fading and coding, from `Experiment.to_dict`."""
     text, paths = "", 1 if settings.get("n_rx") == 1 else 2
     if settings.get("virtual_rx", 0) > paths:
         text += f", antennas time-multiplexed over {'one path' if paths == 1 else 'two paths'}"
+    if code := settings.get("code"):
+        text += f", {code} (Eb/N0 per information bit)"
     return text + (", importance sampling" if settings.get("sampling") == "importance" else "")
 
 

@@ -35,6 +35,12 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
             "plain (default), or importance to draw the fading that causes errors more often, and weight the "
             "counts.",
         ),
+        "code": (
+            "NAME",
+            "An LDPC code of 802.11n: ldpc-648, -1296 or -1944, at rate 1/2, 2/3, 3/4 or 5/6, as in "
+            "ldpc-1944-1/2. Eb/N0 then counts information bits. Default: none.",
+        ),
+        "llr_rate": ("", "Also report the code rate that each detector's LLRs support."),
         "payload": ("N", "Symbol vectors in a frame. Default: 1024."),
         "snapshot_frames": (
             "N",
@@ -120,6 +126,7 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
     },
     "Sweep": {
         "n_tx": ("N", "Transmit antennas of a symbol-level sweep, 1 to 4. Default: 2."),
+        "coherence": ("NAME", "In a coded symbol-level sweep, draw H for each vector (default) or codeword."),
         "pilots": ("N", "Estimate H by least squares from this many pilot vectors. Default: perfect H."),
         "vectors": ("N", "Exactly this many vectors at every point."),
         "precision": (

@@ -15,7 +15,19 @@ from testbed.report.formats import ber_text, floor_of, interval_text, number_tex
 from testbed.report.palette import look, title
 from testbed.sweep.results import trace
 
-_COLUMNS = ("Detector", "Bits", "Errors", "BER", "95% interval", "FER", "ns/vector", "Undisturbed")
+_COLUMNS = (
+    "Detector",
+    "Bits",
+    "Errors",
+    "BER",
+    "95% interval",
+    "FER",
+    "ns/vector",
+    "Undisturbed",
+    "Coded BER",
+    "BLER",
+    "Mb/s",
+)
 _SYMBOLS = {
     "s": "s",
     "D": "d",
@@ -140,7 +152,12 @@ class ErrorRates(QWidget):
         self.table.setHorizontalHeaderLabels(
             [*_COLUMNS[:2], "Raw errors" if raw else "Errors", *_COLUMNS[3:]]
         )
-        self.table.setColumnHidden(len(_COLUMNS) - 1, not (result and result.undisturbed))
+        coded = result is not None and "code" in result.settings
+        hidden = dict.fromkeys(("Coded BER", "BLER", "Mb/s"), not coded) | dict.fromkeys(
+            ("FER", "ns/vector"), coded
+        )
+        for name, hide in (hidden | {"Undisturbed": not (result and result.undisturbed)}).items():
+            self.table.setColumnHidden(_COLUMNS.index(name), hide)
         for name, cells in self._cells.items():
             texts = ["-"] * (len(_COLUMNS) - 1)
             if result:
@@ -153,7 +170,12 @@ class ErrorRates(QWidget):
                 ]
                 texts += [number_text(rate.fer, "", 3), number_text(spent if rate.bits else None, "", 0)]
                 texts.append(ber_text(result.undisturbed[name], brief=True) if result.undisturbed else "-")
-            for cell, text in zip(cells[1:], texts, strict=True):
+                if rate.coded:
+                    texts += [
+                        ber_text(part, brief=True) for part in (rate.coded.of_bits, rate.coded.of_blocks)
+                    ]
+                    texts.append(number_text((rate.coded.goodput_bps or 0) / 1e6, "", 2))
+            for cell, text in zip(cells[1:], texts, strict=False):
                 cell.setText(text)
 
     def draw_history(self, logbook: Logbook) -> None:

@@ -20,6 +20,7 @@ from testbed.link.sources.source import Snapshot
 from testbed.modem.head import ANY_FRAME
 from testbed.modem.modem import Modem
 from testbed.modem.preamble import EDGE, MAX_DRIFT
+from testbed.scoring.payload import Content
 from testbed.settings import quantities
 from testbed.settings.experiment import Experiment, require_chosen
 
@@ -32,6 +33,7 @@ class CapturedSource:
 
     reconnects = 0
     recording: str | None
+    content: Content | None = None
     trouble: str | None
 
     def __init__(self, files: CaptureFiles, asked: Experiment) -> None:

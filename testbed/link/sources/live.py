@@ -20,7 +20,7 @@ from testbed.findings import Finding
 from testbed.link.recording import check_recordable
 from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.modem import Modem
-from testbed.scoring.payload import frames_to_send
+from testbed.scoring.payload import Content, frames_to_send
 from testbed.settings.experiment import Experiment, note_ignored
 from testbed.settings.options import OPTIONS
 
@@ -63,6 +63,7 @@ class LiveSource:
     """A `Source` on a bench. Creating it opens and configures the radio, and sets the levels."""
 
     recording: str | None = None
+    content: Content | None = None
     trouble: str | None = None
 
     def __init__(self, experiment: Experiment, bench: Bench, stop: Event, first_frame: int = 0) -> None:
@@ -109,7 +110,7 @@ class LiveSource:
     def snapshots(self) -> Iterator[Snapshot]:
         experiment, count = self.experiment, self.loop_frames
         remaining = self.frames
-        reuse = 1 if experiment.simulated or self.modem.frame.faded else _REUSE
+        reuse = 1 if experiment.simulated or self.modem.frame.faded or self.content else _REUSE
         for first in itertools.count(self._first_frame, count):
             loop = range(first, first + count)
             samples = self._waveform(loop)
@@ -124,7 +125,7 @@ class LiveSource:
                 remaining -= count
 
     def _waveform(self, numbers: range) -> np.ndarray:
-        loop = frames_to_send(self.modem, numbers, self.corrections.precoder)
+        loop = frames_to_send(self.modem, numbers, self.corrections.precoder, self.content)
         return self.corrections.calibration.predistort(loop) if self.corrections.calibration else loop
 
     def _select(self, capture: Capture) -> Capture:

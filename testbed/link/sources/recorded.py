@@ -17,12 +17,13 @@ from testbed.detection.registry import BUILT_IN, detector_name
 from testbed.findings import Finding
 from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.modem import Modem
+from testbed.scoring.payload import Content
 from testbed.settings.experiment import Experiment, note_ignored
 from testbed.settings.options import OPTIONS
 
 log = logging.getLogger(__name__)
 #: All that a replay takes from the user. The rest is as it was.
-_CHANGEABLE = {"detectors", "receiver", "calibration", "frames"}
+_CHANGEABLE = {"detectors", "receiver", "llr_rate", "calibration", "frames"}
 #: These belonged to the live run alone.
 _FORGOTTEN = dict.fromkeys(("record", "out", "calibration", "frames", "seconds"))
 
@@ -33,6 +34,7 @@ class RecordedSource:
     reconnects = 0
     findings: Sequence[Finding] = ()
     recording: str | None
+    content: Content | None = None
     trouble: str | None = None
 
     def __init__(self, files: CaptureFiles, asked: Experiment) -> None:

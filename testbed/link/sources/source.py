@@ -8,6 +8,7 @@ from drivers.radio import Board, Capture, RadioSettings
 from testbed.bench.corrections import Corrections
 from testbed.findings import Finding
 from testbed.modem.modem import Modem
+from testbed.scoring.payload import Content
 from testbed.settings.experiment import Experiment
 
 MAX_SNAPSHOT_SAMPLES = 2**23
@@ -42,6 +43,8 @@ class Source(Protocol):
     corrections: Corrections
     #: The file that the snapshots come from, if they do.
     recording: str | None
+    #: What the frames carry, if not the test payload.
+    content: Content | None
     #: Why no frame can be found, if the source knows.
     trouble: str | None
     #: What was chosen for each setting that was auto.

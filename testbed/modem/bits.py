@@ -1,0 +1,51 @@
+"""From a frame's information bits to its labels, and from LLRs back: coding, interleaving and scrambling."""
+
+import numpy as np
+
+from drivers.errors import InputError
+from testbed.coding.ldpc import make_code
+from testbed.detection.soft import label_bits
+from testbed.modem.frame import N_STREAMS, FrameFormat, random_words
+
+
+def to_labels(bits: np.ndarray, per_symbol: int) -> np.ndarray:
+    """(..., n) bits as (..., n / per_symbol) labels."""
+    return (
+        bits.reshape(*bits.shape[:-1], -1, per_symbol) << np.arange(per_symbol - 1, -1, -1, dtype=np.uint8)
+    ).sum(axis=-1, dtype=np.uint8)
+
+
+class FrameBits:
+    """A frame holds `blocks` codewords, spread over both streams and its whole length. Zeros fill the rest.
+
+    The scrambler is the frame's own sequence of random labels. Without a code, the frame is one plain block.
+    """
+
+    def __init__(self, frame: FrameFormat, n_vectors: int) -> None:
+        self._frame, self._n_vectors, self._per_symbol = frame, n_vectors, frame.constellation.bits_per_symbol
+        self._size = n_vectors * N_STREAMS * self._per_symbol
+        self.code = make_code(frame.code) if frame.code else None
+        n = self.code.n if self.code else self._size
+        self.k: int = self.code.k if self.code else self._size
+        self.blocks = self._size // n
+        if not self.blocks:
+            raise InputError(
+                f"A frame holds {self._size} bits, and a codeword of {frame.code} has {n}. Raise `payload` "
+                f"to {-(-n // (N_STREAMS * self._per_symbol))}, or take a shorter `code`."
+            )
+        self._places = random_words(0, 6, 0, 1, self._size)[0].argsort(kind="stable")[: self.blocks * n]
+
+    def labels(self, information: np.ndarray, scrambler: np.ndarray) -> np.ndarray:
+        """From (frames, blocks, k) bits and the frames' random labels (frames, n_vectors, 2)."""
+        bits = np.zeros((len(information), self._size), np.uint8)
+        bits[:, self._places] = (self.code.encode(information) if self.code else information).reshape(
+            len(bits), -1
+        )
+        return to_labels(bits, self._per_symbol).reshape(scrambler.shape) ^ scrambler
+
+    def codewords(self, llr: np.ndarray, scrambler: np.ndarray) -> np.ndarray:
+        """The LLRs (frames, ...) of whole frames as those of their codewords, (frames, blocks, n)."""
+        signs = 1 - 2 * label_bits(scrambler, self._per_symbol).reshape(len(llr), -1).astype(np.int8)
+        return (
+            (llr.reshape(len(llr), -1) * signs).take(self._places, axis=1).reshape(len(llr), self.blocks, -1)
+        )
