@@ -49,6 +49,19 @@ def _print(result: SweepResult) -> None:
         loss = [number_text(at.implementation_loss_db, "dB", 2) for _ in losses]
         summary.add_row(Text(name), need, number_text(at.gap_to_mld_db, "dB"), *loss)
     out.print(Text(describe(result), "bold"), points, summary)
+    for heading, cell in (
+        (
+            "Block error rate behind the decoder",
+            lambda rate: rate.coded and ber_text(rate.coded.of_blocks, brief=True),
+        ),
+        ("Rate that the LLRs support", lambda rate: rate.llr_rate is not None and f"{rate.llr_rate:.3f}"),
+    ):
+        rows = [(number_text(p.ebn0_db, "dB"), *map(cell, p.detectors.values())) for p in result.points]
+        if rows := [row for row in rows if all(row)]:
+            soft = _table("Eb/N0", *result.summary)
+            for row in rows:
+                soft.add_row(*map(str, row))
+            out.print(Text(heading, "bold"), soft)
 
 
 def _interrupted(stop: Stop, restarts: bool = False) -> typer.Exit:

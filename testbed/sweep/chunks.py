@@ -9,20 +9,22 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.models.channels import Fading, Matrices
 from testbed.bench.simulation import flat_channel
+from testbed.coding.ldpc import Code, make_code
 from testbed.detection.constellations import make_constellation
 from testbed.detection.detector import Detector
 from testbed.detection.plugins import PluginDetector
 from testbed.detection.registry import detector_for
 from testbed.modem.importance import Mixture, mixture_for
 from testbed.scoring.scoreboard import errors_per_frame
+from testbed.scoring.soft import lost_bits
 from testbed.scoring.statistics import Clusters, weighted_sums
 from testbed.settings.experiment import Experiment
-from testbed.sweep import kernels
+from testbed.sweep import coded, kernels
 from testbed.sweep.kernels import complex_normal
 
 Counts = dict[str, Clusters]
 #: Vectors drawn at a time. Changing this, or the size of a chunk, changes every seeded result.
-_BATCH = 2**15
+_BATCH, _WORDS = 2**15, 128
 
 
 def symbol_level_channel(channel: str | None, fading: str) -> str:
@@ -47,6 +49,10 @@ class Trials:
     pilots: int | None = None
     seed: int = 0
     importance: bool = False
+    code: str | None = None
+    #: Whether H holds for a whole codeword.
+    held: bool = False
+    llr_rate: bool = False
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Trials":
@@ -68,6 +74,10 @@ class Trials:
                 "Importance sampling is for independent Rayleigh fading. Leave `channel` and `correlation` "
                 "out."
             )
+        if importance and (experiment.code or experiment.llr_rate):
+            raise InputError(
+                "At symbol level, importance sampling is for hard decisions. Leave `sampling` out."
+            )
         return cls(
             modulation=experiment.modulation,
             detectors=experiment.named_detectors,
@@ -77,12 +87,30 @@ class Trials:
             pilots=experiment.pilots,
             seed=experiment.seed,
             importance=importance,
+            code=experiment.code,
+            held=experiment.coherence == "codeword",
+            llr_rate=experiment.llr_rate,
+        )
+
+    @property
+    def bits_per_vector(self) -> int:
+        return self.n_tx * make_constellation(self.modulation).bits_per_symbol
+
+    @property
+    def word_vectors(self) -> int:
+        """The vectors that are drawn together: those of a codeword, or one."""
+        return (
+            coded.vectors_per_word(make_code(self.code), make_constellation(self.modulation), self.n_tx)
+            if self.code
+            else 1
         )
 
     @property
     def chunk_vectors(self) -> int:
         """Fewer where the compiled kernels do not apply, so that a chunk stays short."""
         m = len(make_constellation(self.modulation).points)
+        if self.code:
+            return self.word_vectors * (_WORDS if self.n_tx <= 2 else 4)
         if self.importance and self.n_tx == 2:  # far fewer are needed, and each costs more
             return _BATCH
         return 2**18 if self.n_tx == 2 else min(max(2**20 // m**self.n_tx, 4), 2**16)
@@ -101,7 +129,47 @@ class Trials:
 
     def run(self, ebn0_db: float, index: int, vectors: int, threads: int = 1) -> Counts:
         """Chunk number `index` of a point. `threads` is how many chunks this process runs at a time."""
-        return self.run_in_groups(ebn0_db, index, vectors, threads, groups=1)[0]
+        if self.code:
+            return self._run_coded(make_code(self.code), ebn0_db, index, vectors, threads)
+        counts = self.run_in_groups(ebn0_db, index, vectors, threads, groups=1)[0]
+        for sent, y, h, n0, _ in self._draw(ebn0_db, index, vectors) if self.llr_rate else ():
+            for name, detector in self._made().items():
+                lost = self._lost(detector.llr(y, h, n0, threads=threads), sent)
+                counts[name + coded.LOST] = counts.get(name + coded.LOST, Clusters()) + lost
+        return counts
+
+    def _lost(self, llr: np.ndarray, sent: np.ndarray) -> Clusters:
+        lost = lost_bits(llr.reshape(1, -1, llr.shape[-1]), sent[None])
+        return Clusters.of(np.zeros(1), llr.size, weighted=lost)
+
+    def _run_coded(self, code: Code, ebn0_db: float, index: int, vectors: int, threads: int) -> Counts:
+        constellation, length = make_constellation(self.modulation), self.word_vectors
+        rng, count = self._generator(ebn0_db, index), -(-vectors // length)
+        n0 = 10 ** (-ebn0_db / 10) / constellation.bits_per_symbol * code.n / code.k
+        words = coded.Words(code, constellation, self.n_tx, count, rng)
+        h = self.channel.matrices(rng, count * (1 if self.held else length), complex_normal).reshape(
+            count, -1, self.n_rx, self.n_tx
+        )
+        x = constellation.points.astype(np.complex64)[words.labels].reshape(count, length, 1, self.n_tx)
+        y = (h * x).sum(axis=-1) + complex_normal(rng, (count, length, self.n_rx), n0)
+        if self.pilots:
+            h = h + complex_normal(rng, h.shape, n0 / self.pilots)
+            n0 *= 1 + self.n_tx / self.pilots  # the estimate's error adds to the noise
+        counts: Counts = {}
+        for name, detector in self._made().items():
+            errors = errors_per_frame(
+                detector.decide(y, h, n0, threads=threads), words.labels.reshape(count, length, -1)
+            )
+            llr = detector.llr(y, h, n0, threads=threads)
+            counts |= {
+                name: Clusters.of(errors, length * self.bits_per_vector),
+                name + coded.LOST: self._lost(llr, words.labels),
+            }
+            counts |= words.counts(name, llr)
+        return counts
+
+    def _generator(self, ebn0_db: float, index: int) -> np.random.Generator:
+        return np.random.Generator(np.random.SFC64([round(1e6 * (ebn0_db + 100)), index, self.seed]))
 
     def run_in_groups(
         self, ebn0_db: float, index: int, vectors: int, threads: int, groups: int
@@ -162,7 +230,7 @@ class Trials:
             constellation.points.astype(np.complex64),
             10 ** (-ebn0_db / 10) / constellation.bits_per_symbol,
         )
-        rng = np.random.Generator(np.random.SFC64([round(1e6 * (ebn0_db + 100)), index, self.seed]))
+        rng = self._generator(ebn0_db, index)
         for start in range(0, vectors, _BATCH):
             n = min(_BATCH, vectors - start)
             octets = rng.bit_generator.random_raw(-(-n * self.n_tx // 8)).view(np.uint8)

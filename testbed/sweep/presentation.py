@@ -1,10 +1,13 @@
 """A sweep's results for people: a caption, the CSV and the figure."""
 
+import textwrap
 from pathlib import Path
+
+import numpy as np
 
 from testbed.bench.simulation import channel_name
 from testbed.report.palette import look, title
-from testbed.report.spreadsheet import rate_columns, write_csv
+from testbed.report.spreadsheet import rate_columns, soft_columns, write_csv
 from testbed.settings.experiment import Experiment, method_text
 from testbed.sweep.chunks import symbol_level_channel
 from testbed.sweep.results import SweepResult, trace
@@ -26,6 +29,7 @@ def _rows(result: SweepResult) -> list[dict[str, object]]:
             "link": describe(result),
         }
         | {"seed": settings["seed"], "version": result.version, "format_version": result.format_version}
+        | soft_columns(rate)
         for point in result.points
         for name, rate in point.detectors.items()
     ]
@@ -71,3 +75,43 @@ def export(folder: Path, result: SweepResult) -> None:
         ]
         figure.supxlabel(f"Frames missed: {'; '.join(missed) or 'none'}", fontsize=8, wrap=True)
     save_figure(figure, folder / "sweep")
+    if any(rate.llr_rate is not None for point in result.points for rate in point.detectors.values()):
+        _export_soft(folder, result)
+
+
+def _export_soft(folder: Path, result: SweepResult) -> None:
+    from testbed.report.figures import Curve, draw_curves, new_figure, save_figure
+
+    traces, coded = {name: trace(result.points, name) for name in result.summary}, "code" in result.settings
+    x_label = "Eb/N0 per information bit (dB)" if coded else "Eb/N0 per channel bit (dB)"
+    figure = new_figure()
+    axes = figure.add_subplot()
+    for name, points in traces.items():
+        style, rates = look(name), [rate.llr_rate for _, rate in points]
+        axes.plot(
+            [x for x, _ in points],
+            np.array(rates, float),
+            color=style.colour,
+            marker=style.marker,
+            ls=style.dashes,
+            label=" " + title(name),
+        )
+    axes.set(xlabel=x_label, ylabel="Rate per code bit that the LLRs support", ylim=(0, 1))
+    axes.set_title(textwrap.fill(describe(result), 80), fontsize=9.5, parse_math=False)
+    axes.grid(color="0.8", linewidth=0.6)
+    for text in axes.legend(fontsize=8.5).get_texts():
+        text.set_parse_math(False)
+    save_figure(figure, folder / "rate")
+    if coded:
+        figure = new_figure(2)
+        for panel, (part, y_label) in enumerate(
+            (("of_bits", "Coded bit error rate"), ("of_blocks", "Block error rate")), 1
+        ):
+            curves = [
+                Curve(title(name), look(name), [(x, getattr(r.coded, part)) for x, r in points if r.coded])
+                for name, points in traces.items()
+            ]
+            draw_curves(axes := figure.add_subplot(1, 2, panel), curves, "", x_label)
+            axes.set_ylabel(y_label)
+        figure.suptitle(describe(result), fontsize=9.5, parse_math=False)
+        save_figure(figure, folder / "coded")

@@ -11,6 +11,7 @@ from threading import Event
 
 from testbed.scoring.statistics import Clusters, ErrorRate, shortfall
 from testbed.sweep.chunks import Counts, Trials
+from testbed.sweep.coded import rate_of
 from testbed.sweep.engines import ClusterError, Engine
 from testbed.sweep.results import SweepPoint
 
@@ -19,6 +20,7 @@ from testbed.sweep.results import SweepPoint
 class Tally:
     """A point in the making. Without a `precision` it runs to its `cap` of vectors."""
 
+    trials: Trials
     ebn0_db: float
     cap: int
     precision: float | None
@@ -27,11 +29,11 @@ class Tally:
 
     @classmethod
     def fresh(cls, trials: Trials, ebn0_db: float, cap: int, precision: float | None) -> "Tally":
-        return cls(ebn0_db, cap, precision, dict.fromkeys(trials.detectors, Clusters()))
+        return cls(trials, ebn0_db, cap, precision, dict.fromkeys(trials.detectors, Clusters()))
 
     @property
     def vectors(self) -> int:
-        return next(iter(self.counts.values())).count
+        return self.counts[next(iter(self.trials.detectors))].bits // self.trials.bits_per_vector
 
     @property
     def goal(self) -> int:
@@ -43,14 +45,11 @@ class Tally:
 
     def rates(self) -> dict[str, ErrorRate]:
         return {
-            name: ErrorRate(
-                c.bits, c.errors, c.ber, c.interval(), ber_ci_unit="vector", weighted=bool(c.weighted)
-            )
-            for name, c in self.counts.items()
+            name: rate_of(name, self.counts, self.trials.bits_per_vector) for name in self.trials.detectors
         }
 
     def add(self, counts: Counts) -> None:
-        self.counts = {name: total + counts[name] for name, total in self.counts.items()}
+        self.counts = {name: self.counts.get(name, Clusters()) + more for name, more in counts.items()}
 
     def point(self) -> SweepPoint:
         return SweepPoint(self.ebn0_db, self.rates(), self.vectors, self.vectors >= self.goal, self.counts)

@@ -113,7 +113,9 @@ def reference(
         Fading(rows, 2),
         rows,
         seed=experiment.seed,
-        importance=experiment.sampling == "importance",
+        importance=experiment.sampling == "importance" and not experiment.code,
+        code=experiment.code,
+        held=True,
     )
     grid = range(2 * math.floor(min(span_db) / 2) - 2, math.ceil(max(span_db)) + 3, 2)
     tallies = [Tally.fresh(trials, db + gain_db, _REFERENCE_CAP, _REFERENCE_PRECISION) for db in grid]

@@ -1,0 +1,56 @@
+"""Symbol-level trials with LLRs, and how their sums are kept beside those of the decisions."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from testbed.coding.ldpc import Code
+from testbed.detection.constellations import Constellation
+from testbed.modem.bits import to_labels
+from testbed.scoring.statistics import Clusters, CodedRate, ErrorRate
+
+#: A detector's further sums are kept under its name with one of these endings.
+BITS, BLOCKS, LOST = " (decoded bits)", " (blocks)", " (bits that its LLRs lose)"
+
+
+def vectors_per_word(code: Code, constellation: Constellation, n_tx: int) -> int:
+    return -(-code.n // (n_tx * constellation.bits_per_symbol))
+
+
+class Words:
+    """Random codewords, each interleaved over its own vectors. Random bits fill the last of those."""
+
+    def __init__(
+        self, code: Code, constellation: Constellation, n_tx: int, count: int, rng: np.random.Generator
+    ) -> None:
+        size = vectors_per_word(code, constellation, n_tx) * n_tx * constellation.bits_per_symbol
+        self._code, self._places = code, rng.permutation(size)[: code.n]
+        self._information = rng.integers(2, size=(count, code.k), dtype=np.uint8)
+        bits = rng.integers(2, size=(count, size), dtype=np.uint8)
+        bits[:, self._places] = code.encode(self._information)
+        self.labels = to_labels(bits, constellation.bits_per_symbol).reshape(-1)
+
+    def counts(self, name: str, llr: np.ndarray) -> dict[str, Clusters]:
+        decoded = self._code.decode(llr.reshape(len(self._information), -1).take(self._places, axis=1))
+        errors = (decoded != self._information).sum(axis=1)
+        return {name + BITS: Clusters.of(errors, self._code.k), name + BLOCKS: Clusters.of(errors > 0, 2)}
+
+
+def rate_of(name: str, counts: Mapping[str, Clusters], bits_per_vector: int) -> ErrorRate:
+    def plain(sums: Clusters, unit: str) -> ErrorRate:
+        return ErrorRate(
+            sums.bits, sums.errors, sums.ber, sums.interval(), ber_ci_unit=unit, weighted=bool(sums.weighted)
+        )
+
+    bits = counts.get(name + BITS)
+    rate = plain(counts[name], "codeword" if bits else "vector")
+    if (lost := counts.get(name + LOST)) and lost.ber is not None:
+        rate = replace(rate, llr_rate=1 - lost.ber)
+    if bits:
+        per_vector = bits.bits * bits_per_vector / rate.bits
+        rate = replace(
+            rate,
+            coded=CodedRate.of(plain(bits, "codeword"), plain(counts[name + BLOCKS], "codeword"), per_vector),
+        )
+    return rate
