@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from testbed.link.loop import run_link
     from testbed.link.replay import replay
     from testbed.link.results import LinkResult, Timing
-    from testbed.scoring.statistics import ErrorRate
+    from testbed.link.transfer import Transfer, send_file
+    from testbed.scoring.statistics import CodedRate, ErrorRate
     from testbed.settings.experiment import Experiment
     from testbed.settings.experiment_file import load_experiment
     from testbed.survey import run_survey
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Calibration",
     "Code",
+    "CodedRate",
     "Comparison",
     "Constellation",
     "Detector",
@@ -41,6 +43,7 @@ __all__ = [
     "SweepPoint",
     "SweepResult",
     "Timing",
+    "Transfer",
     "__version__",
     "detector_names",
     "load_calibration",
@@ -53,11 +56,13 @@ __all__ = [
     "run_link",
     "run_survey",
     "run_sweep",
+    "send_file",
 ]
 
 _HOMES = {
     "Calibration": "calibration.result",
     "Code": "testbed.coding.ldpc",
+    "CodedRate": "testbed.scoring.statistics",
     "Comparison": "testbed.sweep.results",
     "Constellation": "testbed.detection.constellations",
     "Detector": "testbed.detection.detector",
@@ -70,6 +75,8 @@ _HOMES = {
     "SweepPoint": "testbed.sweep.results",
     "SweepResult": "testbed.sweep.results",
     "Timing": "testbed.link.results",
+    "Transfer": "testbed.link.transfer",
+    "send_file": "testbed.link.transfer",
     "__version__": "testbed.version",
     "detector_names": "testbed.detection.registry",
     "load_calibration": "testbed.bench.calibration_file",

@@ -213,6 +213,20 @@ def doctor(
 
 
 @app.command(cls=Command)
+@with_settings(*_LINK, "seconds", "out", "overwrite", without=("sampling", "llr_rate"))
+def send(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The file to send.")],
+    experiment: File = None,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Carry a file over the link, and write what arrives to --out."""
+    from testbed.cli.send_view import show_transfer
+
+    show_transfer(file, experiment_from(experiment, flags), as_json)
+
+
+@app.command(cls=Command)
 @with_settings("radio")
 def release(as_json: Json = False, **flags: Any) -> None:
     """Hand boards back to other programs, which expect the TX LO to be on."""

@@ -1,0 +1,257 @@
+"""Carries a file over the link.
+
+What is sent is the file's size, its SHA-256 and its content, cut into packets.
+"""
+
+import hashlib
+import os
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Event, Lock
+from typing import IO, Any
+
+import numpy as np
+
+from drivers.errors import InputError
+from drivers.files import file_path, make_folder, refuse_existing
+from drivers.radio import Radio
+from testbed.bench.bench import Bench
+from testbed.bench.cancel import Cancel
+from testbed.coding import packets
+from testbed.link.choosing import live_source
+from testbed.link.decoder import Observation, make_detectors
+from testbed.link.loop import follow
+from testbed.link.results import Failure, LinkResult
+from testbed.link.sources.live import LiveSource
+from testbed.link.totals import Totals
+from testbed.modem.bits import FrameBits
+from testbed.settings.experiment import Experiment, experiment_of
+
+DEFAULT_CODE = "ldpc-1944-1/2"
+_HEAD = 8 + 32
+_MOST_BYTES = 2**32
+#: It gives up when fewer than this share of so many packets in a row came through.
+_LEAST_SHARE, _PATIENCE = 0.02, 2000
+_REMEMBERED_FRAMES = 4096
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """What `send --json` prints.
+
+    Attributes:
+        size: The file's, in bytes.
+        sha256: Its hash, which the received copy has too, or None if that did not arrive.
+        packets: Those that the file takes.
+        packets_sent: Those that went on the air, with repeats.
+        goodput_bps: The file's bits over the time that the transfer took.
+        air_goodput_bps: The same over the time that its frames were on the air.
+        error: Why it failed, if it did.
+        link: The link's own results.
+
+    >>> from testbed import send_file
+    >>> _ = Path("a.txt").write_text("hello")
+    >>> send_file("a.txt", out="b.txt").error, Path("b.txt").read_text()
+    (None, 'hello')
+    """
+
+    size: int
+    sha256: str | None
+    packets: int
+    packets_sent: int
+    goodput_bps: float
+    air_goodput_bps: float
+    error: str | None
+    link: LinkResult
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in the types of JSON."""
+        link = self.link.to_dict()
+        return vars(self) | {"link": link, "findings": link["findings"], "warnings": link["warnings"]}
+
+
+class _Sender:
+    """Fills frames with the packets that are not yet acknowledged, in a ring. It is the link's `Content`."""
+
+    def __init__(self, file: IO[bytes], bits: FrameBits) -> None:
+        digest = hashlib.file_digest(file, "sha256").digest()  # type: ignore[call-overload]
+        self._file, self._bits, self.size = file, bits, file.tell()
+        self._head, self._step = self.size.to_bytes(8) + digest, packets.capacity(bits.k)
+        self.count = -(-(_HEAD + self.size) // self._step)
+        self.acknowledged = bytearray(self.count)
+        self._next, self._in_frames, self._lock = 0, dict[int, list[int]](), Lock()
+
+    def __call__(self, numbers: np.ndarray) -> np.ndarray:
+        with self._lock:  # frames are made on one thread, and scored on another
+            for number in numbers.tolist():
+                if number not in self._in_frames:
+                    self._in_frames[number] = [self._take() for _ in range(self._bits.blocks)]
+                    self._in_frames.pop(number - _REMEMBERED_FRAMES, None)
+            return np.array(
+                [[self._packet(index) for index in self._in_frames[number]] for number in numbers.tolist()]
+            )
+
+    def _take(self) -> int:
+        if (index := self.acknowledged.find(0, self._next)) < 0:
+            index = max(self.acknowledged.find(0), 0)
+        self._next = index + 1
+        return index
+
+    def _packet(self, index: int) -> np.ndarray:
+        data = self._head[index * self._step :][: self._step]
+        self._file.seek(max(index * self._step - _HEAD, 0))
+        return packets.pack(index, data + self._file.read(self._step - len(data)), self._bits.k)
+
+
+class _Receiver:
+    """Knows only what it decoded. It writes each packet to its place in `draft`."""
+
+    def __init__(self, draft: IO[bytes], step: int) -> None:
+        self._draft, self._step, self._head = draft, step, bytearray(_HEAD)
+        self._have, self.received = bytearray(), 0
+
+    def take(self, bits: np.ndarray) -> int | None:
+        """Returns the acknowledgement: the packet's index, if it was right."""
+        if (packet := packets.unpack(bits)) is None or packet[0] * self._step > _MOST_BYTES + _HEAD:
+            return None
+        index, data = packet
+        self._have += bytes(max(index + 1 - len(self._have), 0))
+        if not self._have[index]:
+            self._have[index], self.received, start = 1, self.received + 1, index * self._step
+            of_head = data[: max(_HEAD - start, 0)]
+            self._head[start : start + len(of_head)] = of_head
+            self._draft.seek(max(start - _HEAD, 0))
+            self._draft.write(data[len(of_head) :])
+        return index
+
+    @property
+    def complete(self) -> bool:
+        head_packets, size = -(-_HEAD // self._step), int.from_bytes(self._head[:8])
+        return (
+            self._have[:head_packets].count(1) == head_packets and self.received * self._step >= _HEAD + size
+        )
+
+    def verified(self) -> str | None:
+        """The hash, if the content has the one that came with it."""
+        self._draft.truncate(int.from_bytes(self._head[:8]))
+        self._draft.seek(0)
+        digest = hashlib.file_digest(self._draft, "sha256").digest()  # type: ignore[call-overload]
+        os.fsync(self._draft.fileno())
+        return digest.hex() if digest == self._head[8:] else None
+
+
+def send_file(
+    file: str | os.PathLike[str],
+    experiment: Experiment | None = None,
+    *,
+    on_progress: Callable[[float], None] | None = None,
+    stop: Event | None = None,
+    device: Radio | None = None,
+    **settings: Any,
+) -> Transfer:
+    """Carry a file over the link, and write what arrives to `out` once its hash matches.
+
+    Args:
+        file: What to send, up to 4 GiB.
+        experiment: The link. Its code defaults to ldpc-1944-1/2. It uses `mld`, or the first detector named.
+        on_progress: Called with the share that has arrived, from 0 to 1.
+        stop: Set it from another thread to give up.
+        device: A `drivers.Radio` of your own, used instead of `radio` and closed at the end.
+        **settings: Override those of `experiment`.
+
+    >>> _ = Path("empty").write_bytes(b"")
+    >>> send_file("empty", out="copy", modulation="qpsk").packets
+    1
+    """
+    experiment, path = _link_for(experiment_of(experiment, settings)), Path(file)
+    out = file_path(str(experiment.out))
+    if not path.is_file() or path.stat().st_size > _MOST_BYTES:
+        raise InputError(f"{path} is no file of up to 4 GiB. Check the path.")
+    refuse_existing([out], experiment.overwrite)
+    make_detectors(experiment)
+    make_folder(out.parent)
+    draft, cancel = out.with_name(f".{out.name}.{os.getpid()}.tmp"), Cancel(stop)
+    try:
+        with path.open("rb") as original, draft.open("w+b") as copy, Bench(device) as bench:
+            transfer = _carry(original, copy, live_source(experiment, bench, cancel), cancel, on_progress)
+        if transfer.sha256:
+            refuse_existing([out], experiment.overwrite)
+            draft.replace(out)
+        return transfer
+    except OSError as error:
+        raise InputError(
+            f"Cannot use {error.filename or out}: {error.strerror}. Check the path and the room there."
+        ) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _link_for(experiment: Experiment) -> Experiment:
+    if not experiment.out:
+        raise InputError("Say where the received file goes, with `out`.")
+    name, given = (
+        next(iter(experiment.named_detectors.items()))
+        if "detectors" in experiment.model_fields_set
+        else ("mld", "mld")
+    )
+    return experiment.replace(
+        code=experiment.code or DEFAULT_CODE,
+        detectors={name: given},
+        sampling="plain",
+        frames=None,
+        record=None,
+    )
+
+
+def _carry(
+    original: IO[bytes],
+    copy: IO[bytes],
+    source: LiveSource,
+    cancel: Event,
+    on_progress: Callable[[float], None] | None,
+) -> Transfer:
+    bits, began = source.modem.bits, time.monotonic()
+    source.content = sender = _Sender(original, bits)
+    receiver, recent = _Receiver(copy, packets.capacity(bits.k)), deque[bool](maxlen=_PATIENCE)
+
+    def too_poor() -> bool:
+        return len(recent) == _PATIENCE and sum(recent) < _LEAST_SHARE * _PATIENCE
+
+    def watch(totals: Totals, observation: Observation) -> bool:
+        blocks = [block for soft in observation.soft.values() for block in soft.decoded.reshape(-1, bits.k)]
+        right = [index for index in map(receiver.take, blocks) if index is not None and index < sender.count]
+        for index in right:
+            sender.acknowledged[index] = 1
+        recent.extend(np.arange(len(observation.snapshot.wanted) * bits.blocks) < len(right))
+        if on_progress:
+            on_progress(receiver.received / sender.count)
+        return receiver.complete or too_poor()
+
+    link = follow(source, cancel, watch)
+    digest, error = receiver.verified() if receiver.complete else None, None
+    if receiver.complete and not digest:
+        error = "The received file does not match its hash. Check that the original did not change meanwhile."
+    elif not digest and too_poor() and link.error_code is not Failure.NO_FRAME:
+        error = (
+            f"The link is too poor: under {_LEAST_SHARE:.0%} of the packets come through at an Eb/N0 of "
+            f"{link.ebn0_db or 0:.0f} dB. Raise `ebn0` or the gains, or take a smaller `modulation` or a "
+            f"lower rate of `code`."
+        )
+    elif not digest:
+        error = link.error or f"Stopped with {receiver.received / sender.count:.0%} of the file across."
+    frames, arrived = link.frames_detected + link.frames_missed, 8 * sender.size * bool(digest)
+    return Transfer(
+        size=sender.size,
+        sha256=digest,
+        packets=sender.count,
+        packets_sent=frames * bits.blocks,
+        goodput_bps=arrived / (time.monotonic() - began),
+        air_goodput_bps=arrived
+        * source.settings.sample_rate_hz
+        / (max(frames, 1) * source.modem.frame_length),
+        error=error,
+        link=link,
+    )
