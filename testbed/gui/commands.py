@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
 from PyQt5.QtGui import QKeySequence
 from PyQt5.QtWidgets import QAction, QFileDialog, QMessageBox, QSizePolicy, QToolBar, QWidget
 
@@ -12,14 +13,16 @@ from drivers.errors import InputError
 from drivers.files import refuse_existing
 from drivers.recording.writer import files_of
 from testbed.gui.logbook import Logbook
+from testbed.gui.panels.gallery import drawn_card, load_image
 from testbed.report.spreadsheet import write_csv
 from testbed.settings.experiment import Experiment
 from testbed.settings.experiment_file import save_experiment
 
 _OPENABLE = (
     "Experiments and recordings (*.toml *.sigmf-meta *.sigmf-collection *.sigmf *.npy *.npz *.mat *.csv);;"
-    "All files (*)"
+    "Pictures (*.png *.jpg *.jpeg *.bmp *.gif);;All files (*)"
 )
+_PICTURES = (".png", ".jpg", ".jpeg", ".bmp", ".gif")
 
 
 class Controller(Protocol):
@@ -27,6 +30,7 @@ class Controller(Protocol):
 
     experiment: Experiment
     logbook: Logbook
+    image: np.ndarray | None
 
     def attempt(self, action: Callable[[], object]) -> None: ...
     def toggle(self) -> None: ...
@@ -34,6 +38,7 @@ class Controller(Protocol):
     def reset(self) -> None: ...
     def sweep(self) -> None: ...
     def survey(self) -> None: ...
+    def send_picture(self, image: np.ndarray | None) -> None: ...
     def change(self, values: dict[str, Any], start: bool = False) -> None: ...
     def calibrate(self, path: str) -> None: ...
     def open_file(self, name: str) -> None: ...
@@ -68,6 +73,7 @@ class Commands(QToolBar):
                     window.sweep,
                 ),
                 ("Survey", "Ctrl+U", "Mute the transmitter, and look for a quiet carrier", window.survey),
+                ("Picture", "Ctrl+I", "Send a test card. Open sends a picture of your own", self._picture),
             ],
             [
                 (
@@ -93,7 +99,8 @@ class Commands(QToolBar):
             if self.by_name:
                 self.addSeparator()
             self.addActions([self._action(*command) for command in group])
-        self.by_name["Record"].setCheckable(True)
+        for name in ("Record", "Picture"):
+            self.by_name[name].setCheckable(True)
         self.keys_only = [
             self._action("Stop", "Esc", "", window.stop),
             self._action("Quit", "Ctrl+Q", "", window.close),
@@ -130,9 +137,15 @@ class Commands(QToolBar):
             refuse_existing(files_of(path, len(self._window.experiment.uris)), confirmed)
             self._window.change({"record": str(path), "overwrite": confirmed}, start=True)
 
+    def _picture(self) -> None:
+        self._window.send_picture(drawn_card() if self._window.image is None else None)
+
     def _open(self) -> None:
         if name := QFileDialog.getOpenFileName(self, "Open", "", _OPENABLE)[0]:
-            self._window.open_file(name)
+            if name.lower().endswith(_PICTURES):
+                self._window.send_picture(load_image(Path(name)))
+            else:
+                self._window.open_file(name)
 
     def _save(self) -> None:
         if path := self._new_file("Save the experiment", "experiment.toml"):

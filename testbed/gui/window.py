@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PyQt5.QtCore import QBuffer, Qt, QTimer
 from PyQt5.QtGui import QCloseEvent
 from PyQt5.QtWidgets import QGridLayout, QMainWindow, QPushButton, QSizePolicy, QStatusBar, QWidget
@@ -29,6 +30,7 @@ from testbed.settings.experiment import Experiment
 from testbed.settings.experiment_file import load_experiment
 
 _TICK_MS = 25
+_PICTURE_CODE = "ldpc-1944-3/4"
 _NOTICE_S, _SLOW_S = 8, 0.15
 
 
@@ -40,6 +42,8 @@ class Window(QMainWindow):
         self.client, self.logbook, self.state = Client(), Logbook(), State()
         self.recording = recording
         self.experiment = experiment if recording else changes.opening(experiment)
+        #: The picture that is being sent, if any.
+        self.image: np.ndarray | None = None
         self.task: Task = "stop"
         self.drawn, self.error, self._was_running = 0, "", False
         self._order, self._run, self._path = 0, -1, ""
@@ -111,7 +115,7 @@ class Window(QMainWindow):
             self.dashboard.signals.waterfall.forget()
             self.dashboard.show_logbook(self.logbook)
         self.task, self._path = task, path or ""
-        self._order = self.client.order(task, self.experiment, path or self.recording)
+        self._order = self.client.order(task, self.experiment, path or self.recording, self.image)
         self.state = State(
             number=self._order,
             phase="stopped" if task == "stop" else "starting",
@@ -146,6 +150,11 @@ class Window(QMainWindow):
         self.experiment = changes.changed(self.experiment, {})
         self.logbook.clear_curve()
         self.start("sweep")
+
+    def send_picture(self, image: np.ndarray | None) -> None:
+        """None goes back to the test payload. A picture brings a code with it, so that both can be seen."""
+        self.image = image
+        self.change({} if image is None or self.experiment.code else {"code": _PICTURE_CODE}, start=True)
 
     def survey(self) -> None:
         self.experiment = changes.changed(self.experiment, {})
@@ -277,9 +286,12 @@ class Window(QMainWindow):
         in_force = Experiment.read(played.settings) if played else shown
         self.controls.show_settings(in_force, self.state.limits, self.recording)
         actions["Start"].setText("\u25b6 Start" if self.task == "stop" else "\u25a0 Stop")
+        actions["Picture"].setChecked(self.image is not None)
         actions["Record"].setChecked(bool(shown.record))
-        for name in ("Sweep", "Survey", "Calibrate", "Record"):
+        for name in ("Sweep", "Survey", "Calibrate", "Picture"):
             actions[name].setEnabled(not self.recording)
+        # A replay scores against the test payload.
+        actions["Record"].setEnabled(not self.recording and self.image is None)
         self._show_status()
 
     def _show_status(self) -> None:

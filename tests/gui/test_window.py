@@ -2,6 +2,7 @@
 
 import csv
 
+import numpy as np
 import pytest
 from PyQt5.QtCore import Qt
 from PyQt5.QtGui import QImage
@@ -223,3 +224,29 @@ def test_echoes_offer_ofdm_in_one_click(open_window, until, qtbot):
     qtbot.keyClicks(window.controls.fields["waveform"], "a")
     until(lambda: frames(window) and window.logbook.latest.choices)
     assert window.controls.fields["waveform"].currentText() == "ofdm"
+
+
+def test_the_picture_shows_fewer_speckles_under_type_1_and_none_with_the_code(
+    open_window, until, click, tmp_path
+):
+    window = open_window(detectors="mmse,type1", ebn0=22)
+    click(window, "Picture")
+    until(lambda: frames(window) > 200 and window.dashboard.gallery.images)
+    wrong, before = np.zeros((2, 2)), -1
+    for _ in range(12):
+        until(lambda before=before: frames(window) > before + 70)
+        before = frames(window)
+        wrong += [
+            [np.sum(image != window.image) for image in pair]
+            for pair in window.dashboard.gallery.images.values()
+        ]
+    assert wrong[0, 0] > 2 * wrong[1, 0] > 2 * wrong[
+        1, 1
+    ] and not window.dashboard.error_rates.table.isColumnHidden(9)
+    own = QImage(300, 100, QImage.Format_RGB32)
+    own.fill(Qt.red)
+    own.save(str(tmp_path / "own.png"))
+    click(window, "Open", tmp_path / "own.png")
+    until(lambda: window.dashboard.gallery.images["mmse"][0].shape == (42, 128, 3))
+    click(window, "Picture")
+    until(lambda: frames(window) and window.dashboard.constellations.isVisible())

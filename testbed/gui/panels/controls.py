@@ -22,6 +22,7 @@ from PyQt5.QtWidgets import (
 from drivers.radio import WIDEST, Limits
 from testbed.bench.gains import automatic, requested
 from testbed.bench.simulation import channel_name
+from testbed.coding.ldpc import CODES
 from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import detector_name, detector_names
 from testbed.settings.experiment import CHANNELS, DEFAULT_EBN0_DB, FADINGS, RECEIVERS, WAVEFORMS, Experiment
@@ -63,6 +64,7 @@ class Controls(QWidget):
         self._choice("modulation", "Modulation", MODULATIONS)
         self._choice("waveform", "Waveform", (*WAVEFORMS, "auto"))
         self._choice("receiver", "Receiver", RECEIVERS)
+        self._choice("code", "Code", ("none", *CODES))
         self._choice("fading", "Inject fading", FADINGS)
 
         self.simulation = self._group("Simulated radio")
@@ -158,6 +160,7 @@ class Controls(QWidget):
         choices = {
             name: getattr(experiment, name) for name in ("modulation", "waveform", "receiver", "fading")
         }
+        choices["code"] = experiment.code or "none"
         choices["interferer"] = " + ".join(experiment.interferer or ["none"])
         for name, choice in (choices | {"channel": channel_name(experiment)}).items():
             if self.fields[name].findData(choice) < 0:

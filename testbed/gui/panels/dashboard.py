@@ -8,6 +8,7 @@ from testbed.detection.constellations import make_constellation
 from testbed.gui.logbook import Logbook
 from testbed.gui.panels.constellations import Constellations
 from testbed.gui.panels.error_rates import ErrorRates
+from testbed.gui.panels.gallery import Gallery
 from testbed.gui.panels.signals import Signals
 from testbed.gui.theme import Theme
 from testbed.gui.worker.messages import Picture
@@ -27,6 +28,9 @@ class Dashboard(QWidget):
             grid.setRowStretch(index, row)
             grid.setColumnStretch(index, column)
         self._turn = 0
+        self.gallery = Gallery()
+        self.gallery.hide()
+        grid.addWidget(self.gallery, 0, 0, 1, 2)
 
     def fit(self, theme: Theme, names: Sequence[str], n_rx: int, modulation: str) -> None:
         """Lay the views out for these detectors, antennas and modulation, unless they already are."""
@@ -45,7 +49,11 @@ class Dashboard(QWidget):
 
     def draw(self, picture: Picture, logbook: Logbook, everything: bool, new_symbols: bool = True) -> None:
         """The constellations every time. The other views take turns, as figures cannot be read that fast."""
-        if new_symbols or self.constellations.empty:
+        self.gallery.setVisible(picture.images is not None)
+        self.constellations.setVisible(picture.images is None)
+        if picture.images is not None:
+            self.gallery.draw(picture.images)
+        elif new_symbols or self.constellations.empty:
             self.constellations.draw(picture.symbols)
         views = (
             lambda: self.signals.draw_spectrum(picture),

@@ -6,6 +6,8 @@ import sys
 from contextlib import suppress
 from multiprocessing.connection import Connection
 
+import numpy as np
+
 from testbed.gui.worker.messages import Order, State, Task
 from testbed.settings.experiment import Experiment
 
@@ -39,13 +41,15 @@ class Client:
         theirs.close()
         self._pipe.send("next")
 
-    def order(self, task: Task, experiment: Experiment, path: str | None = None) -> int:
+    def order(
+        self, task: Task, experiment: Experiment, path: str | None = None, image: np.ndarray | None = None
+    ) -> int:
         """Returns the order's number."""
         if self._pipe.closed:
             self._start()
         self._orders += 1
         with suppress(OSError):  # `news` reports a worker that has died
-            self._pipe.send(Order(self._orders, task, experiment, path))
+            self._pipe.send(Order(self._orders, task, experiment, path, image))
         return self._orders
 
     def news(self) -> State | None:

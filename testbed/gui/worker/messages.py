@@ -22,6 +22,8 @@ class Order:
     task: Task
     experiment: Experiment
     path: str | None = None
+    #: A picture to send in place of the test payload.
+    image: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,8 @@ class Picture:
     blocks_hz: np.ndarray
     h_db: np.ndarray | None
     condition: np.ndarray | None
+    #: In the picture demo, what each detector has received.
+    images: dict[str, list[np.ndarray]] | None = None
 
 
 @dataclass

@@ -27,6 +27,7 @@ from testbed.detection.detector import Detector
 from testbed.failures import explain, wants_traceback
 from testbed.gui.worker.messages import Order, State
 from testbed.gui.worker.pictures import picture_of
+from testbed.gui.worker.slides import Slideshow
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Observation, make_detectors
 from testbed.link.loop import follow
@@ -106,7 +107,7 @@ class Worker(logging.Handler):
                 self._bench.close()
                 self._replay(order.experiment, order.path, stop)
             elif order.task == "run":
-                self._run(order.experiment, stop)
+                self._run(order.experiment, order.image, stop)
             elif order.task == "silence":  # the worker before this one died
                 self._bench.unsilenced |= {order.experiment.tx_radio or order.experiment.uris[0]}
                 self._bench.open(order.experiment, Modem(order.experiment.frame_format))
@@ -130,9 +131,11 @@ class Worker(logging.Handler):
             self._bench.close()
         state.phase, state.progress, state.done = "stopped", None, True
 
-    def _run(self, experiment: Experiment, stop: Event) -> None:
+    def _run(self, experiment: Experiment, image: np.ndarray | None, stop: Event) -> None:
         make_detectors(experiment)
         source = live_source(_with_short_snapshots(experiment), self._bench, stop, self._next_frame)
+        if image is not None:
+            source.content = Slideshow(image, source.modem.bits)
         self._state.limits = self._bench.persist(self._bench.radio.limits, stop)
         self._finish(follow(source, Cancel(stop), self._watch).error, stop)
 
@@ -169,8 +172,12 @@ class Worker(logging.Handler):
                 self._state.notice = ""
         self._next_frame, self._heard_at = (observation.snapshot.loop.stop + 4096) % 2**28, time.monotonic()
         self._state.phase = "searching" if observation.reception is None else "locked"
+        show = totals.source.content if isinstance(totals.source.content, Slideshow) else None
+        if show:
+            show.add(observation)
         if self._state.picture is None or totals.source.experiment.frames or totals.source.recording:
-            self._state.picture = picture_of(self._runs, totals, observation, self._detectors, self._rng)
+            picture = picture_of(self._runs, totals, observation, self._detectors, self._rng)
+            self._state.picture = replace(picture, images=show.images()) if show else picture
 
 
 def _with_short_snapshots(experiment: Experiment) -> Experiment:

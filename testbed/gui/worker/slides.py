@@ -1,0 +1,37 @@
+"""The picture demo: frames carry a picture round and round, and each detector paints what it received."""
+
+import numpy as np
+
+from testbed.link.decoder import Observation
+from testbed.modem.bits import FrameBits
+
+
+class Slideshow:
+    """It is the link's `Content`. `image` is (rows, columns, 3) uint8."""
+
+    def __init__(self, image: np.ndarray, bits: FrameBits) -> None:
+        self._shape, self._coded, per_frame = image.shape, bits.code is not None, bits.blocks * bits.k
+        flat = np.unpackbits(image.reshape(-1))
+        self._parts = np.pad(flat, (0, -len(flat) % per_frame)).reshape(-1, bits.blocks, bits.k)
+        self._received: dict[str, np.ndarray] = {}
+
+    def __call__(self, numbers: np.ndarray) -> np.ndarray:
+        return self._parts[numbers % len(self._parts)]
+
+    def add(self, observation: Observation) -> None:
+        if observation.reception is None:
+            return
+        for name, soft in observation.soft.items():
+            canvas = self._received.setdefault(name, np.zeros((2, *self._parts.shape), np.uint8))
+            canvas[:, observation.reception.numbers % len(self._parts)] = soft.undecoded, soft.decoded
+
+    def images(self) -> dict[str, list[np.ndarray]]:
+        """For each detector, the picture before the decoder and, with a code, behind it."""
+        size = int(np.prod(self._shape))
+        return {
+            name: [
+                np.packbits(bits.reshape(-1))[:size].reshape(self._shape)
+                for bits in canvas[: 1 + self._coded]
+            ]
+            for name, canvas in self._received.items()
+        }
