@@ -11,11 +11,13 @@ import numpy as np
 
 from testbed.jit import inline, kernel
 
-F = np.float32
-#: The minimum overstates a check's message by about this much.
-_OFFSET = F(0.5)
-#: LLRs and messages are limited to this, which keeps the sums exact enough in single precision.
-_LIMIT = F(1000)
+Word = np.int16
+#: LLRs are held as 16-bit integers, in steps of 1 / _STEPS. That doubles the lanes of a vector.
+_STEPS = np.float32(16)
+#: The minimum overstates a check's message by about 0.5.
+_OFFSET = Word(8)
+#: LLRs and messages are limited to this, so that a bit's sum of 13 of them cannot overflow.
+_LIMIT = Word(2400)
 _COLUMNS, _MOST_EDGES = 24, 96
 
 
@@ -29,24 +31,33 @@ def decode(base: np.ndarray, llr: np.ndarray, bits: np.ndarray, iterations: int)
 
 
 @inline
-def _smaller(a: float, b: float) -> float:
-    return a if a < b else b
+def _smaller(a: Word, b: Word) -> Word:
+    return Word(a) if Word(a) < Word(b) else Word(b)
 
 
 @inline
-def _larger(a: float, b: float) -> float:
-    return a if a > b else b
+def _larger(a: Word, b: Word) -> Word:
+    return Word(a) if Word(a) > Word(b) else Word(b)
 
 
 @inline
-def _sign_bit(x: float) -> int:
-    return np.uint32(F(x).view(np.uint32) & np.uint32(0x80000000))
+def _size(a: Word) -> Word:
+    return _larger(a, Word(-a))
+
+
+@inline
+def _quantised(llr: np.float32) -> Word:
+    """Away from zero, so that the weakest LLR keeps its sign."""
+    scaled, limit = llr * _STEPS, np.float32(_LIMIT)
+    scaled = scaled if scaled < limit else limit
+    scaled = scaled if scaled > -limit else -limit
+    return Word(np.int32(np.floor(scaled) if scaled < 0 else np.ceil(scaled)))
 
 
 @cache
 def _decoder(size: int) -> Callable[..., bool]:
-    lanes = -(-size // 8) * 8
-    width = 2 * lanes + 8
+    lanes = -(-size // 16) * 16
+    width = 2 * lanes + 16
 
     def decode(
         starts: np.ndarray,
@@ -56,8 +67,8 @@ def _decoder(size: int) -> Callable[..., bool]:
         bits: np.ndarray,
         iterations: int,
     ) -> bool:
-        beliefs, messages = np.zeros(_COLUMNS * width, F), np.zeros(_MOST_EDGES * lanes, F)
-        least, second, signs = np.empty(lanes, F), np.empty(lanes, F), np.empty(lanes, np.uint32)
+        beliefs, messages = np.zeros(_COLUMNS * width, Word), np.zeros(_MOST_EDGES * lanes, Word)
+        least, second, signs = np.empty(lanes, Word), np.empty(lanes, Word), np.empty(lanes, Word)
         rotation, invalid = np.zeros(_COLUMNS, np.int64), False
 
         def place(edge: int) -> np.uint64:
@@ -69,7 +80,7 @@ def _decoder(size: int) -> Callable[..., bool]:
                 source, at = llr[word, column * size :], np.uint64(column * width)
                 for z in range(size):
                     invalid |= source[z] != source[z]
-                    beliefs[at + np.uint64(z)] = _larger(_smaller(source[z], _LIMIT), -_LIMIT)
+                    beliefs[at + np.uint64(z)] = _quantised(source[z])
                 for z in range(size):
                     beliefs[at + np.uint64(size + z)] = beliefs[at + np.uint64(z)]
             rotation[:] = 0
@@ -81,11 +92,11 @@ def _decoder(size: int) -> Callable[..., bool]:
                     for edge in range(starts[row], starts[row + 1]):
                         at, own = place(edge), np.uint64(edge * lanes)
                         for z in range(lanes):  # the message's place holds the bit's own opinion meanwhile
-                            opinion = beliefs[at + np.uint64(z)] - messages[own + np.uint64(z)]
+                            opinion = Word(beliefs[at + np.uint64(z)] - messages[own + np.uint64(z)])
                             messages[own + np.uint64(z)] = opinion
-                            second[z] = _smaller(second[z], _larger(least[z], abs(opinion)))
-                            least[z] = _smaller(least[z], abs(opinion))
-                            signs[z] ^= _sign_bit(opinion)
+                            second[z] = _smaller(second[z], _larger(least[z], _size(opinion)))
+                            least[z] = _smaller(least[z], _size(opinion))
+                            signs[z] ^= opinion
                     for edge in range(starts[row], starts[row + 1]):
                         at, own = np.uint64(columns[edge] * width), np.uint64(edge * lanes)
                         for z in range(lanes):
@@ -94,23 +105,23 @@ def _decoder(size: int) -> Callable[..., bool]:
                                 least[z],
                                 second[z],
                             )
-                            others = next_smallest if abs(opinion) == smallest else smallest
-                            strength = F(_larger(others - _OFFSET, F(0))).view(np.uint32)
-                            message = np.uint32(strength | (signs[z] ^ _sign_bit(opinion))).view(F)
+                            others = next_smallest if _size(opinion) == smallest else smallest
+                            strength = _larger(Word(others - _OFFSET), Word(0))
+                            message = Word(-strength) if Word(signs[z] ^ opinion) < Word(0) else strength
                             messages[own + np.uint64(z)] = message
                             beliefs[at + np.uint64(z)] = opinion + message
                         for z in range(size):
                             beliefs[at + np.uint64(size + z)] = beliefs[at + np.uint64(z)]
                         rotation[columns[edge]] = shifts[edge]
-                failed = np.uint32(0)
+                failed = Word(0)
                 for row in range(len(starts) - 1):
                     signs[:] = 0
                     for edge in range(starts[row], starts[row + 1]):
                         at = place(edge)
                         for z in range(lanes):
-                            signs[z] ^= _sign_bit(beliefs[at + np.uint64(z)])
+                            signs[z] ^= beliefs[at + np.uint64(z)]
                     for z in range(size):
-                        failed |= signs[z]
+                        failed = _smaller(failed, signs[z])
                     if failed:
                         break
                 if not failed:
