@@ -60,6 +60,12 @@ class Batch:
         output = output.reshape(*(self.shape[axis] for axis in self.order), output.shape[-1])
         return output.transpose(*np.argsort(self.order), len(self.shape))
 
+    def take(self, vectors: np.ndarray) -> "Batch":
+        """Those with these flat indices, each as a block of its own."""
+        block, within = np.divmod(vectors, self.y.shape[1])
+        n0 = np.broadcast_to(self.n0, self.y.shape[:2])[block, within, None]
+        return Batch(self.y[block, within, None], self.h[block], n0, (len(vectors),), (0,))
+
     def require_finite(self) -> None:
         for name, values in (("y", self.y), ("h", self.h)):
             if not np.isfinite(values).all():

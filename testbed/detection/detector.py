@@ -6,15 +6,16 @@ from numpy.typing import ArrayLike
 from drivers.errors import InputError
 from testbed.detection.batch import Batch
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Estimator, Rule
-from testbed.detection.soft import label_bits
+from testbed.detection.rule import Estimator, GeneralKernel, Rule
+from testbed.detection.soft import MOST_LLR, label_bits
 
 MAX_CANDIDATES = 2**20
 MAX_EVALUATIONS = 2 * 10**10
 _CHUNK_EVALUATIONS = 2**16
+#: Plain NumPy does this many sooner than a kernel is loaded, let alone compiled.
+_FEW_EVALUATIONS = 2**11
 #: The LLR of a hard decision: log(0.98 / 0.02).
 HARD_LLR = 3.89
-_MOST_LLR = 1e30
 
 
 class Detector:
@@ -48,7 +49,7 @@ class Detector:
 
     def is_compiled(self) -> bool:
         """Whether it has a kernel, which its first call compiles or loads."""
-        return self._rule.kernel is not None
+        return bool(self._rule.kernel or self._rule.general_kernel)
 
     def estimate(
         self, y: ArrayLike, h: ArrayLike, n0: ArrayLike, *, threads: int | None = None
@@ -95,45 +96,88 @@ class Detector:
         llr = batch.restore(self._soft(batch, _checked(threads)))
         return llr.reshape(*batch.shape, batch.h.shape[-1], bits)
 
+    def work_per_vector(self, n_tx: int) -> int:
+        """Roughly, in terms of a sum."""
+        candidates, terms, usual = self._rule.cost(self.constellation, n_tx)
+        return usual if usual and self._rule.general_kernel else candidates * terms
+
     def _soft(self, batch: Batch, threads: int | None) -> np.ndarray:
-        assert self._rule.llr
-        terms, width = self._terms_per_vector(batch), batch.h.shape[-1] * self.constellation.bits_per_symbol
-        if self._rule.soft_kernel and batch.size and batch.y.dtype == np.complex64 and batch.h.shape[-1] == 2:
+        rule, width = self._rule, batch.h.shape[-1] * self.constellation.bits_per_symbol
+        terms = self._terms_per_vector(batch)
+        if rule.soft_kernel and batch.y.dtype == np.complex64 and self._fits_tiles(batch):
             from testbed.detection.compiled import engine
 
-            if (output := engine.run_soft(self._rule, self.constellation, batch, threads)) is not None:
+            if (output := engine.run_soft(rule, self.constellation, batch, threads)) is not None:
                 return output
-        batch.require_finite()
+
+        def llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
+            assert rule.llr
+            return rule.llr(y, h, n0, constellation).reshape(*y.shape[:2], width).clip(-MOST_LLR, MOST_LLR)
+
         output = np.empty((*batch.y.shape[:2], width), batch.y.real.dtype)
-        for place, y, h, n0 in batch.chunks(max(_CHUNK_EVALUATIONS // terms, 1)):
-            llr = self._rule.llr(y, h, n0, self.constellation).reshape(*y.shape[:2], width)
-            output[place] = llr.clip(-_MOST_LLR, _MOST_LLR)
-        return output
+        if rule.general_soft_kernel and batch.size * terms > _FEW_EVALUATIONS:
+            return self._in_double(rule.general_soft_kernel, llr, batch, output, terms, threads)
+        return self._plainly(llr, batch, output, terms)
 
     def _run(self, batch: Batch, decide: bool, threads: int | None) -> np.ndarray:
-        terms = self._terms_per_vector(batch)
-        if self._rule.kernel and batch.size and batch.y.dtype == np.complex64 and batch.h.shape[-1] == 2:
+        rule = self._rule
+        terms = self._terms_per_vector(batch, pruned=bool(rule.general_kernel))
+        many = batch.size * terms > _FEW_EVALUATIONS
+        if rule.kernel and (batch.y.dtype == np.complex64 or (decide and many)) and self._fits_tiles(batch):
             from testbed.detection.compiled import engine  # numba takes a while to import
 
-            if (output := engine.run(self._rule, self.constellation, batch, decide, threads)) is not None:
+            if (output := engine.run(rule, self.constellation, batch, decide, threads)) is not None:
                 return output
-        batch.require_finite()
+
+        def estimate(
+            y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation
+        ) -> np.ndarray:
+            x_hat = rule.estimate(y, h, n0, constellation)
+            return constellation.nearest(x_hat) if decide else x_hat
+
         output = batch.empty_output(np.int16 if decide else batch.y.dtype)
+        if rule.general_kernel and many:
+            return self._in_double(rule.general_kernel, estimate, batch, output, terms, threads)
+        return self._plainly(estimate, batch, output, terms)
+
+    def _fits_tiles(self, batch: Batch) -> bool:
+        return bool(batch.size) and batch.h.shape[-1] == 2 and batch.y.dtype in (np.complex64, np.complex128)
+
+    def _plainly(self, function: Estimator, batch: Batch, output: np.ndarray, terms: int) -> np.ndarray:
+        batch.require_finite()
         for place, y, h, n0 in batch.chunks(max(_CHUNK_EVALUATIONS // terms, 1)):
-            x_hat = self._rule.estimate(y, h, n0, self.constellation)
-            output[place] = self.constellation.nearest(x_hat) if decide else x_hat
+            output[place] = function(y, h, n0, self.constellation)
         return output
 
-    def _terms_per_vector(self, batch: Batch) -> int:
+    def _in_double(
+        self,
+        kernel: GeneralKernel,
+        plain: Estimator,
+        batch: Batch,
+        output: np.ndarray,
+        terms: int,
+        threads: int | None,
+    ) -> np.ndarray:
+        """By the general kernel, and by `plain` for the vectors that it leaves."""
+        from testbed.detection.general import engine
+
+        flat, stage = output.reshape(batch.size, -1), kernel(self.constellation, batch.h.shape[-1])
+        left = engine.run(stage, self.constellation, batch, flat, threads)
+        for rows in np.array_split(left, len(left) // 4096 + 1) if len(left) else ():
+            rest = batch.take(rows)
+            flat[rows] = self._plainly(plain, rest, np.empty_like(flat[rows, None]), terms)[:, 0]
+        return output
+
+    def _terms_per_vector(self, batch: Batch, pruned: bool = False) -> int:
         """Refuses a search that would not finish."""
         n_tx = batch.h.shape[-1]
-        candidates, terms = self._rule.cost(self.constellation, n_tx)
-        if candidates > MAX_CANDIDATES or candidates * batch.size > MAX_EVALUATIONS:
+        candidates, terms, usual = self._rule.cost(self.constellation, n_tx)
+        if candidates > MAX_CANDIDATES or ((pruned and usual) or candidates) * batch.size > MAX_EVALUATIONS:
             raise InputError(
                 f"The search is too large: {self.name} with {self.constellation.name} and n_tx = {n_tx} has "
                 f"{candidates} candidates for each of {batch.size} vectors. The limits are {MAX_CANDIDATES} "
                 f"per vector and {MAX_EVALUATIONS:.0e} per call. Use fewer streams or vectors, a smaller "
-                "constellation, or mmse-sic."
+                "constellation, or kbest-16."
             )
         return candidates * terms
 

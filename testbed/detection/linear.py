@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.detection import soft
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Rule, compiled
+from testbed.detection.rule import Rule, compiled, general
 
 #: Singular values below this share of the largest are rounding error of complex64 input.
 RANK_TOLERANCE = 3e-7
@@ -80,22 +80,32 @@ def _demap_unbiased(x_hat: np.ndarray, gain: np.ndarray, constellation: Constell
 
 
 ZF = Rule(
-    zf, llr=zf_llr, soft_kernel=compiled("soft:stage", shape="none"), kernel=compiled("linear:zf_stage")
+    zf,
+    llr=zf_llr,
+    soft_kernel=compiled("soft:stage", shape="none"),
+    kernel=compiled("linear:zf_stage"),
+    general_kernel=general("linear:stage", noisy=False),
 )
 MMSE = Rule(
     mmse,
     llr=mmse_llr,
     soft_kernel=compiled("soft:stage", shape="gauss"),
     kernel=compiled("linear:mmse_stage", unbiased=False),
+    general_kernel=general("linear:stage"),
 )
 MMSE_UNBIASED = Rule(
     mmse_unbiased,
     llr=mmse_llr,
     soft_kernel=MMSE.soft_kernel,
     kernel=compiled("linear:mmse_stage", unbiased=True),
+    general_kernel=general("linear:stage", unbiased=True),
 )
 MMSE_SIC = Rule(
-    mmse_sic, llr=sic_llr, soft_kernel=compiled("soft:sic_stage"), kernel=compiled("linear:sic_stage")
+    mmse_sic,
+    llr=sic_llr,
+    soft_kernel=compiled("soft:sic_stage"),
+    kernel=compiled("linear:sic_stage"),
+    general_kernel=general("linear:stage", unbiased=True, cancel=True),
 )
 
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from drivers.errors import InputError
-from testbed.detection import generalized, linear, plugins, search
+from testbed.detection import generalized, kbest, linear, plugins, search
 from testbed.detection.constellations import make_constellation
 from testbed.detection.detector import Detector
+from testbed.detection.rule import Rule
 from testbed.spelling import unknown_choice
 
 _BASELINES = {
@@ -29,11 +30,13 @@ _SHORT_NAMES = {
     "type2": "type2-{shape}",
     "type2-max": "type2-{shape}-max",
 }
-BUILT_IN = (*_BASELINES, *_SHORT_NAMES, *_GENERALIZED)
+BUILT_IN = (*_BASELINES, *_SHORT_NAMES, *_GENERALIZED, "kbest-16", "kbest-64")
 
 
 def detector_names() -> tuple[str, ...]:
     """The names that `make_detector` takes: the built-in ones, then those that installed packages add.
+
+    "kbest-K" is taken with any other K too.
 
     >>> detector_names()[:3]
     ('zf', 'mmse', 'mmse-unbiased')
@@ -49,17 +52,22 @@ def detector_name(text: str) -> str:
     name = re.sub(r"^type-?(i|1)\b", "type1", name)
     if name in BUILT_IN:
         return name
+    if name in ("kbest", "k-best") or re.fullmatch(r"k-?best-?\d{1,9}", name):
+        if not 1 <= (k := int(re.sub(r"\D", "", name) or 0)) <= kbest.MOST_KEPT:
+            raise InputError(f"{text!r} needs a K from 1 to {kbest.MOST_KEPT}, as in kbest-16.")
+        return f"kbest-{k}"
     if ":" in text or text in plugins.installed():
         return text
     raise InputError(unknown_choice("detector", text, detector_names()))
 
 
-def make_detector(name: str, modulation: str) -> Detector:
+def make_detector(name: str, modulation: str, *, compiled: bool = True) -> Detector:
     """A detector by name. Its docstring gives its formula.
 
     Args:
         name: One of `detector_names()` in any usual spelling, or "module:name" for your own.
         modulation: bpsk, qpsk, 8psk, 16psk, 16apsk, 32apsk, 16qam or 64qam.
+        compiled: False gives the plain NumPy detector, which is slow and is the kernels' reference.
 
     >>> detector = make_detector("type1-ring", "8psk")
     >>> x = detector.constellation.points[[3, 6]]
@@ -71,9 +79,18 @@ def make_detector(name: str, modulation: str) -> Detector:
     if name in _SHORT_NAMES:
         shape = "square" if constellation.name.endswith("qam") else "ring"
         name = _SHORT_NAMES[name].format(shape=shape)
-    if name in _RULES:
-        return Detector(name, constellation, _RULES[name])
+    if rule := _built_in(name):
+        return Detector(name, constellation, rule if compiled else rule.plain())
     return plugins.PluginDetector(name, plugins.load(plugins.installed().get(name, name)), constellation)
+
+
+def is_built_in(name: str) -> bool:
+    """For a name in its canonical spelling."""
+    return name in BUILT_IN or _built_in(name) is not None
+
+
+def _built_in(name: str) -> Rule | None:
+    return kbest.rule(int(match[1])) if (match := re.fullmatch(r"kbest-(\d+)", name)) else _RULES.get(name)
 
 
 def detector_for(name: str, given: Any, modulation: str) -> Detector:
@@ -97,4 +114,4 @@ def users_own(given: Any) -> Any:
     if not isinstance(given, str):
         return given
     name = detector_name(given)
-    return None if name in BUILT_IN else plugins.load(plugins.installed().get(name, name))
+    return None if is_built_in(name) else plugins.load(plugins.installed().get(name, name))

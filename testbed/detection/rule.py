@@ -17,13 +17,19 @@ Estimator = Callable[[np.ndarray, np.ndarray, np.ndarray, Constellation], np.nda
 Stage = Callable[..., None]
 #: kernel(constellation, decide) gives the stage. With `decide`, X-hat only has to slice to the right point.
 Kernel = Callable[[Constellation, bool], Stage]
+#: kernel(constellation, n_tx) gives a stage as the package `general` describes it.
+GeneralKernel = Callable[[Constellation, int], Callable[..., int]]
 
 
 class Cost(NamedTuple):
-    """The work for one vector: the candidates that are enumerated, and the terms that each gives."""
+    """The work for one vector: the candidates that are enumerated, and the terms that each gives.
+
+    `usual` is the work of a compiled search that leaves most candidates out.
+    """
 
     candidates: int
     terms: int = 1
+    usual: int | None = None
 
 
 def no_search(constellation: Constellation, n_tx: int) -> Cost:
@@ -43,6 +49,7 @@ class Rule:
             last step to slicing.
         llr: Its soft output in plain NumPy: as `estimate`, but shaped (..., n_tx, bits).
         soft_kernel: The compiled form of that. Its stage takes the tiles and the flat output.
+        general_kernel, general_soft_kernel: The compiled forms for up to four streams in double precision.
     """
 
     estimate: Estimator
@@ -51,6 +58,12 @@ class Rule:
     picks_points: bool = False
     llr: Estimator | None = None
     soft_kernel: Kernel | None = None
+    general_kernel: GeneralKernel | None = None
+    general_soft_kernel: GeneralKernel | None = None
+
+    def plain(self) -> "Rule":
+        """Without its kernels."""
+        return Rule(self.estimate, self.cost, picks_points=self.picks_points, llr=self.llr)
 
     @property
     def formula(self) -> str | None:
@@ -62,5 +75,14 @@ def compiled(name: str, **options: object) -> Kernel:
 
     def kernel(constellation: Constellation, decide: bool) -> Stage:
         return pkgutil.resolve_name(f"testbed.detection.compiled.{name}")(constellation, decide, **options)
+
+    return kernel
+
+
+def general(name: str, **options: object) -> GeneralKernel:
+    """The same for the package `general`."""
+
+    def kernel(constellation: Constellation, n_tx: int) -> Callable[..., int]:
+        return pkgutil.resolve_name(f"testbed.detection.general.{name}")(constellation, n_tx, **options)
 
     return kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from testbed.detection import soft
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Cost, Rule, compiled
+from testbed.detection.rule import Cost, Rule, compiled, general
 
 
 def mld_exhaustive(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
@@ -19,7 +19,7 @@ def mld(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellati
     """Maximum likelihood, X-hat = argmin |y - Hx|^2 of (14), from only M^(Nt-1) candidates.
 
     Given the other symbols, let r be what they leave of y. The best x1 is then the point nearest to
-    h1* r / |h1|^2, which is the paper's z*/u.
+    h1* r / |h1|^2, which is the paper's z*/u. For three and four streams, the kernel is a sphere search.
     """
     others = candidates(constellation, h.shape[-1] - 1)
     r = residuals(y, h[..., 1:], others)
@@ -69,7 +69,8 @@ def _all_streams(constellation: Constellation, n_tx: int) -> Cost:
 
 
 def _all_but_one_stream(constellation: Constellation, n_tx: int) -> Cost:
-    return Cost(candidates=len(constellation.points) ** (n_tx - 1))
+    m = len(constellation.points)
+    return Cost(candidates=m ** (n_tx - 1), usual=round(m ** (n_tx / 2)))
 
 
 _MAX_LOG = compiled("soft:stage", shape="nearest", largest=True)
@@ -77,6 +78,7 @@ MLD = Rule(
     mld,
     _all_but_one_stream,
     compiled("search:mld_stage"),
+    general_kernel=general("depth:stage", variant="best"),
     picks_points=True,
     llr=max_log_llr,
     soft_kernel=_MAX_LOG,
@@ -85,6 +87,7 @@ MLD_EXHAUSTIVE = Rule(
     mld_exhaustive,
     _all_streams,
     compiled("search:exhaustive_stage"),
+    general_kernel=general("depth:stage", variant="every"),
     picks_points=True,
     llr=max_log_llr,
     soft_kernel=_MAX_LOG,
@@ -93,6 +96,7 @@ CME = Rule(
     cme,
     _all_streams,
     compiled("generalized:cme_stage"),
+    general_kernel=general("depth:stage"),
     llr=cme_llr,
     soft_kernel=compiled("soft:stage", shape="point"),
 )

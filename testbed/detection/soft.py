@@ -8,6 +8,9 @@ from scipy.special import logsumexp
 
 from testbed.detection.constellations import Constellation
 
+#: LLRs are limited to this, so that single precision holds them.
+MOST_LLR = 1e30
+
 
 def label_bits(labels: np.ndarray, bits: int) -> np.ndarray:
     """(..., bits) of 0 and 1."""

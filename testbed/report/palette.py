@@ -20,6 +20,7 @@ _TITLES = {
     "mld": "MLD",
     "zf": "ZF",
     "cme": "CME",
+    "kbest": "K-best",
     "sic": "SIC",
 }
 
@@ -51,6 +52,9 @@ def look(name: str) -> Look:
         name = f"{name}:"
     if name in _LOOKS:
         return _LOOKS[name]
+    if name.startswith("kbest-"):
+        size = int(name[6:]).bit_length()
+        return Look((_BROWN, _INDIGO, _GREY)[size % 3], "<>hp"[size // 2 % 4], "--")
     if ":" in name or not name.startswith(("type1", "type2")):
         code = zlib.crc32(name.encode())
         return Look((_RED, _OLIVE, _GREY)[code % 3], "hp8<"[code // 3 % 4], "-.")

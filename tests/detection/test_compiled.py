@@ -1,4 +1,4 @@
-"""Each compiled kernel (complex64) against the plain NumPy detector (complex128) on the same numbers."""
+"""Each compiled kernel for two streams against the plain NumPy detector on the same numbers."""
 
 import os
 import shutil
@@ -30,15 +30,15 @@ def channel(rng, kind, blocks, n_rx):
     return h * {"dead": [1, 0], "weak": [1e-3, 1], "nothing": [0, 0]}.get(kind, 1)
 
 
-def assert_agrees(method, y, h, n0, rng):
+def assert_agrees(method, reference, y, h, n0, rng):
     """Where the two differ, the reference must itself move that far when its input moves by 1e-5."""
-    fast, plain = method(y, h, n0), method(y.astype(complex), h, n0)
+    fast, plain = method(y, h, n0), reference(y.astype(complex), h, n0)
     assert fast.shape == plain.shape and np.isfinite(fast).all()
     gap = np.abs(fast - plain)
     odd = np.nonzero((gap > 1e-3 * (1 + np.abs(plain))).any(axis=-1))
     y, h, n0 = y[odd], np.broadcast_to(h, (*y.shape, 2))[odd], np.broadcast_to(n0, y.shape[:-1])[odd]
     size = 1e-5 * (np.linalg.norm(h, axis=(1, 2)) + np.linalg.norm(y, axis=1))
-    shaken = method(
+    shaken = reference(
         y + size[:, None] * gaussian(rng, 60, *y.shape),
         h + size[:, None, None] * gaussian(rng, 60, *h.shape),
         n0,
@@ -80,8 +80,10 @@ def test_kernels_agree_with_the_reference(
     }[noise]
     if strided:
         y, h = np.asfortranarray(y), np.repeat(h, 2, axis=-1)[..., ::2]
-    for method in (detector.estimate, detector.decide):
-        assert_agrees(method, y, h, n0, rng)
+    plain = make_detector(name, modulation, compiled=False)
+    assert_agrees(detector.estimate, plain.estimate, y, h, n0, rng)
+    assert_agrees(detector.decide, plain.decide, y, h, n0, rng)
+    assert_agrees(detector.decide, plain.decide, y.astype(complex), h, n0, rng)
 
 
 @pytest.mark.parametrize("name", ["mmse-sic", "mld", "type1", "type2-max"])

@@ -28,7 +28,7 @@ _own = threading.local()
 def run(
     rule: Rule, constellation: Constellation, batch: Batch, decide: bool, threads: int | None
 ) -> np.ndarray | None:
-    """The output for a complex64 batch of two streams, or None if it holds NaN or extreme values.
+    """The output for a batch of two streams, or None if it holds NaN or extreme values.
 
     A caller that runs several `threads` of its own says so, and gets the chunks that suit that. Without a
     number, NUMBA_NUM_THREADS gives it, which is one for each core unless it is set.
@@ -66,7 +66,7 @@ def run_soft(
 def _in_chunks(batch: Batch, stages: Stage, flat: np.ndarray, threads: int | None) -> bool:
     width, (_, n, n_rx) = len(flat) // batch.size, batch.y.shape
     fill = reduce.per_vector(n_rx) if n == 1 else reduce.per_block(n_rx)
-    y, h = _flat(batch.y, np.float32), _flat(batch.h, np.float32)
+    y, h = _flat(batch.y, batch.y.real.dtype), _flat(batch.h, batch.y.real.dtype)
     n0 = _flat(batch.n0 if _varies(batch.n0) else batch.n0[:1, :1], np.float64)
 
     def work(firsts: range) -> bool:
@@ -97,7 +97,7 @@ def _varies(array: np.ndarray) -> bool:
     return any(stride and size > 1 for stride, size in zip(array.strides, array.shape, strict=True))
 
 
-def _flat(array: np.ndarray, dtype: type) -> np.ndarray:
+def _flat(array: np.ndarray, dtype: np.dtype | type) -> np.ndarray:
     """Always contiguous and read-only, since each other kind of array would be compiled for anew."""
     flat: np.ndarray = np.require(array, requirements=("C", "A")).reshape(-1).view(dtype)
     flat.flags.writeable = False

@@ -31,6 +31,9 @@ from testbed.jit import inline, kernel
 
 #: A column this weak against the other is dead. The floor keeps |w|^2 within single precision.
 _DEAD = 1e-20
+#: Double precision input can be so large or small that the determinant is lost. This weight shows it in the
+#: load.
+_EXTREME = 1e-100
 #: Columns are parallel if the square of the sine between them is below this.
 _PARALLEL = RANK_TOLERANCE**2
 
@@ -54,7 +57,7 @@ def _noise(n0: float, scale: float) -> float:
 
 @cache
 def per_vector(n_rx: int) -> Callable[..., float]:
-    """For one H per vector. `y` and `h` are flat float32, and `n0` has one value, or one for each vector.
+    """For one H per vector. `y` and `h` are flat and real, and `n0` has one value, or one for each vector.
 
     The kernel fills `tiles` from vector `first` on, and returns the sum of |y|^2 / |H|^2, or NaN.
     """
@@ -85,6 +88,7 @@ def per_vector(n_rx: int) -> Callable[..., float]:
                     energy += y_re * y_re + y_im * y_im
                 scale, u, v, over_u, over_v, determinant, inverse = _gram(u, v, c_re, c_im)
                 load += (energy + c_re * c_re * scale) * scale  # the second term is there for an infinite H
+                load += _EXTREME * (scale + u + v)
                 rows[M_RE + i], rows[M_IM + i] = a_re * over_u, a_im * over_u
                 rows[K_RE + i], rows[K_IM + i] = c_re * over_u, c_im * over_u
                 rows[Q_RE + i] = (u * b_re - (c_re * a_re + c_im * a_im)) * inverse
@@ -109,7 +113,7 @@ def per_block(n_rx: int) -> Callable[..., float]:
         y: np.ndarray, h: np.ndarray, n0: np.ndarray, n: int, first: int, count: int, tiles: np.ndarray
     ) -> float:
         load, done = 0.0, 0
-        filters = np.empty(4 * n_rx, np.float32)
+        filters = np.empty(4 * n_rx, y.dtype)
         while done < count:
             block, within = divmod(first + done, n)
             size = min(n - within, count - done, SIZE - done % SIZE)
@@ -129,7 +133,7 @@ def per_block(n_rx: int) -> Callable[..., float]:
                         q_im += filters[4 * r + 2] * y_im - filters[4 * r + 3] * y_re
                     energy += F(u) * (m_re * m_re + m_im * m_im) + F(g) * (q_re * q_re + q_im * q_im)
                     rows[M_RE + i], rows[M_IM + i], rows[Q_RE + i], rows[Q_IM + i] = m_re, m_im, q_re, q_im
-                load += float(energy)
+                load += float(energy) + _EXTREME * (scale + 1 / scale)
                 noise = _noise(n0[min(block, len(n0) - 1)], scale)
                 for i in range(size):
                     rows[K_RE + i], rows[K_IM + i], rows[U + i], rows[G + i], rows[N0 + i] = (

@@ -13,7 +13,7 @@ from drivers.recording.streams import Segment, Stream
 from drivers.recording.writer import FORMAT_VERSION, NAMESPACE
 from testbed.bench import calibration_file
 from testbed.bench.corrections import Corrections, corrections_for, corrections_for_capture
-from testbed.detection.registry import BUILT_IN, detector_name
+from testbed.detection.registry import detector_name, is_built_in
 from testbed.findings import Finding
 from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.modem import Modem
@@ -139,6 +139,6 @@ def _built_in(names: Sequence[str]) -> list[str]:
 
 def _known(name: str) -> bool:
     try:
-        return detector_name(name) in BUILT_IN
+        return is_built_in(detector_name(name))
     except InputError:
         return False

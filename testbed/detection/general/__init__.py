@@ -1,0 +1,7 @@
+"""The detectors for one to four streams in double precision, compiled. The plain NumPy ones are their
+reference.
+
+A stage takes y (vectors, n_rx), h (blocks, n_rx, n_tx), n0 (vectors), the block of each vector and the
+output. It returns how many vectors it did, which is fewer if they took long. It writes NaN for a vector that
+it cannot do accurately, and the plain detector then does that one.
+"""
