@@ -26,6 +26,9 @@ def _table(*titles: str) -> Table:
 
 def _print(result: SweepResult) -> None:
     radio = "radio" in result.settings
+    digits = (
+        1 if radio or all(round(p.ebn0_db or 0, 1) == round(p.ebn0_db or 0, 2) for p in result.points) else 2
+    )
     points = _table("Eb/N0", *(("TX gain", "Frames", "Missed") if radio else ("Vectors",)), *result.summary)
     for p in result.points:
         sizes = (
@@ -34,7 +37,7 @@ def _print(result: SweepResult) -> None:
             else (f"{p.vectors:,}",)
         )
         points.add_row(
-            number_text(p.ebn0_db, "dB"),
+            number_text(p.ebn0_db, "dB", digits),
             *sizes,
             *(ber_text(rate, brief=True) for rate in p.detectors.values()),
         )
@@ -56,7 +59,9 @@ def _print(result: SweepResult) -> None:
         ),
         ("Rate that the LLRs support", lambda rate: rate.llr_rate is not None and f"{rate.llr_rate:.3f}"),
     ):
-        rows = [(number_text(p.ebn0_db, "dB"), *map(cell, p.detectors.values())) for p in result.points]
+        rows = [
+            (number_text(p.ebn0_db, "dB", digits), *map(cell, p.detectors.values())) for p in result.points
+        ]
         if rows := [row for row in rows if all(row)]:
             soft = _table("Eb/N0", *result.summary)
             for row in rows:

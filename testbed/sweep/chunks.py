@@ -25,6 +25,8 @@ from testbed.sweep.kernels import complex_normal
 Counts = dict[str, Clusters]
 #: Vectors drawn at a time. Changing this, or the size of a chunk, changes every seeded result.
 _BATCH, _WORDS = 2**15, 128
+#: A guess at the work per vector of a user's detector.
+_PLUGIN_WORK = 4096
 
 
 def symbol_level_channel(channel: str | None, fading: str) -> str:
@@ -107,13 +109,19 @@ class Trials:
 
     @property
     def chunk_vectors(self) -> int:
-        """Fewer where the compiled kernels do not apply, so that a chunk stays short."""
+        """Few enough for a chunk to stay short with the costliest detector."""
         m = len(make_constellation(self.modulation).points)
         if self.code:
             return self.word_vectors * (_WORDS if self.n_tx <= 2 else 4)
         if self.importance and self.n_tx == 2:  # far fewer are needed, and each costs more
             return _BATCH
-        return 2**18 if self.n_tx == 2 else min(max(2**20 // m**self.n_tx, 4), 2**16)
+        if self.n_tx <= 2:
+            return 2**18 if self.n_tx == 2 else min(2**20 // m, 2**16)
+        work = max(
+            _PLUGIN_WORK if isinstance(detector, PluginDetector) else detector.work_per_vector(self.n_tx)
+            for detector in self._made().values()
+        )
+        return min(max(2**22 // (m**self.n_tx if self.llr_rate else work), 4), 2**16)
 
     def prepare(self) -> None:
         """Compile once for all threads, and refuse a search that is too large.
@@ -169,7 +177,9 @@ class Trials:
         return counts
 
     def _generator(self, ebn0_db: float, index: int) -> np.random.Generator:
-        return np.random.Generator(np.random.SFC64([round(1e6 * (ebn0_db + 100)), index, self.seed]))
+        seed = [round(1e6 * (ebn0_db + 100)), index, self.seed]
+        # Release 1.0 cut these sweeps into other chunks. Resuming one must not repeat its draws.
+        return np.random.Generator(np.random.SFC64(seed + [1] * (self.n_tx > 2)))
 
     def run_in_groups(
         self, ebn0_db: float, index: int, vectors: int, threads: int, groups: int
