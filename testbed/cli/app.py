@@ -73,7 +73,9 @@ def gui(
 
 
 @app.command(cls=Command)
-@with_settings("Link", "frames", "frequency", "sample_rate", "n_rx", "ebn0", "variable", "calibration")
+@with_settings(
+    "Link", "frames", "frequency", "sample_rate", "n_rx", "ebn0", "variable", "calibration", "workers"
+)
 def replay(
     files: Annotated[
         list[Path],

@@ -94,6 +94,7 @@ class Decoder:
     def __init__(self, source: Source) -> None:
         self._source = source
         self.detectors = make_detectors(source.experiment)
+        self.built_in = all(map(Detector.is_compiled, self.detectors.values()))
         # Compile now, so that it does not count as the detectors' time.
         n_rx, block = source.experiment.virtual_rx or sum(source.antennas), source.modem.waveform.shape[1]
         for detector in filter(Detector.is_compiled, self.detectors.values()):

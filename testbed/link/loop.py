@@ -12,7 +12,7 @@ from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Decoder, Observation, make_detectors
-from testbed.link.prefetch import prefetch
+from testbed.link.prefetch import in_order, prefetch
 from testbed.link.recording import record, start_recording
 from testbed.link.results import Failure, LinkResult
 from testbed.link.sources.source import Snapshot, Source
@@ -29,21 +29,25 @@ _UPDATE_S = 0.1
 Watcher = Callable[[Totals, Observation], bool | None]
 
 
-def follow(source: Source, stop: Event, watch: Watcher) -> LinkResult:
+def follow(source: Source, stop: Event, watch: Watcher, threads: int = 1) -> LinkResult:
     """Process a source until it ends, its `seconds` pass, `watch` says so or `stop` is set, and set `stop`.
 
-    A failing radio or a link without a frame gives a result whose `error` says so.
+    A failing radio or a link without a frame gives a result whose `error` says so. Snapshots are decoded on
+    so many `threads`, and counted in order. Users' detectors are called from one alone.
     """
     decoder, totals = Decoder(source), Totals(source)
     deadline, failure, error = None, None, None
     recorder = start_recording(source, __version__)
     try:
-        with closing(prefetch(source.snapshots(), stop)) as snapshots:
-            for snapshot in snapshots:
-                if recorder and (error := _record(recorder, source, snapshot)):
+        with (
+            closing(prefetch(source.snapshots(), stop)) as snapshots,
+            closing(in_order(decoder.decode, snapshots, threads if decoder.built_in else 1)) as decoded,
+        ):
+            for observation in decoded:
+                if recorder and (error := _record(recorder, source, observation.snapshot)):
                     failure = Failure.DISK
                     break
-                observation = totals.add(decoder.decode(snapshot))
+                observation = totals.add(observation)
                 deadline = deadline or time.monotonic() + (source.experiment.seconds or float("inf"))
                 if (
                     watch(totals, observation)

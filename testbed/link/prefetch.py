@@ -1,11 +1,13 @@
-"""Overlaps capture with processing."""
+"""Overlaps capture with processing, and the processing of several snapshots."""
 
-from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from threading import Event
 from typing import TypeVar
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def prefetch(items: Iterator[Item], cancel: Event) -> Generator[Item, None, None]:
@@ -21,3 +23,28 @@ def prefetch(items: Iterator[Item], cancel: Event) -> Generator[Item, None, None
                 yield item
         finally:
             cancel.set()
+
+
+def in_order(
+    work: Callable[[Item], Result], items: Iterator[Item], threads: int
+) -> Generator[Result, None, None]:
+    """`map`, on several threads. If `items` raises, the results of the earlier ones come first."""
+    if threads < 2:
+        yield from map(work, items)
+        return
+    pending, failure = deque[Future[Result]](), None
+    with ThreadPoolExecutor(threads, "decoder") as pool:
+        while True:
+            try:
+                item = next(items, None)
+            except Exception as error:
+                item, failure = None, error
+            if item is None:
+                break
+            pending.append(pool.submit(work, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    if failure:
+        raise failure

@@ -16,6 +16,8 @@ from testbed.link.sources.source import Source
 from testbed.settings.experiment import Experiment, experiment_of
 
 FileName = str | os.PathLike[str]
+#: Unless `workers` asks for more. Each holds a snapshot, and they take turns at the GIL.
+_MOST_THREADS = 4
 
 
 def open_source(paths: Sequence[FileName], experiment: Experiment, datatype: str | None = None) -> Source:
@@ -43,7 +45,8 @@ def replay(
         datatype: Of raw files whose suffix does not tell it, such as "cf32" or "ci16".
         on_update: Called with the results so far, ten times a second at most.
         stop: Set it from another thread to end the replay early.
-        **settings: Override those of `experiment`.
+        **settings: Override those of `experiment`. `workers` is the number of threads, which changes no
+            count.
 
     >>> from testbed import run_link
     >>> live = run_link(frames=8, record="take")
@@ -51,5 +54,6 @@ def replay(
     True
     """
     paths = [recording] if isinstance(recording, str | os.PathLike) else recording
-    source = open_source(paths, experiment_of(experiment, settings), datatype)
-    return follow(source, Cancel(stop), reporter(on_update))
+    experiment = experiment_of(experiment, settings)
+    threads = experiment.workers or min(os.cpu_count() or 1, _MOST_THREADS)
+    return follow(open_source(paths, experiment, datatype), Cancel(stop), reporter(on_update), threads)
