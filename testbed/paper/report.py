@@ -20,6 +20,7 @@ from testbed.paper.claims import (
     needed_db,
 )
 from testbed.paper.curves import FIGURES, Case
+from testbed.paper.rivals import Rival
 from testbed.report.figures import Curve, draw_curves, new_figure, save_figure
 from testbed.report.palette import look, title
 
@@ -34,7 +35,7 @@ _PAPER_SECONDS = {
 }
 STYLE = """body{font:16px/1.5 system-ui,sans-serif;max-width:68em;margin:2em auto;padding:0 1em;color:#222}
 table{border-collapse:collapse}td,th{padding:.25em .8em;border-bottom:1px solid #ddd;text-align:left}
-img{width:33em;max-width:100%}img.beyond{width:100%}tr.no{background:#fde8dc;font-weight:600}
+img{width:33em;max-width:100%}img.beyond,img.rivals{width:100%}tr.no{background:#fde8dc;font-weight:600}
 tr.close{background:#fdf6dc}"""
 _ROW_CLASSES: dict[str, str] = {Verdict.NOT_REPRODUCED: "no", Verdict.TOO_CLOSE: "close"}
 
@@ -87,6 +88,29 @@ def _draw_times(axes: Axes, timings: Timings) -> None:
     axes.legend(fontsize=8.5)
 
 
+def draw_rivals(folder: Path, rivals: list[Rival]) -> None:
+    figure = new_figure(2)
+    for panel, streams in enumerate(dict.fromkeys(rival.streams for rival in rivals), 1):
+        axes = figure.add_subplot(1, 2, panel)
+        for rival in (rival for rival in rivals if rival.streams == streams):
+            style = look(rival.detector)
+            face = style.colour if style.dashes == "-" else "white"
+            axes.vlines(rival.ns_per_vector, *rival.ber_ci, color=style.colour, linewidth=0.9)
+            axes.plot(
+                rival.ns_per_vector,
+                rival.ber,
+                style.marker,
+                color=style.colour,
+                markerfacecolor=face,
+                label=title(rival.detector),
+            )
+            axes.set_title(f"{streams}x{streams} 8-PSK at {rival.ebn0_db:g} dB", fontsize=10)
+        axes.set(xscale="log", yscale="log", xlabel="Nanoseconds per vector", ylabel="Bit error rate")
+        axes.grid(color="0.8", linewidth=0.6)
+    axes.legend(fontsize=8.5, ncols=2)
+    save_figure(figure, folder / "rivals")
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = ["<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"]
     for row in rows:
@@ -95,10 +119,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "<table>\n" + "\n".join(lines) + "\n</table>"
 
 
-def write_page(folder: Path, curves: Curves, timings: Timings, claims: list[Claim], provenance: str) -> None:
+def write_page(
+    folder: Path, curves: Curves, timings: Timings, claims: list[Claim], rivals: list[Rival], provenance: str
+) -> None:
     def image(stem: str) -> str:
+        caption = FIGURES[stem][0] if stem in FIGURES else "BER against time per vector"
         data = base64.b64encode((folder / f"{stem}.png").read_bytes()).decode()
-        return f'<img class="{stem}" alt="{escape(FIGURES[stem][0])}" src="data:image/png;base64,{data}">'
+        return f'<img class="{stem}" alt="{escape(caption)}" src="data:image/png;base64,{data}">'
 
     def time(name: str, column: int, seconds: float) -> str:
         paper = f" (paper: {1e3 * _PAPER_SECONDS[name][column]:.0f})" if name in _PAPER_SECONDS else ""
@@ -109,6 +136,10 @@ def write_page(folder: Path, curves: Curves, timings: Timings, claims: list[Clai
     times = [
         (name, *(time(name, column, seconds[name]) for column, seconds in enumerate(timings.values())))
         for name in timings["qpsk"]
+    ]
+    compared = [
+        (f"{r.streams}x{r.streams}, {r.ebn0_db:g} dB", r.detector, f"{r.ber:.1e}", f"{r.ns_per_vector:.0f}")
+        for r in rivals
     ]
     ring_db = needed_db(curves[Case("16qam", "type1")])[0] - needed_db(curves[Case("16qam", "type1-ring")])[0]
     tally = ", ".join(f"{sum(claim.verdict is kind for claim in claims)} {kind}" for kind in Verdict)
@@ -135,6 +166,11 @@ so only ratios compare. Vector code makes a candidate so cheap that fixed costs 
 <p>On 16-QAM, Type-I with three rings needs {ring_db:.1f} dB less than with the paper's square. And with two
 streams, exact MLD needs only M candidates: for each x2, the best x1 follows by slicing.</p>
 {image("beyond")}
+<h2>Against the tree searches</h2>
+<p>The paper names these as its rivals, and does not measure them. Lower and further left is better. With four
+streams, MLD is a sphere search, and Type-I, Type-II and the conditional mean leave out negligible terms.</p>
+{image("rivals")}
+{table(("Link", "Detector", "BER", "ns per vector"), compared)}
 <h2>Eb/N0 for a BER of 1e-4</h2>
 {table(("Case", "dB"), needs)}
 </html>

@@ -14,7 +14,7 @@ from pydantic import TypeAdapter
 from drivers.errors import InputError
 from drivers.files import make_folder, read_json, refuse_existing, write_json
 from testbed.bench.cancel import Cancel
-from testbed.paper import claims, report
+from testbed.paper import claims, report, rivals
 from testbed.paper.curves import CASES, FIGURES, FULL, QUICK, Case, Measured, measure
 from testbed.paper.timing import table_ii
 from testbed.report.spreadsheet import rate_columns, write_csv
@@ -59,13 +59,14 @@ def reproduce(
         finally:
             cancel.set()
     traces, timings = {case: curves[case].points for case in CASES}, table_ii(5 if quick else 25)
-    checked = claims.check(curves, timings)
+    checked, compared = claims.check(curves, timings), rivals.compare(experiment.seed, quick)
     needs = {case.key: claims.needed_db(trace)[0] for case, trace in traces.items()}
     summary = head | {
         "version": version,
         "claims": [claim.to_dict() for claim in checked],
         "ebn0_db_at_ber_1e-4": {key: None if math.isnan(db) else db for key, db in needs.items()},
         "table_ii_seconds": timings,
+        "ber_against_time": [rival._asdict() for rival in compared],
     }
     write_json(folder / "claims.json", summary)
     rows = [
@@ -76,10 +77,11 @@ def reproduce(
     ]
     write_csv(folder / "curves.csv", rows)
     report.draw_figures(folder, traces, timings, effort.floor_ber)
+    report.draw_rivals(folder, compared)
     provenance = f"mimo-testbed {version}, seed {experiment.seed}."
     if quick:
         provenance += " A quick run, with wide intervals."
-    report.write_page(folder, traces, timings, checked, provenance)
+    report.write_page(folder, traces, timings, checked, compared, provenance)
     return checked, summary
 
 
@@ -104,7 +106,7 @@ def stored_curves(folder: Path, head: dict[str, Any], overwrite: bool) -> tuple[
         raise InputError(
             f"{folder} holds a run with other settings. Choose another `out`, or pass `overwrite=True`."
         )
-    figures = [f"{stem}.{kind}" for stem in FIGURES for kind in ("png", "pdf")]
+    figures = [f"{stem}.{kind}" for stem in (*FIGURES, "rivals") for kind in ("png", "pdf")]
     refuse_existing(
         [folder / name for name in ("report.html", "claims.json", "curves.csv", *figures)], overwrite
     )

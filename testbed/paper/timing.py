@@ -33,14 +33,16 @@ def best_seconds(jobs: Mapping[str, Callable[[], object]], rounds: int = 7) -> d
     return best
 
 
-def rayleigh_batch(modulation: str, vectors: int, per_h: int = 1) -> tuple[np.ndarray, np.ndarray, float]:
-    """2x2 (y, h, n0) in complex64 at an Eb/N0 of 15 dB, with one H for each `per_h` vectors."""
+def rayleigh_batch(
+    modulation: str, vectors: int, per_h: int = 1, streams: int = 2, ebn0_db: float = 15
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """(y, h, n0) in complex64, with as many receivers as streams and one H for each `per_h` vectors."""
     rng, constellation = np.random.default_rng(0), make_detector("zf", modulation).constellation
-    n0 = 10**-1.5 / constellation.bits_per_symbol
-    h = complex_normal(rng, (vectors // per_h, 1, 2, 2))
-    x = rng.choice(constellation.points.astype(np.complex64), (len(h), per_h, 2))
+    n0 = 10 ** (-ebn0_db / 10) / constellation.bits_per_symbol
+    h = complex_normal(rng, (vectors // per_h, 1, streams, streams))
+    x = rng.choice(constellation.points.astype(np.complex64), (len(h), per_h, streams))
     y = complex_normal(rng, x.shape, n0)
-    y += h[..., 0] * x[..., :1] + h[..., 1] * x[..., 1:]
+    y += sum(h[..., t] * x[..., t, None] for t in range(streams))
     return y, h, n0
 
 
