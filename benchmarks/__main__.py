@@ -2,7 +2,20 @@ import argparse
 import os
 from importlib import import_module
 
-SECTIONS = ("detectors", "scaling", "table", "peers", "receiver", "sweep", "start", "gui", "sizes")
+SECTIONS = (
+    "detectors",
+    "cliffs",
+    "scaling",
+    "table",
+    "coding",
+    "peers",
+    "receiver",
+    "replay",
+    "sweep",
+    "start",
+    "gui",
+    "sizes",
+)
 #: These take ten and twenty minutes, and run only when named.
 LONG_SECTIONS = ("gui_memory", "soak")
 
