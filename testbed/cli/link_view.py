@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from testbed.cli.terminal import Stop, err, out, print_json, say, stop_on_signals
+from testbed.detection.constellations import modulation_text
 from testbed.link.results import LinkResult
 from testbed.report.formats import ber_text, choices_text, interval_text, number_text, offsets_text
 from testbed.scoring.statistics import ErrorRate
@@ -100,7 +101,11 @@ def render(result: LinkResult) -> Group:
     if choices_text(result.choices):
         lines.append(f"Chosen by measurement: {choices_text(result.choices)}")
     return Group(
-        Text(f"2x{result.n_rx} {settings['modulation']}, {settings['waveform']}{fading}, on {radio}", "bold"),
+        Text(
+            f"2x{result.n_rx} {modulation_text(settings['modulation'])}, {settings['waveform']}{fading}, on "
+            f"{radio}",
+            "bold",
+        ),
         table,
         *_coded_table(result),
         *map(Text, lines),

@@ -1,18 +1,28 @@
-"""Gray-labelled constellations of unit mean energy."""
+"""Constellations of unit mean energy: the built-in ones, which are Gray-labelled, and users' own."""
 
+import logging
+import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from drivers.errors import InputError
+from testbed.points import SUFFIXES, checked, read_file, read_text
 from testbed.spelling import unknown_choice
 
+log = logging.getLogger(__name__)
 MODULATIONS = ("bpsk", "qpsk", "8psk", "16psk", "16apsk", "32apsk", "16qam", "64qam")
 _ALIASES = {"2psk": "bpsk", "4psk": "qpsk", "4qam": "qpsk"}
 _SLICE_CHUNK = 8192
+#: A constellation of the user's own is named by its points, so that settings and recordings carry it whole.
+_OWN = "points:"
+#: Magnitudes this close lie on one ring, since points are often typed with few digits.
+_SAME_RING = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +51,16 @@ class Constellation:
     def rings(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct magnitudes, and the share of the points that lies on each."""
         magnitudes = np.abs(self.points)
-        _, first, counts = np.unique(magnitudes.round(9), return_index=True, return_counts=True)
-        return magnitudes[first], counts / len(self.points)
+        ordered = np.sort(magnitudes)
+        rings = np.split(ordered, np.flatnonzero(np.diff(ordered) > _SAME_RING) + 1)
+        return np.array([ring.mean() for ring in rings]), np.array([len(ring) for ring in rings]) / len(
+            ordered
+        )
+
+    @property
+    def built_in(self) -> bool:
+        """The fastest kernels rely on the symmetry of these."""
+        return self.name in MODULATIONS
 
     def nearest(self, symbols: ArrayLike) -> np.ndarray:
         """Label of the point closest to each symbol, in the shape of `symbols`."""
@@ -57,8 +75,19 @@ class Constellation:
         return labels.reshape(symbols.shape)
 
 
-def modulation_name(text: str) -> str:
-    """The canonical spelling: "8-PSK" and "QAM16" give "8psk" and "16qam"."""
+Modulation = str | os.PathLike[str] | Constellation | np.ndarray | Sequence[complex]
+
+
+def modulation_name(text: Modulation) -> str:
+    """The canonical spelling: "8-PSK" and "QAM16" give "8psk" and "16qam". Points give "points:1,-1"."""
+    if isinstance(text, Constellation):
+        return text.name if text.built_in else modulation_name(text.points)
+    if isinstance(text, str) and text.startswith(_OWN):
+        return _name_of(read_text(text.removeprefix(_OWN).replace(",", "\n"), "`modulation`"))
+    if isinstance(text, str | os.PathLike) and str(text).strip().lower().endswith(SUFFIXES):
+        return _name_of(read_file(Path(str(text).strip()).expanduser()))
+    if isinstance(text, np.ndarray | list | tuple):
+        return _name_of(text)
     name = re.sub(r"[\W_]", "", str(text).lower())
     name = re.sub(r"^([a-z]+)(\d+)$", r"\2\1", name)
     name = _ALIASES.get(name, name)
@@ -67,13 +96,42 @@ def modulation_name(text: str) -> str:
     return name
 
 
-def make_constellation(modulation: str) -> Constellation:
-    """The constellation of one of `MODULATIONS`."""
-    return _build(modulation_name(modulation))
+def _name_of(values: ArrayLike) -> str:
+    points = checked(values)
+    if abs((energy := float(np.mean(np.abs(points) ** 2))) - 1) > 1e-9:
+        if abs(energy - 1) > 0.01:
+            log.warning(
+                "The points have a mean energy of %.3g, and are scaled to 1 as the detectors need.", energy
+            )
+        points = points / np.sqrt(energy)
+    return _OWN + ",".join(repr(complex(point) + 0).strip("()") for point in points)
+
+
+def modulation_text(name: str) -> str:
+    """For captions."""
+    return f"{name.count(',') + 1}-point constellation" if name.startswith(_OWN) else name
+
+
+def make_constellation(modulation: Modulation) -> Constellation:
+    """One of `MODULATIONS`, or the user's own points from an array or a file."""
+    return (
+        _named(modulation)
+        if isinstance(modulation, str) and modulation.startswith(_OWN)
+        else _build(modulation_name(modulation))
+    )
+
+
+@cache
+def _named(text: str) -> Constellation:
+    return _build(modulation_name(text))
 
 
 @cache
 def _build(name: str) -> Constellation:
+    if name.startswith(_OWN):
+        points = np.array([complex(text) for text in name.removeprefix(_OWN).split(",")])
+        points.flags.writeable = False
+        return Constellation(modulation_text(name), points)
     match name:
         case "bpsk":
             points = np.array([1, -1], complex)

@@ -141,7 +141,8 @@ class Detector:
         return self._plainly(estimate, batch, output, terms)
 
     def _fits_tiles(self, batch: Batch) -> bool:
-        return bool(batch.size) and batch.h.shape[-1] == 2 and batch.y.dtype in (np.complex64, np.complex128)
+        usual = self.constellation.built_in and batch.y.dtype in (np.complex64, np.complex128)
+        return usual and bool(batch.size) and batch.h.shape[-1] == 2
 
     def _plainly(self, function: Estimator, batch: Batch, output: np.ndarray, terms: int) -> np.ndarray:
         batch.require_finite()

@@ -60,14 +60,14 @@ class KBest:
         """Labels (..., paths, n_tx) and distances (..., paths), with every last symbol of each survivor."""
         r, z, order = _sorted_qr(y, h)
         lead, n_tx = z.shape[:-1], z.shape[-1]
-        labels, distance = np.zeros((*lead, 1, 0), np.int8), np.zeros((*lead, 1))
+        labels, distance = np.zeros((*lead, 1, 0), np.int16), np.zeros((*lead, 1))
         for level in reversed(range(n_tx)):
             left = z[..., level, None] - (points[labels] * r[..., None, level, level + 1 :]).sum(axis=-1)
             step = np.abs(left[..., None] - r[..., level, level, None, None] * points) ** 2
             distance = (distance[..., None] + step).reshape(*lead, -1)
             kept = distance.argsort(axis=-1, kind="stable")[..., : self.k if level else None]
             parent, label = np.divmod(kept[..., None], len(points))
-            labels = np.concatenate([label.astype(np.int8), np.take_along_axis(labels, parent, -2)], axis=-1)
+            labels = np.concatenate([label.astype(np.int16), np.take_along_axis(labels, parent, -2)], axis=-1)
             distance = np.take_along_axis(distance, kept, -1)
         return np.take_along_axis(labels, order.argsort(axis=-1)[..., None, :], -1), distance
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from drivers.errors import InputError
 from testbed.detection import generalized, kbest, linear, plugins, search
-from testbed.detection.constellations import make_constellation
+from testbed.detection.constellations import Modulation, make_constellation
 from testbed.detection.detector import Detector
 from testbed.detection.rule import Rule
 from testbed.spelling import unknown_choice
@@ -61,12 +61,13 @@ def detector_name(text: str) -> str:
     raise InputError(unknown_choice("detector", text, detector_names()))
 
 
-def make_detector(name: str, modulation: str, *, compiled: bool = True) -> Detector:
+def make_detector(name: str, modulation: Modulation, *, compiled: bool = True) -> Detector:
     """A detector by name. Its docstring gives its formula.
 
     Args:
         name: One of `detector_names()` in any usual spelling, or "module:name" for your own.
-        modulation: bpsk, qpsk, 8psk, 16psk, 16apsk, 32apsk, 16qam or 64qam.
+        modulation: bpsk, qpsk, 8psk, 16psk, 16apsk, 32apsk, 16qam or 64qam. Or points of your own, as an
+            array or a file. Their index is the label, and they are scaled to a mean energy of 1.
         compiled: False gives the plain NumPy detector, which is slow and is the kernels' reference.
 
     >>> detector = make_detector("type1-ring", "8psk")

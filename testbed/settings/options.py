@@ -8,7 +8,11 @@ import re
 #: {group: {name: (placeholder, help)}}. An empty placeholder marks a switch.
 OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
     "Link": {
-        "modulation": ("NAME", "bpsk, qpsk, 8psk (default), 16psk, 16apsk, 32apsk, 16qam or 64qam."),
+        "modulation": (
+            "NAME",
+            "bpsk, qpsk, 8psk (default), 16psk, 16apsk, 32apsk, 16qam or 64qam. Or a .npy, .csv or .txt file "
+            "of your own points.",
+        ),
         "detectors": (
             "A,B,C",
             "Detectors to compare, or module:name for your own. Default: mmse,type2,type1,mld.",

@@ -32,7 +32,8 @@ def stage(
     if type_ == _TYPE_2 and n_tx == 1:  # there is no interferer to approximate
         return stage(constellation, n_tx)
     points, (radii, shares) = constellation.points.astype(complex), constellation.rings
-    rings, spread = np.stack([radii, np.log(shares)], axis=1), float(np.log(radii.max() / radii.min()))
+    rings, sizes = np.stack([radii, np.log(shares)], axis=1), np.abs(points)
+    spread = round(float(np.log(sizes.max() / max(sizes.min(), 1e-14))), 12)
     combine, margin = {"best": (_BEST, 0.0), "every": (_BEST, np.inf)}.get(variant, (_SUM, _NEGLIGIBLE))
     if variant == "max":
         bounded = shape == "ring" or type_ == _TYPE_2  # |x| then lies between the smallest and largest ring

@@ -23,7 +23,7 @@ from drivers.radio import WIDEST, Limits
 from testbed.bench.gains import automatic, requested
 from testbed.bench.simulation import channel_name
 from testbed.coding.ldpc import CODES
-from testbed.detection.constellations import MODULATIONS
+from testbed.detection.constellations import MODULATIONS, modulation_text
 from testbed.detection.registry import detector_name, detector_names
 from testbed.settings.experiment import CHANNELS, DEFAULT_EBN0_DB, FADINGS, RECEIVERS, WAVEFORMS, Experiment
 from testbed.settings.options import HELP, for_the_shell
@@ -164,7 +164,7 @@ class Controls(QWidget):
         choices["interferer"] = " + ".join(experiment.interferer or ["none"])
         for name, choice in (choices | {"channel": channel_name(experiment)}).items():
             if self.fields[name].findData(choice) < 0:
-                self.fields[name].addItem(Path(choice).name, choice)
+                self.fields[name].addItem(Path(modulation_text(choice)).name, choice)
             self.fields[name].setCurrentIndex(self.fields[name].findData(choice))
         self._chosen, ticked = experiment.detectors, list(map(detector_name, experiment.detectors))
         for name in dict.fromkeys([*ticked, *(self._items or detector_names())]):

@@ -1,0 +1,64 @@
+"""Reads and checks the points of a user's own constellation."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drivers import files
+from drivers.errors import InputError
+
+SUFFIXES = (".npy", ".csv", ".txt")
+_SIZES = tuple(2**bits for bits in range(1, 9))
+_MOST_BYTES = 2**16
+
+
+def read_file(path: Path) -> np.ndarray:
+    if path.suffix.lower() != ".npy":
+        return read_text(files.read_text(path, _MOST_BYTES), str(path))
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"Cannot read points from {path}: {error}. Save them with numpy.save.") from None
+
+
+def read_text(text: str, where: str) -> np.ndarray:
+    """One point on each line, as "1+2j", "1 + 2i" or in two columns, perhaps under a heading."""
+    points = []
+    lines = [line.split("#")[0].replace("\u2212", "-").replace('"', "") for line in text.splitlines()]
+    for number, line in enumerate(line.strip(" \t\u00a0,;") for line in lines):
+        if not line or not (points or re.search(r"(?<![\w.])[\d.]", line)):
+            continue
+        if re.search(r"\d[ij]\)?$", line):
+            cells = ["".join(line.split()).replace("i", "j").replace("+-", "-")]
+        elif re.search("[;\t]", line):
+            cells = re.split("[;\t]", line.replace(",", "."))
+        else:
+            cells = re.split(r"\s*,\s*|\s+", line)
+        try:
+            points.append(complex(cells[0]) if len(cells) == 1 else complex(*map(float, cells)))
+        except (ValueError, TypeError):
+            raise InputError(
+                f"Cannot read point {line[:40]!r} in line {number + 1} of {where}. Write one point on each "
+                f"line, as 1+2j or as its real and imaginary part."
+            ) from None
+    return np.array(points, complex)
+
+
+def checked(values: ArrayLike) -> np.ndarray:
+    """(M,) complex, from that or from (M, 2) real."""
+    try:
+        points = np.asarray(values).squeeze()
+    except ValueError:
+        points = np.array(None)
+    paired = points.ndim == 2 and points.shape[1] == 2 and points.dtype.kind != "c"
+    if points.dtype.kind not in "iufc" or not (points.ndim == 1 or paired) or len(points) not in _SIZES:
+        raise InputError(
+            f"A constellation is 2, 4, 8, ... or 256 complex points, but this is {points.dtype} "
+            f"{points.shape}. List them in the order of their labels."
+        )
+    points = (points[:, 0] + 1j * points[:, 1] if paired else points).astype(complex)
+    if not (np.abs(points) < 1e100).all() or len(np.unique(points)) < len(points):
+        raise InputError("A constellation's points must be finite and all different. Check them.")
+    return points
