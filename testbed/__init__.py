@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from testbed.detection.detector import Detector
     from testbed.detection.registry import detector_names, make_detector
     from testbed.findings import Finding
+    from testbed.link.frames import Frames, iter_frames, load_frames
     from testbed.link.loop import run_link
     from testbed.link.replay import replay
     from testbed.link.results import LinkResult, Timing
@@ -37,6 +38,7 @@ __all__ = [
     "ErrorRate",
     "Experiment",
     "Finding",
+    "Frames",
     "InputError",
     "LinkResult",
     "Survey",
@@ -46,8 +48,10 @@ __all__ = [
     "Transfer",
     "__version__",
     "detector_names",
+    "iter_frames",
     "load_calibration",
     "load_experiment",
+    "load_frames",
     "load_sweep",
     "make_code",
     "make_detector",
@@ -69,6 +73,9 @@ _HOMES = {
     "ErrorRate": "testbed.scoring.statistics",
     "Experiment": "testbed.settings.experiment",
     "Finding": "testbed.findings",
+    "Frames": "testbed.link.frames",
+    "iter_frames": "testbed.link.frames",
+    "load_frames": "testbed.link.frames",
     "InputError": "drivers.errors",
     "LinkResult": "testbed.link.results",
     "Survey": "testbed.bench.survey",

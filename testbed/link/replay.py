@@ -20,8 +20,11 @@ FileName = str | os.PathLike[str]
 _MOST_THREADS = 4
 
 
-def open_source(paths: Sequence[FileName], experiment: Experiment, datatype: str | None = None) -> Source:
+def open_source(
+    recording: FileName | Sequence[FileName], experiment: Experiment, datatype: str | None = None
+) -> Source:
     """One of our own recordings, or another tool's capture, whichever the files hold."""
+    paths = [recording] if isinstance(recording, str | os.PathLike) else recording
     files = open_capture([Path(path) for path in paths], datatype, experiment.n_rx or 2, experiment.variable)
     return RecordedSource(files, experiment) if files.is_recording else CapturedSource(files, experiment)
 
@@ -53,7 +56,6 @@ def replay(
     >>> replay("take").detectors == live.detectors
     True
     """
-    paths = [recording] if isinstance(recording, str | os.PathLike) else recording
     experiment = experiment_of(experiment, settings)
     threads = experiment.workers or min(os.cpu_count() or 1, _MOST_THREADS)
-    return follow(open_source(paths, experiment, datatype), Cancel(stop), reporter(on_update), threads)
+    return follow(open_source(recording, experiment, datatype), Cancel(stop), reporter(on_update), threads)

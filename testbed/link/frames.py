@@ -1,0 +1,142 @@
+"""What the detectors get from a recording, as arrays to train and test other detectors on."""
+
+import io
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drivers.errors import InputError
+from drivers.files import make_folder, refuse_existing, write_atomically
+from testbed.link.decoder import Decoder
+from testbed.link.replay import FileName, open_source
+from testbed.link.totals import Totals
+from testbed.settings.experiment import Experiment, experiment_of
+
+log = logging.getLogger(__name__)
+_PER_FRAME = ("y", "h", "n0", "labels", "numbers")
+#: A MAT file of version 5 holds no larger array.
+_MOST_SAVED_BYTES = 2**31
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Frames:
+    """The decoded frames of a recording, after whitening. Missed frames are not among them.
+
+    Attributes:
+        y: The received vectors, (frames, vectors, n_rx) complex64.
+        h: The estimated channel of each, (frames, vectors, n_rx, 2).
+        n0: The noise power, (frames, vectors). Whitening makes it 1.
+        labels: What was sent, (frames, vectors, 2), as `Detector.decide` returns it.
+        numbers: Each frame's number, (frames,).
+        points: The constellation, indexed by label.
+
+    >>> from testbed import run_link
+    >>> _ = run_link(frames=8, record="first")
+    >>> load_frames("first")
+    Frames(8 frames of 1024 vectors, 2 receivers)
+    """
+
+    y: np.ndarray
+    h: np.ndarray
+    n0: np.ndarray
+    labels: np.ndarray
+    numbers: np.ndarray
+    points: np.ndarray
+
+    def __repr__(self) -> str:
+        return "Frames({} frames of {} vectors, {} receivers)".format(*self.y.shape)
+
+
+def iter_frames(
+    recording: FileName | Sequence[FileName],
+    experiment: Experiment | None = None,
+    *,
+    datatype: str | None = None,
+    **settings: Any,
+) -> Iterator[Frames]:
+    """The frames of one snapshot at a time, for a recording that is larger than memory.
+
+    The link's findings are logged at the end, and a recording without any frame raises InputError.
+
+    Args:
+        recording, experiment, datatype, settings: As for `replay`.
+
+    >>> from testbed import run_link
+    >>> _ = run_link(frames=8, snapshot_frames=4, record="second")
+    >>> [piece.numbers.tolist() for piece in iter_frames("second")]
+    [[0, 1, 2, 3], [4, 5, 6, 7]]
+    """
+    source = open_source(recording, experiment_of(experiment, settings | {"detectors": "mmse"}), datatype)
+    decoder, totals = Decoder(source), Totals(source)
+    for snapshot in source.snapshots():
+        observation = totals.add(decoder.decode(snapshot))
+        if (got := observation.reception) and observation.labels is not None:
+            shape = len(got.y), source.modem.n_vectors
+            yield Frames(
+                y=got.y.reshape(*shape, -1),
+                h=np.broadcast_to(got.h, (*got.y.shape, 2)).copy().reshape(*shape, -1, 2),
+                n0=np.ones(shape, np.float32),
+                labels=observation.labels.reshape(*shape, 2).astype(np.int16),
+                numbers=got.numbers,
+                points=source.modem.frame.constellation.points,
+            )
+        if totals.finished:
+            break
+    result = totals.result()
+    if result.error:
+        raise InputError(result.error)
+    for warning in result.warnings:
+        log.warning("%s", warning)
+
+
+def load_frames(
+    recording: FileName | Sequence[FileName],
+    experiment: Experiment | None = None,
+    *,
+    datatype: str | None = None,
+    **settings: Any,
+) -> Frames:
+    """All frames of a recording, or the first `frames`. They take about twice the recording's size.
+
+    Args:
+        recording, experiment, datatype, settings: As for `replay`.
+
+    >>> from testbed import make_detector, run_link
+    >>> _ = run_link(channel="cable", ebn0=20, frames=8, record="third")
+    >>> frames = load_frames("third")
+    >>> bool((make_detector("mld", "8psk").decide(frames.y, frames.h, frames.n0) == frames.labels).all())
+    True
+    """
+    return _joined(list(iter_frames(recording, experiment, datatype=datatype, **settings)))
+
+
+def _joined(pieces: list[Frames]) -> Frames:
+    return replace(
+        pieces[0], **{name: np.concatenate([getattr(p, name) for p in pieces]) for name in _PER_FRAME}
+    )
+
+
+def save_frames(pieces: Iterator[Frames], path: Path, overwrite: bool) -> None:
+    """As .npz or .mat, with a variable for each attribute of `Frames`."""
+    from scipy.io import savemat
+
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise InputError(f"Cannot write frames to {path}. End `out` in .npz or .mat.")
+    refuse_existing([path], overwrite)
+    kept, size, content = [], 0, io.BytesIO()
+    for piece in pieces:
+        kept.append(piece)
+        if (size := size + piece.h.nbytes) >= _MOST_SAVED_BYTES:
+            raise InputError(
+                "The channels take over 2 GiB. Take fewer with `frames`, or use iter_frames in Python."
+            )
+    if path.suffix.lower() == ".mat":
+        savemat(content, vars(_joined(kept)))
+    else:
+        np.savez(content, **vars(_joined(kept)))
+    make_folder(path.parent)
+    write_atomically(path, content.getvalue())
