@@ -74,7 +74,17 @@ def gui(
 
 @app.command(cls=Command)
 @with_settings(
-    "Link", "frames", "frequency", "sample_rate", "n_rx", "ebn0", "variable", "calibration", "workers"
+    "Link",
+    "frames",
+    "frequency",
+    "sample_rate",
+    "n_rx",
+    "ebn0",
+    "variable",
+    "calibration",
+    "workers",
+    "out",
+    "overwrite",
 )
 def replay(
     files: Annotated[
@@ -90,7 +100,7 @@ def replay(
     as_json: Json = False,
     **flags: Any,
 ) -> None:
-    """Run the receiver on a recording, with any detectors."""
+    """Run the receiver on a recording, with any detectors. --out saves its frames as .npz or .mat."""
     from drivers.errors import InputError
     from testbed.cli.link_view import show_link
     from testbed.link.replay import replay as play
@@ -100,6 +110,12 @@ def replay(
         raise InputError("Name a recording, and one experiment file at most.")
     experiment = experiment_from(described[0] if described else None, flags)
     paths = [path for path in files if path not in described]
+    if flags.get("out"):  # and not the `out` of an experiment file, which is a sweep's folder
+        from testbed.link.frames import iter_frames, save_frames
+
+        save_frames(
+            iter_frames(paths, experiment, datatype=datatype), Path(str(experiment.out)), experiment.overwrite
+        )
     show_link(
         lambda update, stop: play(paths, experiment, datatype=datatype, on_update=update, stop=stop), as_json
     )
@@ -167,6 +183,31 @@ def sweep(file: File = None, as_json: Json = False, **flags: Any) -> None:
     from testbed.cli.sweep_view import show_sweep
 
     show_sweep(experiment_from(file, flags), as_json)
+
+
+@app.command(cls=Command)
+@with_settings("out", "overwrite")
+def plot(
+    sweeps: Annotated[list[Path], typer.Argument(metavar="SWEEP...", help="The folders of stored sweeps.")],
+    column: Annotated[
+        bool, typer.Option("--column", metavar=SWITCH, help="One column wide, for a paper.")
+    ] = False,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Draw stored sweeps in one figure, as PNG and PDF."""
+    from drivers.files import file_path
+    from testbed.cli.terminal import print_json
+    from testbed.sweep.presentation import overlay
+
+    experiment = experiment_from(None, flags)
+    written = list(
+        map(str, overlay(sweeps, file_path(experiment.out or "overlay"), column, experiment.overwrite))
+    )
+    if as_json:
+        print_json({"files": written})
+    else:
+        print(*written, sep="\n")
 
 
 @app.command(cls=Command)

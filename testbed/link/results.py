@@ -2,10 +2,13 @@
 
 from dataclasses import asdict, dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from testbed.findings import Finding
 from testbed.scoring.statistics import ErrorRate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Failure(StrEnum):
@@ -102,6 +105,35 @@ class LinkResult:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "warnings", tuple(finding.message for finding in self.findings))
+
+    def __repr__(self) -> str:
+        from testbed.report.tables import link_table
+
+        return link_table(self).text()
+
+    def _repr_html_(self) -> str:
+        from testbed.report.tables import link_table
+
+        return link_table(self).html()
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each detector."""
+        from testbed.report.tables import link_rows, to_pandas
+
+        return to_pandas(link_rows(self))
+
+    def plot(self, ax: "Axes | None" = None, label: str = "") -> "Axes":
+        """Draw BER against Eb/N0 in new Matplotlib axes, or add it to `ax`. `label` names this run."""
+        from testbed.report.figures import add_run
+
+        return add_run(
+            ax,
+            {
+                name: [] if self.ebn0_db is None else [(self.ebn0_db, rate)]
+                for name, rate in self.detectors.items()
+            },
+            label,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The result in the types of JSON."""

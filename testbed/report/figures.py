@@ -3,19 +3,24 @@
 import io
 import textwrap
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from drivers.files import write_atomically
 from testbed.report.formats import floor_of
-from testbed.report.palette import Look
+from testbed.report.palette import Look, look, title
 from testbed.scoring.statistics import ErrorRate
+
+EBN0 = "$E_b/N_0$"
+#: Runs that share a figure differ in their dashes, and the later ones have hollow markers.
+_DASHES_OF_RUNS = ("--", ":", "-.")
+_FIRST_LINE = "first line of a run"
 
 
 @dataclass(frozen=True)
@@ -32,12 +37,34 @@ def new_figure(panels: int = 1) -> Figure:
     return Figure(figsize=(6.4 if panels == 1 else 5.4 * panels, 4.6), layout="constrained")
 
 
-def draw_curves(axes: Axes, curves: Sequence[Curve], heading: str, x_label: str = "Eb/N0 (dB)") -> None:
+def column_figure() -> Figure:
+    """As wide as a column of a two-column paper."""
+    return Figure(figsize=(3.5, 3.0), layout="constrained")
+
+
+def add_run(axes: Axes | None, traces: Mapping[str, Sequence[tuple[float, ErrorRate]]], label: str) -> Axes:
+    """Without `axes` it makes them through pyplot, so that a notebook or `show()` displays them."""
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.figure(figsize=(6.4, 4.6), layout="constrained").add_subplot()
+    earlier, lines = sum(line.get_gid() == _FIRST_LINE for line in axes.lines), len(axes.lines)
+    label = label or (f"run {earlier + 1}" if earlier else "")
+    curves = []
+    for name, points in traces.items():
+        style = replace(look(name), dashes=_DASHES_OF_RUNS[(earlier - 1) % 3]) if earlier else look(name)
+        curves.append(Curve(f"{title(name)}, {label}" if label else title(name), style, points))
+    draw_curves(axes, curves, axes.get_title())
+    axes.lines[lines].set_gid(_FIRST_LINE)
+    return axes
+
+
+def draw_curves(axes: Axes, curves: Sequence[Curve], heading: str, x_label: str = f"{EBN0} (dB)") -> None:
     """Bars are 95% intervals.
 
     A point without errors is a hollow triangle below any BER that it could show.
     """
-    handles, labels, bounded = [], [], False
+    bounded = False
     for curve in curves:
         colour, dashes = curve.look.colour, curve.look.dashes
         x, ber, low, high = (
@@ -48,19 +75,18 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], heading: str, x_label: str 
             continue
         style = {"color": colour, "linestyle": dashes, "marker": curve.look.marker, "markersize": 5}
         face = colour if dashes == "-" else "white"
-        handles += axes.plot(x, ber, linewidth=1.3, markerfacecolor=face, **style)  # type: ignore[arg-type]
-        labels.append(curve.label)
+        # The space keeps a name that starts with an underscore in the legend.
+        axes.plot(x, ber, linewidth=1.3, markerfacecolor=face, label=f" {curve.label}", **style)  # type: ignore[arg-type]
         axes.vlines(x, low, high, color=colour, linewidth=0.9)
         for at, rate in curve.points:
             if rate.bits and not rate.bit_errors:
                 bounded = True
                 axes.plot(at, floor_of(rate), color=colour, marker="v", markerfacecolor="none")
-    if any(curve.faint for curve in curves):
-        handles.append(Line2D([], [], color="grey", linewidth=0.9))
-        labels.append("symbol-level, known H")
-    if bounded:
-        handles.append(Line2D([], [], color="grey", marker="v", markerfacecolor="none", linestyle=""))
-        labels.append("no errors (drawn at 0.5 / bits)")
+    keys = axes.get_legend_handles_labels()[1]
+    if any(curve.faint for curve in curves) and (key := " symbol-level, known H") not in keys:
+        axes.plot([], [], color="grey", linewidth=0.9, label=key)
+    if bounded and (key := " no errors (drawn at 0.5 / bits)") not in keys:
+        axes.plot([], [], color="grey", marker="v", markerfacecolor="none", linestyle="", label=key)
     if not any(rate.bits for curve in curves for _, rate in curve.points):
         axes.set_ylim(1e-5, 1)
     axes.set_yscale("log")
@@ -68,17 +94,18 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], heading: str, x_label: str 
     axes.set_title(textwrap.fill(heading, 80), fontsize=9.5, parse_math=False)
     axes.grid(which="major", color="0.8", linewidth=0.6)
     axes.grid(which="minor", color="0.93", linewidth=0.4)
+    narrow = axes.figure.bbox.width / axes.figure.dpi < 4
     for text in axes.legend(
-        handles, [" " + label for label in labels], fontsize=8.5, loc="lower left"
+        fontsize=7 if narrow else 8.5, loc="best" if narrow else "lower left"
     ).get_texts():
         text.set_parse_math(False)
 
 
 def save_figure(figure: Figure, stem: Path) -> None:
-    """As PNG and as PDF."""
+    """As PNG and as PDF, without the Type 3 fonts that publishers refuse."""
     for kind in ("png", "pdf"):
         content = io.BytesIO()
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
             warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
-            figure.savefig(content, format=kind, dpi=150)
+            figure.savefig(content, format=kind, dpi=300)
         write_atomically(stem.with_name(f"{stem.name}.{kind}"), content.getvalue())

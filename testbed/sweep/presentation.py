@@ -1,19 +1,25 @@
 """A sweep's results for people: a caption, the CSV and the figure."""
 
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from drivers.files import make_folder, refuse_existing
 from testbed.bench.simulation import channel_name
+from testbed.detection.constellations import modulation_text
+from testbed.report.formats import ber_text, number_text
 from testbed.report.palette import look, title
 from testbed.report.spreadsheet import rate_columns, soft_columns, write_csv
+from testbed.report.tables import Table
 from testbed.settings.experiment import Experiment, method_text
 from testbed.sweep.chunks import symbol_level_channel
 from testbed.sweep.results import SweepResult, trace
+from testbed.sweep.store import load_sweep
 
 
-def _rows(result: SweepResult) -> list[dict[str, object]]:
+def sweep_rows(result: SweepResult) -> list[dict[str, object]]:
     settings = result.settings
     return [
         {"ebn0_db": point.ebn0_db}
@@ -23,7 +29,7 @@ def _rows(result: SweepResult) -> list[dict[str, object]]:
             for key in ("vectors", "complete", "tx_gain_db", "frames_detected", "frames_missed")
         }
         | {
-            "modulation": settings["modulation"],
+            "modulation": modulation_text(settings["modulation"]),
             "n_tx": settings["n_tx"],
             "n_rx": result.n_rx,
             "link": describe(result),
@@ -35,16 +41,29 @@ def _rows(result: SweepResult) -> list[dict[str, object]]:
     ]
 
 
-def describe(result: SweepResult) -> str:
-    """One line that says where the numbers come from."""
+def sweep_table(result: SweepResult) -> Table:
+    rows = [["Eb/N0", *result.summary]]
+    rows += [
+        [
+            number_text(p.ebn0_db, "dB", 2),
+            *(ber_text(p.detectors[name], brief=True) for name in result.summary),
+        ]
+        for p in result.points
+    ]
+    caption = f"BER: {describe(result)}" + ("" if result.complete else " (unfinished)")
+    return Table(caption, rows, [*result.warnings, *filter(None, [result.error])])
+
+
+def describe(result: SweepResult, addresses: bool = True) -> str:
+    """One line that says where the numbers come from. A figure has no use for the boards' `addresses`."""
     settings = result.settings
-    link = f"{settings['n_tx']}x{result.n_rx} {settings['modulation']}"
+    link = f"{settings['n_tx']}x{result.n_rx} {modulation_text(settings['modulation'])}"
     if "radio" not in settings:
         knowledge = f"H from {settings['pilots']} pilots" if "pilots" in settings else "known H"
         channel = symbol_level_channel(settings.get("channel"), settings["fading"])
         sampling = method_text(settings | {"virtual_rx": 0})
         return f"{link}, symbol level, {Path(channel).name} channel, {knowledge}{sampling}"
-    radio = ", ".join(settings["radio"])
+    radio = ", ".join(settings["radio"]) if addresses else "a radio"
     if settings["radio"][0] == "sim":
         channel = channel_name(Experiment(channel=settings.get("channel"), fading=settings["fading"]))
         radio = f"the simulated radio, {Path(channel).name} channel"
@@ -53,9 +72,9 @@ def describe(result: SweepResult) -> str:
 
 
 def export(folder: Path, result: SweepResult) -> None:
-    from testbed.report.figures import Curve, draw_curves, new_figure, save_figure
+    from testbed.report.figures import EBN0, Curve, column_figure, draw_curves, new_figure, save_figure
 
-    write_csv(folder / "sweep.csv", _rows(result))
+    write_csv(folder / "sweep.csv", sweep_rows(result))
     names, figure = list(result.summary), new_figure()
     curves = [Curve(title(name), look(name), trace(result.points, name)) for name in names]
     curves += [
@@ -64,8 +83,14 @@ def export(folder: Path, result: SweepResult) -> None:
         if result.reference
     ]
     axes, radio = figure.add_subplot(), "radio" in result.settings
-    heading = describe(result) + ("" if result.complete else " (unfinished)")
-    draw_curves(axes, curves, heading, "Measured Eb/N0 (dB)" if radio else "Eb/N0 (dB)")
+    heading = describe(result, addresses=False) + ("" if result.complete else " (unfinished)")
+    x_label, column = (
+        f"{'Measured ' * radio}{EBN0}{' per information bit' * ('code' in result.settings)} (dB)",
+        column_figure(),
+    )
+    draw_curves(axes, curves, heading, x_label)
+    draw_curves(column.add_subplot(), curves, "", x_label)
+    save_figure(column, folder / "sweep-column")
     if radio:
         missed = [
             f"{p.frames_missed} of {p.frames_missed + (p.frames_detected or 0)} at "
@@ -79,11 +104,31 @@ def export(folder: Path, result: SweepResult) -> None:
         _export_soft(folder, result)
 
 
+def overlay(sweeps: Sequence[Path], out: Path, column: bool, overwrite: bool) -> list[Path]:
+    """Each is labelled with the name of its folder. Returns the files written."""
+    from testbed.report.figures import column_figure, new_figure, save_figure
+
+    stem = out.with_suffix("") if out.suffix.lower() in (".png", ".pdf") else out
+    files, figure = (
+        [stem.with_name(f"{stem.name}.{kind}") for kind in ("png", "pdf")],
+        column_figure() if column else new_figure(),
+    )
+    refuse_existing(files, overwrite)
+    axes = figure.add_subplot()
+    for path in sweeps:
+        load_sweep(path).plot(
+            axes, (path if path.is_dir() else path.parent).resolve().name * (len(sweeps) > 1)
+        )
+    make_folder(stem.parent)
+    save_figure(figure, stem)
+    return files
+
+
 def _export_soft(folder: Path, result: SweepResult) -> None:
-    from testbed.report.figures import Curve, draw_curves, new_figure, save_figure
+    from testbed.report.figures import EBN0, Curve, draw_curves, new_figure, save_figure
 
     traces, coded = {name: trace(result.points, name) for name in result.summary}, "code" in result.settings
-    x_label = "Eb/N0 per information bit (dB)" if coded else "Eb/N0 per channel bit (dB)"
+    x_label = f"{EBN0} per {'information' if coded else 'channel'} bit (dB)"
     figure = new_figure()
     axes = figure.add_subplot()
     for name, points in traces.items():
@@ -97,7 +142,7 @@ def _export_soft(folder: Path, result: SweepResult) -> None:
             label=" " + title(name),
         )
     axes.set(xlabel=x_label, ylabel="Rate per code bit that the LLRs support", ylim=(0, 1))
-    axes.set_title(textwrap.fill(describe(result), 80), fontsize=9.5, parse_math=False)
+    axes.set_title(textwrap.fill(describe(result, addresses=False), 80), fontsize=9.5, parse_math=False)
     axes.grid(color="0.8", linewidth=0.6)
     for text in axes.legend(fontsize=8.5).get_texts():
         text.set_parse_math(False)
@@ -113,5 +158,5 @@ def _export_soft(folder: Path, result: SweepResult) -> None:
             ]
             draw_curves(axes := figure.add_subplot(1, 2, panel), curves, "", x_label)
             axes.set_ylabel(y_label)
-        figure.suptitle(describe(result), fontsize=9.5, parse_math=False)
+        figure.suptitle(describe(result, addresses=False), fontsize=9.5, parse_math=False)
         save_figure(figure, folder / "coded")

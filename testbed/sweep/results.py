@@ -4,10 +4,13 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from testbed.findings import Finding
 from testbed.scoring.statistics import Clusters, ErrorRate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FORMAT, FORMAT_VERSION = "mimo-testbed sweep", 1
 Trace = list[tuple[float, ErrorRate]]
@@ -119,6 +122,29 @@ class SweepResult:
             first.setdefault(finding.code, finding)
         object.__setattr__(self, "findings", list(first.values()))
         object.__setattr__(self, "warnings", tuple(finding.message for finding in self.findings))
+
+    def __repr__(self) -> str:
+        from testbed.sweep.presentation import sweep_table
+
+        return sweep_table(self).text()
+
+    def _repr_html_(self) -> str:
+        from testbed.sweep.presentation import sweep_table
+
+        return sweep_table(self).html()
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each point and detector, as in sweep.csv."""
+        from testbed.report.tables import to_pandas
+        from testbed.sweep.presentation import sweep_rows
+
+        return to_pandas(sweep_rows(self))
+
+    def plot(self, ax: "Axes | None" = None, label: str = "") -> "Axes":
+        """Draw BER against Eb/N0 in new Matplotlib axes, or add it to `ax`. `label` names this run."""
+        from testbed.report.figures import add_run
+
+        return add_run(ax, {name: trace(self.points, name) for name in self.summary}, label)
 
     def to_dict(self) -> dict[str, Any]:
         """The result in the types of JSON."""

@@ -1,0 +1,51 @@
+"""Frames as arrays, and results as tables and figures."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy.io import loadmat
+
+from testbed import iter_frames, load_frames, make_detector, run_link, run_sweep
+from tests.support import bit_errors, cli
+
+
+@pytest.mark.parametrize(
+    "settings", [{"doppler": 100, "channel": "rayleigh"}, {"waveform": "ofdm", "virtual_rx": 3}]
+)
+def test_frames_give_the_counts_of_the_run(settings, tmp_path):
+    live = run_link(frames=10, snapshot_frames=4, ebn0=6, record=tmp_path / "take", **settings)
+    frames = load_frames(tmp_path / "take")
+    decided = make_detector("type1", "8psk").decide(frames.y, frames.h, frames.n0)
+    assert bit_errors(decided, frames.labels).sum() == pytest.approx(
+        live.detectors["type1"].bit_errors, abs=2
+    )
+    assert [len(piece.y) for piece in iter_frames(tmp_path / "take")] == [4, 4, 2]
+    if "doppler" in settings:
+        for name, load in (("frames.npz", np.load), ("frames.mat", loadmat)):
+            cli("replay", "take", "--out", name, cwd=tmp_path)
+            assert (load(tmp_path / name)["h"] == frames.h).all()
+        assert "overwrite" in cli("replay", "take", "--out", name, cwd=tmp_path, status=2)[1]
+
+
+def test_results_show_themselves(tmp_path):
+    detectors = {"<b>$mine": "zf", "MLD": "mld"}
+    link = run_link(frames=4, ebn0=5, detectors=detectors)
+    sweeps = [
+        run_sweep(n_rx=n, ebn0="0:6:3", vectors=2000, detectors=detectors, out=tmp_path / f"rx{n}")
+        for n in (2, 4)
+    ]
+    assert len(repr(sweeps[0]).splitlines()) == 5 and f"{link.detectors['MLD'].ber:.2e}" in repr(link)
+    assert "<b>" not in link._repr_html_() + sweeps[0]._repr_html_()
+    assert link.to_pandas().set_index("detector").ber["MLD"] == link.detectors["MLD"].ber
+    assert sweeps[0].to_pandas().ebn0_db.tolist() == [0, 0, 3, 3, 6, 6]
+    axes = Figure().add_subplot()
+    assert all(result.plot(axes) is axes for result in (*sweeps, link))
+    assert [text.get_text().strip() for text in axes.get_legend().get_texts()][1:6:2] == [
+        "MLD",
+        "MLD, run 2",
+        "MLD, run 3",
+    ]
+    cli("plot", "rx2", "rx4", "--column", "--out", "both.pdf", cwd=tmp_path)
+    for name in ("both.pdf", "rx2/sweep.pdf", "rx2/sweep-column.pdf"):
+        content = (tmp_path / name).read_bytes()
+        assert b"/Type3" not in content and b"/FontFile2" in content
