@@ -39,13 +39,25 @@ def _ebn0_db(experiment: Experiment) -> float:
 
 def changed(experiment: Experiment, changes: dict[str, Any]) -> Experiment:
     """A recording holds one set of settings, so any change ends it."""
+    if changes.get("channel", "cable") != "cable":  # injected fading is for cables
+        changes = {
+            "fading": "none",
+            "virtual_rx": None,
+            "n_rx": experiment.virtual_rx or experiment.n_rx,
+        } | changes
+    if changes.get("virtual_rx"):
+        changes = {"fading": "rayleigh"} | changes
+    if not experiment.simulated and "tx_radio" in changes:  # the gains suited another transmitter
+        changes = {"tx_gain": None, "rx_gain": None, "ebn0": None, "calibration": None} | changes
+    if not experiment.simulated and changes.get("ebn0") is not None:
+        changes = {"tx_gain": "auto"} | changes
     after = experiment.replace(**{"record": None} | changes)
     if after.simulated and "tx_gain" in changes:
         more_db = requested(after).tx_gain_db - requested(experiment).tx_gain_db
         return after.replace(
             ebn0=None if after.tx_gain == "auto" else min(max(_ebn0_db(experiment) + more_db, -30), 120)
         )
-    if not after.simulated and "tx_gain" in changes:
+    if not after.simulated and "tx_gain" in changes and "ebn0" not in changes:
         return after.replace(ebn0=None)
     if "frequency" in changes and isinstance(after.rx_gain, float):
         low, high = rx_gain_range_db(after.carrier_hz)

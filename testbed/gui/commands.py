@@ -1,12 +1,13 @@
 """The toolbar: its buttons, their shortcuts, and the dialogues for files."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 from PyQt5.QtGui import QKeySequence
-from PyQt5.QtWidgets import QAction, QFileDialog, QMessageBox, QSizePolicy, QToolBar, QWidget
+from PyQt5.QtWidgets import QAction, QFileDialog, QMenu, QMessageBox, QToolBar, QToolButton, QWidget
 
 from calibration.cabling import CABLING
 from drivers.errors import InputError
@@ -14,6 +15,7 @@ from drivers.files import refuse_existing
 from drivers.recording.writer import files_of
 from testbed.gui.logbook import Logbook
 from testbed.gui.panels.gallery import drawn_card, load_image
+from testbed.gui.scenes import SCENES, Scene
 from testbed.report.spreadsheet import write_csv
 from testbed.settings.experiment import Experiment
 from testbed.settings.experiment_file import save_experiment
@@ -45,11 +47,16 @@ class Controller(Protocol):
     def save_picture(self, path: Path) -> None: ...
     def switch_theme(self) -> None: ...
     def switch_full_screen(self) -> None: ...
+    def show_scene(self, scene: Scene) -> None: ...
+    def tell(self, text: str) -> None: ...
     def close(self) -> bool: ...
 
 
 class Commands(QToolBar):
-    """`by_name` holds the actions. Those in `keys_only` have no button, and belong on the window."""
+    """`by_name` holds the actions.
+
+    They belong on the window too, so that their keys work while folded away.
+    """
 
     def __init__(self, window: Controller) -> None:
         super().__init__("Commands")
@@ -69,7 +76,7 @@ class Commands(QToolBar):
                 (
                     "Sweep",
                     "Ctrl+B",
-                    "Step Eb/N0 from 0 to 21 dB. On a board, this steers the TX gain",
+                    "Step Eb/N0 over the sweep range. On a board, this steers the TX gain",
                     window.sweep,
                 ),
                 ("Survey", "Ctrl+U", "Mute the transmitter, and look for a quiet carrier", window.survey),
@@ -101,13 +108,32 @@ class Commands(QToolBar):
             self.addActions([self._action(*command) for command in group])
         for name in ("Record", "Picture"):
             self.by_name[name].setCheckable(True)
-        self.keys_only = [
-            self._action("Stop", "Esc", "", window.stop),
-            self._action("Quit", "Ctrl+Q", "", window.close),
-        ]
-        gap = QWidget()
-        gap.setSizePolicy(QSizePolicy.Expanding, QSizePolicy.Preferred)
-        self.addWidget(gap)
+        self._action("Stop", "Esc", "", window.stop)
+        self._action("Quit", "Ctrl+Q", "", window.close)
+        self.scenes, self.panels = QMenu("Scenes", self), QMenu("Panels", self)
+        self.scenes.setToolTipsVisible(True)
+        for name, scene in SCENES.items():
+            action = QAction(name, self)
+            action.setToolTip(f"{scene.hint} It runs on the simulated radio.")
+            action.triggered.connect(partial(self._show_scene, scene))
+            self.scenes.addAction(action)
+
+    def complete(self, lamp: QWidget, panels: Mapping[str, QWidget]) -> None:
+        """The lamp comes first, beside Start and Stop, where a narrow window never folds it away."""
+        self.insertWidget(self.by_name["Start"], lamp)
+        for name, panel in panels.items():
+            action = self.by_name[name] = QAction(name, self)
+            action.setCheckable(True)
+            action.setChecked(True)
+            action.toggled.connect(panel.setVisible)
+            self.panels.addAction(action)
+        for menu in (self.scenes, self.panels):
+            self.insertAction(self.by_name["Reset counts"], menu.menuAction())
+            if isinstance(button := self.widgetForAction(menu.menuAction()), QToolButton):
+                button.setPopupMode(QToolButton.InstantPopup)
+
+    def _show_scene(self, scene: Scene, checked: bool) -> None:
+        self._window.attempt(lambda: self._window.show_scene(scene))
 
     def _action(self, name: str, keys: str, tip: str, act: Callable[[], object]) -> QAction:
         action = self.by_name[name] = QAction(name, self)
@@ -150,13 +176,16 @@ class Commands(QToolBar):
     def _save(self) -> None:
         if path := self._new_file("Save the experiment", "experiment.toml"):
             save_experiment(self._window.experiment.replace(record=None, overwrite=False), path)
+            self._window.tell(f"Saved {path}.")
 
     def _export_csv(self) -> None:
         if not self._window.logbook.rows():
             raise InputError("There are no counts to export yet. Start the link first.")
         if path := self._new_file("Export the counts", "ber.csv"):
             write_csv(path, self._window.logbook.rows())
+            self._window.tell(f"Saved {path}.")
 
     def _export_png(self) -> None:
         if path := self._new_file("Export a picture", "mimo-testbed.png"):
             self._window.save_picture(path)
+            self._window.tell(f"Saved {path}.")

@@ -7,13 +7,22 @@ from typing import Any
 
 import numpy as np
 from PyQt5.QtCore import QBuffer, Qt, QTimer
-from PyQt5.QtGui import QCloseEvent
-from PyQt5.QtWidgets import QGridLayout, QMainWindow, QPushButton, QSizePolicy, QStatusBar, QWidget
+from PyQt5.QtGui import QCloseEvent, QResizeEvent
+from PyQt5.QtWidgets import (
+    QGridLayout,
+    QMainWindow,
+    QPushButton,
+    QScrollArea,
+    QSizePolicy,
+    QStatusBar,
+    QWidget,
+)
 
 from calibration.levels import START_TX_DB
 from drivers.errors import InputError
 from drivers.files import write_atomically
 from drivers.radio import RadioSettings
+from drivers.recording.writer import files_of
 from testbed.bench.survey import Survey
 from testbed.findings import Code, has
 from testbed.gui import changes
@@ -22,7 +31,9 @@ from testbed.gui.logbook import Logbook
 from testbed.gui.panels import status
 from testbed.gui.panels.controls import Controls
 from testbed.gui.panels.dashboard import Dashboard
+from testbed.gui.panels.gallery import drawn_card
 from testbed.gui.panels.survey import SurveyView
+from testbed.gui.scenes import Scene
 from testbed.gui.theme import THEMES, apply_theme
 from testbed.gui.worker.client import Client
 from testbed.gui.worker.messages import Picture, State, Task
@@ -31,7 +42,10 @@ from testbed.settings.experiment_file import load_experiment
 
 _TICK_MS = 25
 _PICTURE_CODE = "ldpc-1944-3/4"
-_NOTICE_S, _SLOW_S = 8, 0.15
+_NOTICE_S, _SLOW_S = 12, 0.15
+_SIGNALS = "Spectrum and channel"
+#: In a narrower window, the error rates need that panel's room.
+_NARROW = 1250
 
 
 class Window(QMainWindow):
@@ -48,6 +62,8 @@ class Window(QMainWindow):
         self.drawn, self.error, self._was_running = 0, "", False
         self._order, self._run, self._path = 0, -1, ""
         self._drawn_at, self._notice = 0.0, ("", 0.0)
+        #: The boards that could not be muted, and that the user says are off.
+        self._acknowledged: frozenset[str] = frozenset()
         self._picture: Picture | None = None
         self.survey_view: SurveyView | None = None
         self._theme = THEMES[theme]
@@ -70,12 +86,15 @@ class Window(QMainWindow):
             status.Chip(),
             status.Advice(),
         )
-        self.commands.addWidget(self.lamp)
         self.addToolBar(self.commands)
-        self.addActions(self.commands.keys_only)
         self.controls.changed.connect(lambda values: self.attempt(lambda: self.change(values)))
         self.controls.connect_to.connect(lambda uris: self.attempt(lambda: self.connect(uris)))
-        self.controls.setSizePolicy(QSizePolicy.Fixed, QSizePolicy.Preferred)
+        side = QScrollArea()
+        side.setWidget(self.controls)
+        side.setWidgetResizable(True)
+        side.setFrameShape(QScrollArea.NoFrame)
+        side.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        side.setFixedWidth(self.controls.sizeHint().width() + self.fontMetrics().height())
         self.status.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Preferred)
         bar, centre = QStatusBar(), QWidget()
         bar.addWidget(self.phase)
@@ -83,13 +102,23 @@ class Window(QMainWindow):
         self.setStatusBar(bar)
         self.dashboard = Dashboard()
         self.dashboard.fit(self._theme, self.experiment.detectors, 2, self.experiment.modulation)
+        views = {
+            "Settings": side,
+            "Error rates": self.dashboard.error_rates,
+            _SIGNALS: self.dashboard.signals,
+        }
+        self.commands.complete(self.lamp, views)
+        self.addActions(self.commands.by_name.values())
         grid = QGridLayout(centre)
         grid.setContentsMargins(2, 4, 6, 0)
         grid.setSpacing(4)
         self.use_ofdm = QPushButton("Switch to OFDM")
         self.use_ofdm.clicked.connect(lambda: self.attempt(lambda: self.change({"waveform": "ofdm"})))
-        grid.addWidget(self.controls, 0, 0, 2, 1)
-        grid.addWidget(self.dashboard, 0, 1, 1, 2)
+        self.acknowledge = QPushButton("It is off")
+        self.acknowledge.clicked.connect(self._acknowledge)
+        grid.addWidget(side, 0, 0, 2, 1)
+        grid.addWidget(self.dashboard, 0, 1, 1, 3)
+        grid.addWidget(self.acknowledge, 1, 3)
         grid.addWidget(self.advice, 1, 1)
         grid.addWidget(self.use_ofdm, 1, 2)
         grid.setRowStretch(0, 1)
@@ -106,7 +135,11 @@ class Window(QMainWindow):
             self.error = str(error)
         self._show_settings()
 
-    def start(self, task: Task = "run", path: str | None = None) -> None:
+    def tell(self, text: str) -> None:
+        self._notice = text, time.monotonic()
+
+    def start(self, task: Task = "run", path: str | None = None, steps: Any = None) -> None:
+        """`steps` are those of a sweep."""
         self._was_running = self.task == "run"
         if task not in ("stop", "silence"):
             self.logbook.begin(self.experiment, self.recording)
@@ -115,7 +148,12 @@ class Window(QMainWindow):
             self.dashboard.signals.waterfall.forget()
             self.dashboard.show_logbook(self.logbook)
         self.task, self._path = task, path or ""
-        self._order = self.client.order(task, self.experiment, path or self.recording, self.image)
+        self._order = self.client.order(
+            task,
+            self.experiment.replace(ebn0=steps) if steps else self.experiment,
+            path or self.recording,
+            self.image,
+        )
         self.state = State(
             number=self._order,
             phase="stopped" if task == "stop" else "starting",
@@ -136,7 +174,9 @@ class Window(QMainWindow):
             self.stop()
 
     def change(self, values: dict[str, Any], start: bool = False) -> None:
-        self.experiment = changes.changed(self.experiment, values)
+        recorded, self.experiment = self.experiment.record, changes.changed(self.experiment, values)
+        if recorded and not self.experiment.record:
+            self.tell(f"The recording {recorded} has ended: it holds one set of settings.")
         if start or self.task != "stop" or self.recording:
             self.start()
 
@@ -147,9 +187,16 @@ class Window(QMainWindow):
         self.change({})
 
     def sweep(self) -> None:
+        steps = Experiment.read({"ebn0": self.controls.more.sweep_range.text().strip() or None}).ebn0
         self.experiment = changes.changed(self.experiment, {})
         self.logbook.clear_curve()
-        self.start("sweep")
+        self.start("sweep", steps=(steps,) if isinstance(steps, float) else steps)
+
+    def show_scene(self, scene: Scene) -> None:
+        self.experiment, self.recording, self.image = Experiment.read(scene.settings), None, None
+        self._forget_radio()
+        self.send_picture(drawn_card() if scene.picture else None)
+        self._notice = scene.hint, float("inf")
 
     def send_picture(self, image: np.ndarray | None) -> None:
         """None goes back to the test payload. A picture brings a code with it, so that both can be seen."""
@@ -189,6 +236,7 @@ class Window(QMainWindow):
     def _forget_radio(self) -> None:
         """Unticking "auto" takes the gain that is shown, which must not be that of another bench."""
         self.state.limits = None
+        self.dashboard.forget()
         self._show_settings()
         self.controls.show_automatic_gains(START_TX_DB, RadioSettings.rx_gain_db)
 
@@ -211,6 +259,14 @@ class Window(QMainWindow):
         self.grab().save(buffer, "PNG")
         write_atomically(path, buffer.data().data())
 
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        if event and (wide := self.width() >= _NARROW) != (not 0 <= event.oldSize().width() < _NARROW):
+            self.commands.by_name[_SIGNALS].setChecked(wide)
+
+    def _acknowledge(self) -> None:
+        self._acknowledged = self.state.unsilenced
+        self._show_status()
+
     def closeEvent(self, event: QCloseEvent | None) -> None:
         self._timer.stop()
         self.hide()
@@ -229,8 +285,8 @@ class Window(QMainWindow):
         before, self.state = self.state, state
         if state.limits and state.limits != before.limits:
             self.controls.show_limits(state.limits, self.experiment.tx_ceiling)
-        if state.notice != before.notice:
-            self._notice = state.notice, time.monotonic()
+        if state.notice != before.notice and (state.notice or self._notice[0] == before.notice):
+            self.tell(state.notice)
         if state.picture:
             self._draw(state.picture)
         if state.done and not before.done:
@@ -300,10 +356,14 @@ class Window(QMainWindow):
         if self.recording:
             radio = Path(self.recording).name
         elif experiment.record:
-            radio += ", recording"
-        self.lamp.show_state(
-            state.transmitting or bool(state.unsilenced), experiment.simulated and not state.unsilenced
-        )
+            files = files_of(Path(experiment.record), len(experiment.uris))
+            radio += f", recording {sum(file.stat().st_size for file in files if file.exists()) / 1e6:.0f} MB"
+        radio += ", calibrated" if experiment.calibration else ""
+        # A board that transmits again needs a new word from the user.
+        self._acknowledged &= state.unsilenced - set(experiment.uris if state.transmitting else ())
+        unsilenced = state.unsilenced - self._acknowledged
+        self.acknowledge.setVisible(bool(unsilenced))
+        self.lamp.show_state(state.transmitting or bool(unsilenced), experiment.simulated and not unsilenced)
         self.phase.show_phase(state.phase, self.task, state.progress)
         self.status.say(status.status_text(radio, result))
         warnings = [*result.warnings, result.error if state.phase == "searching" else ""] if result else []
@@ -315,7 +375,7 @@ class Window(QMainWindow):
             warnings = [notice]
         danger = "".join(
             f"{uri} could not be muted and may still be transmitting: connect to it, or power it off. "
-            for uri in state.unsilenced
+            for uri in unsilenced
         )
         self.advice.show_worst(
             danger + self.error, " ".join(filter(None, warnings)), notice if lasting else ""

@@ -92,6 +92,8 @@ def _comparability(source: Source, quality: Quality) -> Iterator[Finding]:
             if not source.corrections.calibration
             else ", and calibrate again."
         )
+        if source.experiment.simulated and source.experiment.channel not in (None, "cable"):
+            remedy = "Leave `fading` out, or choose `channel='cable'`."
         message = (
             "The bench is not two equal, separate cables, so the injected fading is not i.i.d. and the BER "
             f"does not compare with theory.{cost} {remedy}"

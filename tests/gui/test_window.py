@@ -250,3 +250,30 @@ def test_the_picture_shows_fewer_speckles_under_type_1_and_none_with_the_code(
     until(lambda: window.dashboard.gallery.images["mmse"][0].shape == (42, 128, 3))
     click(window, "Picture")
     until(lambda: frames(window) and window.dashboard.constellations.isVisible())
+
+
+def test_scenes_and_rare_settings_on_a_projector(open_window, until, qtbot):
+    window = open_window()
+    table, stop = (
+        window.dashboard.error_rates.table,
+        window.commands.widgetForAction(window.commands.by_name["Start"]),
+    )
+    for index, scene in enumerate(window.commands.scenes.actions()):
+        size = ((1024, 768), (960, 540))[index % 2]
+        window.resize(*size)
+        scene.trigger()
+        drawn = window.drawn
+        until(lambda drawn=drawn: frames(window) and window.drawn > drawn + 8)
+        assert (window.width(), window.height()) == size and not window.error
+        for widget in (window.lamp, stop, table):
+            assert widget.visibleRegion().boundingRect().size() == widget.size()
+        shown = [column for column in range(table.columnCount()) if not table.isColumnHidden(column)]
+        assert sum(map(table.columnWidth, shown)) <= table.width()
+        assert all(table.sizeHintForColumn(column) <= table.columnWidth(column) for column in shown)
+    window.controls.unfold.setChecked(True)
+    enter(qtbot, window.controls.more.fields["sample_rate"], "2 MHz")
+    assert window.experiment.sample_rate == 2e6
+    enter(qtbot, window.controls.more.fields["doppler"], "fast")
+    assert "doppler" in window.advice.text() and not window.controls.more.fields["doppler"].text()
+    window.change({"channel": "multipath"})
+    assert window.experiment.fading == "none"

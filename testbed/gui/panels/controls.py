@@ -25,9 +25,12 @@ from testbed.bench.simulation import channel_name
 from testbed.coding.ldpc import CODES
 from testbed.detection.constellations import MODULATIONS, modulation_text
 from testbed.detection.registry import detector_name, detector_names
-from testbed.settings.experiment import CHANNELS, DEFAULT_EBN0_DB, FADINGS, RECEIVERS, WAVEFORMS, Experiment
+from testbed.gui.panels.more import MoreSettings
+from testbed.settings.experiment import CHANNELS, FADINGS, RECEIVERS, WAVEFORMS, Experiment
 from testbed.settings.options import HELP, for_the_shell
 
+#: Just under the lowest Eb/N0.
+_NOT_SET_DB = -31
 _CHECKED, _UNCHECKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
 
 
@@ -60,6 +63,15 @@ class Controls(QWidget):
         )
         self._number("rx_gain", "RX gain", " dB", 0, 1, "RX gain in dB. Its range depends on the frequency.")
 
+        self._number(
+            "ebn0",
+            "Eb/N0",
+            " dB",
+            1,
+            1,
+            "Eb/N0 in dB, averaged over the fading. On a board it steers the TX gain.",
+        )
+
         self.link = self._group("Link")
         self._choice("modulation", "Modulation", MODULATIONS)
         self._choice("waveform", "Waveform", (*WAVEFORMS, "auto"))
@@ -70,23 +82,29 @@ class Controls(QWidget):
         self.simulation = self._group("Simulated radio")
         self._choice("channel", "Channel", CHANNELS)
         self._choice("interferer", "Interferer", ("none", "wifi", "hopper", "tone"))
-        self._number(
-            "ebn0", "Eb/N0", " dB", 1, 1, "Eb/N0 in dB, averaged over the fading. It follows the TX gain."
-        )
         self._number("ppm", "Clock offset", " ppm", 1, 5, HELP["ppm"])
-        self.fields["ebn0"].setRange(-30, 120)
+        self.fields["ebn0"].setRange(_NOT_SET_DB, 120)
+        self.fields["ebn0"].setSpecialValueText("not set")
         self.fields["ppm"].setRange(-200, 200)
 
         self._column.setStretchFactor(self._group("Detectors"), 1)
         self.detectors = QListWidget()
         self.detectors.setToolTip("Every ticked detector sees the same symbols.")
-        self.detectors.setSizePolicy(
-            self.detectors.sizePolicy().Ignored, self.detectors.sizePolicy().Expanding
-        )
-        self.detectors.setMinimumHeight(40)
+        self.detectors.setSizePolicy(self.detectors.sizePolicy().Ignored, self.detectors.sizePolicy().Ignored)
+        self.detectors.setMinimumHeight(70)
         self.detectors.itemChanged.connect(self._ticked)
         self._form.addRow(self.detectors)
         self._items: dict[str, QListWidgetItem] = {}
+
+        self.more, self.unfold = (
+            MoreSettings({*self.fields, "detectors", "radio"}),
+            QCheckBox("More settings"),
+        )
+        self.more.changed.connect(self.changed)
+        self.unfold.toggled.connect(self.more.setVisible)
+        self._column.addWidget(self.unfold)
+        self._column.addWidget(self.more)
+        self.more.hide()
 
     def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
         """Scrolling past a control must not change it, least of all the TX gain."""
@@ -136,7 +154,7 @@ class Controls(QWidget):
 
     def _report(self, name: str, value: object) -> None:
         if not self._showing:
-            self.changed.emit({name: value})
+            self.changed.emit({name: None if (name, value) == ("ebn0", _NOT_SET_DB) else value})
 
     def _ticked(self, item: QListWidgetItem) -> None:
         others = [name for name in self._chosen if detector_name(name) != item.text()]
@@ -145,7 +163,8 @@ class Controls(QWidget):
     def show_settings(self, experiment: Experiment, limits: Limits | None, recording: str | None) -> None:
         self._showing, limits, settings = True, limits or WIDEST, requested(experiment)
         self.uri.setText(Path(recording).name if recording else ", ".join(experiment.uris))
-        ebn0 = experiment.ebn0 if isinstance(experiment.ebn0, float) else DEFAULT_EBN0_DB
+        ebn0 = experiment.ebn0 if isinstance(experiment.ebn0, float) else _NOT_SET_DB
+        self.more.show_settings(experiment)
         self.show_limits(limits, experiment.tx_ceiling)
         self._showing = True
         numbers = {"frequency": settings.frequency_hz / 1e6, "ebn0": ebn0, "ppm": experiment.ppm}
@@ -172,7 +191,13 @@ class Controls(QWidget):
                 self._items[name] = QListWidgetItem(name, self.detectors)
             self._items[name].setCheckState(_CHECKED if name in ticked else _UNCHECKED)
         self.simulation.setEnabled(experiment.simulated and not recording)
-        for widget in (self.link, self.fields["frequency"], *self.auto.values()):
+        for widget in (
+            self.link,
+            self.more,
+            self.fields["ebn0"],
+            self.fields["frequency"],
+            *self.auto.values(),
+        ):
             widget.setEnabled(not recording)
         self._showing = False
 

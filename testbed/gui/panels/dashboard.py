@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from PyQt5.QtWidgets import QGridLayout, QWidget
+from PyQt5.QtWidgets import QGridLayout, QHBoxLayout, QWidget
 
 from testbed.detection.constellations import make_constellation
 from testbed.gui.logbook import Logbook
@@ -22,11 +22,12 @@ class Dashboard(QWidget):
         self._grid = grid = QGridLayout(self)
         grid.setContentsMargins(0, 0, 0, 0)
         grid.setSpacing(4)
-        grid.addWidget(self.error_rates, 1, 0)
-        grid.addWidget(self.signals, 1, 1)
-        for index, (row, column) in enumerate(((10, 2), (9, 1))):
-            grid.setRowStretch(index, row)
-            grid.setColumnStretch(index, column)
+        lower = QHBoxLayout()
+        lower.addWidget(self.error_rates, 2)
+        lower.addWidget(self.signals, 1)
+        grid.addLayout(lower, 1, 0, 1, 2)
+        grid.setRowStretch(0, 10)
+        grid.setRowStretch(1, 9)
         self._turn = 0
         self.gallery = Gallery()
         self.gallery.hide()
@@ -46,6 +47,13 @@ class Dashboard(QWidget):
             self.error_rates.show_detectors(names, theme)
         if not before or (before[0], before[2]) != (theme, n_rx):
             self.signals.show_antennas(n_rx, theme)
+
+    def forget(self) -> None:
+        """Empty the views of the radio's signals."""
+        if self.made_for:
+            self.signals.show_antennas(self.made_for[2], self.made_for[0])
+            self.constellations.forget()
+            self.gallery.draw({})
 
     def draw(self, picture: Picture, logbook: Logbook, everything: bool, new_symbols: bool = True) -> None:
         """The constellations every time. The other views take turns, as figures cannot be read that fast."""

@@ -28,6 +28,7 @@ _COLUMNS = (
     "BLER",
     "Mb/s",
 )
+_DISPENSABLE = ("ns/vector", "Bits", "FER", "Mb/s", "Errors", "Undisturbed", "95% interval")
 _SYMBOLS = {
     "s": "s",
     "D": "d",
@@ -120,9 +121,7 @@ class ErrorRates(QWidget):
         table.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         table.setShowGrid(False)
         table.setFrameShape(QTableWidget.NoFrame)
-        across.setSectionResizeMode(QHeaderView.Stretch)
-        across.setSectionResizeMode(4, QHeaderView.Fixed)
-        across.resizeSection(4, self.fontMetrics().horizontalAdvance("0.0e-00 to 0.0e-00 0"))
+        table.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         across.setFixedHeight(height + 2)
         down.setMinimumSectionSize(height)
         down.setDefaultSectionSize(height)
@@ -156,8 +155,7 @@ class ErrorRates(QWidget):
         hidden = dict.fromkeys(("Coded BER", "BLER", "Mb/s"), not coded) | dict.fromkeys(
             ("FER", "ns/vector"), coded
         )
-        for name, hide in (hidden | {"Undisturbed": not (result and result.undisturbed)}).items():
-            self.table.setColumnHidden(_COLUMNS.index(name), hide)
+        hidden["Undisturbed"] = not (result and result.undisturbed)
         for name, cells in self._cells.items():
             texts = ["-"] * (len(_COLUMNS) - 1)
             if result:
@@ -177,6 +175,27 @@ class ErrorRates(QWidget):
                     texts.append(number_text((rate.coded.goodput_bps or 0) / 1e6, "", 2))
             for cell, text in zip(cells[1:], texts, strict=False):
                 cell.setText(text)
+        self._fit_columns([name for name in _COLUMNS if not hidden.get(name)])
+
+    def _fit_columns(self, wanted: list[str]) -> None:
+        """Leave out whole columns sooner than cut a number short."""
+        table, measure = self.table, self.fontMetrics().horizontalAdvance
+        widths = {}
+        for name in wanted:
+            column = _COLUMNS.index(name)
+            texts = [
+                "Raw errors" if column == 2 else name,
+                *(cells[column].text() for cells in self._cells.values()),
+            ]
+            widths[name] = max(map(measure, texts)) + (14 if column else 40)
+        room = table.width() - (20 if len(self._cells) > 6 else 2)
+        for name in _DISPENSABLE:
+            if sum(widths.values()) > room:
+                widths.pop(name, None)
+        spare = max(room - sum(widths.values()), 0) // len(widths)
+        for column, name in enumerate(_COLUMNS):
+            table.setColumnHidden(column, name not in widths)
+            table.setColumnWidth(column, widths.get(name, 0) + spare)
 
     def draw_history(self, logbook: Logbook) -> None:
         decades, now = [], logbook.latest.timing.seconds if logbook.latest else 0

@@ -58,7 +58,8 @@ class Advice(Chip):
         self.hide()
 
     def show_worst(self, error: str, warning: str, notice: str) -> None:
-        self.say(for_the_shell(error or warning or notice), ALARM if error else _AMBER if warning else _GREY)
+        text = error or "\n".join(filter(None, (notice * (notice != warning), warning)))
+        self.say(for_the_shell(text), ALARM if error else _AMBER if warning else _GREY)
         self.setVisible(bool(self.text()))
 
 

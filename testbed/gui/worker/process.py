@@ -15,6 +15,7 @@ from threading import Event, Thread
 
 import numpy as np
 
+from calibration.result import Calibration
 from drivers.errors import InputError
 from drivers.radio import RadioError
 from testbed.bench.bench import Bench, Stopped
@@ -120,6 +121,7 @@ class Worker(logging.Handler):
                 state.phase = "calibrating"
                 found = calibrate_bench(order.experiment, self._bench, stop, self._advance)
                 save_calibration(found, Path(order.path))
+                state.notice = _before_and_after(found)
             if order.task == "stop" or not stop.is_set():
                 self._bench.mute()
         except Stopped:
@@ -151,7 +153,8 @@ class Worker(logging.Handler):
 
     def _sweep(self, experiment: Experiment, stop: Event) -> None:
         given = experiment.model_dump(exclude_unset=True)
-        changes = {"ebn0": None, "out": None, "frames": None, "seconds": None, "radio": experiment.uris}
+        steps = experiment.ebn0 if isinstance(experiment.ebn0, tuple) else None
+        changes = {"ebn0": steps, "out": None, "frames": None, "seconds": None, "radio": experiment.uris}
         changes |= {} if experiment.simulated else {"tx_gain": "auto"}  # type: ignore[dict-item]
         sweep = Sweep(_with_short_snapshots(Experiment.read(_SWEEP | given | changes)), stop, self._advance)
         sweep.through(self._bench, self._watch)
@@ -178,6 +181,20 @@ class Worker(logging.Handler):
         if self._state.picture is None or totals.source.experiment.frames or totals.source.recording:
             picture = picture_of(self._runs, totals, observation, self._detectors, self._rng)
             self._state.picture = replace(picture, images=show.images()) if show else picture
+
+
+def _before_and_after(found: Calibration) -> str:
+    faults = {
+        "TX image": "tx_image_dbc",
+        "LO leakage": "tx_leakage_dbc",
+        "RX image": "rx_image_dbc",
+        "DC": "rx_dc_dbfs",
+    }
+    changes = ", ".join(
+        f"{name} {max(found.before[key]):.0f} to {max(found.after[key]):.0f} dB"
+        for name, key in faults.items()
+    )
+    return f"Calibrated and applied: {changes}. To remove it, clear 'calibration' under More settings."
 
 
 def _with_short_snapshots(experiment: Experiment) -> Experiment:
