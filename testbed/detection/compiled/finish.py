@@ -15,6 +15,7 @@ from testbed.detection.compiled.tile import (
     B,
     C,
     D,
+    choose,
     larger,
     scratch,
 )
@@ -36,7 +37,7 @@ def _closer(
     dot: float, half_energy: float, plus: float, minus: float, best: float, label: float
 ) -> tuple[float, float]:
     closeness = abs(dot) - half_energy
-    return larger(closeness, best), (minus if dot < ZERO else plus) if closeness > best else label
+    return larger(closeness, best), choose(closeness > best, minus if dot < ZERO else plus, label)
 
 
 @kernel

@@ -26,6 +26,7 @@ from testbed.detection.compiled.tile import (
     E,
     U,
     candidate,
+    choose,
     larger,
     scratch,
 )
@@ -52,8 +53,8 @@ def _keep_largest(state: np.ndarray, v: int, log_beta: float, x_re: float, x_im:
     b, c, d, e = state[B + v], state[C + v], state[D + v], state[E + v]
     better = log_beta - b > e - log_x
     state[A + v] = larger(log_beta, state[A + v])
-    state[B + v], state[E + v] = log_beta if better else b, log_x if better else e
-    state[C + v], state[D + v] = x_re if better else c, x_im if better else d
+    state[B + v], state[E + v] = choose(better, log_beta, b), choose(better, log_x, e)
+    state[C + v], state[D + v] = choose(better, x_re, c), choose(better, x_im, d)
 
 
 @cache

@@ -27,6 +27,7 @@ from testbed.detection.compiled.tile import (
     F,
     U,
     candidate,
+    choose,
     larger,
     scratch,
     smaller,
@@ -42,7 +43,7 @@ def _keep_least(state: np.ndarray, v: int, plus: float, minus: float, e_re: floa
     cost, sign = smaller(minus, plus), -ONE if minus < plus else ONE
     a, b, c = state[A + v], state[B + v], state[C + v]
     state[A + v] = smaller(cost, a)
-    state[B + v], state[C + v] = sign * e_re if cost < a else b, sign * e_im if cost < a else c
+    state[B + v], state[C + v] = choose(cost < a, sign * e_re, b), choose(cost < a, sign * e_im, c)
 
 
 @inline

@@ -47,6 +47,15 @@ def smaller(a: float, b: float) -> float:
 
 
 @inline
+def choose(take: bool, new: float, old: float) -> float:
+    """For a value that is stored over `old`.
+
+    The idle maximum keeps LLVM from using a masked store, which is slow on AVX2.
+    """
+    return larger(new if take else old, -HUGE)
+
+
+@inline
 def candidate(rows: np.ndarray, v: int, e_re: float, e_im: float) -> tuple[float, float, float]:
     """w, and g |e - q|^2."""
     k_re, k_im = rows[K_RE + v], rows[K_IM + v]
