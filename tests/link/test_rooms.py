@@ -7,11 +7,11 @@ import pytest
 
 from drivers.models.channels import Fading, cable
 from drivers.simulated import Scene, SimulatedRadio
-from testbed import replay, run_link
+from testbed import make_detector, replay, run_link
 from testbed.modem.frame import FrameFormat
 from testbed.modem.modem import Modem
 from testbed.modem.robust import receiver
-from testbed.scoring.payload import frames_to_send
+from testbed.scoring.payload import frames_to_send, sent_labels
 from tests.support import gaussian, shared
 
 WAVEFORMS = ("single-carrier", "ofdm")
@@ -164,3 +164,16 @@ def test_ofdm_keeps_a_late_echo_on_the_careful_path(delay, monkeypatch):
         for name in ("robust", "plain")
     )
     assert robust.evm_db < plain.evm_db + 0.3
+
+
+@pytest.mark.parametrize("lag", [1, 2, 3])
+@pytest.mark.parametrize("frames", [2, 16])
+def test_antennas_that_lie_apart_under_a_tone(lag, frames):
+    """Their two peaks are equally high, so the common start jumps between them."""
+    modem, rng = Modem(FrameFormat()), np.random.default_rng(lag)
+    sent = np.tile(frames_to_send(modem, range(frames)), 3)
+    heard = np.stack([np.roll(sent[0], 500), np.roll(sent[1], 500 + lag)])[:, : modem.snapshot_length(frames)]
+    heard = heard + 0.005 * gaussian(rng, *heard.shape) + 0.02 * np.exp(0.3j * np.arange(heard.shape[1]))
+    got, _ = modem.receive([heard], range(frames), 2.45e9, 4e6)
+    assert len(got.numbers) == frames
+    assert (make_detector("mld", "8psk").decide(got.y, got.h, 1) == sent_labels(modem, got.numbers)).all()

@@ -3,7 +3,7 @@
 Heads that do not decode are then looked for where the others predict them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
@@ -62,6 +62,7 @@ def acquire(
     numbers[rows[np.diff(found.starts[rows], prepend=-np.inf) < BLOCK]] = -1
 
     decoded = numbers >= 0
+    found = _steadied(found, decoded, frame_length / (1 + cfo / carrier))
     stretch = preamble.clock_ratio(found.starts[decoded], frame_length, stretch)
     starts = found.starts - REFERENCE_CENTRE * (stretch - 1)
     whole = (numbers >= wanted.start) & (numbers < wanted.stop) & (starts + frame_length * stretch <= n)
@@ -162,15 +163,40 @@ def _with_predictions(known: Heads, period: float, loop: range, n: int) -> Heads
     return Heads(numbers[keep], starts[keep], sure[keep])
 
 
+def _own_delays(found: _Measured, decoded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each antenna's delay against the common one in each frame, and the height of that peak."""
+    common = (found.starts - found.coarse)[decoded, None]
+    near = np.abs(DELAYS - common[..., None]) <= MOST_SKEW
+    delays, peaks = preamble.peak_delay(preamble.delay_profile(found.channel[decoded]), near)
+    return delays - common, peaks
+
+
+def _steadied(found: _Measured, decoded: np.ndarray, period: float) -> _Measured:
+    """Antennas that lie apart give two peaks, between which the common start jumps.
+
+    One antenna then leads.
+    """
+    if decoded.sum() < 2:
+        return found
+    tracks = found.starts[decoded, None] + np.pad(_own_delays(found, decoded)[0], ((0, 0), (1, 0)))
+    slips = (np.diff(tracks, axis=0) + period / 2) % period - period / 2
+    if len(slips) >= 3:
+        slips -= np.median(slips, axis=0)
+    jumps = (np.abs(slips) > 0.5).sum(axis=0)
+    if (steadiest := jumps.argmin()) == 0:
+        return found
+    starts = found.starts.copy()
+    starts[decoded] = tracks[:, steadiest]
+    return replace(found, starts=starts)
+
+
 def _skews(found: _Measured, decoded: np.ndarray) -> np.ndarray:
     """Each antenna's delay against the common one, where it is beyond doubt.
 
     Antennas that are sampled apart without need no longer hear the same interference, which spoils the null.
     """
-    common = (found.starts - found.coarse)[decoded, None]
-    near = np.abs(DELAYS - common[..., None]) <= MOST_SKEW
-    delays, peaks = preamble.peak_delay(preamble.delay_profile(found.channel[decoded]), near)
+    delays, peaks = _own_delays(found, decoded)
     snr = peaks / (TONES.shape[1] * found.noise[decoded])
     weights = np.where(snr > 20, snr / _DELAY_VARIANCE, 1e-9)  # a weaker peak may be one of the noise
-    skews = np.average(delays - common, axis=0, weights=weights)
+    skews = np.average(delays, axis=0, weights=weights)
     return np.where(skews**2 * weights.sum(axis=0) > 3**2, skews, 0)
