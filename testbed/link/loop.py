@@ -59,6 +59,7 @@ def follow(source: Source, stop: Event, watch: Watcher, threads: int = 1) -> Lin
     except RadioError as lost:
         failure, error = Failure.RADIO, str(lost)
     finally:
+        stop.set()
         if recorder:
             recorder.close()
     return totals.result(failure, error)

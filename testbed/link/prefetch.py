@@ -13,7 +13,7 @@ Result = TypeVar("Result")
 def prefetch(items: Iterator[Item], cancel: Event) -> Generator[Item, None, None]:
     """Yield `items`, each made on another thread while the one before it is in use.
 
-    Closing the generator sets `cancel` and waits for that thread, so the radio is then free.
+    Closing the generator early sets `cancel` and waits for that thread, so the radio is then free.
     """
     with ThreadPoolExecutor(1, "capture") as pool:
         try:
@@ -21,8 +21,9 @@ def prefetch(items: Iterator[Item], cancel: Event) -> Generator[Item, None, None
             while (item := coming.result()) is not None:
                 coming = pool.submit(next, items, None)
                 yield item
-        finally:
+        except BaseException:
             cancel.set()
+            raise
 
 
 def in_order(

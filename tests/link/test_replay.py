@@ -285,3 +285,10 @@ def test_limits_and_notices(heard, tmp_path, caplog):
             replay(paths)
     with pytest.raises(InputError, match="is a folder"):
         run_link(record=tmp_path)
+
+
+def test_any_number_of_threads_gives_the_live_counts(tmp_path):
+    live = run_link(fading="rayleigh", ebn0=8, snapshot_frames=4, frames=42, record=tmp_path / "take")
+    for workers in (1, 2, 5, 16):
+        again = replay(tmp_path / "take", workers=workers)
+        assert (again.frames_detected, again.detectors) == (42, live.detectors)
