@@ -63,7 +63,9 @@ class Commands(QToolBar):
         self._window = window
         self.by_name: dict[str, QAction] = {}
         self.setMovable(False)
-        self.setStyleSheet("QToolButton {padding: 4px 7px}")
+        self.setStyleSheet(
+            "QToolButton {padding: 4px 5px} QToolBarExtension {padding: 0; background: #9aa3ad}"
+        )
         groups: list[list[tuple[str, str, str, Callable[[], object]]]] = [
             [
                 (

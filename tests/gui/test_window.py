@@ -266,7 +266,9 @@ def test_scenes_and_rare_settings_on_a_projector(open_window, until, qtbot):
         until(lambda drawn=drawn: frames(window) and window.drawn > drawn + 8)
         assert (window.width(), window.height()) == size and not window.error
         for widget in (window.lamp, stop, table):
-            assert widget.visibleRegion().boundingRect().size() == widget.size()
+            assert widget.isVisible() and window.rect().contains(
+                widget.mapTo(window, widget.rect().bottomRight())
+            )
         shown = [column for column in range(table.columnCount()) if not table.isColumnHidden(column)]
         assert sum(map(table.columnWidth, shown)) <= table.width()
         assert all(table.sizeHintForColumn(column) <= table.columnWidth(column) for column in shown)

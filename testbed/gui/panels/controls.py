@@ -90,7 +90,9 @@ class Controls(QWidget):
         self._column.setStretchFactor(self._group("Detectors"), 1)
         self.detectors = QListWidget()
         self.detectors.setToolTip("Every ticked detector sees the same symbols.")
-        self.detectors.setSizePolicy(self.detectors.sizePolicy().Ignored, self.detectors.sizePolicy().Ignored)
+        self.detectors.setSizePolicy(
+            self.detectors.sizePolicy().Ignored, self.detectors.sizePolicy().Expanding
+        )
         self.detectors.setMinimumHeight(70)
         self.detectors.itemChanged.connect(self._ticked)
         self._form.addRow(self.detectors)
