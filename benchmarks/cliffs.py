@@ -1,5 +1,6 @@
 """One step away from the fastest case: double precision, QAM, and four streams."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -35,10 +36,13 @@ def _row(streams: int, modulation: str, name: str, precision: str, target: float
     vectors, detector = 2**18 if streams == 2 else 2**14, make_detector(name, modulation)
     y, h, n0 = rayleigh_batch(modulation, vectors, streams=streams, ebn0_db=15 if streams == 2 else 10)
     constellation = detector.constellation
-    peers = [MatrixMl(constellation.points, chunk).decide for chunk in (256, 1024)]
-    jobs = {
-        f"peer {index}": partial(peer, y, h, n0)
-        for index, peer in enumerate(peers if streams == 2 else [partial(batched_mmse, constellation)])
+    peers: list[Callable[..., object]] = [
+        MatrixMl(constellation.points, chunk).decide for chunk in (256, 1024)
+    ]
+    if streams > 2:
+        peers = [partial(batched_mmse, constellation)]
+    jobs: dict[str, Callable[[], object]] = {
+        f"peer {index}": partial(peer, y, h, n0) for index, peer in enumerate(peers)
     }
     seconds = best_seconds(
         jobs | {"own": partial(detector.decide, y.astype(precision), h.astype(precision), n0)}

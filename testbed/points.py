@@ -25,7 +25,7 @@ def read_file(path: Path) -> np.ndarray:
 
 def read_text(text: str, where: str) -> np.ndarray:
     """One point on each line, as "1+2j", "1 + 2i" or in two columns, perhaps under a heading."""
-    points = []
+    points: list[complex] = []
     lines = [line.split("#")[0].replace("\u2212", "-").replace('"', "") for line in text.splitlines()]
     for number, line in enumerate(line.strip(" \t\u00a0,;") for line in lines):
         if not line or not (points or re.search(r"(?<![\w.])[\d.]", line)):

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import json
 import os
 import re
 import subprocess
@@ -42,6 +43,26 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
             ]
+
+
+def test_the_notebook_runs(tmp_path):
+    cells = json.loads((ROOT / "examples" / "own-detector.ipynb").read_text())["cells"]
+    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    code.append("ber = {name: rate.ber for name, rate in result.detectors.items()}")
+    code.append("assert ber['mld'] < ber['type1'] < ber['fitted'] < ber['mmse'], ber")
+    done = subprocess.run(
+        [sys.executable, "-c", "\n".join(code)],
+        cwd=tmp_path,
+        env=os.environ | {"MPLBACKEND": "Agg"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_reference_page_is_up_to_date():
+    made = subprocess.check_output([sys.executable, ROOT / "scripts" / "reference.py"], text=True)
+    assert made == (ROOT / "docs" / "python.md").read_text(), "run scripts/reference.py"
 
 
 PACKAGES = ("testbed", "calibration", "drivers")
