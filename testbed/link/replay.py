@@ -16,8 +16,6 @@ from testbed.link.sources.source import Source
 from testbed.settings.experiment import Experiment, experiment_of
 
 FileName = str | os.PathLike[str]
-#: Unless `workers` asks for more. Each holds a snapshot, and they take turns at the GIL.
-_MOST_THREADS = 4
 
 
 def open_source(
@@ -57,5 +55,6 @@ def replay(
     True
     """
     experiment = experiment_of(experiment, settings)
-    threads = experiment.workers or min(os.cpu_count() or 1, _MOST_THREADS)
+    # One unless asked: the receiver holds the GIL so much that more threads slow it down.
+    threads = experiment.workers or 1
     return follow(open_source(recording, experiment, datatype), Cancel(stop), reporter(on_update), threads)
