@@ -34,6 +34,7 @@ from testbed.detection.compiled.tile import (
     G,
     U,
     candidate,
+    choose,
     larger,
     scratch,
 )
@@ -87,7 +88,7 @@ def _soft(constellation: Constellation, shape: str, exact: bool, largest: bool) 
                         added = ZERO if largest else log(ONE + exp(-abs(own[v] - shares[v])))
                         own[v] = larger(own[v], shares[v]) + added
                 for v in range(0 if largest else SIZE):
-                    state[A + v] = larger(own[v], state[A + v])
+                    state[A + v] = choose(own[v] > state[A + v], own[v], state[A + v])
             for index in range(0 if largest else m):
                 own, share = posterior[index * ROW :], shares[index * ROW :]
                 for v in range(SIZE):
@@ -101,7 +102,8 @@ def _soft(constellation: Constellation, shape: str, exact: bool, largest: bool) 
                     p0, p1 = posterior[zero:], posterior[zero + mask * ROW :]
                     s0, s1 = shares[zero:], shares[zero + mask * ROW :]
                     for v in range(SIZE):
-                        state[A + v], state[B + v] = larger(p0[v], state[A + v]), larger(p1[v], state[B + v])
+                        a, b = state[A + v], state[B + v]
+                        state[A + v], state[B + v] = choose(p0[v] > a, p0[v], a), choose(p1[v] > b, p1[v], b)
                         if not largest:
                             state[C + v], state[D + v] = state[C + v] + s0[v], state[D + v] + s1[v]
                 for v in range(SIZE):
