@@ -21,6 +21,7 @@ FADED = Experiment(detectors="mmse,type1,mld", channel="cable", fading="rayleigh
 
 @pytest.mark.parametrize("ebn0", [6, 9, 12, 15, 18])
 @pytest.mark.parametrize(("modulation", "bits"), [("qpsk", 2), ("8psk", 3)])
+@pytest.mark.slow
 def test_loss_against_our_own_detectors_with_perfect_knowledge_of_the_same_draws(modulation, bits, ebn0):
     """This measures synchronisation and estimation. The next test vouches for the detectors too."""
     experiment, frames = FADED.replace(modulation=modulation, ebn0=ebn0), 1600 if ebn0 < 15 else 4800
@@ -49,6 +50,7 @@ def test_loss_against_our_own_detectors_with_perfect_knowledge_of_the_same_draws
         ("8psk", 18, 80_000),
     ],
 )
+@pytest.mark.slow
 def test_loss_against_the_reference_table(modulation, ebn0, frames):
     """Short frames give so many draws of the fading that each BER is good to 10%."""
     result = run_link(

@@ -69,6 +69,7 @@ def losses(channel, n_rx, frames=240):
         ("ubilocate_80mhz_b_4x4", 4),
     ],
 )
+@pytest.mark.slow
 def test_loss_against_perfect_knowledge(channel, n_rx):
     for name, loss_db in losses(channel, n_rx).items():
         print(f"{name} loses {loss_db:.2f} dB")

@@ -44,6 +44,7 @@ def allowance(waveform, n_rx):
 
 @pytest.mark.parametrize("waveform", WAVEFORMS)
 @pytest.mark.parametrize("name", ROOMS)
+@pytest.mark.slow
 def test_ber_in_a_room(name, waveform):
     n_rx, settings, target = ROOMS[name]
     result = room(waveform, n_rx, **settings)

@@ -12,6 +12,7 @@ from tests.support import assert_silent, cli, cli_json, command, eventually, ref
 
 @pytest.mark.parametrize("board", ["pluto-1r1t", "pluto"])
 @pytest.mark.parametrize(("n_rx", "ebn0"), [(2, 15), (3, 10), (4, 8)])
+@pytest.mark.slow
 def test_loss_against_the_reference_table_through_libiio(emulate, board, n_rx, ebn0, tmp_path):
     (server,) = emulate(board)
     link = {"radio": server.uri, "virtual_rx": n_rx, "sampling": "importance", "ebn0": ebn0, "payload": 256}
@@ -90,6 +91,7 @@ def test_what_needs_injected_fading(settings):
         run_link(**settings)
 
 
+@pytest.mark.slow
 def test_the_papers_figure_through_a_stock_pluto(emulate, tmp_path):
     (server,) = emulate("pluto-1r1t", faults=["slow"])
     line = ["paper", "--quick", "--radio", server.uri, "--out", tmp_path]

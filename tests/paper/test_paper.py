@@ -20,6 +20,7 @@ EXPECTED = {
 }
 
 
+@pytest.mark.slow
 def test_quick_run(tmp_path):
     printed = cli_json("paper", "--quick", "--out", tmp_path)
     assert printed == json.loads((tmp_path / "claims.json").read_text())
