@@ -31,7 +31,8 @@ class KBest:
     """K-best: with H = QR, |y - Hx|^2 is a sum of |(Q* y)_n - sum_m R_nm x_m|^2 over n, with m >= n.
 
     Symbols are added from the last to the first, and only the K paths with the least sum so far go on.
-    X-hat is the best complete path. Columns are sorted so that weak streams come last in the search.
+    X-hat = the complete path with the least sum. Columns are sorted so that weak streams come last in the
+    search.
     """
 
     def __init__(self, k: int) -> None:
