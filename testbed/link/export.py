@@ -42,7 +42,7 @@ def export_waveform(experiment: Experiment, path: Path, per_antenna: bool) -> li
 
 
 def pyadi_scale(name: str) -> int:
-    """The factor from a written file's values to what pyadi's `tx` takes, whose top 12 of 16 bits are sent."""
+    """The factor from a written file to what pyadi's `tx` takes, whose top 12 of 16 bits are sent."""
     return 2**15 - 1 if name.lower().endswith((".npy", ".cf32")) else 1
 
 

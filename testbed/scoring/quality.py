@@ -154,7 +154,7 @@ class Quality:
 
     @property
     def separate_paths(self) -> bool:
-        """Whether the unfaded preamble shows each receiver hearing one transmitter far better than the other."""
+        """Whether, in the unfaded preamble, each receiver hears one transmitter far above the other."""
         return not self._frames or crosstalk(np.maximum(self._sums["paths"], 1e-9)) < 0.1
 
     @property

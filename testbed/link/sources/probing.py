@@ -89,7 +89,7 @@ def probe(files: CaptureFiles, modem: Modem, settings: RadioSettings, loop_frame
 
 
 def _loudest(files: CaptureFiles) -> tuple[np.ndarray, int]:
-    """The strongest of the first stretches, (antennas, n), and the length of the longest segment among them."""
+    """The strongest of the first stretches, (antennas, n), and the length of their longest segment."""
     best, level, longest, tried = np.zeros((sum(files.antennas), 0), np.complex64), -1.0, 0, 0
     with until_damage(files.name, quietly=True):
         for segment, read in files.segments():
