@@ -28,6 +28,7 @@ class Dashboard(QWidget):
         grid.addLayout(lower, 1, 0, 1, 2)
         grid.setRowStretch(0, 10)
         grid.setRowStretch(1, 9)
+        self.setMinimumHeight(300)  # the plots may shrink, so that advice still fits on a projector
         self._turn = 0
         self.gallery = Gallery()
         self.gallery.hide()
