@@ -51,6 +51,7 @@ def test_hidden_faults_of_the_simulated_radio(unit, h, ppm):
     assert found.noise_dbfs == pytest.approx(floor_db, abs=0.1)
 
 
+@pytest.mark.slow
 def test_through_two_virtual_boards(emulate, tmp_path):
     first, second = emulate("pluto", "adrv9361", ppms=[11, -20], impairments="poor", seed=5)
     link = Experiment(radio=[first.uri, second.uri], modulation="64qam", detectors="mld", frames=64)
@@ -66,6 +67,7 @@ def test_through_two_virtual_boards(emulate, tmp_path):
     assert abs(run_link(link).cfo_hz[1]) < 0.05 * 2450
 
 
+@pytest.mark.slow
 def test_64qam_improves_tenfold_on_a_virtual_board(emulate, tmp_path):
     receiver, sender = emulate("pluto", "pluto", ppms=[9, -9], impairments="poor", ebn0=19)
     link = Experiment(
@@ -79,6 +81,7 @@ def test_64qam_improves_tenfold_on_a_virtual_board(emulate, tmp_path):
 
 
 @pytest.mark.parametrize("waveform", ["single-carrier", "ofdm"])
+@pytest.mark.slow
 def test_64qam_improves_tenfold_and_fading_is_made_iid(waveform, tmp_path):
     np.save(tmp_path / "h.npy", [[1, 0.7j], [0.3, 0.6j]])
     link = Experiment(

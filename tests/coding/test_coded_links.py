@@ -24,6 +24,7 @@ def test_a_coded_link_counts_information_bits_and_replays(waveform, tmp_path):
     assert replay(tmp_path / "r").detectors == live.detectors
 
 
+@pytest.mark.slow
 def test_a_link_agrees_with_a_sweep_that_holds_h_for_a_codeword():
     both = {"code": "ldpc-1944-3/4", "detectors": "mmse,type2,mld", "ebn0": 9, "fading": "rayleigh"}
     link = run_link(**both, frames=1000, sampling="importance").detectors
@@ -90,6 +91,7 @@ def test_a_file_arrives(size, settings, tmp_path):
     assert (tmp_path / "b").read_bytes() == data and done.error is None and len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_file(tmp_path):
     peaks = []
     for size in (1000, 150_000, 900_000):
@@ -123,6 +125,7 @@ def test_it_survives_an_unplug(pluto, tmp_path):
     assert_silent(pluto)
 
 
+@pytest.mark.slow
 def test_the_command_gives_up_on_a_poor_link_and_replaces_nothing(tmp_path):
     (tmp_path / "a").write_bytes(b"x" * 5000)
     line = ["send", tmp_path / "a", "--out", tmp_path / "b", "--channel", "cable"]

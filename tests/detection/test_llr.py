@@ -67,6 +67,7 @@ def test_a_rule_without_soft_outputs_gives_its_decisions():
     assert detector.llr([1, -1], np.eye(2), 1).tolist() == [[3.89], [-3.89]]
 
 
+@pytest.mark.slow
 def test_the_rate_that_llrs_support_agrees_with_the_independent_table():
     table = {}
     for row in csv.DictReader((ROOT / "tests/bit-rate.csv").read_text().splitlines()):

@@ -130,6 +130,7 @@ def test_f24_f25_a_virtual_board_that_blocks_and_is_unplugged(open_window, until
     assert_silent(pluto)
 
 
+@pytest.mark.slow
 def test_sweep_and_exports(open_window, until, click, tmp_path):
     window = open_window(detectors="mmse,mld", max_vectors=300_000)
     click(window, "Export CSV", tmp_path / "early.csv")

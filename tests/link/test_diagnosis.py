@@ -35,6 +35,7 @@ def reported(**settings):
 
 
 @pytest.mark.parametrize("name", PLANTED)
+@pytest.mark.slow
 def test_the_planted_cause_is_reported_and_no_other(name):
     settings, code = PLANTED[name]
     found = Counter(

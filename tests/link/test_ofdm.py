@@ -124,6 +124,7 @@ def test_single_carrier_suggests_ofdm_only_where_echoes_limit_it():
     assert not suggests(channel="rayleigh", ebn0=25) and not suggests(channel="rayleigh", ebn0=2)
 
 
+@pytest.mark.slow
 def test_through_two_virtual_boards(emulate):
     servers = emulate("pluto", "pluto", ppms=[25, -25], channel="multipath")
     result = run_link(

@@ -103,6 +103,7 @@ def test_truncated_reformatted_and_untrusted_recordings(tmp_path, caplog):
     assert caplog.text.count("is truncated") == 2
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_file(tmp_path):
     def peak(frames):
         tracemalloc.start()

@@ -29,6 +29,7 @@ def frames_in_fading(ebn0_db):
 
 
 @pytest.mark.parametrize("ebn0_db", [6, 12, 18, 24])
+@pytest.mark.slow
 def test_coverage_on_each_side_under_block_fading(ebn0_db):
     """Runs are drawn from that population, whose mean is the truth. Chance adds up to 1.5% in 1,000 runs."""
     rng = np.random.default_rng(0)

@@ -151,6 +151,7 @@ def test_other_settings_are_never_mixed_in(tmp_path):
 LONG = {"detectors": "zf,type1-square", "ebn0": "20:30:5", "precision": 0.01, "max_vectors": 12_000_000}
 
 
+@pytest.mark.slow
 def test_interrupted_sweeps_end_with_the_same_counts(tmp_path, monkeypatch):
     flags = [word for key, value in LONG.items() for word in ("--" + key.replace("_", "-"), value)]
 
@@ -179,6 +180,7 @@ def test_interrupted_sweeps_end_with_the_same_counts(tmp_path, monkeypatch):
     assert run_sweep(out=tmp_path, **LONG).points == run_sweep(**LONG).points
 
 
+@pytest.mark.slow
 def test_through_the_virtual_board_with_injected_fading(emulate, tmp_path):
     receiver, sender = emulate("pluto", "pluto", ppms=[20, -20])
     result = run_sweep(
