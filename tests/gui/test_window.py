@@ -253,6 +253,7 @@ def test_the_picture_shows_fewer_speckles_under_type_1_and_none_with_the_code(
     until(lambda: frames(window) and window.dashboard.constellations.isVisible())
 
 
+@pytest.mark.slow
 def test_scenes_and_rare_settings_on_a_projector(open_window, until, qtbot):
     window = open_window()
     table, stop = (
