@@ -1,7 +1,7 @@
 """The kernels for one to four streams in double precision, against the plain NumPy detectors."""
 
-import _thread
-import threading
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -74,9 +74,17 @@ def test_4x4_64qam_is_searched_and_can_be_interrupted():
     rng, mld = np.random.default_rng(3), make_detector("mld", "64qam")
     labels, y, h = problem(rng, mld.constellation, 100_000, 1e-6, 4, 4)
     assert (mld.decide(y, h, 1e-6) == labels).all()
-    threading.Timer(0.3, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):  # left alone, a channel of rank one would take many minutes
-        mld.decide(y, np.ones((4, 4)), 1e-6, threads=1)
+    # Left alone, a channel of rank one would take many minutes.
+    code = (
+        "import _thread, signal, threading, numpy as np, testbed;"
+        "signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "mld, y = testbed.make_detector('mld', '64qam'), np.random.default_rng(0).normal(size=(10**5, 4));"
+        "mld.decide(y[:8], np.eye(4), 1);"
+        "threading.Timer(0.3, _thread.interrupt_main).start();"
+        "mld.decide(y, np.ones((4, 4)), 1e-6, threads=1)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert "KeyboardInterrupt" in done.stderr
 
 
 def test_kbest_with_every_path_is_ml_and_with_few_is_worse():
