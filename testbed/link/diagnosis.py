@@ -22,6 +22,8 @@ _OF_THE_NOISE, _OF_THE_SIGNAL = 0.1, 1e-4
 _OF_THE_STRONGEST = 0.05
 #: What has no signature of its own must exceed the phase noise of a good chip at any carrier.
 _BEYOND_THE_CHIP = 10 ** (-33 / 10)
+#: Each chip of a board has its own LO, and their phase noise can look like this much movement in one frame.
+_BETWEEN_CHIPS = 10 ** (-25 / 10)
 #: Spurs closer than this, in cycles per sample, are one.
 _SAME_SPUR = 1e-3
 #: A line under this share of the signal may be the link's own, if it lies where those do.
@@ -168,6 +170,9 @@ class Diagnosis:
         if (power := powers.get(code, 0)) < _OF_THE_STRONGEST * max(powers.values()) or self._shown[
             code
         ].value < _OF_THE_FRAMES:
+            return None
+        two_chips = code is Code.MOVING_CHANNEL and max(self._source.antennas) > 2
+        if two_chips and power < _BETWEEN_CHIPS * self._examined_signal.value:
             return None
         return (
             power / self._examined_signal.value if self.matters(power, self._examined_signal.value) else None
