@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -65,6 +65,9 @@ class Batch:
         block, within = np.divmod(vectors, self.y.shape[1])
         n0 = np.broadcast_to(self.n0, self.y.shape[:2])[block, within, None]
         return Batch(self.y[block, within, None], self.h[block], n0, (len(vectors),), (0,))
+
+    def in_double(self) -> "Batch":
+        return replace(self, y=self.y.astype(complex), h=self.h.astype(complex))
 
     def require_finite(self) -> None:
         for name, values in (("y", self.y), ("h", self.h)):

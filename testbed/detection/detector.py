@@ -1,12 +1,14 @@
 """A detection rule bound to a constellation: checked input, bounded memory, any batch shape."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from drivers.errors import InputError
 from testbed.detection.batch import Batch
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Estimator, GeneralKernel, Rule
+from testbed.detection.rule import Estimator, GeneralKernel, Kernel, Rule
 from testbed.detection.soft import MOST_LLR, label_bits
 
 MAX_CANDIDATES = 2**20
@@ -16,6 +18,15 @@ _CHUNK_EVALUATIONS = 2**16
 _FEW_EVALUATIONS = 2**11
 #: The LLR of a hard decision: log(0.98 / 0.02).
 HARD_LLR = 3.89
+
+
+class _Ways(NamedTuple):
+    """The ways to one kind of output, fastest first, and the plain one's `terms` for a vector."""
+
+    kernel: Kernel | None
+    general: GeneralKernel | None
+    plain: Estimator
+    terms: int
 
 
 class Detector:
@@ -103,31 +114,16 @@ class Detector:
 
     def _soft(self, batch: Batch, threads: int | None) -> np.ndarray:
         rule, width = self._rule, batch.h.shape[-1] * self.constellation.bits_per_symbol
-        terms = self._terms_per_vector(batch)
-        if rule.soft_kernel and batch.y.dtype == np.complex64 and self._fits_tiles(batch):
-            from testbed.detection.compiled import engine
-
-            if (output := engine.run_soft(rule, self.constellation, batch, threads)) is not None:
-                return output
 
         def llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
             assert rule.llr
             return rule.llr(y, h, n0, constellation).reshape(*y.shape[:2], width).clip(-MOST_LLR, MOST_LLR)
 
-        output = np.empty((*batch.y.shape[:2], width), batch.y.real.dtype)
-        if rule.general_soft_kernel and batch.size * terms > _FEW_EVALUATIONS:
-            return self._in_double(rule.general_soft_kernel, llr, batch, output, terms, threads)
-        return self._plainly(llr, batch, output, terms)
+        ways = _Ways(rule.soft_kernel, rule.general_soft_kernel, llr, self._terms_per_vector(batch))
+        return self._fill(np.empty((*batch.y.shape[:2], width), batch.y.real.dtype), batch, ways, threads)
 
     def _run(self, batch: Batch, decide: bool, threads: int | None) -> np.ndarray:
         rule = self._rule
-        terms = self._terms_per_vector(batch, pruned=bool(rule.general_kernel))
-        many = batch.size * terms > _FEW_EVALUATIONS
-        if rule.kernel and (batch.y.dtype == np.complex64 or (decide and many)) and self._fits_tiles(batch):
-            from testbed.detection.compiled import engine  # numba takes a while to import
-
-            if (output := engine.run(rule, self.constellation, batch, decide, threads)) is not None:
-                return output
 
         def estimate(
             y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation
@@ -135,38 +131,36 @@ class Detector:
             x_hat = rule.estimate(y, h, n0, constellation)
             return constellation.nearest(x_hat) if decide else x_hat
 
-        output = batch.empty_output(np.int16 if decide else batch.y.dtype)
-        if rule.general_kernel and many:
-            return self._in_double(rule.general_kernel, estimate, batch, output, terms, threads)
-        return self._plainly(estimate, batch, output, terms)
+        terms = self._terms_per_vector(batch, pruned=bool(rule.general_kernel))
+        ways = _Ways(rule.kernel, rule.general_kernel, estimate, terms)
+        return self._fill(batch.empty_output(np.int16 if decide else batch.y.dtype), batch, ways, threads)
 
-    def _fits_tiles(self, batch: Batch) -> bool:
-        usual = self.constellation.built_in and batch.y.dtype in (np.complex64, np.complex128)
-        return usual and bool(batch.size) and batch.h.shape[-1] == 2
+    def _fill(self, output: np.ndarray, batch: Batch, ways: _Ways, threads: int | None) -> np.ndarray:
+        """By the fastest way that takes the batch. Plain NumPy does the vectors that a kernel leaves."""
+        n_tx, flat = batch.h.shape[-1], output.reshape(batch.size, output.shape[-1])
+        many = batch.size * ways.terms > _FEW_EVALUATIONS
+        # Links and sweeps use complex64, and their counts must not depend on the size of a batch.
+        worth_it = batch.size and (batch.y.dtype == np.complex64 or (many and batch.y.dtype == np.complex128))
+        if ways.kernel and worth_it and ways.kernel.takes(self.constellation, n_tx):
+            from testbed.detection.compiled import engine  # LLVM takes a while to load
 
-    def _plainly(self, function: Estimator, batch: Batch, output: np.ndarray, terms: int) -> np.ndarray:
-        batch.require_finite()
-        for place, y, h, n0 in batch.chunks(max(_CHUNK_EVALUATIONS // terms, 1)):
-            output[place] = function(y, h, n0, self.constellation)
+            left = engine.run(ways.kernel, self.constellation, batch, flat, threads)
+        elif ways.general and many:
+            from testbed.detection.general import engine as general
+
+            left = general.run(
+                ways.general(self.constellation, n_tx), self.constellation, batch, flat, threads
+            )
+        else:
+            return self._plainly(ways, batch, output)
+        for rows in np.array_split(left, len(left) // 4096 + 1) if len(left) else ():
+            flat[rows] = self._plainly(ways, batch.take(rows), np.empty_like(flat[rows, None]))[:, 0]
         return output
 
-    def _in_double(
-        self,
-        kernel: GeneralKernel,
-        plain: Estimator,
-        batch: Batch,
-        output: np.ndarray,
-        terms: int,
-        threads: int | None,
-    ) -> np.ndarray:
-        """By the general kernel, and by `plain` for the vectors that it leaves."""
-        from testbed.detection.general import engine
-
-        flat, stage = output.reshape(batch.size, -1), kernel(self.constellation, batch.h.shape[-1])
-        left = engine.run(stage, self.constellation, batch, flat, threads)
-        for rows in np.array_split(left, len(left) // 4096 + 1) if len(left) else ():
-            rest = batch.take(rows)
-            flat[rows] = self._plainly(plain, rest, np.empty_like(flat[rows, None]), terms)[:, 0]
+    def _plainly(self, ways: _Ways, batch: Batch, output: np.ndarray) -> np.ndarray:
+        batch.require_finite()
+        for place, y, h, n0 in batch.chunks(max(_CHUNK_EVALUATIONS // ways.terms, 1)):
+            output[place] = ways.plain(y, h, n0, self.constellation)
         return output
 
     def _terms_per_vector(self, batch: Batch, pruned: bool = False) -> int:

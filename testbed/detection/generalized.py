@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.detection import priors, soft
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Cost, Rule, compiled, general
+from testbed.detection.rule import Cost, Kernel, Rule, general
 from testbed.detection.search import candidates, cme, cme_llr, energy, max_log_llr, project, residuals
 
 _SHAPES = {"gauss": priors.gauss, "square": priors.square, "ring": priors.ring}
@@ -46,15 +46,10 @@ def rules() -> dict[str, Rule]:
         entry.name: Rule(
             entry,
             entry.cost,
-            compiled("generalized:stage", **entry.options),
+            Kernel("generalized:estimate", linear=False, **entry.options),
             general_kernel=general("depth:stage", **entry.options),
             llr=entry.llr,
-            soft_kernel=compiled(
-                "soft:stage",
-                shape=entry.shape,
-                exact=entry.variant == "exact",
-                largest=entry.variant == "max",
-            ),
+            soft_kernel=Kernel("generalized:llr", shape=entry.shape, variant=entry.variant),
         )
         for entry in entries
     }

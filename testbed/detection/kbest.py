@@ -21,7 +21,6 @@ def rule(k: int) -> Rule:
         search,
         search.cost,
         general_kernel=general("breadth:stage", k=k, soft=False),
-        picks_points=True,
         llr=search.llr,
         general_soft_kernel=general("breadth:stage", k=k, soft=True),
     )

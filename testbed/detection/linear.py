@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.detection import soft
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Rule, compiled, general
+from testbed.detection.rule import Estimator, Kernel, Rule
 
 #: Singular values below this share of the largest are rounding error of complex64 input.
 RANK_TOLERANCE = 3e-7
@@ -79,34 +79,19 @@ def _demap_unbiased(x_hat: np.ndarray, gain: np.ndarray, constellation: Constell
     return soft.demap(x_hat, gain / np.maximum(1 - gain, 1e-15), constellation)
 
 
-ZF = Rule(
-    zf,
-    llr=zf_llr,
-    soft_kernel=compiled("soft:stage", shape="none"),
-    kernel=compiled("linear:zf_stage"),
-    general_kernel=general("linear:stage", noisy=False),
-)
-MMSE = Rule(
-    mmse,
-    llr=mmse_llr,
-    soft_kernel=compiled("soft:stage", shape="gauss"),
-    kernel=compiled("linear:mmse_stage", unbiased=False),
-    general_kernel=general("linear:stage"),
-)
-MMSE_UNBIASED = Rule(
-    mmse_unbiased,
-    llr=mmse_llr,
-    soft_kernel=MMSE.soft_kernel,
-    kernel=compiled("linear:mmse_stage", unbiased=True),
-    general_kernel=general("linear:stage", unbiased=True),
-)
-MMSE_SIC = Rule(
-    mmse_sic,
-    llr=sic_llr,
-    soft_kernel=compiled("soft:sic_stage"),
-    kernel=compiled("linear:sic_stage"),
-    general_kernel=general("linear:stage", unbiased=True, cancel=True),
-)
+def _rule(estimate: Estimator, llr: Estimator, method: str, unbiased: bool = True) -> Rule:
+    return Rule(
+        estimate,
+        kernel=Kernel("linear:estimate", linear=True, method=method, unbiased=unbiased),
+        llr=llr,
+        soft_kernel=Kernel("linear:llr", linear=True, method=method),
+    )
+
+
+ZF = _rule(zf, zf_llr, "zf")
+MMSE = _rule(mmse, mmse_llr, "mmse", unbiased=False)
+MMSE_UNBIASED = _rule(mmse_unbiased, mmse_llr, "mmse")
+MMSE_SIC = _rule(mmse_sic, sic_llr, "sic")
 
 
 def _mmse_matrix(h: np.ndarray, n0: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import inspect
 import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,6 @@ from testbed.detection.constellations import Constellation
 #: estimate(y, h, n0, constellation) gives X-hat (..., n_tx). y is (..., n_rx), h is (..., n_rx, n_tx) and n0
 #: is (...). They are finite and in double precision, n0 is positive, and their leading axes broadcast.
 Estimator = Callable[[np.ndarray, np.ndarray, np.ndarray, Constellation], np.ndarray]
-#: Turns tiles of reduced (y, H, N0) into X-hat, in place. `compiled.tile` describes them.
-Stage = Callable[..., None]
-#: kernel(constellation, decide) gives the stage. With `decide`, X-hat only has to slice to the right point.
-Kernel = Callable[[Constellation, bool], Stage]
 #: kernel(constellation, n_tx) gives a stage as the package `general` describes it.
 GeneralKernel = Callable[[Constellation, int], Callable[..., int]]
 
@@ -37,6 +33,29 @@ def no_search(constellation: Constellation, n_tx: int) -> Cost:
     return Cost(candidates=1, terms=len(constellation.points))
 
 
+class Kernel:
+    """The formula "module:function" of the package `compiled`, which is imported only on its first use.
+
+    It takes two streams and up to 64 points, unless it is `linear`.
+    """
+
+    def __init__(self, name: str, *, linear: bool = False, **options: object) -> None:
+        self._name, self._linear, self._options = name, linear, options
+
+    def __eq__(self, other: object) -> bool:
+        """By value, so that a copy on a cluster's worker is not compiled again."""
+        return isinstance(other, Kernel) and (self._name, self._options) == (other._name, other._options)
+
+    def __hash__(self) -> int:
+        return hash((self._name, *self._options.values()))
+
+    def takes(self, constellation: Constellation, n_tx: int) -> bool:
+        return self._linear or (n_tx == 2 and len(constellation.points) <= 64)
+
+    def apply(self, problem: Any) -> list[Any]:
+        return pkgutil.resolve_name(f"testbed.detection.compiled.{self._name}")(problem, **self._options)
+
+
 @dataclass(frozen=True, eq=False)
 class Rule:
     """A way to detect. To add one, write it in a file of its own and list it in `registry`.
@@ -44,18 +63,15 @@ class Rule:
     Attributes:
         estimate: The rule in plain NumPy. Its docstring gives the formula.
         cost: cost(constellation, n_tx) sizes the chunks, and lets a hopeless search be refused at once.
-        kernel: Its compiled form for two streams in single precision, if it has one.
-        picks_points: Whether X-hat is always a point of the constellation. Its kernel may then leave the
-            last step to slicing.
+        kernel: Its fastest compiled form, if it has one.
         llr: Its soft output in plain NumPy: as `estimate`, but shaped (..., n_tx, bits).
-        soft_kernel: The compiled form of that. Its stage takes the tiles and the flat output.
-        general_kernel, general_soft_kernel: The compiled forms for up to four streams in double precision.
+        soft_kernel: The compiled form of that.
+        general_kernel, general_soft_kernel: The compiled forms for what those two do not take.
     """
 
     estimate: Estimator
     cost: Callable[[Constellation, int], Cost] = no_search
     kernel: Kernel | None = None
-    picks_points: bool = False
     llr: Estimator | None = None
     soft_kernel: Kernel | None = None
     general_kernel: GeneralKernel | None = None
@@ -63,24 +79,15 @@ class Rule:
 
     def plain(self) -> "Rule":
         """Without its kernels."""
-        return Rule(self.estimate, self.cost, picks_points=self.picks_points, llr=self.llr)
+        return Rule(self.estimate, self.cost, llr=self.llr)
 
     @property
     def formula(self) -> str | None:
         return inspect.getdoc(self.estimate)
 
 
-def compiled(name: str, **options: object) -> Kernel:
-    """The kernel "module:function" of the package `compiled`. numba is imported only on its first use."""
-
-    def kernel(constellation: Constellation, decide: bool) -> Stage:
-        return pkgutil.resolve_name(f"testbed.detection.compiled.{name}")(constellation, decide, **options)
-
-    return kernel
-
-
 def general(name: str, **options: object) -> GeneralKernel:
-    """The same for the package `general`."""
+    """The stage "module:function" of the package `general`. numba is imported only on its first use."""
 
     def kernel(constellation: Constellation, n_tx: int) -> Callable[..., int]:
         return pkgutil.resolve_name(f"testbed.detection.general.{name}")(constellation, n_tx, **options)

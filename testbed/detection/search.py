@@ -6,7 +6,7 @@ import numpy as np
 
 from testbed.detection import soft
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Cost, Rule, compiled, general
+from testbed.detection.rule import Cost, Kernel, Rule, general
 
 
 def mld_exhaustive(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
@@ -73,32 +73,30 @@ def _all_but_one_stream(constellation: Constellation, n_tx: int) -> Cost:
     return Cost(candidates=m ** (n_tx - 1), usual=round(m ** (n_tx / 2)))
 
 
-_MAX_LOG = compiled("soft:stage", shape="nearest", largest=True)
+_MAX_LOG = Kernel("generalized:llr", shape="nearest", variant="max")
 MLD = Rule(
     mld,
     _all_but_one_stream,
-    compiled("search:mld_stage"),
+    Kernel("search:mld"),
     general_kernel=general("depth:stage", variant="best"),
-    picks_points=True,
     llr=max_log_llr,
     soft_kernel=_MAX_LOG,
 )
 MLD_EXHAUSTIVE = Rule(
     mld_exhaustive,
     _all_streams,
-    compiled("search:exhaustive_stage"),
+    Kernel("search:mld_exhaustive"),
     general_kernel=general("depth:stage", variant="every"),
-    picks_points=True,
     llr=max_log_llr,
     soft_kernel=_MAX_LOG,
 )
 CME = Rule(
     cme,
     _all_streams,
-    compiled("generalized:cme_stage"),
+    Kernel("generalized:estimate", type_=1, shape="points"),
     general_kernel=general("depth:stage"),
     llr=cme_llr,
-    soft_kernel=compiled("soft:stage", shape="point"),
+    soft_kernel=Kernel("generalized:llr", shape="points"),
 )
 
 

@@ -4,14 +4,32 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
-from testbed.detection.compiled.special import log
-from testbed.detection.compiled.tile import HALF, ONE, TWO, ZERO, F, larger
-from testbed.jit import kernel
+from testbed.jit import inline, kernel
 
-_U = np.uint64
+_U, F = np.uint64, np.float32
+ZERO, HALF, ONE, TWO = F(0), F(0.5), F(1), F(2)
+_LN2 = float(np.log(2))
+_ROOT_HALF_BITS = int(F(0.5**0.5).view(np.int32))
+_MIDDLE, _REACH = (2**0.5 + 0.5**0.5) / 2, (2**0.5 - 0.5**0.5) / 2
+#: log(m) / (m - 1) for m = _MIDDLE + _REACH t, as a polynomial in t with the highest power first.
+_LOG = chebyshev.cheb2poly(
+    chebyshev.chebinterpolate(lambda t: np.log(_MIDDLE + _REACH * t) / (_MIDDLE + _REACH * t - 1), 7)
+)[::-1].astype(F)
 #: The constants of Steele, Lea and Flood's SplitMix64, whose outputs do not depend on each other.
 _GAMMA, _MIX_1, _MIX_2 = _U(0x9E3779B97F4A7C15), _U(0xBF58476D1CE4E5B9), _U(0x94D049BB133111EB)
+
+
+@inline
+def _log(x: float) -> float:
+    """Within 2e-6. LLVM can vectorise this, and the library's logarithm not."""
+    bits = np.int32(F(x).view(np.int32) - _ROOT_HALF_BITS)
+    mantissa = np.int32((bits & 0x7FFFFF) + _ROOT_HALF_BITS).view(np.float32)
+    t, ratio = (mantissa - F(_MIDDLE)) * F(1 / _REACH), _LOG[0]
+    for k in range(1, 8):
+        ratio = ratio * t + _LOG[k]
+    return F(np.int32(bits >> 23)) * F(_LN2) + (mantissa - ONE) * ratio
 
 
 @kernel
@@ -22,7 +40,8 @@ def _box_muller(key: np.uint64, power: float, rails: np.ndarray) -> None:
         word = (word ^ word >> _U(27)) * _MIX_2
         word ^= word >> _U(31)
         uniform = (F(np.uint32(word >> _U(32))) + HALF) * F(2**-32)
-        radius = np.sqrt(larger(-F(power) * log(uniform), ZERO))
+        squared = -F(power) * _log(uniform)
+        radius = np.sqrt(squared if squared > ZERO else ZERO)
         # An eighth of a turn either way is doubled, and the lowest bit mirrors it to the whole circle.
         a = F(np.int32(word)) * F(np.pi / 4 * 2**-31)
         s = a * a

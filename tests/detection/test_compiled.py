@@ -5,17 +5,19 @@ import shutil
 import subprocess
 import sys
 
-import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numba.core.codegen import get_host_cpu_features
 from scipy import special as exact
 
 from drivers import InputError
 from testbed import make_detector
 from testbed.detection.batch import Batch
-from testbed.detection.compiled import engine, special
+from testbed.detection.compiled import engine, memory, special
+from testbed.detection.compiled.code import INDEX, Code, Value
+from testbed.detection.compiled.lanes import DOUBLE, SINGLE, Lanes
 from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import BUILT_IN
 from tests.support import ROOT, gaussian, problem
@@ -62,10 +64,11 @@ def assert_agrees(method, reference, y, h, n0, rng):
     snr_db=st.integers(-10, 100),
     noise=st.sampled_from(["scalar", "block", "vector", "zero"]),
     strided=st.booleans(),
+    call=st.sampled_from([("estimate", "F"), ("decide", "F"), ("decide", "D")]),
     seed=st.integers(0, 999),
 )
 def test_kernels_agree_with_the_reference(
-    name, modulation, n_rx, shape, kind, scale, snr_db, noise, strided, seed
+    name, modulation, n_rx, shape, kind, scale, snr_db, noise, strided, call, seed
 ):
     rng, detector = np.random.default_rng(seed), make_detector(name, modulation)
     h, n0 = 10**scale * channel(rng, kind, shape[0], n_rx), 10 ** (2 * scale - snr_db / 10)
@@ -81,9 +84,19 @@ def test_kernels_agree_with_the_reference(
     if strided:
         y, h = np.asfortranarray(y), np.repeat(h, 2, axis=-1)[..., ::2]
     plain = make_detector(name, modulation, compiled=False)
-    assert_agrees(detector.estimate, plain.estimate, y, h, n0, rng)
-    assert_agrees(detector.decide, plain.decide, y, h, n0, rng)
-    assert_agrees(detector.decide, plain.decide, y.astype(complex), h, n0, rng)
+    method, dtype = call
+    assert_agrees(getattr(detector, method), getattr(plain, method), y.astype(dtype, copy=False), h, n0, rng)
+
+
+@pytest.mark.parametrize("name", ["type1-square", "type2-square"])
+@pytest.mark.parametrize("assumed", [1, 0.01], ids=["true N0", "N0 far too low"])
+def test_the_square_is_right_on_both_sides_of_its_shortcut(name, assumed):
+    rng, detector = np.random.default_rng(3), make_detector(name, "16qam")
+    _, y, h = problem(rng, detector.constellation, 4000, 0.2)
+    plain = make_detector(name, "16qam", compiled=False)
+    assert_agrees(
+        detector.estimate, plain.estimate, y.astype("F")[:, None], h.astype("F")[:, None], 0.2 * assumed, rng
+    )
 
 
 @pytest.mark.parametrize("name", ["mmse-sic", "mld", "type1", "type2-max"])
@@ -92,7 +105,10 @@ def test_large_batches_on_threads_equal_their_pieces(name, per_h):
     detector = make_detector(name, "8psk")
     _, y, h = problem(np.random.default_rng(0), detector.constellation, 300_300, 0.1)
     y, h = y.astype(np.complex64).reshape(-1, per_h, 2), h[::per_h, None].astype(np.complex64)
-    assert engine.run(detector._rule, detector.constellation, Batch.of(y, h, 0.1), True, None) is not None
+    labels = np.empty((300_300, 2), np.int16)
+    assert not len(
+        engine.run(detector._rule.kernel, detector.constellation, Batch.of(y, h, 0.1), labels, None)
+    )
     pieces = [detector.decide(a, b, 0.1) for a, b in zip(np.split(y, 10), np.split(h, 10), strict=True)]
     for threads in (None, 1, 2):
         assert np.mean(detector.decide(y, h, 0.1, threads=threads) != np.concatenate(pieces)) < 1e-5
@@ -110,23 +126,71 @@ def test_nan_is_refused_and_extreme_input_falls_back(per_h, bad, where):
         detector.decide(*arrays, 1)
 
 
+def on_lanes(function, x):
+    code = Code([DOUBLE if x.dtype == float else SINGLE] * 2, 0)
+    source, target = (Lanes(code, argument) for argument in code.arguments)
+
+    def body(index, state):
+        first = Lanes(code, index) * 8
+        memory.store(target, first, [function(memory.load(source, first, 8)[0])])
+        return state
+
+    code.loop(Value(INDEX(len(x) // 8), 0), [], body)
+    result = np.empty_like(x)
+    code.compile()(x.ctypes.data, result.ctypes.data)
+    return result
+
+
+@pytest.mark.parametrize(("dtype", "bound"), [(np.float32, 2e-6), (np.float64, 1e-10)])
 @pytest.mark.parametrize(
     ("function", "truth", "x"),
     [
-        (special.exp, np.exp, -np.linspace(0, 20, 20001)),
+        (special.exp, np.exp, -np.linspace(0, 20, 20000)),
         (special.log, np.log, np.geomspace(1e-36, 1e36, 20000)),
-        (special.erfcx, exact.erfcx, np.r_[0, np.geomspace(1e-6, 1e18, 20000)]),
-        (numba.njit(lambda x: special.bessel(x)[0]), exact.i0e, np.r_[0, np.geomspace(1e-6, 1e30, 20000)]),
+        (special.erfcx, exact.erfcx, np.r_[0, np.geomspace(1e-6, 1e18, 19999)]),
+        (lambda x: special.bessel(x)[0], exact.i0e, np.r_[0, np.geomspace(1e-6, 1e30, 19999)]),
         (
-            numba.njit(lambda x: special.bessel(x)[1]),
+            lambda x: special.bessel(x)[1],
             lambda x: exact.i1e(x) / exact.i0e(x),
             np.geomspace(1e-6, 1e30, 20000),
         ),
     ],
 )
-def test_error_bounds(function, truth, x):
-    x = x.astype(np.float32)
-    np.testing.assert_allclose([function(value) for value in x], truth(x.astype(float)), rtol=2e-6)
+def test_error_bounds(function, truth, x, dtype, bound):
+    x = x.astype(dtype)
+    np.testing.assert_allclose(on_lanes(function, x), truth(x.astype(float)), rtol=bound)
+
+
+def test_the_error_of_log_erfc():
+    x = np.linspace(*special.LOG_ERFC_RANGE, 20000, dtype=np.float32)
+    np.testing.assert_allclose(on_lanes(special.log_erfc, x), np.log(exact.erfc(x.astype(float))), atol=3e-5)
+
+
+@pytest.mark.parametrize("processor", ["generic", "haswell"])
+def test_other_processors_decide_alike(processor):
+    if processor == "haswell" and "+avx2" not in get_host_cpu_features():
+        pytest.skip("this processor cannot run AVX2")
+    code = (
+        "import numpy as np; from testbed import make_detector\n"
+        "from testbed.paper.timing import rayleigh_batch\n"
+        "for name, n in ('type1', 2), ('mld', 2), ('mmse-sic', 3):\n"
+        "    batch, pair = rayleigh_batch('16qam', 999, streams=n), []\n"
+        "    for compiled in True, False:\n"
+        "        pair.append(make_detector(name, '16qam', compiled=compiled).decide(*batch))\n"
+        "    print(np.sum(pair[0] != pair[1]))"
+    )
+    environment = os.environ | {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": ""}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment).split() == [b"0"] * 3
+
+
+@pytest.mark.parametrize("shape", [(1, 140_001), (3, 70_001), (9001, 17), (20_001, 7), (140_003, 1)])
+@pytest.mark.parametrize("noise", ["block", "vector"])
+def test_every_vector_meets_its_own_h_and_n0(shape, noise):
+    rng, detector = np.random.default_rng(2), make_detector("mmse", "qpsk")
+    y, h = gaussian(rng, *shape, 2).astype("F"), gaussian(rng, shape[0], 1, 2, 2).astype("F")
+    n0 = rng.uniform(0.1, 9, shape if noise == "vector" else (shape[0], 1))
+    expected = np.linalg.solve(h.conj().mT @ h + n0[..., None, None] * np.eye(2), h.conj().mT @ y[..., None])
+    np.testing.assert_allclose(detector.estimate(y, h, n0), expected[..., 0], atol=1e-4)
 
 
 def test_it_compiles_aloud_where_nothing_can_be_cached(tmp_path):
@@ -137,12 +201,11 @@ def test_it_compiles_aloud_where_nothing_can_be_cached(tmp_path):
         (folder / "__pycache__").touch()
     code = (
         "import logging, numpy, testbed; logging.basicConfig(level='INFO'); print(testbed.__file__);"
-        "print(testbed.make_detector('zf', 'bpsk').decide(numpy.complex64([1, -1]), numpy.eye(2, dtype='F'), "
-        "0))"
+        "print(testbed.make_code('ldpc-648-1/2').decode(numpy.ones(648)).sum())"
     )
     environment = os.environ | {name: str(tmp_path / "__pycache__") for name in ("HOME", "XDG_CACHE_HOME")}
     environment.pop("NUMBA_CACHE_DIR", None)
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
-    assert done.stdout == f"{tmp_path}/testbed/__init__.py\n[0 1]\n" and "Compiling" in done.stderr
+    assert done.stdout == f"{tmp_path}/testbed/__init__.py\n0\n" and "Compiling" in done.stderr

@@ -47,10 +47,20 @@ def test_compiled_against_plain_and_finite_at_any_snr(name, modulation):
     detector = make_detector(name, modulation)
     _, y, h = problem(np.random.default_rng(1), detector.constellation, 300, 0.05, 3)
     single = y.astype("F"), h.astype("F")
-    np.testing.assert_allclose(detector.llr(*single, 0.05), detector.llr(y, h, 0.05), rtol=0.02, atol=0.01)
+    plain = make_detector(name, modulation, compiled=False).llr(y, h, 0.05)
+    np.testing.assert_allclose(detector.llr(*single, 0.05), plain, rtol=1e-3, atol=0.01)
+    np.testing.assert_allclose(detector.llr(y, h, 0.05), plain, rtol=1e-6, atol=1e-6)
     h[:5], h[5:10, :, 1], h[10:15, :, 0] = 0, 0, h[10:15, :, 1]
     for n0, dtype in itertools.product((0, 1e-9, 1e12), "FD"):
         assert np.isfinite(detector.llr(y.astype(dtype), h.astype(dtype), n0)).all()
+
+
+@pytest.mark.parametrize("name", ["zf", "mmse", "mmse-sic"])
+@pytest.mark.parametrize("n_tx", [1, 3, 4])
+def test_linear_llrs_for_other_numbers_of_streams(name, n_tx):
+    fast, plain = (make_detector(name, "8psk", compiled=compiled) for compiled in (True, False))
+    _, y, h = problem(np.random.default_rng(3), fast.constellation, 300, 0.05, 4, n_tx)
+    np.testing.assert_allclose(fast.llr(y, h, 0.05), plain.llr(y, h, 0.05), rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("n_tx", [1, 3, 4])

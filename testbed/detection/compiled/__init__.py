@@ -1,5 +1,6 @@
-"""The detectors for two streams in single precision, compiled. The plain NumPy ones are their reference.
+"""Detectors that work on many vectors at once, one in each lane of the processor's registers.
 
-A batch passes in tiles through three stages: `reduce` turns (y, H, N0) into a few numbers per vector, a
-detector turns those into X-hat, and `finish` slices or stores it. `tile` defines those numbers.
+They are written as formulas on `lanes.Lanes`, which `kernel` turns into one loop from (y, H, N0) to the
+output. The linear ones take one to four streams, and the others two. The plain NumPy ones are their
+reference.
 """

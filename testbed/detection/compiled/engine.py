@@ -1,113 +1,94 @@
-"""Runs a batch through the three stages, in cache-sized chunks and on all cores if it is large."""
+"""Runs a batch through a kernel: in pieces, so that Ctrl-C is noticed, and on all cores if it is large."""
 
-import threading
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from itertools import pairwise
 
 import numba
 import numpy as np
 
 from testbed.detection.batch import Batch
-from testbed.detection.compiled import finish, reduce
-from testbed.detection.compiled.tables import tables_of
-from testbed.detection.compiled.tile import LENGTH, SIZE
+from testbed.detection.compiled.kernel import Layout, Output, build, lane_count, works_in_single
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Kernel, Rule, Stage
+from testbed.detection.rule import Kernel
 
-#: Vectors in a chunk: what fits the L2 cache, or more beside other threads, which would otherwise spend
-#: their time queueing for the GIL between calls.
-_ALONE, _AMONG_THREADS = 16 * SIZE, 128 * SIZE
+_PIECE = 2**16
 #: Each thread gets at least this many vectors.
 _PER_THREAD = 2**17
-#: A chunk whose sum of |y|^2 / |H|^2 is beyond this could overflow single precision.
-_MOST_LOAD = 1e14
-
-_own = threading.local()
+_OUTPUTS: dict[str, Output] = {"c": "symbols", "i": "labels", "f": "llrs"}
 
 
 def run(
-    rule: Rule, constellation: Constellation, batch: Batch, decide: bool, threads: int | None
-) -> np.ndarray | None:
-    """The output for a batch of two streams, or None if it holds NaN or extreme values.
+    kernel: Kernel, constellation: Constellation, batch: Batch, output: np.ndarray, threads: int | None
+) -> np.ndarray:
+    """Fills `output` (vectors, width) with symbols, LLRs or labels, by its type.
 
-    A caller that runs several `threads` of its own says so, and gets the chunks that suit that. Without a
-    number, NUMBA_NUM_THREADS gives it, which is one for each core unless it is set.
+    Returns the vectors left out: those with NaN or extreme values, and those that even double precision
+    cannot do accurately. Without a number of `threads`, NUMBA_NUM_THREADS gives it, which is one for each
+    core.
     """
-    detect, half = _stage(rule.kernel, constellation, decide), tables_of(constellation).half
-    sliced = decide or rule.picks_points
-    output = batch.empty_output(np.int16 if sliced else np.complex64)
+    single, n_tx = batch.y.dtype == np.complex64, batch.h.shape[-1]
+    if batch.size < (lanes := lane_count(single, n_tx)):
+        filled = np.empty((lanes, output.shape[1]), output.dtype)
+        left = run(kernel, constellation, batch.take(np.arange(lanes) % batch.size), filled, 1)
+        output[:] = filled[: batch.size]
+        return left[left < batch.size]
+    left = _in_pieces(kernel, constellation, batch, output, threads)
+    if not len(left) or not works_in_single(single, n_tx):
+        return left
+    wider = output.dtype if output.dtype.kind == "i" else np.promote_types(output.dtype, float)
+    again = np.empty((len(left), output.shape[1]), wider)
+    still_left = run(kernel, constellation, batch.take(left).in_double(), again, threads)
+    again[still_left] = 0
+    output[left] = again
+    return left[still_left]
 
-    def stages(tiles: np.ndarray, out: np.ndarray) -> None:
-        detect(tiles)
-        if sliced:
-            finish.slice_to(tiles, half, out)
+
+def _in_pieces(
+    kernel: Kernel, constellation: Constellation, batch: Batch, output: np.ndarray, threads: int | None
+) -> np.ndarray:
+    (_, n, n_rx), n_tx, single = batch.y.shape, batch.h.shape[-1], batch.y.dtype == np.complex64
+    lanes, sound = lane_count(single, n_tx), np.empty(batch.size, bool)
+    detect = build(kernel, constellation, Layout(n_rx, n_tx, single, n >= lanes), _OUTPUTS[output.dtype.kind])
+
+    def work(ends: tuple[int, int]) -> None:
+        first, end = ends
+        rows = slice(first // n, -(-end // n))
+        columns = slice(first % n, (end - 1) % n + 1)
+        y, h, n0 = (
+            batch.y[rows, columns],
+            batch.h[rows],
+            batch.n0[rows, columns if batch.n0.shape[1] > 1 else slice(1)],
+        )
+        blocks, length = y.shape[:2]
+        if not _varies(n0):
+            n0, steps = np.full(lanes, n0[0, 0]), (0, 0)
+        elif n0.shape[1] == 1 and n >= lanes:
+            n0, steps = n0.repeat(lanes), (lanes, 0)
         else:
-            finish.store(tiles, out)
+            n0, steps = np.broadcast_to(n0, (blocks, length)), (length, 1)
+        if n < lanes:  # the vectors of several blocks share the lanes, each with its H
+            h, blocks, length = h.repeat(n, axis=1) if n > 1 else h, 1, end - first
+        arrays = [*map(np.ascontiguousarray, (y, h, n0)), output[first:end], sound[first:end]]
+        detect(*(array.ctypes.data for array in arrays), blocks, length, -(-length // lanes), *steps)
 
-    if not _in_chunks(
-        batch, stages, output.reshape(-1) if sliced else output.reshape(-1).view(np.float32), threads
-    ):
-        return None
-    return constellation.points.astype(np.complex64).take(output) if sliced and not decide else output
-
-
-def run_soft(
-    rule: Rule, constellation: Constellation, batch: Batch, threads: int | None
-) -> np.ndarray | None:
-    """The same for LLRs, (blocks, n, 2 * bits)."""
-    output = np.empty((*batch.y.shape[:2], 2 * constellation.bits_per_symbol), np.float32)
-    return (
-        output
-        if _in_chunks(batch, _stage(rule.soft_kernel, constellation, False), output.reshape(-1), threads)
-        else None
-    )
+    pieces = pairwise(_edges(*batch.y.shape[:2]))
+    if (used := min(threads or numba.config.NUMBA_NUM_THREADS, batch.size // _PER_THREAD)) < 2:
+        for piece in pieces:
+            work(piece)
+    else:
+        with ThreadPoolExecutor(used, "detector") as pool:
+            list(pool.map(work, pieces))
+    return np.zeros(0, int) if sound.all() else np.flatnonzero(~sound)
 
 
-def _in_chunks(batch: Batch, stages: Stage, flat: np.ndarray, threads: int | None) -> bool:
-    width, (_, n, n_rx) = len(flat) // batch.size, batch.y.shape
-    fill = reduce.per_vector(n_rx) if n == 1 else reduce.per_block(n_rx)
-    y, h = _flat(batch.y, batch.y.real.dtype), _flat(batch.h, batch.y.real.dtype)
-    n0 = _flat(batch.n0 if _varies(batch.n0) else batch.n0[:1, :1], np.float64)
-
-    def work(firsts: range) -> bool:
-        space = _workspace()
-        for first in firsts:
-            count = min(firsts.step, batch.size - first)
-            tiles, out = space[: -(-count // SIZE) * LENGTH], flat[width * first : width * (first + count)]
-            if not fill(y, h, n0, n, first, count, tiles) < _MOST_LOAD:
-                return False
-            stages(tiles, out)
-        return True
-
-    used = min(threads or numba.config.NUMBA_NUM_THREADS, batch.size // _PER_THREAD)
-    firsts = range(0, batch.size, _AMONG_THREADS if (threads or used) > 1 else _ALONE)
-    if used < 2:
-        return work(firsts)
-    share = -(-len(firsts) // used)
-    with ThreadPoolExecutor(used, "detector") as pool:
-        return all(list(pool.map(work, (firsts[k * share : (k + 1) * share] for k in range(used)))))
-
-
-@lru_cache(maxsize=256)
-def _stage(kernel: Kernel, constellation: Constellation, decide: bool) -> Stage:
-    return kernel(constellation, decide)
+def _edges(blocks: int, n: int) -> list[int]:
+    """Pieces of about equal size, each of whole blocks or within one block."""
+    if n > _PIECE:
+        parts = n // _PIECE
+        return [n * part // parts for part in range(blocks * parts + 1)]
+    parts = max(blocks * n // _PIECE, 1)
+    return [n * (blocks * part // parts) for part in range(parts + 1)]
 
 
 def _varies(array: np.ndarray) -> bool:
     return any(stride and size > 1 for stride, size in zip(array.strides, array.shape, strict=True))
-
-
-def _flat(array: np.ndarray, dtype: np.dtype | type) -> np.ndarray:
-    """Always contiguous and read-only, since each other kind of array would be compiled for anew."""
-    flat: np.ndarray = np.require(array, requirements=("C", "A")).reshape(-1).view(dtype)
-    flat.flags.writeable = False
-    return flat
-
-
-def _workspace() -> np.ndarray:
-    """This thread's tiles, aligned to a cache line. Lanes past the end of a batch hold old, unused values."""
-    if not hasattr(_own, "tiles"):
-        length = _AMONG_THREADS // SIZE * LENGTH
-        space = np.ones(length + 16, np.float32)
-        _own.tiles = space[-space.ctypes.data % 64 // 4 :][:length]
-    return _own.tiles

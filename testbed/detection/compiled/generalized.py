@@ -1,127 +1,149 @@
-"""Type-I, Type-II and the conditional mean: one skeleton, which the compiler specialises for each."""
+"""Type-I, Type-II and the conditional mean: one skeleton for every shape."""
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detection.compiled import search, shapes
+from testbed.detection.compiled import search, shapes, soft
+from testbed.detection.compiled.candidates import Candidate, looped, unrolled
+from testbed.detection.compiled.lanes import Complex, Lanes, each, fold, larger, total, where
+from testbed.detection.compiled.problem import Problem, Side
+from testbed.detection.compiled.shapes import TINY, Term
+from testbed.detection.compiled.slicing import table_of
 from testbed.detection.compiled.special import exp, log
-from testbed.detection.compiled.tables import tables_of
-from testbed.detection.compiled.tile import (
-    HALF,
-    HUGE,
-    N0,
-    ONE,
-    SIZE,
-    STREAM,
-    TINY,
-    X_IM,
-    X_RE,
-    ZERO,
-    A,
-    B,
-    C,
-    D,
-    E,
-    U,
-    candidate,
-    choose,
-    larger,
-    scratch,
-)
-from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Stage
-from testbed.jit import inline, kernel
+
+_LEAST = -1e38
+#: Sums of up to so many terms are written out. Longer ones would take too long to compile.
+_MOST_UNROLLED = 32
+#: Where the likeliest candidate's exponent is lower, the errors of `shapes.wide_square` could show.
+_LEAST_LIKELY = -25
 
 
-@inline
-def _add(state: np.ndarray, v: int, log_beta: float, x_re: float, x_im: float) -> None:
-    """Running sums of beta (B) and x beta (C, D), scaled so that the largest beta (A, its log) is 1."""
-    excess = log_beta - state[A + v]
-    small = exp(-abs(excess))
-    old, new = (small, ONE) if excess > ZERO else (ONE, small)
-    state[A + v] = larger(log_beta, state[A + v])
-    state[B + v] = state[B + v] * old + new
-    state[C + v] = state[C + v] * old + new * x_re
-    state[D + v] = state[D + v] * old + new * x_im
+class _Sums(NamedTuple):
+    """sum beta and sum x beta, both divided by exp(`top`), which is the largest exponent."""
+
+    top: Lanes
+    total: Lanes
+    re: Lanes
+    im: Lanes
 
 
-@inline
-def _keep_largest(state: np.ndarray, v: int, log_beta: float, x_re: float, x_im: float, log_x: float) -> None:
-    """The largest log beta (A), and of the largest |x| beta its log beta (B), x (C, D) and log |x| (E)."""
-    b, c, d, e = state[B + v], state[C + v], state[D + v], state[E + v]
-    better = log_beta - b > e - log_x
-    state[A + v] = larger(log_beta, state[A + v])
-    state[B + v], state[E + v] = choose(better, log_beta, b), choose(better, log_x, e)
-    state[C + v], state[D + v] = choose(better, x_re, c), choose(better, x_im, d)
+def estimate(problem: Problem, type_: int, shape: str, variant: str = "") -> list[Complex]:
+    """The conditional mean is Type-I with the `points` themselves as its shape."""
+    if (shape, variant, len(problem.constellation.rings[0])) == ("ring", "max", 1):
+        return search.one_ring(problem, type_)
+    ratio = _largest if variant == "max" else _mean
+    x_hat = [ratio(problem, problem.side(stream), type_, shape, variant) for stream in range(2)]
+    return x_hat if type_ == 1 else x_hat[::-1]
 
 
-@cache
-def general(type_: int, shape: str, largest: bool) -> Callable[..., None]:
-    """`shape` names a function of `shapes`, or is "exact_square". `largest` is the max variant.
+def llr(problem: Problem, shape: str, variant: str = "") -> list[Lanes]:
+    """From the posterior of each enumerated symbol, with the other one integrated out."""
+    largest = variant == "max"
 
-    The kernel takes the tiles, the points (M, 2), and `parts` (K, 2): radius and log share of each ring,
-    or the points again.
-    """
-    own = type_ == 1
-    is_gauss, is_point, is_ring, is_exact_ring = (
-        shape == name for name in ("gauss", "point", "ring", "exact_ring")
-    )
-    exact = shape == "exact_square"
+    def of_the_other(side: Side) -> list[Lanes]:
+        def posterior(re: Lanes, im: Lanes) -> soft.Weight:
+            e = Complex(re, im)
+            terms = _terms(problem, side, side.w(e), side.distance(e, 1 / problem.n0), shape, variant)
+            if largest:
+                return soft.combine([soft.Weight(_log_beta(term)) for term in terms], largest)
+            return soft.combine([soft.Weight(term.exponent, term.factor) for term in terms], largest)
 
-    def detect(tiles: np.ndarray, points: np.ndarray, parts: np.ndarray) -> None:
-        state, gain = scratch(), scratch()
-        for side in range(len(tiles) // STREAM):
-            rows = tiles[side * STREAM :]
-            for v in range(SIZE):
-                state[A + v], state[B + v] = -HUGE, -HUGE if largest else ZERO
-                state[C + v] = state[D + v] = state[E + v] = ZERO
-                gain[v] = ONE / rows[N0 + v]
-            for index in range(len(points)):
-                e_re, e_im = points[index, 0], points[index, 1]
-                for part in range(len(parts)):
-                    first, second = parts[part, 0], parts[part, 1]
-                    for v in range(SIZE):
-                        w_re, w_im, distance = candidate(rows, v, e_re, e_im)
-                        snr = rows[U + v] * gain[v]
-                        if is_gauss:
-                            log_beta, x_re, x_im = shapes.gauss(w_re, w_im, rows[U + v], rows[N0 + v])
-                        elif is_point:
-                            log_beta, x_re, x_im = shapes.point(w_re, w_im, snr, first, second)
-                        elif is_ring:
-                            log_beta, x_re, x_im = shapes.ring(w_re, w_im, snr, first, second)
-                        elif is_exact_ring:
-                            log_beta, x_re, x_im = shapes.exact_ring(w_re, w_im, snr, first, second)
-                        else:
-                            log_beta, x_re, x_im = shapes.square(w_re, w_im, snr, exact)
-                        log_beta -= distance * gain[v]
-                        x_re, x_im = (x_re, x_im) if own else (e_re, e_im)
-                        if largest:
-                            _keep_largest(
-                                state, v, log_beta, x_re, x_im, HALF * log(x_re * x_re + x_im * x_im + TINY)
-                            )
-                        else:
-                            _add(state, v, log_beta, x_re, x_im)
-            out = tiles[(side if own else side ^ 1) * STREAM :]
-            for v in range(SIZE):
-                weight = exp(state[B + v] - state[A + v]) if largest else ONE / state[B + v]
-                out[X_RE + v], out[X_IM + v] = weight * state[C + v], weight * state[D + v]
+        rows = each(table_of(problem.constellation.points), side.u, lambda *e: posterior(*e).parts())
+        return soft.to_llr([soft.Weight(*row) for row in rows], largest)
 
-    return kernel(detect, f"type{type_}_{shape}_{largest}")
+    return of_the_other(problem.side(1)) + of_the_other(problem.side(0))
 
 
-def stage(constellation: Constellation, decide: bool, type_: int, shape: str, variant: str) -> Stage:
-    tables = tables_of(constellation)
-    if (shape, variant, len(tables.rings)) == ("ring", "max", 1):
-        pick = search.unit_ring(type_)
-        return lambda tiles: pick(tiles, tables.half, decide)
-    detect = general(type_, f"exact_{shape}" if variant == "exact" else shape, variant == "max")
-    parts = tables.rings if shape == "ring" else tables.rings[:1]
-    return lambda tiles: detect(tiles, tables.points, parts)
+def _terms(problem: Problem, side: Side, w: Complex, shared: Lanes, shape: str, variant: str) -> list[Term]:
+    return shapes.BY_NAME[shape](problem, shapes.Given(w, side.u, shared, variant == "exact"))
 
 
-def cme_stage(constellation: Constellation, decide: bool) -> Stage:
-    """The conditional mean is Type-I with the points themselves as its shape."""
-    detect, points = general(1, "point", False), tables_of(constellation).points
-    return lambda tiles: detect(tiles, points, points)
+def _log_beta(term: Term) -> Lanes:
+    return term.exponent if term.factor.constant == 1 else term.exponent + log(term.factor)
+
+
+def _mean(problem: Problem, side: Side, type_: int, shape: str, variant: str) -> Complex:
+    """sum x beta / sum beta."""
+
+    def terms_of(candidate: Candidate, shape: str = shape) -> list[Term]:
+        # The expanded form is shorter, but its rounding would hide how one candidate's terms differ.
+        expanded = shape == "ring" and len(problem.constellation.rings[0]) == 1
+        shared = (
+            candidate.distance(1 / problem.n0) if expanded else side.distance(candidate.e, 1 / problem.n0)
+        )
+        terms = _terms(problem, side, candidate.w, shared, shape, variant)
+        return (
+            terms if type_ == 1 else [replace(t, direction=candidate.e, gain=side.u.like(1)) for t in terms]
+        )
+
+    if (shape, variant) == ("square", "") and not problem.double:
+        quick = _sums(problem, side, partial(terms_of, shape="wide_square"))
+        doubtful = ~(shapes.is_wide(problem, side.u) & (quick.top > _LEAST_LIKELY))
+        careful = _running_sums(problem, side, terms_of, doubtful)
+        sums = _Sums(*(where(doubtful, *pair) for pair in zip(careful, quick, strict=True)))
+    else:
+        sums = (_running_sums if variant or shape == "square" else _sums)(problem, side, terms_of)
+    return Complex(sums.re, sums.im) * (1 if problem.angle_decides else 1 / sums.total)
+
+
+def _sums(problem: Problem, side: Side, terms_of: Callable[[Candidate], list[Term]]) -> _Sums:
+    """The largest exponent first, and then the sums."""
+    candidates = list(unrolled(problem.constellation, side))
+    if len(candidates) * len(terms_of(candidates[0])) > _MOST_UNROLLED:
+        return _running_sums(problem, side, terms_of)
+    table = [terms_of(candidate) for candidate in candidates]
+    top, zero = reduce(larger, (term.exponent for terms in table for term in terms)), side.u.like(0)
+    weight, moment = zero, Complex(zero, zero)
+    for terms in table:
+        for direction, group in groupby(terms, lambda term: term.direction):
+            betas = [(exp(term.exponent - top) * term.factor, term.gain) for term in group]
+            weight += total(beta for beta, _ in betas)
+            moment += direction * total(beta * gain for beta, gain in betas)
+    return _Sums(top, weight, moment.re, moment.im)
+
+
+def _running_sums(
+    problem: Problem, side: Side, terms_of: Callable[[Candidate], list[Term]], only_for: Lanes | None = None
+) -> _Sums:
+    """In one pass, which scales the sums down whenever it meets a larger exponent."""
+
+    def step(state: Sequence[Lanes], candidate: Candidate) -> Sequence[Lanes]:
+        top, weight, moment = state[0], state[1], Complex(*state[2:])
+        for term in terms_of(candidate):
+            higher, small = term.exponent > top, exp(-abs(term.exponent - top))
+            old, new = where(higher, small, 1), where(higher, 1, small) * term.factor
+            top, weight = larger(term.exponent, top), weight * old + new
+            moment = moment * old + term.direction * (term.gain * new)
+        return top, weight, moment.re, moment.im
+
+    start = [side.u.like(value) for value in (_LEAST, 0, 0, 0)]
+    return _Sums(*looped(problem.constellation, side, start, step, only_for))
+
+
+def _largest(problem: Problem, side: Side, type_: int, shape: str, variant: str) -> Complex:
+    """The largest x beta over the largest beta."""
+
+    def step(state: Sequence[Lanes], re: Lanes, im: Lanes, log_e: Lanes) -> Sequence[Lanes]:
+        # The largest log beta; and log beta, log |x| and x where |x| beta is largest.
+        top, best, best_log_x, best_x, e = *state[:3], Complex(*state[3:]), Complex(re, im)
+        for term in _terms(problem, side, side.w(e), side.distance(e, 1 / problem.n0), shape, variant):
+            log_beta, (x, log_x) = _log_beta(term), (term.mean, _log_size(term)) if type_ == 1 else (e, log_e)
+            better = log_beta - best > best_log_x - log_x
+            top, best = larger(log_beta, top), where(better, log_beta, best)
+            best_log_x, best_x = where(better, log_x, best_log_x), x.where(better, best_x)
+        return top, best, best_log_x, best_x.re, best_x.im
+
+    points, start = problem.constellation.points, [side.u.like(value) for value in (_LEAST, _LEAST, 0, 0, 0)]
+    top, best, _, re, im = fold(table_of(points, np.log(np.abs(points) + TINY)), start, step)
+    return Complex(re, im) * exp(best - top)
+
+
+def _log_size(term: Term) -> Lanes:
+    if term.size is None:
+        return 0.5 * log(term.mean.power() + TINY)
+    return term.exponent.like(np.log(term.size + TINY))

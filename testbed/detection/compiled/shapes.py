@@ -1,80 +1,120 @@
-"""One term of the sums (25) and (28) for each shape of f(x): log beta, and alpha / beta as (real, imaginary).
+"""The terms of the sums (25) and (28) for each shape of f(x), given w.
 
-As in `priors`, log beta leaves out what depends on the enumerated symbol alone.
+Unlike in `priors`, beta includes what depends on the enumerated symbol alone.
 """
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detection import priors
-from testbed.detection.compiled.special import bessel, erfcx, exp, log
-from testbed.detection.compiled.tile import HALF, ONE, TINY, TWO, ZERO, F, larger, smaller
-from testbed.jit import inline
+from testbed.detection.compiled import slicing
+from testbed.detection.compiled.lanes import Complex, Lanes, larger, smaller, where
+from testbed.detection.compiled.problem import Problem
+from testbed.detection.compiled.special import LOG_ERFC_RANGE, bessel, erfcx, exp, log_erfc
+from testbed.detection.priors import KAPPA
 
-Term = tuple[float | F, float | F, float | F]
-_KAPPA = F(priors.KAPPA)
-_ROOT_PI = F(np.sqrt(np.pi))
-#: Below this half width, in units of the noise, the density across the square counts as an exponential.
-_NARROW = F(0.02)
+TINY = 1e-36
 
 
-@inline
-def gauss(w_re: float, w_im: float, u: float, n0: float) -> Term:
-    shrink = u / (u + n0)
-    return -shrink * (w_re * w_re + w_im * w_im), shrink * w_re, shrink * w_im
+class Given(NamedTuple):
+    """For one value of the enumerated symbol. `shared` is g |e - q|^2 / N0, and `exact` names the variant."""
+
+    w: Complex
+    u: Lanes
+    shared: Lanes
+    exact: bool
 
 
-@inline
-def point(w_re: float, w_im: float, snr: float, x_re: float, x_im: float) -> Term:
-    """No approximation: a term of (17)."""
-    return -snr * ((w_re - x_re) * (w_re - x_re) + (w_im - x_im) * (w_im - x_im)), x_re, x_im
+@dataclass(frozen=True)
+class Term:
+    """beta = `factor` exp(`exponent`), and alpha / beta = `gain` `direction`. `size` is |mean|, if known."""
+
+    exponent: Lanes
+    factor: Lanes
+    direction: Complex
+    gain: Lanes
+    size: float | None = None
+
+    @property
+    def mean(self) -> Complex:
+        return self.direction * self.gain
 
 
-@inline
-def ring(w_re: float, w_im: float, snr: float, rho: float, log_share: float) -> Term:
-    radius = np.sqrt(w_re * w_re + w_im * w_im + TINY)
-    onto = rho / radius
-    return log_share - snr * (radius - rho) * (radius - rho), onto * w_re, onto * w_im
+def gauss(problem: Problem, given: Given) -> list[Term]:
+    w, u, shared, _ = given
+    shrink = u / (u + problem.n0)
+    return [Term(-shared - shrink * w.power(), u.like(1), w, shrink)]
 
 
-@inline
-def exact_ring(w_re: float, w_im: float, snr: float, rho: float, log_share: float) -> Term:
-    log_beta, x_re, x_im = ring(w_re, w_im, snr, rho, log_share)
-    i0, ratio = bessel(TWO * rho * snr * np.sqrt(w_re * w_re + w_im * w_im))
-    return log_beta + log(i0), ratio * x_re, ratio * x_im
+def points(problem: Problem, given: Given) -> list[Term]:
+    """No approximation: the terms of (17)."""
+    w, u, shared, _ = given
+    snr, one = u / problem.n0, u.like(1)
+    return [
+        Term(-shared - snr * (w - x).power(), one, x, one) for x in map(w.like, problem.constellation.points)
+    ]
 
 
-@inline
-def square(w_re: float, w_im: float, snr: float, exact: bool) -> Term:
-    scale = np.sqrt(snr)
-    e_i, tail_i, mean_i = _side(w_re, scale)
-    e_q, tail_q, mean_q = _side(w_im, scale)
-    return (
-        log(larger(e_i * e_q, TINY)) - (tail_i + tail_q),
-        mean_i if exact else w_re,
-        mean_q if exact else w_im,
-    )
+def nearest(problem: Problem, given: Given) -> list[Term]:
+    """The largest of those, for max-log LLRs."""
+    w, u, shared, _ = given
+    return [
+        Term(-shared - (u / problem.n0) * slicing.distance(problem.constellation, w), u.like(1), w, u.like(1))
+    ]
 
 
-@inline
-def _side(centre: float, scale: float) -> Term:
-    """As `priors._side`, with e as (factor, t) for factor * exp(-t)."""
-    distance, half_width = abs(centre) * scale, _KAPPA * scale
-    tau = (abs(centre) - _KAPPA) * scale
-    decay = F(4) * distance * half_width
-    outside, narrow = tau > ZERO, half_width < _NARROW
-    fall, inner = exp(-decay), ONE if outside else exp(-tau * tau)
+def ring(problem: Problem, given: Given) -> list[Term]:
+    w, u, shared, exact = given
+    snr, radius, terms = u / problem.n0, (TINY + w.re * w.re + w.im * w.im).sqrt(), []
+    radii, shares = problem.constellation.rings
+    for rho, share in zip(radii.round(15), shares / shares[0], strict=True):
+        i0, ratio = bessel(2 * rho * snr * radius) if exact else (u.like(1), u.like(1))
+        off = snr.sqrt() * radius - snr.sqrt() * rho
+        exponent = np.log(share) - shared - off * off
+        terms.append(Term(exponent, i0, w, rho * ratio * (1 / radius), None if exact else rho))
+    return terms
+
+
+def square(problem: Problem, given: Given) -> list[Term]:
+    w, u, shared, exact = given
+    scale = (u / problem.n0).sqrt()
+    (tail_i, e_i, mean_i), (tail_q, e_q, mean_q) = (_axis(centre, scale) for centre in (w.re, w.im))
+    mean = Complex(mean_i, mean_q) if exact else w
+    return [Term(-shared - tail_i - tail_q, larger(e_i * e_q, TINY), mean, u.like(1))]
+
+
+def is_wide(problem: Problem, u: Lanes) -> Lanes:
+    """Whether the square is so much wider than the noise that only the nearer edge counts on each axis."""
+    return KAPPA * (u / problem.n0).sqrt() > -LOG_ERFC_RANGE[0]
+
+
+def wide_square(problem: Problem, given: Given) -> list[Term]:
+    """The square where it `is_wide`, at a third of the cost. Exponents under -43 come out too high."""
+    w, u, shared, _ = given
+    scale = (u / problem.n0).sqrt()
+    log_e_i, log_e_q = (log_erfc(abs(centre) * scale - KAPPA * scale) for centre in (w.re, w.im))
+    return [Term(log_e_i + log_e_q - shared, u.like(1), w, u.like(1))]
+
+
+def _axis(centre: Lanes, scale: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """As `priors._side`: t and the factor in e = factor exp(-t), and the mean."""
+    distance, half_width = abs(centre) * scale, KAPPA * scale
+    tau, decay = (abs(centre) - KAPPA) * scale, 4 * half_width * distance
+    # Below this half width, in units of the noise, the density across the square counts as an exponential.
+    outside, narrow = tau > 0, half_width < (1e-4 if centre.double else 0.02)
+    fall, inner = exp(-decay), where(outside, 1, exp(-(tau * tau)))
     near, far = erfcx(abs(tau)), fall * erfcx(distance + half_width)
-    e = near - far if outside else TWO - inner * (near + far)
+    e = where(outside, near - far, 2 - inner * (near + far))
 
-    gentle = decay < F(0.2)
-    series = ONE - decay * (HALF - decay * (F(1 / 6) - decay * (F(1 / 24) - decay * F(1 / 120))))
-    rise = series if gentle else (ONE - fall) / decay  # (1 - exp(-decay)) / decay
-    langevin = (
-        decay * (F(1 / 6) - decay * decay * F(1 / 360))
-        if gentle
-        else (ONE + fall) / (ONE - fall) - TWO / decay
-    )
-    mean = _KAPPA * langevin if narrow else abs(centre) - inner * rise * decay / (_ROOT_PI * scale * e)
-    mean = smaller(larger(mean, ZERO), _KAPPA)
+    gentle = decay < (2e-3 if centre.double else 0.2)
+    series = 1 - decay * (1 / 2 - decay * (1 / 6 - decay * (1 / 24 - decay * (1 / 120))))
+    rise = where(gentle, series, (1 - fall) / decay)
+    langevin = where(gentle, decay * (1 / 6 - decay * decay * (1 / 360)), (1 + fall) / (1 - fall) - 2 / decay)
+    mean = where(narrow, KAPPA * langevin, abs(centre) - inner * rise * decay / (np.sqrt(np.pi) * scale * e))
+    mean = smaller(larger(mean, 0), KAPPA)
     # A narrow square drops the factor that all terms share, which could leave single precision.
-    return inner * rise if narrow else e, tau * tau if outside else ZERO, mean if centre > ZERO else -mean
+    return where(outside, tau * tau, 0), where(narrow, inner * rise, e), where(centre > 0, mean, -mean)
+
+
+BY_NAME = {shape.__name__: shape for shape in (gauss, points, nearest, ring, square, wide_square)}

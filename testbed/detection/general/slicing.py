@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from testbed.detection.compiled.tile import choose
 from testbed.jit import kernel
 
 _LANES = 256
@@ -21,7 +20,8 @@ def nearest(symbols: np.ndarray, points: np.ndarray, labels: np.ndarray) -> None
             half_energy = (p_re * p_re + p_im * p_im) / 2
             for v in range(_LANES):
                 closeness, best, old = real[v] * p_re + imag[v] * p_im - half_energy, closest[v], chosen[v]
-                chosen[v] = choose(closeness > best, np.float64(label), old)
+                new = np.float64(label) if closeness > best else old
+                chosen[v] = new if new > -1 else -1  # this idle test keeps out a masked store, slow on AVX2
                 closest[v] = closeness if closeness > best else best
         for v in range(size):
             target[v] = np.int32(chosen[v])

@@ -1,0 +1,89 @@
+"""The constellation's point nearest to a symbol: its label, its value or its distance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from llvmlite import ir
+
+from testbed.detection.compiled.lanes import Complex, Lanes, fold, larger, smaller, tidy, where
+from testbed.detection.constellations import Constellation
+
+#: The labels of a point's four mirror images fit into one float32 with so many bits each.
+_LABEL_BITS = 6
+
+
+def table_of(points: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+    return np.stack([points.real, points.imag, *columns], axis=1)
+
+
+def is_symmetric(constellation: Constellation, images: np.ndarray) -> bool:
+    """Whether these images of its points are its points again."""
+    return bool(np.abs(constellation.points[constellation.nearest(images)] - images).max() < 1e-12)
+
+
+def _quadrant(constellation: Constellation) -> np.ndarray | None:
+    """The points whose mirror images in the two axes give all others, if there are such."""
+    points = constellation.points
+    if not (is_symmetric(constellation, -points) and is_symmetric(constellation, points.conj())):
+        return None
+    return points[(points.real > -1e-12) & (points.imag > -1e-12)]
+
+
+def _closest(x: Complex, points: np.ndarray, *columns: np.ndarray) -> Sequence[Lanes]:
+    """What the columns hold for the point nearest to x."""
+
+    def step(state: Sequence[Lanes], re: Lanes, im: Lanes, offset: Lanes, *values: Lanes) -> Sequence[Lanes]:
+        closeness = offset + x.re * re + x.im * im
+        better = closeness > state[0]
+        return larger(closeness, state[0]), *map(where, [better] * len(values), values, state[1:])
+
+    energies = np.abs(points) ** 2
+    table = table_of(points, (energies[0] - energies) / 2, *columns)
+    re, im, _, *values = map(x.re.like, tidy(table[0]))
+    return fold(table[1:], [x.re * re + x.im * im, *values], step, unroll=len(points) <= 8)[1:]
+
+
+def label(constellation: Constellation, x: Complex) -> Lanes:
+    whole, points = ir.IntType(32), _quadrant(constellation)
+    if points is None or constellation.bits_per_symbol > _LABEL_BITS:
+        return _closest(x, constellation.points, np.arange(len(constellation.points)))[0].to(whole)
+    images = constellation.nearest(np.stack([points, -points.conj(), points.conj(), -points], axis=1))
+    labels = _closest(Complex(abs(x.re), abs(x.im)), points, images @ 2 ** (_LABEL_BITS * np.arange(4)))[0]
+    labels = labels.to(whole)
+    labels = where(x.im < 0, labels >> 2 * _LABEL_BITS, labels)
+    return where(x.re < 0, labels >> _LABEL_BITS, labels) & (2**_LABEL_BITS - 1)
+
+
+def point(constellation: Constellation, x: Complex) -> Complex:
+    if (points := _quadrant(constellation)) is None:
+        return Complex(*_closest(x, constellation.points, *table_of(constellation.points).T))
+    re, im = _closest(Complex(abs(x.re), abs(x.im)), points, points.real, points.imag)
+    return Complex(where(x.re < 0, -re, re), where(x.im < 0, -im, im))
+
+
+def distance(constellation: Constellation, x: Complex) -> Lanes:
+    """Squared. QAM takes each axis alone, and other points are mirrored into as small a sector as can be."""
+    points, quadrant = constellation.points, _quadrant(constellation)
+    if constellation.built_in and constellation.name.endswith(("qam", "qpsk")):
+        return Complex(*(_off_grid(axis, np.unique(points.real.round(15))) for axis in (x.re, x.im))).power()
+    if quadrant is not None:
+        x, points = Complex(abs(x.re), abs(x.im)), quadrant
+        if is_symmetric(constellation, 1j * constellation.points):
+            x, points = (
+                Complex(larger(x.re, x.im), smaller(x.re, x.im)),
+                points[points.real > points.imag - 1e-12],
+            )
+
+    def step(state: Sequence[Lanes], re: Lanes, im: Lanes) -> Sequence[Lanes]:
+        return [smaller((x - Complex(re, im)).power(), state[0])]
+
+    first = (x - x.like(points[0])).power()
+    return fold(table_of(points[1:]), [first], step, unroll=len(points) <= 8)[0]
+
+
+def _off_grid(x: Lanes, levels: np.ndarray) -> Lanes:
+    """Plus or minus the distance from the nearest level, by folding the axis in half again and again."""
+    while len(levels) > 1:
+        levels = levels[len(levels) // 2 :]
+        x, levels = abs(x) - levels.mean(), levels - levels.mean()
+    return x
