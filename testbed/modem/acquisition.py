@@ -1,15 +1,15 @@
 """Finds the frames in one board's snapshot: their numbers, timing and carrier offset."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.modem import head, kernels, preamble
+from testbed.modem import coarse, head, kernels, preamble
 from testbed.modem.head import REFERENCE_START, TONES
-from testbed.modem.preamble import DELAYS, REFERENCE_CENTRE, REFERENCE_LENGTH
+from testbed.modem.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH
 
 #: Chains and cables differ in delay, so each antenna takes its own peak within this many samples.
-MOST_SKEW = 4
+MOST_SKEW = 4.0
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Sync:
     def take(self, rows: np.ndarray) -> "Sync":
         """Only these rows, in this order."""
         fields = ("numbers", "starts", "common_starts", "paths", "head_index")
-        return replace(self, **{field: getattr(self, field)[rows] for field in fields})
+        return Sync(**vars(self) | {field: getattr(self, field).take(rows, axis=0) for field in fields})
 
 
 def rows_of(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -58,7 +58,10 @@ def rows_of(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 def first_copies(numbers: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """The row of the first usable copy of each number, in order of arrival."""
-    return np.flatnonzero(usable)[np.sort(np.unique(numbers[usable], return_index=True)[1])]
+    rows, firsts = usable.nonzero()[0], dict[int, int]()
+    for row, number in zip(rows.tolist(), numbers[rows].tolist(), strict=True):
+        firsts.setdefault(number, row)
+    return np.array(list(firsts.values()), int)
 
 
 def acquire(
@@ -70,35 +73,36 @@ def acquire(
     """
     if samples.shape[1] < frame_length:
         return None, 0
-    dc = kernels.means(samples)
-    coarse, cfo, clear = preamble.find(samples, dc, frame_length)
-    if not len(coarse):
+    dc = kernels.means(samples.view(np.float32))
+    rough, cfo, clear = coarse.find(samples, dc, frame_length)
+    if not len(rough):
         return None, 0
 
     channel, noise = preamble.reference_channel(
-        preamble.cut_windows(samples, dc, coarse, REFERENCE_LENGTH, cfo)
+        preamble.cut_windows(samples, dc, rough, REFERENCE_LENGTH, cfo)
     )
-    profile = preamble.delay_profile(channel)
-    together = (profile / noise[:, None]).sum(axis=1)
-    common = coarse + preamble.peak_delay(together)[0]
-    numbers = _read_headers(samples, dc, np.rint(common).astype(int), cfo, noise, signature)
+    profile, weights = preamble.delay_profile(channel), (1 / noise).astype(np.float32)
+    together = weights @ profile
+    delays = preamble.peak_delay(together)[0]
+    common = rough + delays
+    numbers = _read_headers(samples, dc, np.rint(common).astype(int), cfo, weights, signature)
 
     valid = (numbers >= wanted.start) & (numbers < wanted.stop)
     stretch = preamble.clock_ratio(common[valid], frame_length, 1 / (1 + cfo / carrier))
     back = REFERENCE_CENTRE * (stretch - 1)  # timing was measured there, not at the first sample
-    keep = first_copies(numbers, valid & (common - back + frame_length * stretch <= samples.shape[1]))
+    common -= back
+    keep = first_copies(numbers, valid & (common <= samples.shape[1] - frame_length * stretch))
     if not len(keep):
         return None, clear
 
-    near = np.abs(DELAYS - (common - coarse)[keep, None, None]) <= MOST_SKEW
-    noise_energy, decoded = TONES.shape[1] * noise[:, None], numbers >= 0
+    decoded = (numbers >= 0).nonzero()[0]
     sync = Sync(
         numbers=numbers[keep],
-        starts=coarse[keep, None] + preamble.peak_delay(profile[keep], near)[0] - back,
-        common_starts=common[keep] + preamble.mean_delay(together[keep], (common - coarse)[keep]) - back,
-        paths=(np.abs(channel[keep]) ** 2).sum(axis=-1) / noise_energy - 1,
-        head_index=np.cumsum(decoded)[keep] - 1,
-        heads=Heads(numbers[decoded], common[decoded] - back, np.zeros(decoded.sum(), bool)),
+        starts=((rough - back)[:, None] + preamble.peaks_near(profile, delays, MOST_SKEW)[0])[keep],
+        common_starts=(common + preamble.mean_delay(together, delays))[keep],
+        paths=np.vecdot(channel, channel).real[keep] / (TONES.shape[1] * noise[:, None]) - 1,
+        head_index=decoded.searchsorted(keep),
+        heads=Heads(numbers[decoded], common[decoded], np.zeros(len(decoded), bool)),
         stretch=stretch,
         cfo=cfo,
         dc=dc,
@@ -107,10 +111,13 @@ def acquire(
 
 
 def _read_headers(
-    samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, cfo: float, noise: np.ndarray, signature: int
+    samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, cfo: float, weights: np.ndarray, signature: int
 ) -> np.ndarray:
-    """Combine every tone and antenna at maximum ratio, with the preamble as the channel estimate."""
+    """Combine every tone and antenna at maximum ratio, with the preamble as the channel estimate.
+
+    `weights` (n_rx,) is the inverse of the noise.
+    """
     windows = preamble.cut_windows(samples, dc, starts, head.LENGTH - REFERENCE_START, cfo)
-    weights = preamble.reference_tones(windows).conj() / noise[:, None, None]
+    matched = preamble.reference_tones(windows).conj() * weights[:, None, None]
     tones = preamble.header_tones(preamble.header_blocks(windows))
-    return head.read_numbers((tones * weights[:, :, None]).sum(axis=1).swapaxes(1, 2), signature)
+    return head.read_numbers((tones * matched[:, :, None]).sum(axis=1).swapaxes(1, 2), signature)

@@ -1,136 +1,58 @@
 """The modem's loops over every sample, compiled."""
 
+import cmath
+
 import numpy as np
 
 from testbed.jit import kernel
-from testbed.modem.head import BLOCK, SIGNS
 
 #: The pulse has 2 * HALF_SPAN + 2 taps, at two samples per symbol.
 HALF_SPAN = 16
 PHASES = 512
 
-_CHUNK = 16
-_LAG = BLOCK // _CHUNK
-_AGREEMENT = tuple(float(sign) for sign in SIGNS[1:] * SIGNS[:-1])
+_STRIDE = 64
 _RUN = 64  # symbols filtered with one fractional delay
 _LANES = 8  # products that a phasor's recursion keeps in flight
 _PAIRS = HALF_SPAN + 1
 
 
 @kernel
-def _sum_rails(rails: np.ndarray) -> complex:
-    real = imaginary = 0.0
-    for k in range(len(rails) // 2):
-        real += rails[2 * k]
-        imaginary += rails[2 * k + 1]
-    return complex(real, imaginary)
-
-
-def means(samples: np.ndarray) -> np.ndarray:
-    """`samples.mean(axis=1)`, several times faster."""
-    return np.array([_sum_rails(row.view(np.float32)) / len(row) for row in samples], np.complex64)
+def turning(cycles: float, n: int) -> np.ndarray:
+    """exp(2 pi j cycles k) for each k under n, as complex64."""
+    result, near = np.empty(n + _STRIDE, np.complex64), np.empty(_STRIDE, np.complex64)
+    step, leap, far = cmath.exp(2j * np.pi * cycles), 1 + 0j, 1 + 0j
+    for k in range(_STRIDE):
+        near[k], leap = leap, leap * step
+    for first in range(0, n, _STRIDE):
+        target, factor, far = result[first:], np.complex64(far), far * leap
+        for k in range(_STRIDE):
+            target[k] = factor * near[k]
+    return result[:n]
 
 
 @kernel
-def cut(samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, turns: np.ndarray, out: np.ndarray) -> None:
-    """out[frame, r] = (samples[r] from starts[frame] on - dc[r]) * turns[frame], or turns[0] for all."""
+def means(rails: np.ndarray) -> np.ndarray:
+    """The mean of each row of complex64 seen as float32, several times faster than NumPy's."""
+    result, n = np.empty(len(rails), np.complex64), rails.shape[1] // 2
+    for r in range(len(rails)):
+        row, real, imaginary = rails[r], 0.0, 0.0
+        for k in range(n):
+            real += row[2 * k]
+            imaginary += row[2 * k + 1]
+        result[r] = complex(real / n, imaginary / n)
+    return result
+
+
+@kernel
+def cut(samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """(samples[r] from starts[frame] on - dc[r]) * turn, as (frames, n_rx, len(turn))."""
+    out = np.zeros((len(starts), len(samples), len(turn)), np.complex64)
     for frame in range(len(starts)):
-        turn = turns[frame % len(turns)]
         for r in range(len(samples)):
             source, target, offset = samples[r, starts[frame] :], out[frame, r], dc[r]
             for k in range(min(len(target), len(source))):
                 target[k] = (source[k] - offset) * turn[k]
-
-
-@kernel
-def _correlate(rails: np.ndarray, dc: complex, sums: np.ndarray) -> None:
-    """For each chunk: its correlation with the next block (real, imaginary), and its energy."""
-    dc_i, dc_q = np.float32(dc.real), np.float32(dc.imag)
-    n = (sums.shape[1] - _LAG) * _CHUNK
-    terms = np.empty((3, BLOCK * _CHUNK), np.float32)
-    for first in range(0, n, terms.shape[1]):
-        count = min(terms.shape[1], n - first)
-        now, later = rails[2 * first :], rails[2 * (first + BLOCK) :]
-        for k in range(count):
-            a, b = now[2 * k] - dc_i, now[2 * k + 1] - dc_q
-            c, d = later[2 * k] - dc_i, later[2 * k + 1] - dc_q
-            terms[0, k], terms[1, k], terms[2, k] = (
-                a * c + b * d,
-                a * d - b * c,
-                a * a + b * b + c * c + d * d,
-            )
-        for row in range(3):
-            source, target = terms[row], sums[row, first // _CHUNK :]
-            for chunk in range(count // _CHUNK):
-                total = np.float32(0)
-                for k in range(_CHUNK):
-                    total += source[chunk * _CHUNK + k]
-                target[chunk] = total
-
-
-@kernel
-def _accumulate(sums: np.ndarray, metric: np.ndarray, turns: np.ndarray) -> None:
-    """Add one antenna's normalised correlation with the preamble's pattern, at every chunk."""
-    blocks = np.empty((3, len(metric) + _LAG * (len(_AGREEMENT) - 1)), np.float32)
-    for row in range(3):
-        source, target = sums[row], blocks[row]
-        for start in range(len(target)):
-            total = np.float32(0)
-            for k in range(_LAG):
-                total += source[start + k]
-            target[start] = total
-    real, imaginary, energy = blocks[0], blocks[1], blocks[2]
-    for start in range(len(metric)):
-        a, b, power = np.float32(0), np.float32(0), np.float32(1e-20)
-        for k in range(len(_AGREEMENT)):
-            a += np.float32(_AGREEMENT[k]) * real[start + _LAG * k]
-            b += np.float32(_AGREEMENT[k]) * imaginary[start + _LAG * k]
-            power += energy[start + _LAG * k]
-        a, b = np.float32(2) * a / power, np.float32(2) * b / power
-        metric[start] += np.float32(len(_AGREEMENT) * BLOCK) * (a * a + b * b)
-        turns[0, start] += a
-        turns[1, start] += b
-
-
-@kernel
-def _peaks(metric: np.ndarray, threshold: float, radius: int) -> np.ndarray:
-    found = np.empty(len(metric) // radius + 2, np.int64)
-    count = 0
-    for index in range(len(metric)):
-        if metric[index] > threshold:
-            if count == 0 or index - found[count - 1] > radius:
-                found[count] = index
-                count += 1
-            elif metric[index] > metric[found[count - 1]]:
-                found[count - 1] = index
-    return found[:count]
-
-
-def preamble_metric(samples: np.ndarray, dc: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The detection metric at every chunk, and the correlation (2, chunks) whose angle is the carrier's turn.
-
-    In white noise the metric is Gamma(n_rx, 1), whatever the power at each antenna.
-    """
-    chunks = samples.shape[1] // _CHUNK
-    sums = np.empty((3, chunks), np.float32)
-    metric = np.zeros(chunks - len(SIGNS) * _LAG + 1, np.float32)
-    turns = np.zeros((2, len(metric)), np.float32)
-    for antenna, offset in zip(samples, dc, strict=True):
-        _correlate(antenna.view(np.float32), complex(offset), sums)
-        _accumulate(sums, metric, turns)
-    return metric, turns
-
-
-def find_preambles(
-    samples: np.ndarray, dc: np.ndarray, threshold: float, radius: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Peaks of the metric at least `radius` samples apart: their first samples, and their turns per block."""
-    metric, turns = preamble_metric(samples, dc)
-    peaks = _peaks(metric, float(threshold), radius // _CHUNK)
-    # The peak is a triangle, and its neighbours say where between two chunks its tip lies.
-    left, top, right = (np.sqrt(metric[np.clip(peaks + side, 0, len(metric) - 1)]) for side in (-1, 0, 1))
-    shift = (right - left) / np.maximum(2 * (top - np.minimum(left, right)), 1e-9)
-    return np.rint((peaks + shift) * _CHUNK).astype(int), turns[0, peaks] + 1j * turns[1, peaks]
+    return out
 
 
 @kernel
@@ -154,41 +76,41 @@ def shape_pulses(padded: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
 @kernel
 def matched_filter(
     samples: np.ndarray,
-    dc: complex,
-    firsts: np.ndarray,
-    offsets: np.ndarray,
+    dc: np.ndarray,
+    begins: np.ndarray,
     stretch: float,
     turn: np.ndarray,
     bank: np.ndarray,
     out: np.ndarray,
-) -> None:
-    """One antenna's symbols: remove DC, derotate by `turn`, and filter at each symbol's own instant.
+) -> np.ndarray:
+    """Removes DC, derotates by `turn`, and filters at each symbol's own instant.
 
-    Frame f is read from sample `firsts[f]` on, and its first pulse begins `offsets[f]` samples after that.
-    `bank[p]` is the pulse delayed by p / PHASES of a sample. `out` is (frames, symbols) seen as float32.
+    A frame's first pulse `begins` (frames, n_rx) there. `bank[p]` is the pulse delayed by p / PHASES of a
+    sample. `out` is (frames, n_rx, symbols) seen as float32. Returns how far into `turn` each begins.
     """
-    half = len(turn) // 2
+    half, offsets = len(turn) // 2, np.empty(begins.shape)
     split = np.zeros((2, half), np.complex64)  # even and odd samples, so that the filter runs at unit stride
-    rails = split.view(np.float32)
-    even, odd, offset = split[0], split[1], np.complex64(dc)
-    n_symbols = out.shape[1] // 2
-    for frame in range(len(firsts)):
-        source = samples[firsts[frame] :]
-        for k in range(min(half, len(source) // 2)):
-            even[k] = (source[2 * k] - offset) * turn[2 * k]
-            odd[k] = (source[2 * k + 1] - offset) * turn[2 * k + 1]
-        for first in range(0, n_symbols, _RUN):
-            count = min(_RUN, n_symbols - first)
-            position = offsets[frame] + 2 * first + (2 * first + count) * (stretch - 1)
-            whole = int(position)
-            taps = bank[int((position - whole) * PHASES + 0.5)]
-            a, b = rails[whole % 2, whole // 2 * 2 :], rails[(whole + 1) % 2, (whole + 1) // 2 * 2 :]
-            target = out[frame, 2 * first :]
-            for k in range(2 * count):
-                total = np.float32(0)
-                for pair in range(_PAIRS):
-                    total += taps[2 * pair] * a[k + 2 * pair] + taps[2 * pair + 1] * b[k + 2 * pair]
-                target[k] = total
+    rails, even, odd, n_symbols = split.view(np.float32), split[0], split[1], out.shape[2] // 2
+    for frame in range(len(begins)):
+        for r in range(len(samples)):
+            start = max(int(begins[frame, r]) - 1, 0)
+            source, offset, offsets[frame, r] = samples[r, start:], dc[r], begins[frame, r] - start
+            for k in range(min(half, len(source) // 2)):
+                even[k] = (source[2 * k] - offset) * turn[2 * k]
+                odd[k] = (source[2 * k + 1] - offset) * turn[2 * k + 1]
+            for first in range(0, n_symbols, _RUN):
+                count = min(_RUN, n_symbols - first)
+                position = offsets[frame, r] + 2 * first + (2 * first + count) * (stretch - 1)
+                whole = int(position)
+                taps = bank[int((position - whole) * PHASES + 0.5)]
+                a, b = rails[whole % 2, whole // 2 * 2 :], rails[(whole + 1) % 2, (whole + 1) // 2 * 2 :]
+                target = out[frame, r, 2 * first :]
+                for k in range(2 * count):
+                    total = np.float32(0)
+                    for pair in range(_PAIRS):
+                        total += taps[2 * pair] * a[k + 2 * pair] + taps[2 * pair + 1] * b[k + 2 * pair]
+                    target[k] = total
+    return offsets
 
 
 @kernel
@@ -197,13 +119,14 @@ def clean_payload(
     runs: np.ndarray,
     tone: np.ndarray,
     phases: np.ndarray,
-    terms: np.ndarray,
+    dcs: np.ndarray,
+    leakages: np.ndarray,
     y: np.ndarray,
 ) -> None:
     """y[frame, n, r] = (symbol - dc * tone) * turn - leakage, for the runs of symbols between the pilots.
 
     `runs[k]` is a run's first symbol and its length. `phases[frame, k]` is the turn's angle at that symbol,
-    and its step from one symbol to the next. `terms[r, frame]` is (dc, leakage).
+    and its step from one symbol to the next. `dcs` and `leakages` are (frames, n_rx).
     """
     turn = np.empty(runs[:, 1].max() + _LANES, np.complex64)
     for frame in range(y.shape[0]):
@@ -221,8 +144,8 @@ def clean_payload(
             for n in range(count):
                 ahead[n] = turn[n] * leap
             for r in range(y.shape[2]):
-                dc, leakage = terms[r, frame, 0], terms[r, frame, 1]
-                source, hum, target = symbols[r, frame, first:], tone[first:], y[frame, done:]
+                dc, leakage = dcs[frame, r], leakages[frame, r]
+                source, hum, target = symbols[frame, r, first:], tone[first:], y[frame, done:]
                 for n in range(count):
                     target[n, r] = (source[n] - dc * hum[n]) * turn[n] - leakage
             done += count

@@ -186,8 +186,7 @@ class Ofdm:
         opens = np.rint(begins - _EARLY * self._prefix).astype(int)
         starts = np.add.outer(np.rint(sync.common_starts).astype(int), opens).ravel()
         within = rotation(-cfo * np.arange(self._size)) / np.float32(np.sqrt(self._size))
-        windows = np.zeros((len(starts), len(samples), self._size), np.complex64)
-        kernels.cut(samples, sync.dc, starts, within[None], windows)
+        windows = kernels.cut(samples, sync.dc, starts, within)
         spectra = fft.fft(windows, overwrite_x=True).reshape(-1, len(opens), len(samples), self._size)
         turn = rotation(np.outer(begins - opens, self.frequencies) - cfo * opens[:, None])
         return spectra, turn, fft.fft(within)[self._bins]

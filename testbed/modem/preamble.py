@@ -1,15 +1,16 @@
-"""Measurements on preambles, which both receivers share: position, carrier offset, channel and delay."""
+"""Measurements on preambles, which both receivers share: channel, noise, delay and the clock's ratio."""
+
+import statistics
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
-from scipy import fft
-from scipy.special import gammainccinv
+from scipy.linalg import block_diag
 
-from drivers.phasor import rotation
+from testbed.jit import kernel
 from testbed.modem import head, kernels
 from testbed.modem.head import BLOCK, REFERENCE_BLOCKS, REFERENCE_START, SPECTRUM, TONES
 
-#: The chance that white noise passes for a preamble at any one position, whatever its power.
-FALSE_ALARM_RATE = 1e-6
 #: A peak this close to the start of a snapshot may be the flank of a frame that began before it.
 EDGE = 24
 MAX_DRIFT = 3e-4
@@ -19,13 +20,11 @@ NOISE_FLOOR = 1e-14
 REFERENCE_LENGTH = REFERENCE_BLOCKS * BLOCK
 REFERENCE_CENTRE = REFERENCE_START + REFERENCE_LENGTH // 2
 _HEADER_EARLY = 6  # windows start this far inside the prefix, leaving room for echoes on both sides
-_VOTERS = 12  # preambles that settle the carrier offset, which the pilots then refine
 _STEP = 0.25
-DELAYS = np.arange(-15.75, 16, _STEP)  # every other tone repeats after 32 samples
-_STEERING = np.exp(2j * np.pi * TONES[..., None] * DELAYS / BLOCK).astype(np.complex64)
-_CIRCLE = np.exp(4j * np.pi * DELAYS / BLOCK)
-_PAIRS = np.roll(SPECTRUM, -2) * SPECTRUM.conj()
-_SHIFTED_PAIRS = np.stack([np.roll(_PAIRS, shift) for shift in range(BLOCK)], axis=1).conj()
+_PERIOD = BLOCK // 2  # every other tone repeats after so many samples
+DELAYS = np.arange(_STEP - _PERIOD / 2, _PERIOD / 2, _STEP)
+_STEERING = block_diag(*np.exp(2j * np.pi * TONES[..., None] * DELAYS / BLOCK)).astype(np.complex64)
+_CIRCLE = np.exp(2j * np.pi * DELAYS / _PERIOD).view(float).reshape(-1, 2)
 
 
 def _analysis(early: int, n: int) -> np.ndarray:
@@ -38,54 +37,18 @@ _REFERENCE_ANALYSIS = _analysis(-REFERENCE_START % BLOCK, REFERENCE_LENGTH)
 _HEADER_ANALYSIS = _analysis(_HEADER_EARLY, BLOCK)
 
 
-def find(samples: np.ndarray, dc: np.ndarray, frame_length: int) -> tuple[np.ndarray, float, int]:
-    """Where frames may start, to a few samples; their carrier offset; and how many are clear preambles."""
-    threshold = gammainccinv(len(samples), FALSE_ALARM_RATE)
-    coarse, turns = kernels.find_preambles(samples, dc, threshold, int(0.6 * frame_length))
-    inside = has_room(coarse, samples.shape[1])
-    if not inside.any():
-        return coarse[inside], 0.0, 0
-    strongest = np.argsort(-np.abs(turns[inside]))[:_VOTERS]
-    return coarse[inside], *_carrier_offset(samples, dc, coarse[inside][strongest], turns[inside][strongest])
-
-
-def has_room(starts: np.ndarray, n: int) -> np.ndarray:
-    """Whether a head that starts there lies whole within n samples."""
+def has_room(starts: Any, n: int) -> Any:
+    """Whether a head that starts there lies whole within n samples. It takes a number or an array."""
     return (starts >= EDGE) & (starts + head.LENGTH + BLOCK < n)
 
 
-def cut_windows(
-    samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, n: int, cfo: np.ndarray | float
-) -> np.ndarray:
+def cut_windows(samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, n: int, cfo: float) -> np.ndarray:
     """n samples from each frame's reference on, without DC and carrier offset: (frames, n_rx, n)."""
-    turns = np.atleast_2d(rotation(np.multiply.outer(cfo, -np.arange(n))))
-    windows = np.zeros((len(starts), len(samples), n), np.complex64)
-    kernels.cut(samples, dc, starts + REFERENCE_START, turns, windows)
-    return windows
+    return kernels.cut(samples, dc, starts + REFERENCE_START, kernels.turning(-cfo, n))
 
 
 def reference_blocks(windows: np.ndarray) -> np.ndarray:
     return windows[..., :REFERENCE_LENGTH].reshape(*windows.shape[:2], REFERENCE_BLOCKS, BLOCK)
-
-
-def _carrier_offset(
-    samples: np.ndarray, dc: np.ndarray, coarse: np.ndarray, turns: np.ndarray
-) -> tuple[float, int]:
-    """The offset that the best candidates agree on, and how many of them match the preamble clearly.
-
-    The phase between blocks gives it modulo one tone. The whole number of tones is the shift at which
-    the products of neighbouring tones, which do not depend on timing or channel, match the known ones.
-    """
-    fraction = np.angle(turns) / (2 * np.pi * BLOCK)
-    spectrum = fft.fft(
-        reference_blocks(cut_windows(samples, dc, coarse, REFERENCE_LENGTH, fraction)).sum(axis=2)
-    )
-    pairs = (np.roll(spectrum, -2, axis=-1) * spectrum.conj()).sum(axis=1)
-    match = np.abs(pairs @ _SHIFTED_PAIRS) / np.maximum(np.abs(pairs).sum(axis=1, keepdims=True), 1e-30)
-    score, offsets = match.max(axis=1), fraction + fft.fftfreq(BLOCK)[match.argmax(axis=1)]
-    votes = (np.abs(offsets[:, None] - offsets) < 0.2 / BLOCK) * (score**4 + 1e-30)
-    weights = votes[votes.sum(axis=1).argmax()]
-    return float(np.average(offsets, weights=weights)), int(np.count_nonzero((weights > 0) & (score > 0.75)))
 
 
 def reference_channel(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -110,23 +73,40 @@ def header_tones(blocks: np.ndarray) -> np.ndarray:
 
 def delay_profile(channel: np.ndarray) -> np.ndarray:
     """Power against delay, (frames, n_rx, delays)."""
-    flat = channel.reshape(-1, *TONES.shape)
-    power = np.abs(flat[:, 0] @ _STEERING[0]) ** 2 + np.abs(flat[:, 1] @ _STEERING[1]) ** 2
-    return power.reshape(*channel.shape[:2], -1)
+    parts = np.square((channel.reshape(-1, TONES.size) @ _STEERING).view(np.float32))
+    parts = parts[:, : 2 * len(DELAYS)] + parts[:, 2 * len(DELAYS) :]
+    return (parts[:, ::2] + parts[:, 1::2]).reshape(*channel.shape[:2], -1)
 
 
 def mean_delay(profile: np.ndarray, peak: np.ndarray) -> np.ndarray:
     """From the peak. The profile repeats, so the mean is taken on a circle, where noise cancels."""
-    turn = 4 * np.pi / BLOCK
-    return np.angle(profile @ _CIRCLE * np.exp(-1j * turn * peak)) / turn
+    cosines, sines = (profile @ _CIRCLE).T
+    return (np.arctan2(sines, cosines) * (_PERIOD / (2 * np.pi)) - peak + _PERIOD / 2) % _PERIOD - _PERIOD / 2
 
 
-def peak_delay(profile: np.ndarray, allowed: np.ndarray | bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """Delay and height of the largest value on the last axis, refined by a parabola."""
-    index = (profile * allowed)[..., 1:-1].argmax(axis=-1, keepdims=True)
-    left, top, right = np.moveaxis(np.take_along_axis(profile, index + np.arange(3), axis=-1), -1, 0)
-    shift = np.clip((right - left) / np.maximum(2 * (2 * top - left - right), 1e-30), -1, 1)
-    return DELAYS[index[..., 0] + 1] + _STEP * shift, top + shift * (right - left) / 4
+def peak_delay(profile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Delay and height of the largest value in each row of (frames, delays), refined by a parabola."""
+    delays, heights = peaks_near(profile.reshape(len(profile), 1, -1), np.zeros(len(profile)), float(_PERIOD))
+    return delays[:, 0], heights[:, 0]
+
+
+@kernel
+def peaks_near(profile: np.ndarray, centres: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The same for (frames, n_rx, delays), among the delays within `reach` of each frame's centre."""
+    delays, heights = np.empty(profile.shape[:2]), np.empty(profile.shape[:2])
+    for frame in range(len(profile)):
+        for r in range(profile.shape[1]):
+            row, best, top = profile[frame, r], 1, 0.0
+            for k in range(1, len(row) - 1):
+                if row[k] > top and abs(DELAYS[k] - centres[frame]) <= reach:
+                    best, top = k, row[k]
+            left, right = float(row[best - 1]), float(row[best + 1])
+            shift = min(max((right - left) / max(2 * (2 * top - left - right), 1e-30), -1), 1)
+            delays[frame, r], heights[frame, r] = (
+                DELAYS[best] + _STEP * shift,
+                top + shift * (right - left) / 4,
+            )
+    return delays, heights
 
 
 def header_blocks(windows: np.ndarray) -> np.ndarray:
@@ -139,10 +119,13 @@ def header_blocks(windows: np.ndarray) -> np.ndarray:
 
 def clock_ratio(starts: np.ndarray, frame_length: int, from_carrier: float) -> float:
     """Sample-clock ratio from the spacing of the frames. With too few, the carrier's ratio stands in."""
-    gaps = np.diff(starts)
-    nominal = np.maximum(np.rint(gaps / frame_length), 1) * frame_length
-    ratios = (gaps / nominal)[np.abs(gaps - nominal) < MAX_DRIFT * nominal + 0.5]
+    ratios = []
+    for earlier, later in pairwise(starts.tolist()):
+        nominal = max(round((later - earlier) / frame_length), 1) * frame_length
+        if abs(later - earlier - nominal) < MAX_DRIFT * nominal + 0.5:
+            ratios.append((later - earlier) / nominal)
     if len(ratios) >= 2:
-        deviation = np.abs(ratios - np.median(ratios))
-        from_carrier = ratios[deviation <= deviation.min() + 0.25 / frame_length].mean()
-    return float(np.clip(from_carrier, 1 - MAX_DRIFT, 1 + MAX_DRIFT))
+        middle = statistics.median(ratios)
+        most = min(abs(ratio - middle) for ratio in ratios) + 0.25 / frame_length
+        from_carrier = statistics.fmean([ratio for ratio in ratios if abs(ratio - middle) <= most])
+    return float(min(max(from_carrier, 1 - MAX_DRIFT), 1 + MAX_DRIFT))

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from testbed.jit import kernel
 from testbed.modem.acquisition import Sync
 from testbed.modem.preamble import NOISE_FLOOR
 
@@ -100,10 +101,25 @@ def trusted_phases(correlation: np.ndarray, variance: np.ndarray) -> np.ndarray:
     that is taken as true wander, so a steady link is not disturbed by its own tracking, and an unsteady one
     is followed.
     """
-    phases = np.angle(correlation)
-    if np.abs(phases).max() > np.pi / 2:
-        phases = np.unwrap(phases, axis=1)
-    variance = np.minimum(np.maximum(variance, 1e-12), 1e6)
-    weights = np.broadcast_to((variance + statistics.median(variance.ravel().tolist())) ** -2.0, phases.shape)
-    wander = max(float((weights * (phases**2 - variance)).sum() / weights.sum()), 0.0)
-    return phases * (wander / (wander + variance))
+    phases = np.arctan2(correlation.imag, correlation.real, dtype=float, order="C")
+    variance = np.ascontiguousarray(variance, float)
+    _shrink(phases, variance, statistics.median(variance.ravel().tolist()))
+    return phases
+
+
+@kernel
+def _shrink(phases: np.ndarray, variance: np.ndarray, usual: float) -> None:
+    """Unwraps them first. Phases with more than the `usual` variance say less about the wander."""
+    noise, excess, total = np.empty(phases.shape), 0.0, 0.0
+    for frame in range(len(phases)):
+        for step in range(phases.shape[1]):
+            if step:
+                jump = phases[frame, step] - phases[frame, step - 1]
+                phases[frame, step] -= 2 * np.pi * np.rint(jump / (2 * np.pi))
+            noise[frame, step] = min(max(variance[frame, step % variance.shape[1]], 1e-12), 1e6)
+            weight = 1 / (noise[frame, step] + min(usual, 1e6)) ** 2
+            excess, total = excess + weight * (phases[frame, step] ** 2 - noise[frame, step]), total + weight
+    wander = max(excess / total, 0.0)
+    for frame in range(len(phases)):
+        for step in range(phases.shape[1]):
+            phases[frame, step] *= wander / (wander + noise[frame, step])

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from testbed.modem.coarse import preamble_metric
 from testbed.modem.frame import FrameFormat
-from testbed.modem.kernels import preamble_metric
 from testbed.modem.modem import Modem
 from testbed.modem.single_carrier import pulse
 from testbed.scoring.payload import frames_to_send

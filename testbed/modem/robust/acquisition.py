@@ -10,8 +10,9 @@ from scipy import fft
 
 from testbed.modem import head, kernels, preamble
 from testbed.modem.acquisition import MOST_SKEW, Heads, Sync, first_copies
+from testbed.modem.coarse import find
 from testbed.modem.head import BLOCK, REFERENCE_START, TONES
-from testbed.modem.preamble import DELAYS, REFERENCE_CENTRE, REFERENCE_LENGTH
+from testbed.modem.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH
 from testbed.modem.waveform import scatter_of
 
 #: The tones that a head leaves empty.
@@ -46,7 +47,7 @@ def acquire(
     n = samples.shape[1]
     if n < frame_length:
         return None, 0
-    dc = kernels.means(samples)
+    dc = kernels.means(samples.view(np.float32))
     known, cfo, clear = _decoded_heads(samples, dc, frame_length, signature)
     if not len(known.numbers):
         return None, clear
@@ -90,7 +91,7 @@ def _decoded_heads(
     """Those whose CRC holds, the carrier offset, and the count of clear preambles."""
     numbers, starts, best = np.zeros(0, int), np.zeros(0), (0, 0, 0.0)
     for view, offsets in ((samples, dc), (_beams(samples, dc), np.zeros_like(dc))):
-        coarse, cfo, clear = preamble.find(view, offsets, frame_length)
+        coarse, cfo, clear = find(view, offsets, frame_length)
         if len(coarse):
             found = _measure(samples, dc, coarse, cfo)
             read = head.read_numbers(found.header, signature)
@@ -165,10 +166,9 @@ def _with_predictions(known: Heads, period: float, loop: range, n: int) -> Heads
 
 def _own_delays(found: _Measured, decoded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each antenna's delay against the common one in each frame, and the height of that peak."""
-    common = (found.starts - found.coarse)[decoded, None]
-    near = np.abs(DELAYS - common[..., None]) <= MOST_SKEW
-    delays, peaks = preamble.peak_delay(preamble.delay_profile(found.channel[decoded]), near)
-    return delays - common, peaks
+    common = (found.starts - found.coarse)[decoded]
+    delays, peaks = preamble.peaks_near(preamble.delay_profile(found.channel[decoded]), common, MOST_SKEW)
+    return delays - common[:, None], peaks
 
 
 def _steadied(found: _Measured, decoded: np.ndarray, period: float) -> _Measured:

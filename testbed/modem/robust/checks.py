@@ -1,10 +1,13 @@
 """Quick tests of what the plain receiver assumes: steady noise, separate at each antenna, and a steady H."""
 
+import math
 from functools import cache
+from itertools import combinations
 
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv
 
+from testbed.jit import kernel
 from testbed.modem.waveform import Demodulated
 
 #: A good chip adds this much of the signal to the noise, by its phase noise and images. It is no disturbance.
@@ -16,39 +19,57 @@ _HARMLESS_COHERENCE, _HARMLESS_MOVEMENT = 0.01, 0.01
 
 
 def is_quiet(frames: Demodulated) -> bool:
-    h = frames.h.reshape(len(frames.h), -1, *frames.h.shape[-2:])[:, ::8]
-    chip = _CHIP_ERROR * np.vecdot(h, h).real.mean(axis=1)
-    noise, residual = frames.noise.mean(axis=0), frames.residual
-    return (
-        _is_steady(residual, noise, chip)
-        and _is_uncorrelated(residual, noise, chip.mean(axis=0))
-        and _is_still(frames.trend, noise + chip.mean(axis=0), residual[0, 0].size)
+    residual, trend = frames.residual, frames.trend
+    count, n_rx, slots, pilots = residual.shape
+    h, rows = frames.h[:, ::8, 0], residual.reshape(count, n_rx, -1)
+    chip = np.vecdot(h, h).real.sum(axis=1, dtype=float) * (_CHIP_ERROR / h.shape[1])
+    noise, usual_chip = frames.noise.sum(axis=0) / count, chip.sum(axis=0) / count
+
+    # The fit takes up to a quarter of a slot's degrees of freedom.
+    low, high = _limits(3 * n_rx * pilots // 4, count * slots)
+    quietest, loudest = _extremes(np.vecdot(residual, residual), noise, chip, usual_chip)
+    by_chance = -math.log(_FALSE_ALARM_RATE / n_rx**2) / (0.75 * count * slots * pilots)
+    coherence = _most_coherent(np.vecdot(rows[:, None], rows[:, :, None]).sum(axis=0), 1 + usual_chip / noise)
+    movement = (np.vecdot(trend, trend).real / (noise + usual_chip)).sum() / trend.size
+    return bool(
+        low < quietest
+        and loudest < high
+        and coherence < max(by_chance, _HARMLESS_COHERENCE)
+        and movement
+        < max(_limits(trend.size, 1)[1], 1 + _HARMLESS_MOVEMENT * slots * pilots / trend.shape[-1])
     )
 
 
-def _is_steady(residual: np.ndarray, noise: np.ndarray, chip: np.ndarray) -> bool:
-    """Whether no slot of pilots has more or less noise than chance allows."""
-    powers = np.vecdot(residual, residual).real
-    powers *= (noise / (powers.mean(axis=(0, 2)) + 1e-30))[:, None]
-    # The fit takes up to a quarter of a slot's degrees of freedom.
-    low, high = _limits(3 * residual.shape[1] * residual.shape[3] // 4, powers[:, 0].size)
-    loudest = (powers / (noise + chip)[..., None]).mean(axis=1).max()
-    quietest = ((powers + chip.mean(axis=0)[:, None]) / noise[:, None]).mean(axis=1).min()
-    return bool(low < quietest and loudest < high)
+@kernel
+def _extremes(
+    powers: np.ndarray, noise: np.ndarray, chip: np.ndarray, usual_chip: np.ndarray
+) -> tuple[float, float]:
+    """The least and the most noise in any slot, against the mean. `powers` is (frames, n_rx, slots)."""
+    frames, n_rx, slots = powers.shape
+    scales = np.empty(n_rx)
+    for r in range(n_rx):
+        total = 1e-30
+        for frame in range(frames):
+            for slot in range(slots):
+                total += powers[frame, r, slot].real
+        scales[r] = noise[r] * frames * slots / total
+    quietest, loudest = np.inf, 0.0
+    for frame in range(frames):
+        for slot in range(slots):
+            with_chip = against_chip = 0.0
+            for r in range(n_rx):
+                power = powers[frame, r, slot].real * scales[r]
+                with_chip += (power + usual_chip[r]) / noise[r] / n_rx
+                against_chip += power / (noise[r] + chip[frame, r]) / n_rx
+            quietest, loudest = min(quietest, with_chip), max(loudest, against_chip)
+    return quietest, loudest
 
 
-def _is_uncorrelated(residual: np.ndarray, noise: np.ndarray, chip: np.ndarray) -> bool:
-    rows = residual.reshape(*residual.shape[:2], -1)
-    covariance = np.vecdot(rows[:, None], rows[:, :, None]).sum(axis=0)
-    powers = covariance.diagonal().real * (1 + chip / noise) + 1e-30
-    coherence = np.triu(np.abs(covariance) ** 2 / np.outer(powers, powers), 1)
-    by_chance = -np.log(_FALSE_ALARM_RATE / len(noise) ** 2) / (0.75 * rows[:, 0].size)
-    return bool(coherence.max() < max(by_chance, _HARMLESS_COHERENCE))
-
-
-def _is_still(trend: np.ndarray, noise: np.ndarray, pilots: int) -> bool:
-    ratio = (np.vecdot(trend, trend).real / noise).mean() / trend.shape[-1]
-    return bool(ratio < max(_limits(trend.size, 1)[1], 1 + _HARMLESS_MOVEMENT * pilots / trend.shape[-1]))
+def _most_coherent(covariance: np.ndarray, allowance: np.ndarray) -> float:
+    """The largest squared coherence of two antennas, whose powers are raised by the `allowance`."""
+    entries, powers = covariance.tolist(), (covariance.diagonal().real * allowance + 1e-30).tolist()
+    pairs = combinations(range(len(powers)), 2)
+    return max((abs(entries[a][b]) ** 2 / (powers[a] * powers[b]) for a, b in pairs), default=0.0)
 
 
 @cache

@@ -1,6 +1,7 @@
 """The robust receiver for one board. It is the plain one for as long as quick checks find nothing amiss."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -76,11 +77,12 @@ def receive(
 
 def _is_complete(sync: Sync, length: int, loop: range, wanted: range, n: int) -> bool:
     """Whether heads follow each other evenly from one end of the n samples to the other."""
-    starts, period = sync.heads.starts, length * sync.stretch
-    return bool(
-        not preamble.has_room(np.array([starts[0] - period - 8, starts[-1] + period + 8]), n).any()
-        and starts[-1] - starts[0] < (len(starts) - 0.5) * period
-        and tears.spacing(sync, length, loop, wanted).whole[:-1].all()
+    starts, period = sync.heads.starts.tolist(), length * sync.stretch
+    if preamble.has_room(starts[0] - period - 8, n) or preamble.has_room(starts[-1] + period + 8, n):
+        return False
+    return all(abs(later - earlier - period) < 0.5 for earlier, later in pairwise(starts)) and not any(
+        tears.skips(later - earlier, 1, loop, wanted)
+        for earlier, later in pairwise(sync.heads.numbers.tolist())
     )
 
 

@@ -4,7 +4,9 @@ The preamble repeats one block with known signs. What is left when that pattern 
 signal, whatever the channel, so a tone shows there against the noise alone.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import fft
@@ -13,10 +15,12 @@ from scipy.special import gammainccinv
 from drivers.phasor import rotation
 from testbed.modem import head
 from testbed.modem.head import BLOCK, SIGNS
+from testbed.modem.kernels import turning
 from testbed.modem.preamble import NOISE_FLOOR
 
 #: The samples of each block that no echo of its neighbours reaches, (blocks, samples).
-_CLEAN = BLOCK * np.arange(len(SIGNS))[:, None] + np.arange(10, 58)
+_CLEAN_PART, _BLOCKS, _IDENTITY = slice(10, 58), np.arange(len(SIGNS)), np.eye(len(SIGNS))
+_CLEAN = BLOCK * _BLOCKS[:, None] + np.arange(BLOCK)[_CLEAN_PART]
 _BINS = 1024
 _FALSE_ALARM_RATE = 1e-8
 #: A tone is this far above the spectrum around it. Noise of some bandwidth is not, nor is what distortion
@@ -44,12 +48,12 @@ class _Preambles:
     """The preambles that begin at `starts`, without the signal: `residual` is (frames, n_rx, samples)."""
 
     def __init__(self, samples: np.ndarray, starts: np.ndarray, cfo: float) -> None:
-        self.times = np.add.outer(np.rint(starts).astype(int), _CLEAN.ravel())
-        pattern = SIGNS * np.exp(2j * np.pi * cfo * BLOCK * np.arange(len(SIGNS)))
-        self._projector = np.eye(len(SIGNS)) - np.outer(pattern, pattern.conj()) / len(SIGNS)
-        received = samples.take(self.times, axis=1, mode="clip").swapaxes(0, 1)
-        self.residual = self.project(received)
-        self.floor = _HARMLESS * float(np.mean(np.abs(received) ** 2)) + NOISE_FLOOR
+        self.times = np.rint(starts).astype(int)[:, None] + _CLEAN.ravel()
+        pattern = SIGNS * np.exp(2j * np.pi * cfo * BLOCK * _BLOCKS)
+        self._projector = _IDENTITY - pattern[:, None] * (pattern.conj() / len(SIGNS))
+        received = samples.take(self.times, axis=1, mode="clip")
+        self.residual = self.project(received.swapaxes(0, 1))
+        self.floor = _HARMLESS * float(np.vdot(received, received).real) / received.size + NOISE_FLOOR
 
     def project(self, values: np.ndarray) -> np.ndarray:
         return (self._projector @ values.reshape(*values.shape[:-1], *_CLEAN.shape)).reshape(values.shape)
@@ -66,8 +70,9 @@ class _Preambles:
 
 def has_spur(samples: np.ndarray, starts: np.ndarray, cfo: float) -> bool:
     """Whether the preambles at `starts` show a tone other than DC and the transmitter's carrier."""
-    preambles = _Preambles(samples, starts, cfo)
-    waves = rotation(preambles.times[:, None] * np.array([[0], [cfo]]))
+    preambles, waves = _Preambles(samples, starts, cfo), np.ones((len(starts), 2, _CLEAN.size), complex)
+    carrier = turning(cfo, head.PREAMBLE_LENGTH).take(_CLEAN.ravel())
+    waves[:, 1] = np.exp(2j * np.pi * cfo * np.rint(starts))[:, None] * carrier
     line = _strongest_line(preambles.fit(waves, np.ones(len(starts)))[1], preambles.floor)
     return line is not None and abs(line) < _PASSBAND
 
@@ -97,19 +102,27 @@ def remove_spurs(samples: np.ndarray, starts: np.ndarray, cfo: float) -> tuple[n
 def _strongest_line(residual: np.ndarray, floor: float) -> float | None:
     """The frequency, to a bin, of a tone that most of the preambles show."""
     frames, n_rx = residual.shape[:2]
-    spread = np.zeros((frames, n_rx, _BINS), np.complex64)
-    spread[..., _CLEAN.ravel()] = residual
-    spectra = np.abs(fft.fft(spread, overwrite_x=True)) ** 2
-    noise = np.sort(spectra[..., ::4], axis=-1)[..., _BINS // 8, None] / np.log(2)
-    ratios = np.sort((spectra / (noise + floor * _CLEAN.size**2 / 8)).mean(axis=1), axis=0)[(frames - 1) // 2]
-    peak = int(ratios.argmax())
-    # The projection leaves up to a third more noise at some frequencies than at others.
-    if ratios[peak] < 1.3 * gammainccinv(n_rx, _FALSE_ALARM_RATE ** (1 / (frames // 2 + 1))) / n_rx:
+    spread = np.zeros((frames, n_rx, _BINS // BLOCK, BLOCK), np.complex64)
+    spread[:, :, : len(SIGNS), _CLEAN_PART] = residual.reshape(frames, n_rx, *_CLEAN.shape)
+    rails = np.square(fft.fft(spread.reshape(frames, n_rx, -1), overwrite_x=True).view(np.float32))
+    spectra = rails[..., ::2] + rails[..., 1::2]
+    noise = np.sort(spectra[..., ::4], axis=-1)[..., None, :, _BINS // 8] / math.log(2)
+    by_frame = (1 / (n_rx * (noise + floor * _CLEAN.size**2 / 8)) @ spectra)[:, 0]
+    # Half of the frames must exceed the threshold at one frequency. That is quicker to see than the median.
+    if (by_frame >= _threshold(frames, n_rx)).sum(axis=0).max() <= frames // 2:
         return None
+    ratios = np.sort(by_frame, axis=0)[(frames - 1) // 2]
+    peak = int(ratios.argmax())
     around = np.median(ratios[np.arange(peak - 48, peak + 49) % _BINS])
     if ratios[peak] < _PROMINENCE * max(around, np.sort(ratios[(peak + _NEIGHBOURS) % _BINS])[-2]):
         return None
     return float(fft.fftfreq(_BINS)[peak])
+
+
+@cache
+def _threshold(frames: int, n_rx: int) -> float:
+    """The projection leaves up to a third more noise at some frequencies than at others."""
+    return float(1.3 * gammainccinv(n_rx, _FALSE_ALARM_RATE ** (1 / (frames // 2 + 1))) / n_rx)
 
 
 def _refine(line: float, samples: np.ndarray, times: np.ndarray, weighted: np.ndarray) -> float:

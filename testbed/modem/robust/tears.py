@@ -1,6 +1,7 @@
 """Finds frames from which samples are missing. What follows the gap is not their payload."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import gammainccinv
@@ -33,14 +34,19 @@ class Spacing:
         return Spacing(self.whole[rows], self.torn[rows], self.gap[rows], self.lost[rows])
 
 
+def skips(rise: Any, steps: Any, loop: range, wanted: range) -> Any:
+    """Whether the number's `rise` is wrong for heads so many `steps` apart. It takes numbers or arrays."""
+    wrong = (rise - steps) % len(loop) > 0
+    # In another tool's capture, the loop may begin again anywhere.
+    return wrong & (rise > 0) if wanted == ANY_FRAME else wrong
+
+
 def spacing(sync: Sync, frame_length: int, loop: range, wanted: range) -> Spacing:
     """For each of `sync.heads`."""
     heads, period = sync.heads, frame_length * sync.stretch
     steps = np.maximum(np.rint(np.diff(heads.starts) / period), 1)
     errors = np.abs(np.diff(heads.starts) - steps * period)
-    skipped = (np.diff(heads.numbers) - steps) % len(loop) > 0
-    if wanted == ANY_FRAME:  # in another tool's capture, the loop may begin again anywhere
-        skipped &= np.diff(heads.numbers) > 0
+    skipped = skips(np.diff(heads.numbers), steps, loop, wanted)
     in_place, gap = errors < 0.5, errors > _ECHO_SAMPLES
     lost = gap & ((steps <= 2) | (wanted != ANY_FRAME))
     torn = np.where(in_place, skipped, heads.sharp[1:] & heads.sharp[:-1] & ~gap)
