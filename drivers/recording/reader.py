@@ -60,6 +60,8 @@ class CaptureFiles:
 
     def _read(self, files: list[IO[bytes]], n: int) -> Capture:
         parts = [stream.read(file, n) for stream, file in zip(self.streams, files, strict=True)]
+        if len(parts) == 1:
+            return (parts[0],)
         n = min(part.shape[1] for part in parts)
         rows = np.concatenate([part[:, :n] for part in parts])
         return tuple(np.split(rows, np.cumsum(self.antennas)[:-1]))

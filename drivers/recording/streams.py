@@ -44,14 +44,18 @@ class Stream:
         """The next n samples or what is left, (channels, n) complex64. Integers have full scale 1."""
         data = file.read(n * self.sample_bytes)
         n = len(data) // self.sample_bytes
-        values = np.frombuffer(data, self.component, 2 * self.channels * n).reshape(n, self.channels, 2)
+        # I and Q move as one item, which is several times faster than transposing them as numbers.
+        size = 2 * self.component.itemsize
+        pairs = np.frombuffer(data, f"u{size}" if size <= 8 else "c16", self.channels * n).reshape(
+            n, self.channels
+        )
         with np.errstate(over="ignore", invalid="ignore"):
-            rails = values.swapaxes(0, 1).astype(np.float32, order="C")
+            rails = pairs.T.copy().view(self.component).astype(np.float32, copy=False)
         if self.component.kind != "f":
             rails *= np.float32(2.0 ** (1 - 8 * self.component.itemsize))
         if self.component.kind == "u":
             rails -= 1
-        return rails.view(np.complex64)[..., 0]
+        return rails.view(np.complex64)
 
 
 def component_of(datatype: object, name: str) -> np.dtype:
