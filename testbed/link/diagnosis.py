@@ -16,6 +16,8 @@ from testbed.scoring.signatures import ReceivedFrame, Signature, signature_of
 
 #: A frame of each of the first snapshots is examined, and then ever fewer, down to one in `_SPARSEST`.
 _FIRST_SNAPSHOTS, _SPARSEST = 8, 8192
+#: After so many clean frames in a row, it waits so many times as long, unless the error grows.
+_ENOUGH_CLEAN, _CLEAN_PAUSES = 3, 24
 #: A cause counts from a tenth of the noise on, which costs 0.4 dB, unless a good chip has as much of it.
 _OF_THE_NOISE, _OF_THE_SIGNAL = 0.1, 1e-4
 #: The fit of a strong cause leaves errors that look like a little of the others.
@@ -75,10 +77,13 @@ class Diagnosis:
         self.interference = Mean()
         self._bursts = 0
         self._snapshots = self._suspects = self._frames = self._due = self._suspect_due = 0
+        self._examined = self._clean_in_a_row = self._clean_due = 0
+        self._last_error = 0.0
 
     def add(self, observation: Observation) -> None:
         if turns := observation.robust:
-            self.signal.add(float(turns.residual.signal.mean()) / self._source.modem.waveform.symbol_energy)
+            power = float(turns.residual.signal.sum()) / turns.residual.signal.size
+            self.signal.add(power / self._source.modem.waveform.symbol_energy)
         self._add_searches(observation)
         if turns is None:
             return
@@ -86,17 +91,41 @@ class Diagnosis:
         self._snapshots, self._frames = self._snapshots + 1, self._frames + len(reception.numbers)
         self.hit.add(float(residual.hit.mean()))
         pause = min(self._frames // _FIRST_SNAPSHOTS, _SPARSEST)
-        if self._snapshots <= _FIRST_SNAPSHOTS or self._frames >= self._due:
-            self._due = self._frames + pause
-            for signature in self._examine(observation, reception, self._snapshots % len(reception.numbers)):
+        error = float(residual.error.sum()) / residual.error.size
+        if self._is_due(error):
+            signatures = self._examine(observation, reception, self._snapshots % len(reception.numbers))
+            for signature in signatures:
                 self._add_causes(signature)
                 self._add_interference(signature)
+            self._clean_in_a_row = (
+                self._clean_in_a_row + 1 if signatures and all(map(self._is_clean, signatures)) else 0
+            )
+            self._examined, self._due = self._examined + 1, self._frames + pause
+            self._last_error, self._clean_due = error, self._frames + _CLEAN_PAUSES * pause
         if residual.hit.any() and (self._suspects < _FIRST_SNAPSHOTS or self._frames >= self._suspect_due):
             self._suspects, self._suspect_due = self._suspects + 1, self._frames + pause
             # A frame that was hit in part shows both the burst and the floor.
             row = int(np.where(residual.hit > 0, np.abs(residual.hit - 0.4), 1).argmin())
             for signature in self._examine(observation, reception, row):
                 self._bursts += self._add_interference(signature)
+
+    def _is_due(self, error: float) -> bool:
+        """`error` is the snapshot's mean |y - Hx|^2. Any new cause that matters would raise it."""
+        if self._clean_in_a_row >= _ENOUGH_CLEAN and error < (1 + _OF_THE_NOISE / 2) * self._last_error:
+            return self._frames >= self._clean_due
+        return self._examined < _FIRST_SNAPSHOTS or self._frames >= self._due
+
+    def _is_clean(self, signature: Signature) -> bool:
+        """Whether nothing in it has even half the power at which it would matter."""
+        remainder = signature.remainder
+        others = (
+            remainder.steady,
+            remainder.burst,
+            remainder.unexplained * (remainder.unexplained > remainder.noise / 4),
+        )
+        return not any(
+            self.matters(2 * power, signature.signal) for power in (*signature.causes.values(), *others)
+        )
 
     def _add_searches(self, observation: Observation) -> None:
         rate_hz, turns = self._source.settings.sample_rate_hz, observation.robust

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import fft
+from scipy.linalg.blas import zherk
 
 from drivers.phasor import rotation
 from drivers.radio import FULL_SCALE
@@ -110,12 +111,13 @@ class _Fit:
         self._groups = np.repeat(list(terms), [len(rows) for rows in terms.values()])
         inside = np.abs(fft.fftfreq(received.shape[1])) < BAND
         design, target = (
-            fft.fft(part * weights.astype(np.float32), norm="ortho")[:, inside].astype(complex)
+            fft.fft(part * weights.astype(np.float32), norm="ortho").compress(inside, axis=1).astype(complex)
             for part in (self._rows, received)
         )
-        gram = design.conj() @ design.T
+        upper = zherk(1, design.T, trans=2)  # half the work of a product
+        gram = upper + np.triu(upper, 1).conj().T
         self._inverse = np.linalg.inv(gram + np.diag(_RIDGE * gram.diagonal().real + 1e-30))
-        self._coefficients = self._inverse @ (design.conj() @ target.T)
+        self._coefficients = self._inverse @ (design @ target.conj().T).conj()
         left = np.zeros(received.shape, complex)
         left[:, inside] = target - self._coefficients.T @ design
         #: The noise's power per sample where the weight is 1, as if it were white.
@@ -146,9 +148,12 @@ def _as_sampled(rows: np.ndarray, frame: ReceivedFrame) -> np.ndarray:
     n = rows.shape[1]
     spectrum, f = fft.fft(rows), fft.fftfreq(n)
     spectrum *= rotation(-f * (frame.start % 1 + n / 2 * (frame.stretch - 1)))
-    drift, slope = (np.arange(n) - n / 2) * (1 / frame.stretch - 1), 2j * np.pi * f
-    terms = (drift**k / factorial * fft.ifft(spectrum * slope**k) for k, factorial in enumerate((1, 1, 2, 6)))
-    return np.sum(list(terms), axis=0).astype(np.complex64)
+    drift = ((np.arange(n) - n / 2) * (1 / frame.stretch - 1)).astype(np.float32)
+    slope, weight, sampled = (2j * np.pi * f).astype(np.complex64), np.ones(n, np.float32), fft.ifft(spectrum)
+    for order in (1, 2, 3):
+        spectrum, weight = spectrum * slope, weight * drift / order
+        sampled += weight * fft.ifft(spectrum)
+    return sampled.astype(np.complex64)
 
 
 def _delayed(sent: np.ndarray, taps: np.ndarray) -> np.ndarray:
@@ -206,9 +211,7 @@ def _echoes(fit: _Fit, taps: np.ndarray, sent: np.ndarray) -> tuple[float, float
     signal = float((density * np.abs(response) ** 2).sum() / len(response)) + 1e-30
     # Noise in the taps passes for echoes, except in the flat part.
     covariance = fit.covariance("taps").reshape(len(taps), 2, len(taps), 2)
-    by_noise = np.einsum(
-        "tf,fd,dtet,fe->", density, steering, covariance, steering.conj(), optimize=True
-    ).real
+    by_noise = sum(density[t] @ np.vecdot(steering, steering @ covariance[:, t, :, t]).real for t in range(2))
     echo = signal - aligned - fit.noise * float(by_noise) * (1 - 1 / len(taps))
     return signal, echo, aligned - flat, float(np.sqrt((density @ f**2).sum() / (density.sum() + 1e-30)))
 
