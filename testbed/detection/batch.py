@@ -38,8 +38,8 @@ class Batch:
         blocks, n = math.prod(h_shape), math.prod(shape[axis] for axis in inner)
         order = outer + inner
         per_vector = any(n0_shape[axis] != 1 for axis in inner)
-        n0 = np.broadcast_to(n0.astype(float, copy=False), shape if per_vector else h_shape)
-        y = np.broadcast_to(y.astype(dtype, copy=False), (*shape, y.shape[-1]))
+        n0 = _spread(n0.astype(float, copy=False), shape if per_vector else h_shape)
+        y = _spread(y.astype(dtype, copy=False), (*shape, y.shape[-1]))
         return cls(
             y.transpose(*order, len(shape)).reshape(blocks, n, y.shape[-1]),
             h.astype(dtype, copy=False).reshape(blocks, 1, *h.shape[-2:]),
@@ -58,7 +58,7 @@ class Batch:
     def restore(self, output: np.ndarray) -> np.ndarray:
         """From (blocks, n, n_tx) back to the caller's axes."""
         output = output.reshape(*(self.shape[axis] for axis in self.order), output.shape[-1])
-        return output.transpose(*np.argsort(self.order), len(self.shape))
+        return output.transpose(*map(self.order.index, range(len(self.order))), len(self.shape))
 
     def take(self, vectors: np.ndarray) -> "Batch":
         """Those with these flat indices, each as a block of its own."""
@@ -88,6 +88,11 @@ class Batch:
                 n0 = self.n0[place if self.n0.shape[1] > 1 else rows] / norm**2
                 y = self.y[place] / norm[..., None]
                 yield place, y, h / norm[..., None, None], np.clip(n0, NOISE_FLOOR, 1 / NOISE_FLOOR)
+
+
+def _spread(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """`np.broadcast_to` is slow enough to show in a short snapshot."""
+    return array if array.shape == shape else np.broadcast_to(array, shape)
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:

@@ -1,8 +1,10 @@
 """The frame format, and what each numbered frame carries."""
 
 import math
+import threading
 import zlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from testbed.detection.constellations import Constellation, make_constellation
 from testbed.modem.importance import Mixture, mixture_for
 
 N_STREAMS = 2
+_philox = threading.local()
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class FrameFormat:
         """
         return -(-self.rows // self.paths)
 
-    @property
+    @cached_property
     def constellation(self) -> Constellation:
         return make_constellation(self.modulation)
 
@@ -56,7 +59,7 @@ class FrameFormat:
         """The payload's rms level against full scale. Injected fading needs 6 dB more room for its peaks."""
         return 0.1 if self.faded else 0.2
 
-    @property
+    @cached_property
     def signature(self) -> int:
         """16 bits that seed the header's CRC, so that frames of another format are never counted."""
         fields = [self.modulation, self.payload, self.faded, self.seed, self.waveform]
@@ -119,5 +122,10 @@ def random_words(seed: int, purpose: int, first: int, count: int, width: int) ->
     Philox can start at any row, and NumPy guarantees its raw output, so old recordings stay readable.
     """
     steps = -(-width // 4)
-    generator = np.random.Philox(key=seed + (purpose << 64), counter=first * steps)
+    if not hasattr(_philox, "generator"):  # a new one takes longer to make than a short snapshot's words
+        _philox.generator = np.random.Philox(0)
+        _philox.unused = _philox.generator.state
+    generator, key, counter = _philox.generator, seed + (purpose << 64), first * steps
+    position = {"key": divmod(key, 2**64)[::-1], "counter": (*divmod(counter, 2**64)[::-1], 0, 0)}
+    generator.state = _philox.unused | {"state": position}
     return generator.random_raw(count * steps * 4).reshape(count, -1)[:, :width]

@@ -10,11 +10,10 @@ from drivers.models.channels import ABSENT, crosstalk, path_power
 from drivers.radio import Capture, clipped_share
 from testbed.modem.frame import FrameFormat
 from testbed.modem.modem import Reception
-from testbed.scoring.payload import sent_fading
+from testbed.scoring.channel_sums import Channels, of_matrices, of_turns
 from testbed.scoring.residual import Residual
 
-#: Condition numbers are taken of this many matrices in a snapshot. All of OFDM's would double the time.
-_MOST_MATRICES = 32
+_SUMMED_TOGETHER = 64
 #: The error of its estimate alone puts a frame up to 1.5 dB under the mean, once in a million frames.
 _STEADY_DB = 2.5
 #: Receive chains differ by less than this in their noise.
@@ -26,55 +25,55 @@ class Quality:
 
     def __init__(self, frame: FrameFormat) -> None:
         self._frame, self._bits_per_symbol = frame, frame.information_per_symbol
-        self._frames = 0
-        self._weakest_db = math.inf
-        self._sums: dict[str, Any] = defaultdict(float)
+        self._settled: dict[str, Any] = defaultdict(float, weakest_db=math.inf)
+        #: Short snapshots wait here, to be summed together.
+        self._turns: list[Channels] = []
+        self._matrices: list[np.ndarray] = []
+        self._known: dict[str, Any] | None = None
 
     def add_samples(self, capture: Capture) -> None:
         for board in capture:
-            self._sums["clipped"] += clipped_share(board).sum() * board.shape[1]
-            self._sums["samples"] += board.size
+            self._add("clipped", clipped_share(board).sum() * board.shape[1])
+            self._add("samples", board.size)
 
     def add_turns(self, reception: Reception) -> None:
         """What the real antennas show."""
-        h, noise, sums = reception.raw_h[:, :, reception.raw_h.shape[2] // 2], reception.noise, self._sums
-        self._frames += len(h)
-        sums["gain"] += (((np.abs(h) ** 2).mean(axis=1) - reception.h_error) * noise[..., None]).sum(axis=0)
-        sums["noise"] += noise.sum(axis=0)
-        sums["paths"] += reception.paths.sum(axis=0)
-        sums["cfo"] += np.array(reception.cfo_hz) * len(h)
-        if self._frame.faded:
-            frames, turns = np.divmod(reception.numbers, self._frame.turns)
-            injected = self._frame.by_turns(sent_fading(self._frame, frames))
-            self._add_bench(reception, injected[np.arange(len(h)) * self._frame.turns + turns])
+        if sum(len(waiting.numbers) for waiting in self._turns) >= _SUMMED_TOGETHER:
+            self._settled, self._turns, self._matrices = self._sums, [], []
+        self._turns.append(Channels.of(reception))
+        self._known = None
 
     def add_frames(self, reception: Reception) -> None:
         """What the matrices that the detectors get show."""
-        h, sums = reception.raw_h[:, :, reception.raw_h.shape[2] // 2], self._sums
-        sums["matrices"] += len(h)
-        capacities_db = _capacity_db(h[:, :: max(h.shape[1] // 4, 1)]).mean(axis=1)
-        sums["capacity_db"] += capacities_db.sum()
-        self._weakest_db = min(self._weakest_db, float(capacities_db.min()))
-        matrices = h.reshape(-1, *h.shape[2:])
-        sample = matrices[np.linspace(0, len(matrices) - 1, min(len(matrices), _MOST_MATRICES)).astype(int)]
-        sums["log_condition"] += len(h) * float(np.log(condition_numbers(sample)).mean())
-
-    def _add_bench(self, reception: Reception, injected: np.ndarray) -> None:
-        """A receiver's row of H is g F, for its row g of the bench and the injected F (frames, 2, 2).
-
-        Its phase is unknown, but h* h = F* (g* g) F does not depend on that, and is linear in g* g.
-        """
-        h = reception.raw_h[:, :: max(reception.raw_h.shape[1] // 4, 1), reception.raw_h.shape[2] // 2]
-        products = (h.conj()[..., None] * h[..., None, :]).mean(axis=1) - reception.h_error * np.eye(2)
-        design = (injected.conj()[:, :, None, :, None] * injected[:, None, :, None, :]).reshape(-1, 4, 4)
-        observed = products.reshape(len(h), -1, 4) * reception.noise[..., None]
-        self._sums["bench_gram"] += (design.conj() @ design.mT).sum(axis=0)
-        self._sums["bench"] += (design.conj() @ observed.mT).sum(axis=0)
+        self._matrices.append(reception.raw_h[:, :, reception.raw_h.shape[2] // 2])
+        self._known = None
 
     def add_residual(self, residual: Residual, noise: np.ndarray, weights: np.ndarray | None) -> None:
         scale = 1 / noise if weights is None else weights.repeat(self._frame.turns)[:, None] / noise
-        self._sums["error"] += float((residual.error * scale).sum())
-        self._sums["ideal"] += float((residual.signal * scale).sum())
+        self._add("error", float(np.vdot(residual.error, scale)))
+        self._add("ideal", float(np.vdot(residual.signal, scale)))
+
+    def _add(self, name: str, value: float) -> None:
+        self._settled[name] += value
+        self._known = None
+
+    @property
+    def _sums(self) -> dict[str, Any]:
+        """With the snapshots that wait. They go on waiting, so that reading does not change the rounding."""
+        if self._known is None:
+            sums, new = (
+                defaultdict(float, self._settled),
+                of_turns(self._turns, self._frame) if self._turns else {},
+            )
+            if self._matrices:
+                more, weakest_db = of_matrices(self._matrices)
+                new, sums["weakest_db"] = new | more, min(sums["weakest_db"], weakest_db)
+            self._known = sums | {name: sums[name] + value for name, value in new.items()}
+        return self._known
+
+    @property
+    def _frames(self) -> int:
+        return int(self._sums["turns"])
 
     @property
     def _live_paths(self) -> np.ndarray | None:
@@ -127,7 +126,7 @@ class Quality:
         """Whether no frame's channel and noise were much worse than the mean."""
         return bool(
             self._sums["matrices"]
-            and self._sums["capacity_db"] / self._sums["matrices"] - self._weakest_db < _STEADY_DB
+            and self._sums["capacity_db"] / self._sums["matrices"] - self._sums["weakest_db"] < _STEADY_DB
         )
 
     @property
@@ -182,15 +181,3 @@ class Quality:
         absent = absent[:, : self._frame.paths]
         tx, rx = (tuple((np.flatnonzero(absent.all(axis=axis)) + 1).tolist()) for axis in (0, 1))
         return tx, rx
-
-
-def condition_numbers(h: np.ndarray) -> np.ndarray:
-    """Largest over smallest singular value of matrices (..., n_rx, 2), at most 1e6."""
-    return np.minimum(np.linalg.cond(h), 1e6)
-
-
-def _capacity_db(h: np.ndarray) -> np.ndarray:
-    """10 log10 det(I + H* H) for each stream, which falls with the gain and with the conditioning alike."""
-    first, second = h[..., 0].astype(complex), h[..., 1].astype(complex)
-    determinant = (1 + np.vecdot(first, first).real) * (1 + np.vecdot(second, second).real)
-    return 5 * np.log10(np.maximum(determinant - np.abs(np.vecdot(first, second)) ** 2, 1))

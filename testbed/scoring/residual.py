@@ -32,15 +32,15 @@ def residual_of(reception: Reception, labels: np.ndarray, points: np.ndarray) ->
     """`points[labels]` is what was sent. The powers are in the samples' own scale."""
     frames, blocks, steps, n_rx = reception.raw_y.shape
     stretches = max(steps // -(-_STRETCH // blocks), 1)
-    edges = np.arange(stretches + 1) * steps // stretches
+    edges = np.arange(0, (stretches + 1) * steps, steps) // stretches
     errors, signal = np.zeros((frames, stretches, n_rx)), np.zeros((frames, n_rx))
     _sum_powers(reception.raw_y, reception.raw_h, labels, points.astype(np.complex64), edges, errors, signal)
-    errors *= reception.noise[:, None] / (blocks * np.diff(edges))[:, None]
+    errors *= reception.noise[:, None] / (blocks * (edges[1:] - edges[:-1]))[:, None]
     signal *= reception.noise / (blocks * steps)
     ranked = np.sort(errors.reshape(-1, n_rx), axis=0)
     allowed = ranked[int(_QUANTILE * len(ranked))] / _OF_THE_MEAN + _CHIP_ERROR * signal + 1e-30
-    hit = (errors / allowed[:, None]).sum(axis=2) > _HIT * n_rx
-    return Residual(errors.mean(axis=1), signal, hit.mean(axis=1))
+    hit = (errors @ (1 / allowed[..., None]))[..., 0] > _HIT * n_rx
+    return Residual(errors.sum(axis=1) / stretches, signal, hit.sum(axis=1) / stretches)
 
 
 @inline

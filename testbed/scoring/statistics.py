@@ -37,16 +37,22 @@ class Clusters:
     @classmethod
     def of(cls, errors: np.ndarray, bits: np.ndarray | int, weighted: np.ndarray | None = None) -> "Clusters":
         """`weighted` is each cluster's w*e."""
-        e = np.asarray(errors, float)  # exact up to 2^53, and cannot wrap around as integers would
-        b = np.broadcast_to(np.asarray(bits, float), e.shape)
+        rows = np.ones(
+            (3, len(errors))
+        )  # floats are exact up to 2^53, and cannot wrap around as integers would
+        _, b, e = rows
+        b[:], e[:] = bits, errors
+        (_, total_bits, total_errors), (_, bits_squared, products), (_, _, errors_squared) = (
+            rows @ rows.T
+        ).tolist()
         return cls(
             count=int(np.count_nonzero(b)),
             faulty=int(np.count_nonzero(e)),
-            bits=int(b.sum()),
-            errors=int(e.sum()),
-            bits_squared=int(b @ b),
-            products=int(e @ b),
-            errors_squared=int(e @ e),
+            bits=int(total_bits),
+            errors=int(total_errors),
+            bits_squared=int(bits_squared),
+            products=int(products),
+            errors_squared=int(errors_squared),
             largest=int(e.max(initial=0)),
             weighted=None if weighted is None else weighted_sums(weighted, b),
         )

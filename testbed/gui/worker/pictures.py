@@ -9,7 +9,7 @@ from testbed.link.decoder import Observation
 from testbed.link.results import Failure
 from testbed.link.totals import Totals
 from testbed.modem.modem import Reception
-from testbed.scoring.quality import condition_numbers
+from testbed.scoring.channel_sums import condition_numbers
 
 #: New symbols in each picture.
 _SYMBOLS = 200

@@ -1,0 +1,91 @@
+"""Sums over the estimated channels of a link's frames, from which `quality` takes its measures."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from testbed.modem.frame import FrameFormat
+from testbed.modem.modem import Reception
+from testbed.scoring.payload import sent_fading
+
+#: Condition numbers are taken of this many matrices in a snapshot. All of OFDM's would double the time.
+_MOST_MATRICES = 32
+
+
+class Channels(NamedTuple):
+    """What a `Reception` says of each frame's channel, with `h` (frames, blocks, n_rx, 2) from its middle."""
+
+    numbers: np.ndarray
+    h: np.ndarray
+    noise: np.ndarray
+    paths: np.ndarray
+    h_error: np.ndarray
+    cfo_hz: np.ndarray
+
+    @classmethod
+    def of(cls, reception: Reception) -> "Channels":
+        frames, _, steps = reception.raw_h.shape[:3]
+        shared = np.array([(reception.h_error, *reception.cfo_hz)] * frames)
+        h = reception.raw_h[:, :, steps // 2]
+        return cls(reception.numbers, h, reception.noise, reception.paths, shared[:, 0], shared[:, 1:])
+
+
+def of_turns(snapshots: Sequence[Channels], frame: FrameFormat) -> dict[str, Any]:
+    """What the real antennas show."""
+    turns = Channels(*map(np.concatenate, zip(*snapshots, strict=True)))
+    gains = (np.abs(turns.h) ** 2).mean(axis=1) - turns.h_error[:, None, None]
+    sums = {
+        "turns": len(gains),
+        "gain": (gains * turns.noise[..., None]).sum(axis=0),
+        "noise": turns.noise.sum(axis=0),
+        "paths": turns.paths.sum(axis=0),
+        "cfo": turns.cfo_hz.sum(axis=0),
+    }
+    return sums | _of_the_bench(turns, frame) if frame.faded else sums
+
+
+def _of_the_bench(turns: Channels, frame: FrameFormat) -> dict[str, np.ndarray]:
+    """A receiver's row of H is g F, for its row g of the bench and the injected F (2, 2).
+
+    Its phase is unknown, but h* h = F* (g* g) F does not depend on that, and is linear in g* g.
+    """
+    numbers, rows = np.unique(turns.numbers // frame.turns, return_inverse=True)
+    injected = frame.by_turns(sent_fading(frame, numbers))[rows * frame.turns + turns.numbers % frame.turns]
+    h = turns.h[:, :: max(turns.h.shape[1] // 4, 1)]
+    products = (h.conj()[..., None] * h[..., None, :]).mean(axis=1) - turns.h_error[
+        :, None, None, None
+    ] * np.eye(2)
+    design = (injected.conj()[:, :, None, :, None] * injected[:, None, :, None, :]).reshape(-1, 4, 4)
+    observed = products.reshape(len(h), -1, 4) * turns.noise[..., None]
+    return {
+        "bench_gram": (design.conj() @ design.mT).sum(axis=0),
+        "bench": (design.conj() @ observed.mT).sum(axis=0),
+    }
+
+
+def of_matrices(snapshots: Sequence[np.ndarray]) -> tuple[dict[str, Any], float]:
+    """What the matrices that the detectors get show, and the least capacity of any frame in dB."""
+    h = np.concatenate(snapshots)
+    capacities_db = _capacity_db(h[:, :: max(h.shape[1] // 4, 1)]).mean(axis=1)
+    matrices = h.reshape(-1, *h.shape[2:])
+    count = min(len(matrices), _MOST_MATRICES * len(snapshots))
+    conditions = condition_numbers(matrices[np.linspace(0, len(matrices) - 1, count).astype(int)])
+    sums = {
+        "matrices": len(h),
+        "capacity_db": capacities_db.sum(),
+        "log_condition": len(h) * float(np.log(conditions).mean()),
+    }
+    return sums, float(capacities_db.min())
+
+
+def condition_numbers(h: np.ndarray) -> np.ndarray:
+    """Largest over smallest singular value of matrices (..., n_rx, 2), at most 1e6."""
+    return np.minimum(np.linalg.cond(h), 1e6)
+
+
+def _capacity_db(h: np.ndarray) -> np.ndarray:
+    """10 log10 det(I + H* H) for each stream, which falls with the gain and with the conditioning alike."""
+    first, second = h[..., 0].astype(complex), h[..., 1].astype(complex)
+    determinant = (1 + np.vecdot(first, first).real) * (1 + np.vecdot(second, second).real)
+    return 5 * np.log10(np.maximum(determinant - np.abs(np.vecdot(first, second)) ** 2, 1))
