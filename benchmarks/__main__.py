@@ -28,5 +28,7 @@ if unknown := set(sections) - {*SECTIONS, *LONG_SECTIONS}:
     parser.error(f"unknown section {unknown.pop()!r}. See --help.")
 for name in ("NUMBA", "OPENBLAS", "MKL", "OMP"):
     os.environ[f"{name}_NUM_THREADS"] = "1"
+# Once glibc has freed a large block it keeps such memory, which makes the peers up to four times as fast.
+import_module("numpy").ones(2**21)
 for section in sections:
     import_module(f"benchmarks.{section}").main()

@@ -34,8 +34,5 @@ def _row(waveform: str) -> tuple[str, ...]:
 
 
 def main() -> None:
-    np.ones(
-        2**21
-    )  # once glibc has freed a large block it keeps such memory, which doubles the filter's speed
     header = "Waveform", "Receiver", "`oaconvolve`, 33 taps", "Time against it"
     table("Samples per second and channel: 2x2, 8-PSK, `type1-max`, one thread", header, map(_row, WAVEFORMS))

@@ -12,26 +12,36 @@ from benchmarks.report import at_least, at_most, table
 from testbed import replay, run_link
 from testbed.paper.timing import best_seconds
 
+FRAMES = 4096
 
-def _row(folder: Path, snapshot_frames: int) -> tuple[object, ...]:
-    take = folder / f"take{snapshot_frames}"
+
+def _row(take: Path, snapshot_frames: int, detectors: str) -> tuple[object, ...]:
     run_link(
-        snapshot_frames=snapshot_frames, frames=1024, channel="cable", detectors="type1-max", record=take
+        snapshot_frames=snapshot_frames, frames=FRAMES, channel="cable", detectors=detectors, record=take
     )
-    length = take.with_suffix(".sigmf-data").stat().st_size // 8
-    samples, taps = np.ones((2, length // 16), np.complex64), np.hanning(33).astype(np.float32)[None]
+    snapshots = FRAMES // snapshot_frames
+    length = take.with_suffix(".sigmf-data").stat().st_size // 8 // snapshots
+    samples, taps = np.ones((2, length), np.complex64), np.hanning(33).astype(np.float32)[None]
     jobs: dict[str, Callable[[], object]] = {str(n): partial(replay, take, workers=n) for n in (1, 2)}
-    seconds = best_seconds(
-        jobs | {"fir": lambda: [oaconvolve(samples, taps, axes=1).shape for _ in range(16)]}, 3
-    )
+    jobs["fir"] = lambda: [oaconvolve(samples, taps, axes=1).shape for _ in range(snapshots)]
+    seconds = best_seconds(jobs, 5)
+    against_fir = seconds["1"] / seconds["fir"]
     return (
         snapshot_frames,
-        at_most(seconds["1"] / seconds["fir"], 2.5, "x"),
+        detectors,
+        f"{against_fir:.2f}x" if "," in detectors else at_most(against_fir, 2.5, "x"),
         at_least(seconds["1"] / seconds["2"], 1.5),
     )
 
 
 def main() -> None:
-    header = "Frames a snapshot", "One thread's time against `oaconvolve`", "Two threads against one"
+    header = (
+        "Frames a snapshot",
+        "Detectors",
+        "One thread's time against `oaconvolve`",
+        "Two threads against one",
+    )
+    cases = (64, "mmse,type2,type1,mld"), (64, "type1-max"), (4, "type1-max")
     with tempfile.TemporaryDirectory() as folder:
-        table("Replaying 2x2 8-PSK with `type1-max`", header, (_row(Path(folder), n) for n in (64, 4)))
+        rows = (_row(Path(folder, f"take{index}"), *case) for index, case in enumerate(cases))
+        table("Replaying 2x2 8-PSK. The filter takes the same snapshots", header, rows)

@@ -17,21 +17,26 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 
 # Everything in fastmath except the promise that no value is NaN or infinite: kernels test for those.
-_OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy", "nogil": True}
+_OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
 
 
-def kernel(function: Callable[..., Any], variant: str = "") -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], variant: str = "", nogil: bool = True) -> Callable[..., Any]:
     """Compile a function that Python calls. Closures of one function need distinct `variant` names.
 
     numba notices edits only in a kernel's own file. So a digest of all that the kernel inlines or freezes is
     made part of its name, and everything that it uses must be defined before it.
     """
     digest = hashlib.sha256(b"".join(_ingredients(function))).hexdigest()[:8]
-    function.__qualname__ = f"{function.__name__}_{variant}_{digest}"
-    compiled = numba.njit(**_OPTIONS)(function)
+    function.__qualname__ = f"{function.__name__}_{variant}_{digest}{nogil:d}"
+    compiled = numba.njit(**_OPTIONS, nogil=nogil)(function)
     with suppress(RuntimeError):  # neither the installation nor the user's cache folder is writable
         compiled._cache = _ForgivingCache(function)
     return compiled
+
+
+def short_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """One that ends within microseconds. It keeps the GIL, since handing that over would take longer."""
+    return kernel(function, nogil=False)
 
 
 class _ForgivingCache(FunctionCache):

@@ -1,10 +1,14 @@
 """The link loop, which serves `run`, `replay`, sweeps through a radio and the GUI."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
+from functools import cache
+from itertools import chain
 from threading import Event
 from typing import Any
+
+from threadpoolctl import ThreadpoolController
 
 from drivers.radio import Radio, RadioError
 from drivers.recording.writer import Recorder
@@ -12,7 +16,7 @@ from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Decoder, Observation, make_detectors
-from testbed.link.prefetch import in_order, prefetch
+from testbed.link.prefetch import all_cores, in_order, prefetch
 from testbed.link.recording import record, start_recording
 from testbed.link.results import Failure, LinkResult
 from testbed.link.sources.source import Snapshot, Source
@@ -24,24 +28,30 @@ DEFAULT_FRAMES = 10_000
 #: A run with no limit of the user's own gives up when this many snapshots have shown no frame.
 PATIENCE = 25
 _UPDATE_S = 0.1
+#: A snapshot of fewer samples is decoded mostly under the GIL.
+_WORTH_A_THREAD = 100_000
+_thread_pools = cache(ThreadpoolController)
 
 #: Called after each snapshot. Returning True ends the run.
 Watcher = Callable[[Totals, Observation], bool | None]
 
 
-def follow(source: Source, stop: Event, watch: Watcher, threads: int = 1) -> LinkResult:
+def follow(source: Source, stop: Event, watch: Watcher, threads: int | None = 1) -> LinkResult:
     """Process a source until it ends, its `seconds` pass, `watch` says so or `stop` is set, and set `stop`.
 
     A failing radio or a link without a frame gives a result whose `error` says so. Snapshots are decoded on
-    so many `threads`, and counted in order. Users' detectors are called from one alone.
+    so many `threads`, and counted in order. None chooses by the first snapshot. Users' detectors are called
+    from one thread alone.
     """
     decoder, totals = Decoder(source), Totals(source)
     deadline, failure, error = None, None, None
     recorder = start_recording(source, __version__)
     try:
         with (
-            closing(prefetch(source.snapshots(), stop)) as snapshots,
-            closing(in_order(decoder.decode, snapshots, threads if decoder.built_in else 1)) as decoded,
+            closing(_snapshots(source, stop)) as snapshots,
+            # The receiver's matrices are small, and BLAS takes twice as long to share them among threads.
+            _thread_pools().limit(limits=1 if decoder.built_in else None),
+            closing(_decoded(decoder, snapshots, threads if decoder.built_in else 1)) as decoded,
         ):
             for observation in decoded:
                 if recorder and (error := _record(recorder, source, observation.snapshot)):
@@ -63,6 +73,20 @@ def follow(source: Source, stop: Event, watch: Watcher, threads: int = 1) -> Lin
         if recorder:
             recorder.close()
     return totals.result(failure, error)
+
+
+def _snapshots(source: Source, stop: Event) -> Generator[Snapshot, None, None]:
+    """A radio captures the next one meanwhile. A file is read sooner than a thread could hand it over."""
+    yield from source.snapshots() if source.recording else prefetch(source.snapshots(), stop)
+
+
+def _decoded(
+    decoder: Decoder, snapshots: Iterator[Snapshot], threads: int | None
+) -> Generator[Observation, None, None]:
+    if threads is None and (first := next(snapshots, None)):
+        snapshots = chain([first], snapshots)
+        threads = min(all_cores(), 2) if first.capture[0].shape[1] >= _WORTH_A_THREAD else 1
+    yield from in_order(decoder.decode, snapshots, threads or 1)
 
 
 def _record(recorder: Recorder, source: Source, snapshot: Snapshot) -> str | None:

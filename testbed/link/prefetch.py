@@ -1,5 +1,6 @@
 """Overlaps capture with processing, and the processing of several snapshots."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,6 +9,12 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+#: Items in hand for each thread. They keep it busy while the consumer takes long over one result.
+_AHEAD = 3
+
+
+def all_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def prefetch(items: Iterator[Item], cancel: Event) -> Generator[Item, None, None]:
@@ -43,7 +50,7 @@ def in_order(
             if item is None:
                 break
             pending.append(pool.submit(work, item))
-            if len(pending) > threads:
+            if len(pending) > _AHEAD * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

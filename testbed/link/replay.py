@@ -55,6 +55,5 @@ def replay(
     True
     """
     experiment = experiment_of(experiment, settings)
-    # One unless asked: the receiver holds the GIL so much that more threads slow it down.
-    threads = experiment.workers or 1
+    threads = experiment.workers
     return follow(open_source(recording, experiment, datatype), Cancel(stop), reporter(on_update), threads)

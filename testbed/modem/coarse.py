@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import gammainccinv
 
-from testbed.jit import kernel
+from testbed.jit import kernel, short_kernel
 from testbed.modem.head import BLOCK, REFERENCE_BLOCKS, REFERENCE_START, SIGNS, SPECTRUM
 from testbed.modem.kernels import turning
 from testbed.modem.preamble import has_room
@@ -108,7 +108,7 @@ def _accumulate(sums: np.ndarray, metric: np.ndarray, turns: np.ndarray) -> None
         turns[1, start] += b
 
 
-@kernel
+@short_kernel
 def _peaks(
     metric: np.ndarray, turns: np.ndarray, threshold: float, radius: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -147,7 +147,7 @@ def _carrier_offset(
     return _vote(match, np.abs(pairs).sum(axis=1), match.argmax(axis=1), fractions)
 
 
-@kernel
+@short_kernel
 def _summed_blocks(
     samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, turns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +162,7 @@ def _summed_blocks(
     return fractions, blocks
 
 
-@kernel
+@short_kernel
 def _vote(
     match: np.ndarray, totals: np.ndarray, shifts: np.ndarray, fractions: np.ndarray
 ) -> tuple[float, int]:

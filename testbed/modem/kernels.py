@@ -4,7 +4,7 @@ import cmath
 
 import numpy as np
 
-from testbed.jit import kernel
+from testbed.jit import kernel, short_kernel
 
 #: The pulse has 2 * HALF_SPAN + 2 taps, at two samples per symbol.
 HALF_SPAN = 16
@@ -16,7 +16,7 @@ _LANES = 8  # products that a phasor's recursion keeps in flight
 _PAIRS = HALF_SPAN + 1
 
 
-@kernel
+@short_kernel
 def turning(cycles: float, n: int) -> np.ndarray:
     """exp(2 pi j cycles k) for each k under n, as complex64."""
     result, near = np.empty(n + _STRIDE, np.complex64), np.empty(_STRIDE, np.complex64)

@@ -8,7 +8,7 @@ import cmath
 
 import numpy as np
 
-from testbed.jit import inline, kernel
+from testbed.jit import inline, kernel, short_kernel
 from testbed.modem.preamble import NOISE_FLOOR
 
 PILOT_BLOCK = 24
@@ -41,7 +41,7 @@ def fit_blocks(pilots: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.nd
     return fits, noise
 
 
-@kernel
+@short_kernel
 def common_slope(fits: np.ndarray, centres: np.ndarray) -> float:
     """The carrier offset that acquisition left, in radians per symbol, from all frames together."""
     slope, blocks = 0.0, len(centres)
@@ -57,7 +57,7 @@ def common_slope(fits: np.ndarray, centres: np.ndarray) -> float:
     return slope
 
 
-@kernel
+@short_kernel
 def against_frame(fits: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each block's correlation with its frame's channel, and the variance that noise gives its phase."""
     frames, n_rx, blocks = fits.shape[:3]
@@ -78,7 +78,7 @@ def against_frame(fits: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.n
     return correlation, variance
 
 
-@kernel
+@short_kernel
 def between_blocks(phases: np.ndarray, slope: float, centres: np.ndarray, runs: np.ndarray) -> np.ndarray:
     """The angle that turns back the first symbol of each run of payload, and its step: (frames, runs, 2)."""
     lines = np.empty((len(phases), len(runs), 2))

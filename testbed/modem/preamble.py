@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from testbed.jit import kernel
+from testbed.jit import short_kernel
 from testbed.modem import head, kernels
 from testbed.modem.head import BLOCK, REFERENCE_BLOCKS, REFERENCE_START, SPECTRUM, TONES
 
@@ -90,7 +90,7 @@ def peak_delay(profile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return delays[:, 0], heights[:, 0]
 
 
-@kernel
+@short_kernel
 def peaks_near(profile: np.ndarray, centres: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """The same for (frames, n_rx, delays), among the delays within `reach` of each frame's centre."""
     delays, heights = np.empty(profile.shape[:2]), np.empty(profile.shape[:2])

@@ -135,5 +135,5 @@ class SingleCarrier:
         the tone which the fit cannot explain. Near zero offset the leakage column takes it up instead.
         """
         unexplained = self._fit(tone)[1]
-        seen = np.vecdot(phase, np.vecdot(unexplained, pilots), axis=0) / len(pilots)
+        seen = (np.vecdot(unexplained, pilots) * phase.conj()).sum(axis=0) / len(pilots)
         return seen / (np.vdot(unexplained, unexplained).real + 1) * phase

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from testbed.jit import kernel
+from testbed.jit import short_kernel
 from testbed.modem.acquisition import Sync
 from testbed.modem.preamble import NOISE_FLOOR
 
@@ -107,7 +107,7 @@ def trusted_phases(correlation: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return phases
 
 
-@kernel
+@short_kernel
 def _shrink(phases: np.ndarray, variance: np.ndarray, usual: float) -> None:
     """Unwraps them first. Phases with more than the `usual` variance say less about the wander."""
     noise, excess, total = np.empty(phases.shape), 0.0, 0.0

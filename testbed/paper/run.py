@@ -14,12 +14,13 @@ from pydantic import TypeAdapter
 from drivers.errors import InputError
 from drivers.files import make_folder, read_json, refuse_existing, write_json
 from testbed.bench.cancel import Cancel
+from testbed.link.prefetch import all_cores
 from testbed.paper import claims, report, rivals
 from testbed.paper.curves import CASES, FIGURES, FULL, QUICK, Case, Measured, measure
 from testbed.paper.timing import table_ii
 from testbed.report.spreadsheet import rate_columns, write_csv
 from testbed.settings.experiment import Experiment
-from testbed.sweep.engines import all_cores, thread_pool
+from testbed.sweep.engines import thread_pool
 from testbed.sweep.results import Trace
 from testbed.version import __version__, versions_with
 

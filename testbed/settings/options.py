@@ -139,7 +139,7 @@ OPTIONS: dict[str, dict[str, tuple[str, str]]] = {
         ),
         "max_vectors": ("N", "The cap on a point that does not reach that precision. Default: 20M."),
         "target_ber": ("BER", "The BER at which detectors are compared. Default: 1e-3."),
-        "workers": ("N", "Local cores to use. Default: all, but one for a replay."),
+        "workers": ("N", "Local cores to use. Default: all, but two at most for a replay."),
         "scheduler": ("URL", "Run on the Dask cluster at tcp://HOST:PORT."),
     },
     "Output": {

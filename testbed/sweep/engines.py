@@ -1,6 +1,5 @@
 """Where chunks run: on this machine's cores, or on a Dask cluster."""
 
-import os
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +11,7 @@ from importlib.metadata import version
 from threadpoolctl import threadpool_limits
 
 from drivers.errors import InputError
+from testbed.link.prefetch import all_cores
 from testbed.sweep.chunks import Counts, Trials
 from testbed.version import __version__
 
@@ -28,10 +28,6 @@ class Engine:
 
     submit: Callable[[float, int, int], Future[Counts]]
     window: int
-
-
-def all_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
