@@ -88,7 +88,7 @@ def test_kernels_agree_with_the_reference(
     assert_agrees(getattr(detector, method), getattr(plain, method), y.astype(dtype, copy=False), h, n0, rng)
 
 
-@pytest.mark.parametrize("name", ["type1-square", "type2-square"])
+@pytest.mark.parametrize("name", ["type1-square", "type2-square", "type1-square-max", "type2-square-max"])
 @pytest.mark.parametrize("assumed", [1, 0.01], ids=["true N0", "N0 far too low"])
 def test_the_square_is_right_on_both_sides_of_its_shortcut(name, assumed):
     rng, detector = np.random.default_rng(3), make_detector(name, "16qam")
@@ -159,6 +159,14 @@ def on_lanes(function, x):
 def test_error_bounds(function, truth, x, dtype, bound):
     x = x.astype(dtype)
     np.testing.assert_allclose(on_lanes(function, x), truth(x.astype(float)), rtol=bound)
+
+
+@pytest.mark.parametrize(("dtype", "bound"), [(np.float32, 5e-6), (np.float64, 1e-8)])
+def test_the_error_of_the_rough_exp(dtype, bound):
+    x = -np.linspace(0, 20, 20000, dtype=dtype)
+    np.testing.assert_allclose(
+        on_lanes(lambda x: special.exp(x, rough=True), x), np.exp(x.astype(float)), rtol=bound
+    )
 
 
 def test_the_error_of_log_erfc():

@@ -67,10 +67,25 @@ def _log_beta(term: Term) -> Lanes:
     return term.exponent if term.factor.constant == 1 else term.exponent + log(term.factor)
 
 
+def _with_shortcut(
+    problem: Problem,
+    side: Side,
+    shape: str,
+    variant: str,
+    run: Callable[[str, Lanes | None], Sequence[Lanes]],
+) -> Sequence[Lanes]:
+    """run(shape, only_for) gives the largest exponent and more. The square is first tried as a wide one."""
+    if shape != "square" or variant == "exact" or problem.double:
+        return run(shape, None)
+    quick = run("wide_square", None)
+    doubtful = ~(shapes.is_wide(problem, side.u) & (quick[0] > _LEAST_LIKELY))
+    return [where(doubtful, *pair) for pair in zip(run(shape, doubtful), quick, strict=True)]
+
+
 def _mean(problem: Problem, side: Side, type_: int, shape: str, variant: str) -> Complex:
     """sum x beta / sum beta."""
 
-    def terms_of(candidate: Candidate, shape: str = shape) -> list[Term]:
+    def terms_of(candidate: Candidate, shape: str) -> list[Term]:
         # The expanded form is shorter, but its rounding would hide how one candidate's terms differ.
         expanded = shape == "ring" and len(problem.constellation.rings[0]) == 1
         shared = (
@@ -81,14 +96,13 @@ def _mean(problem: Problem, side: Side, type_: int, shape: str, variant: str) ->
             terms if type_ == 1 else [replace(t, direction=candidate.e, gain=side.u.like(1)) for t in terms]
         )
 
-    if (shape, variant) == ("square", "") and not problem.double:
-        quick = _sums(problem, side, partial(terms_of, shape="wide_square"))
-        doubtful = ~(shapes.is_wide(problem, side.u) & (quick.top > _LEAST_LIKELY))
-        careful = _running_sums(problem, side, terms_of, doubtful)
-        sums = _Sums(*(where(doubtful, *pair) for pair in zip(careful, quick, strict=True)))
-    else:
-        sums = (_running_sums if variant or shape == "square" else _sums)(problem, side, terms_of)
-    return Complex(sums.re, sums.im) * (1 if problem.angle_decides else 1 / sums.total)
+    def run(shape: str, only_for: Lanes | None) -> _Sums:
+        if variant == "exact" or shape == "square":  # their terms are too long to write out
+            return _running_sums(problem, side, partial(terms_of, shape=shape), only_for)
+        return _sums(problem, side, partial(terms_of, shape=shape))
+
+    _, weight, re, im = _with_shortcut(problem, side, shape, variant, run)
+    return Complex(re, im) * (1 if problem.angle_decides else 1 / weight)
 
 
 def _sums(problem: Problem, side: Side, terms_of: Callable[[Candidate], list[Term]]) -> _Sums:
@@ -101,7 +115,7 @@ def _sums(problem: Problem, side: Side, terms_of: Callable[[Candidate], list[Ter
     weight, moment = zero, Complex(zero, zero)
     for terms in table:
         for direction, group in groupby(terms, lambda term: term.direction):
-            betas = [(exp(term.exponent - top) * term.factor, term.gain) for term in group]
+            betas = [(exp(term.exponent - top, rough=True) * term.factor, term.gain) for term in group]
             weight += total(beta for beta, _ in betas)
             moment += direction * total(beta * gain for beta, gain in betas)
     return _Sums(top, weight, moment.re, moment.im)
@@ -115,7 +129,7 @@ def _running_sums(
     def step(state: Sequence[Lanes], candidate: Candidate) -> Sequence[Lanes]:
         top, weight, moment = state[0], state[1], Complex(*state[2:])
         for term in terms_of(candidate):
-            higher, small = term.exponent > top, exp(-abs(term.exponent - top))
+            higher, small = term.exponent > top, exp(-abs(term.exponent - top), rough=True)
             old, new = where(higher, small, 1), where(higher, 1, small) * term.factor
             top, weight = larger(term.exponent, top), weight * old + new
             moment = moment * old + term.direction * (term.gain * new)
@@ -128,7 +142,7 @@ def _running_sums(
 def _largest(problem: Problem, side: Side, type_: int, shape: str, variant: str) -> Complex:
     """The largest x beta over the largest beta."""
 
-    def step(state: Sequence[Lanes], re: Lanes, im: Lanes, log_e: Lanes) -> Sequence[Lanes]:
+    def step(shape: str, state: Sequence[Lanes], re: Lanes, im: Lanes, log_e: Lanes) -> Sequence[Lanes]:
         # The largest log beta; and log beta, log |x| and x where |x| beta is largest.
         top, best, best_log_x, best_x, e = *state[:3], Complex(*state[3:]), Complex(re, im)
         for term in _terms(problem, side, side.w(e), side.distance(e, 1 / problem.n0), shape, variant):
@@ -139,7 +153,12 @@ def _largest(problem: Problem, side: Side, type_: int, shape: str, variant: str)
         return top, best, best_log_x, best_x.re, best_x.im
 
     points, start = problem.constellation.points, [side.u.like(value) for value in (_LEAST, _LEAST, 0, 0, 0)]
-    top, best, _, re, im = fold(table_of(points, np.log(np.abs(points) + TINY)), start, step)
+    table = table_of(points, np.log(np.abs(points) + TINY))
+
+    def run(shape: str, only_for: Lanes | None) -> Sequence[Lanes]:
+        return fold(table, start, partial(step, shape), only_for=only_for)
+
+    top, best, _, re, im = _with_shortcut(problem, side, shape, variant, run)
     return Complex(re, im) * exp(best - top)
 
 

@@ -28,6 +28,7 @@ def _x(t: np.ndarray) -> np.ndarray:
 #: Each function of t in (-1, 1), with the degrees for single and double precision.
 _FITS: dict[str, tuple[Callable[[Any], Any], int, int]] = {
     "exp": (lambda t: 2 ** (t / 2), 5, 10),
+    "rough exp": (lambda t: 2 ** (t / 2), 4, 6),
     "log": (lambda t: np.log(_MIDDLE + _REACH * t) / (_MIDDLE + _REACH * t - 1), 7, 15),
     "erfcx": (lambda t: special.erfcx(_x(t)) * (_KNEE + _x(t)), 10, 22),
     "i0": (lambda t: special.i0e(_x(t)) * np.sqrt(_KNEE + _x(t)), 16, 34),
@@ -55,13 +56,16 @@ def _format(x: Lanes) -> tuple[int, int]:
     return (52, 1023) if x.double else (23, 127)
 
 
-def exp(x: Lanes) -> Lanes:
-    """For x <= 0. It stops falling at -60, since subnormal numbers are slow."""
+def exp(x: Lanes, rough: bool = False) -> Lanes:
+    """For x <= 0. It stops falling at -60, since subnormal numbers are slow.
+
+    A `rough` one, within 5e-6 or 1e-8, does for weights that are only added up.
+    """
     bits = _format(x)[0]
     x = larger(x, -60)
     rounder = 1.5 * 2**bits  # adding this leaves the nearest integer in the lowest bits
     rounded = x * (1 / _LN2) + rounder
-    mantissa = _polynomial("exp", x - (rounded - rounder) * _LN2, scale=2 / _LN2)
+    mantissa = _polynomial("rough exp" if rough else "exp", x - (rounded - rounder) * _LN2, scale=2 / _LN2)
     return (mantissa.reinterpreted() + (rounded.reinterpreted() << bits)).reinterpreted()
 
 
