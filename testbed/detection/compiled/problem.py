@@ -42,6 +42,7 @@ class Side:
     p: Complex
     u: Lanes
     g: Lanes
+    inverse_u: Lanes
 
     @property
     def q(self) -> Complex:
@@ -71,6 +72,7 @@ class Problem:
     ) -> None:
         self.y, self.columns, self.constellation, self.sliced = y, columns, constellation, sliced
         self.double, trace = n0.double, total(map(energy, columns))
+        self._trace = trace
         #: Multiplies powers, so that H has unit norm.
         self.scale = 1 / trace
         self.n0 = smaller(larger(n0 * self.scale, NOISE_FLOOR), 1 / NOISE_FLOOR)
@@ -90,17 +92,18 @@ class Problem:
         own, other = self.columns[stream], self.columns[1 - stream]
         length = energy(own)
         if self.double:  # as `search.project` does for a dead column
-            length = larger(length, 1e-30 * total(map(energy, self.columns)))
+            length = larger(length, 1e-30 * self._trace)
         else:
             self.require(length * self.scale > 1e-10)
         across = inner(*self.columns)
         m, k = inner(own, self.y) * (1 / length), (across.conj() if stream else across) * (1 / length)
-        if len(own) == 2 and not self.double:  # only one direction is left, so determinants do
+        # With two antennas only one direction is left, so determinants do. They fail for a dead column.
+        if len(own) == 2 and not self.double:
             determinant = -_cross(*self.columns) if stream else _cross(*self.columns)
             weight = determinant * (1 / length) * self.scale
-            return Side(
-                m, k, weight.inner(_cross(own, self.y)), length * self.scale, weight.inner(determinant).re
-            )
-        rest = [t.minus_product(s, k) for s, t in zip(own, other, strict=True)]
-        left = [y.minus_product(s, m) for s, y in zip(own, self.y, strict=True)]
-        return Side(m, k, inner(rest, left) * self.scale, length * self.scale, energy(rest) * self.scale)
+            p, g = weight.inner(_cross(own, self.y)), weight.inner(determinant).re
+        else:
+            rest = [t.minus_product(s, k) for s, t in zip(own, other, strict=True)]
+            left = [y.minus_product(s, m) for s, y in zip(own, self.y, strict=True)]
+            p, g = inner(rest, left) * self.scale, energy(rest) * self.scale
+        return Side(m, k, p, length * self.scale, g, self._trace * (1 / length))

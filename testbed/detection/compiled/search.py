@@ -1,13 +1,12 @@
 """Detectors that pick one candidate: MLD, and the max variants of the ring for PSK."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
 
 import numpy as np
 
 from testbed.detection.compiled import slicing
 from testbed.detection.compiled.candidates import Candidate, looped, unrolled
-from testbed.detection.compiled.lanes import Complex, Lanes, fold, smaller
+from testbed.detection.compiled.lanes import Complex, Lanes, fold, smaller, where
 from testbed.detection.compiled.problem import Problem, Side
 from testbed.detection.compiled.shapes import TINY
 from testbed.detection.compiled.slicing import table_of
@@ -16,17 +15,23 @@ from testbed.detection.compiled.slicing import table_of
 def _best(problem: Problem, side: Side, miss: Callable[[Candidate], Lanes]) -> Complex:
     """The e with the least miss + g |e - q|^2 / u."""
 
-    def step(state: Sequence[Lanes], candidate: Candidate) -> Sequence[Lanes]:
-        e, cost = candidate.e, miss(candidate) + candidate.distance(1 / side.u)
-        if state[0].constant is None:
-            e, cost = e.where(cost < state[0], Complex(*state[1:])), smaller(cost, state[0])
-        return cost, e.re, e.im
+    def entry(candidate: Candidate) -> Sequence[Lanes]:
+        return miss(candidate) + candidate.distance(side.inverse_u), candidate.e.re, candidate.e.im
 
-    constellation = problem.constellation
-    start: Sequence[Lanes] = [side.u.like(value) for value in (np.inf, 0, 0)]
-    if len(constellation.points) > 16:
-        return Complex(*looped(constellation, side, start, step)[1:])
-    return Complex(*reduce(step, unrolled(constellation, side), start)[1:])
+    if len(problem.constellation.points) <= 16:
+        return Complex(*_cheapest([entry(c) for c in unrolled(problem.constellation, side)])[1:])
+    start = [side.u.like(value) for value in (np.inf, 0, 0)]
+    return Complex(
+        *looped(problem.constellation, side, start, lambda best, c: _cheapest([best, entry(c)]))[1:]
+    )
+
+
+def _cheapest(entries: Sequence[Sequence[Lanes]]) -> Sequence[Lanes]:
+    """Each begins with its cost. In a knockout, fewer comparisons wait for each other."""
+    if len(entries) == 1:
+        return entries[0]
+    first, second = _cheapest(entries[: len(entries) // 2]), _cheapest(entries[len(entries) // 2 :])
+    return [where(second[0] < first[0], *pair) for pair in zip(second, first, strict=True)]
 
 
 def one_ring(problem: Problem, type_: int) -> list[Complex]:
