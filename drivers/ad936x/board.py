@@ -192,7 +192,7 @@ class Ad936x:
             if self._closed:
                 raise RadioError(f"{self.uri} is closed. Open it again.")
             if self._connection is None:
-                found = self._connect(Connection(self.uri, attempts=1))
+                found = self._connect(Connection(self.uri, attempts=1), again=True)
                 if (found.serial, found.n_rx) != (self.sender.serial, self.sender.n_rx):
                     self._drop()
                     raise RadioError(f"Another board now answers at {self.uri}. Start again to use it.")
@@ -279,7 +279,7 @@ class Ad936x:
             self._connection.release()
         self._connection = self._tuning = self._loop = None
 
-    def _connect(self, connection: Connection) -> Board:
+    def _connect(self, connection: Connection, again: bool = False) -> Board:
         self._connection = connection
         self.mute()
         with self._using("starting up"):
@@ -287,7 +287,7 @@ class Ad936x:
                 chip.leave_test_modes()
                 if chip.mode() != "fdd":
                     chip.set_mode("fdd")
-            if found := reset_leftovers(connection.context):
+            if found := reset_leftovers(connection.context, own_hold=again):
                 log.warning("Another program left settings on %s. %s.", self.uri, "; ".join(found))
             self.leftovers, self.unsettled = found or self.leftovers, True
             connection.start_pyadi()

@@ -11,10 +11,11 @@ _OF_THE_FPGA = {"calibscale": "1.0", "calibphase": "0.0", "calibbias": "0"}
 _USUAL_PORTS = {False: "A_BALANCED", True: "A"}
 
 
-def reset_leftovers(context: Any) -> list[str]:
+def reset_leftovers(context: Any, own_hold: bool = False) -> list[str]:
     """Put them back to their values at power-on, and say what was found.
 
-    Another RF port is only reported, since the cables may really be there.
+    Another RF port is only reported, since the cables may really be there. With `own_hold`, it was this
+    program that stopped quadrature tracking, before it lost the connection.
     """
     found = []
     for place, attribute, usual in _settings(context):
@@ -31,7 +32,8 @@ def reset_leftovers(context: Any) -> list[str]:
             continue
         try:
             attribute.value = usual
-            found.append(f"{place} {attribute.name} was {value}, and is reset to {usual}")
+            if not (own_hold and attribute.name == "quadrature_tracking_en"):
+                found.append(f"{place} {attribute.name} was {value}, and is reset to {usual}")
         except OSError:
             found.append(f"{place} {attribute.name} is {value} and cannot be reset: power-cycle the board")
     return found

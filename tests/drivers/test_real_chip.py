@@ -69,6 +69,17 @@ def test_leftovers_are_reset_and_shown(emulate):
     assert float(server.board.dacs[0].values["out_voltage0_calibscale"]) == 1
 
 
+def test_its_own_hold_is_no_leftover_after_a_reconnection(pluto, caplog):
+    pulled = []
+
+    def pull_the_plug(result):
+        if not pulled:
+            pulled.append(pluto.unplug(0.5))
+
+    result = run_link(radio=pluto.uri, frames=320, detectors="zf", on_update=pull_the_plug)
+    assert result.reconnects == 1 and "Reconnected" in caplog.text and "Another program" not in caplog.text
+
+
 def test_an_old_image_runs_and_is_handed_back(emulate):
     (server,) = emulate("fmcomms2", faults=["old-image"])
     assert run_link(radio=server.uri, frames=8, detectors="zf").frames_detected == 8
