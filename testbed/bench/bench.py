@@ -43,7 +43,7 @@ class Bench:
         self._opened_for: object = None
         self._loop: np.ndarray | None = None
         self._patience_s = 0.0
-        self._lost = False
+        self._lost = self._let_go = False
         #: The settings as they were asked for, and as the radio took them.
         self.asked = self.settings = RadioSettings()
         self.reconnecting = False
@@ -65,7 +65,8 @@ class Bench:
 
     @property
     def transmitting(self) -> bool:
-        return self._radio is not None and self._radio.transmitting
+        """Of the radio in hand. One that was let go is in `unsilenced` instead."""
+        return self._radio is not None and self._radio.transmitting and not self._let_go
 
     def open(self, experiment: Experiment, modem: Modem) -> None:
         """Get the radio that the experiment names. A board that is already open stays open."""
@@ -80,7 +81,7 @@ class Bench:
             from drivers.rig import open_boards
 
             self._radio = open_boards(experiment.uris, experiment.tx_radio)
-        self._opened_for = identity
+        self._opened_for, self._let_go = identity, False
         self.unsilenced -= {self._radio.sender.uri, *experiment.uris}  # opening a board mutes it
 
     def predistort_with(self, predistort: Callable[[np.ndarray], np.ndarray] | None) -> None:
@@ -154,3 +155,4 @@ class Bench:
             self._radio.close()
             if self._radio.transmitting:
                 self.unsilenced |= {self._radio.sender.uri}
+                self._let_go = True
