@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from drivers.files import write_atomically
 from testbed.report.formats import floor_of
-from testbed.report.palette import Look, look, title
+from testbed.report.palette import Look, looks, title
 from testbed.scoring.statistics import ErrorRate
 
 EBN0 = "$E_b/N_0$"
@@ -51,9 +51,9 @@ def add_run(axes: Axes | None, traces: Mapping[str, Sequence[tuple[float, ErrorR
     earlier, lines = sum(line.get_gid() == _FIRST_LINE for line in axes.lines), len(axes.lines)
     label = label or (f"run {earlier + 1}" if earlier else "")
     curves = []
-    for name, points in traces.items():
-        style = replace(look(name), dashes=_DASHES_OF_RUNS[(earlier - 1) % 3]) if earlier else look(name)
-        curves.append(Curve(f"{title(name)}, {label}" if label else title(name), style, points))
+    for name, usual in looks(traces).items():
+        style = replace(usual, dashes=_DASHES_OF_RUNS[(earlier - 1) % 3]) if earlier else usual
+        curves.append(Curve(f"{title(name)}, {label}" if label else title(name), style, traces[name]))
     draw_curves(axes, curves, axes.get_title())
     axes.lines[lines].set_gid(_FIRST_LINE)
     return axes

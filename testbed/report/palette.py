@@ -5,6 +5,7 @@ carry the same information in greyscale.
 """
 
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from drivers.errors import InputError
@@ -13,6 +14,11 @@ from testbed.detection.registry import detector_name
 _BLUE, _SKY, _GREEN, _ORANGE = "#0072B2", "#56B4E9", "#009E73", "#E69F00"
 _RED, _PURPLE, _GREY, _OLIVE = "#D55E00", "#CC79A7", "#8C8C8C", "#B0A628"
 _INDIGO, _BROWN = "#8878D8", "#A6761D"
+_COLOURS = (
+    _RED, _SKY, _INDIGO, _BROWN, "#E7298A", "#7FC241", "#17B8B0", "#B03A48",
+    _OLIVE, _GREY, _BLUE, _ORANGE, _GREEN, _PURPLE,
+)  # fmt: skip
+_MARKERS = "ph<>P*Xxd8o^sD"
 _TITLES = {
     "type1": "Type-I",
     "type2": "Type-II",
@@ -64,6 +70,24 @@ def look(name: str) -> Look:
     colour = next((pair for shape, pair in shapes.items() if shape in name), usual)[not first]
     markers = "p<" if "gauss" in name else "h>" if "square" in name else "o^"
     return Look(colour, markers[not first], "-" if plain else "--" if name.endswith("max") else ":")
+
+
+def looks(names: Iterable[str]) -> dict[str, Look]:
+    """Each one's usual look, but with another colour or marker where an earlier detector has taken it."""
+    usual, given = {name: look(name) for name in names}, dict[str, Look]()
+    for name, style in usual.items():
+        earlier, wanted = list(given.values()), list(usual.values())
+        given[name] = Look(
+            _least_used(style.colour, _COLOURS, [s.colour for s in earlier], [s.colour for s in wanted]),
+            _least_used(style.marker, _MARKERS, [s.marker for s in earlier], [s.marker for s in wanted]),
+            style.dashes,
+        )
+    return given
+
+
+def _least_used(own: str, choices: Iterable[str], taken: list[str], wanted: list[str]) -> str:
+    """A substitute is, if possible, one that no later detector wants."""
+    return min([own, *choices], key=lambda choice: (taken.count(choice), choice != own and choice in wanted))
 
 
 def title(name: str) -> str:

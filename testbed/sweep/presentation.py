@@ -10,7 +10,7 @@ from drivers.files import make_folder, refuse_existing
 from testbed.bench.simulation import channel_name
 from testbed.detection.constellations import modulation_text
 from testbed.report.formats import ber_text, number_text
-from testbed.report.palette import look, title
+from testbed.report.palette import looks, title
 from testbed.report.spreadsheet import rate_columns, soft_columns, write_csv
 from testbed.report.tables import Table
 from testbed.settings.experiment import Experiment, method_text
@@ -75,10 +75,10 @@ def export(folder: Path, result: SweepResult) -> None:
     from testbed.report.figures import EBN0, Curve, column_figure, draw_curves, new_figure, save_figure
 
     write_csv(folder / "sweep.csv", sweep_rows(result))
-    names, figure = list(result.summary), new_figure()
-    curves = [Curve(title(name), look(name), trace(result.points, name)) for name in names]
+    names, figure, styles = list(result.summary), new_figure(), looks(result.summary)
+    curves = [Curve(title(name), styles[name], trace(result.points, name)) for name in names]
     curves += [
-        Curve(name, look(name), trace(result.reference, name), faint=True)
+        Curve(name, styles[name], trace(result.reference, name), faint=True)
         for name in names
         if result.reference
     ]
@@ -129,10 +129,10 @@ def _export_soft(folder: Path, result: SweepResult) -> None:
 
     traces, coded = {name: trace(result.points, name) for name in result.summary}, "code" in result.settings
     x_label = f"{EBN0} per {'information' if coded else 'channel'} bit (dB)"
-    figure = new_figure()
+    figure, styles = new_figure(), looks(traces)
     axes = figure.add_subplot()
     for name, points in traces.items():
-        style, rates = look(name), [rate.llr_rate for _, rate in points]
+        style, rates = styles[name], [rate.llr_rate for _, rate in points]
         axes.plot(
             [x for x, _ in points],
             np.array(rates, float),
@@ -153,7 +153,7 @@ def _export_soft(folder: Path, result: SweepResult) -> None:
             (("of_bits", "Coded bit error rate"), ("of_blocks", "Block error rate")), 1
         ):
             curves = [
-                Curve(title(name), look(name), [(x, getattr(r.coded, part)) for x, r in points if r.coded])
+                Curve(title(name), styles[name], [(x, getattr(r.coded, part)) for x, r in points if r.coded])
                 for name, points in traces.items()
             ]
             draw_curves(axes := figure.add_subplot(1, 2, panel), curves, "", x_label)
