@@ -69,6 +69,8 @@ def connected(experiment: Experiment, uris: str) -> Experiment:
     """Gains that suited one bench could harm another, so a new radio starts with automatic ones."""
     if Experiment.read({"radio": uris}).uris == experiment.uris:
         return experiment.replace(record=None)
-    kept = experiment.model_dump(exclude_unset=True, exclude={*_OF_ONE_BENCH, "record", "tx_ceiling"})
+    kept = {
+        name: value for name, value in experiment.given().items() if name not in {*_OF_ONE_BENCH, "record"}
+    }
     ceiling = min(experiment.tx_ceiling, Experiment().tx_ceiling)
     return opening(Experiment.read(kept | {"radio": uris, "tx_ceiling": ceiling}))

@@ -3,6 +3,9 @@
 import itertools
 from collections import deque
 
+import numpy as np
+
+from testbed.detection.constellations import modulation_text
 from testbed.link.results import LinkResult
 from testbed.report.spreadsheet import rate_columns, soft_columns
 from testbed.settings.experiment import Experiment
@@ -24,6 +27,7 @@ class Logbook:
     def __init__(self) -> None:
         self.latest: LinkResult | None = None
         self.reference: tuple[SweepPoint, ...] = ()
+        self.theory: dict[str, np.ndarray] = {}
         self._points: dict[tuple[object, ...], LinkResult] = {}
         self._counts: deque[LinkResult] = deque(maxlen=int(HISTORY_S / _STEP_S) + _WINDOW_STEPS)
         self._family: object = None
@@ -40,7 +44,7 @@ class Logbook:
         self._counts.clear()
 
     def clear_curve(self) -> None:
-        self._points, self.reference = {}, ()
+        self._points, self.reference, self.theory = {}, (), {}
 
     def add(self, result: LinkResult) -> None:
         self.latest = result
@@ -89,7 +93,8 @@ class Logbook:
                 key: getattr(result, key)
                 for key in ("frames_detected", "frames_missed", "tx_gain_db", "rx_gain_db", "n_rx")
             }
-            | {key: result.settings[key] for key in ("modulation", "waveform", "fading", "frequency", "seed")}
+            | {"modulation": modulation_text(result.settings["modulation"])}
+            | {key: result.settings[key] for key in ("waveform", "fading", "frequency", "seed")}
             | {"radio": " ".join(result.settings.get("radio", ["sim"])), "version": result.version}
             | {
                 "frames_disturbed": result.frames_disturbed,

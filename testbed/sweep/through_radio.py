@@ -102,7 +102,11 @@ def measure(
 
 
 def reference(
-    experiment: Experiment, span_db: Sequence[float], n_rx: int, stop: Event
+    experiment: Experiment,
+    span_db: Sequence[float],
+    n_rx: int,
+    stop: Event,
+    most_vectors: int = _REFERENCE_CAP,
 ) -> tuple[SweepPoint, ...]:
     """Injected fading at symbol level. Further real receivers on cables add gain, but no diversity."""
     rows = experiment.virtual_rx or 2
@@ -118,7 +122,7 @@ def reference(
         held=True,
     )
     grid = range(2 * math.floor(min(span_db) / 2) - 2, math.ceil(max(span_db)) + 3, 2)
-    tallies = [Tally.fresh(trials, db + gain_db, _REFERENCE_CAP, _REFERENCE_PRECISION) for db in grid]
+    tallies = [Tally.fresh(trials, db + gain_db, most_vectors, _REFERENCE_PRECISION) for db in grid]
     with engines.local(trials, experiment.workers) as engine:
         fill(tallies, trials.chunk_vectors, engine, stop, lambda share: None)
     return tuple(

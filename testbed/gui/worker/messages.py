@@ -1,6 +1,6 @@
 """What the window and its worker tell each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -57,6 +57,8 @@ class Picture:
     condition: np.ndarray | None
     #: In the picture demo, what each detector has received.
     images: dict[str, list[np.ndarray]] | None = None
+    #: Rows of (Eb/N0 in dB, BER) at symbol level.
+    theory: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass

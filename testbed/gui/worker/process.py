@@ -29,6 +29,7 @@ from testbed.failures import explain, wants_traceback
 from testbed.gui.worker.messages import Order, State
 from testbed.gui.worker.pictures import picture_of
 from testbed.gui.worker.slides import Slideshow
+from testbed.gui.worker.theory import Theory
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Observation, make_detectors
 from testbed.link.loop import follow
@@ -54,6 +55,7 @@ class Worker(logging.Handler):
         self.quit = Event()
         self._rng = np.random.default_rng(0)
         self._totals: Totals | None = None
+        self._theory, self._stop = Theory(), Event()
         self._detectors: dict[str, Detector] = {}
         self._runs = self._next_frame = 0
         self._heard_at = 0.0
@@ -102,6 +104,7 @@ class Worker(logging.Handler):
         return news
 
     def _carry_out(self, order: Order, stop: Event) -> None:
+        self._stop = stop
         state = self._state = State(order.number, "starting", limits=self._state.limits)
         try:
             if order.task == "run" and order.path:
@@ -152,7 +155,7 @@ class Worker(logging.Handler):
         self._state.notice = "The recording has ended."
 
     def _sweep(self, experiment: Experiment, stop: Event) -> None:
-        given = experiment.model_dump(exclude_unset=True)
+        given = experiment.given()
         steps = experiment.ebn0 if isinstance(experiment.ebn0, tuple) else None
         changes = {"ebn0": steps, "out": None, "frames": None, "seconds": None, "radio": experiment.uris}
         changes |= {} if experiment.simulated else {"tx_gain": "auto"}  # type: ignore[dict-item]
@@ -171,6 +174,7 @@ class Worker(logging.Handler):
         if totals is not self._totals:
             self._totals, self._runs = totals, self._runs + 1
             self._detectors = make_detectors(totals.source.experiment)
+            self._theory.look_up(totals.source.experiment, totals.result().n_rx, self._stop)
             if self._notice_is_transient:
                 self._state.notice = ""
         self._next_frame, self._heard_at = (observation.snapshot.loop.stop + 4096) % 2**28, time.monotonic()
@@ -180,7 +184,9 @@ class Worker(logging.Handler):
             show.add(observation)
         if self._state.picture is None or totals.source.experiment.frames or totals.source.recording:
             picture = picture_of(self._runs, totals, observation, self._detectors, self._rng)
-            self._state.picture = replace(picture, images=show.images()) if show else picture
+            self._state.picture = replace(
+                picture, images=show.images() if show else None, theory=dict(self._theory.curves)
+            )
 
 
 def _before_and_after(found: Calibration) -> str:
