@@ -13,7 +13,6 @@ from PyQt5.QtWidgets import (
     QMainWindow,
     QPushButton,
     QScrollArea,
-    QSizePolicy,
     QStatusBar,
     QWidget,
 )
@@ -83,7 +82,7 @@ class Window(QMainWindow):
         self.lamp, self.phase, self.status, self.advice = (
             status.Lamp(),
             status.Phase(),
-            status.Chip(),
+            status.Summary(),
             status.Advice(),
         )
         self.addToolBar(self.commands)
@@ -95,7 +94,6 @@ class Window(QMainWindow):
         side.setFrameShape(QScrollArea.NoFrame)
         side.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         side.setFixedWidth(self.controls.sizeHint().width() + self.fontMetrics().height())
-        self.status.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Preferred)
         bar, centre = QStatusBar(), QWidget()
         bar.addWidget(self.phase)
         bar.addWidget(self.status, 1)
@@ -265,6 +263,7 @@ class Window(QMainWindow):
 
     def _acknowledge(self) -> None:
         self._acknowledged = self.state.unsilenced
+        self.tell("")
         self._show_status()
 
     def closeEvent(self, event: QCloseEvent | None) -> None:
@@ -301,6 +300,7 @@ class Window(QMainWindow):
             self.dashboard.constellations.forget()
             self.controls.show_automatic_gains(result.tx_gain_db, result.rx_gain_db)
         self.logbook.add(result)
+        self.logbook.theory = picture.theory
         if fresh and result.choices and not self.recording:  # the next change need not measure them again
             self.experiment = self.experiment.replace(
                 **{
@@ -365,7 +365,7 @@ class Window(QMainWindow):
         self.acknowledge.setVisible(bool(unsilenced))
         self.lamp.show_state(state.transmitting or bool(unsilenced), experiment.simulated and not unsilenced)
         self.phase.show_phase(state.phase, self.task, state.progress)
-        self.status.say(status.status_text(radio, result))
+        self.status.show_link(radio, result)
         warnings = [*result.warnings, result.error if state.phase == "searching" else ""] if result else []
         echoes = result is not None and has(result.findings, Code.ECHOES) and not self.recording
         self.use_ofdm.setVisible(echoes and experiment.waveform != "ofdm")

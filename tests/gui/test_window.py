@@ -8,7 +8,7 @@ from PyQt5.QtCore import Qt
 from PyQt5.QtGui import QImage
 from PyQt5.QtWidgets import QFileDialog, QMessageBox
 
-from testbed import Experiment, load_experiment, replay
+from testbed import Experiment, detector_names, load_experiment, replay
 from testbed.gui.window import Window
 from tests.support import assert_silent, eventually
 
@@ -69,6 +69,11 @@ def test_it_opens_on_a_demonstration_and_fits_a_small_screen(open_window, until)
     assert len(window.dashboard.constellations.panels["mmse"][1].right) > 700
     assert window.dashboard.error_rates.table.item(3, 0).text() == "MLD"
     assert (window.phase.text(), window.lamp.text()) == ("locked", "\u25cf TX ON (simulated)")
+    until(lambda: window.logbook.theory)
+    at_18_db = {name: np.interp(18, *curve.T) for name, curve in window.logbook.theory.items()}
+    assert at_18_db["mmse"] == pytest.approx(mmse, rel=0.3) and at_18_db["mld"] == pytest.approx(
+        3.5e-4, rel=0.2
+    )
     assert window.minimumSizeHint().width() <= 1366 and window.minimumSizeHint().height() <= 700
 
 
@@ -154,11 +159,15 @@ def test_calibrate_record_save_and_open(open_window, until, click, tmp_path):
     window = open_window(impairments="poor", channel="cable", detectors="zf", ebn0=8)
     click(window, "Calibrate", tmp_path / "c.json")
     until(lambda: window.experiment.calibration and frames(window))
+    assert "applied: TX image" in window.advice.text() and "calibrated" in window.status.text()
     click(window, "Save", tmp_path / "e.toml")
+    assert "Saved" in window.advice.text()
     assert load_experiment(tmp_path / "e.toml").calibration == str(tmp_path / "c.json")
     click(window, "Record", tmp_path / "r")
     until(lambda: frames(window) > 50)
+    assert " MB" in window.status.text()
     click(window, "Record")
+    assert "has ended" in window.advice.text()
     until(lambda: frames(window))
     click(window, "Open", tmp_path / "r.sigmf-meta")
     until(lambda: window.state.done)
@@ -190,10 +199,30 @@ def test_the_lamp_stays_on_while_a_board_may_be_transmitting(open_window, until,
     until(lambda: frames(window))
     pluto.unplug()
     until(lambda: window.state.done)
+    until(lambda: not window.state.transmitting)
+    assert window.lamp.text() == "\u25cf TX ON" and window.acknowledge.isVisible()
     enter(qtbot, window.controls.uri, "sim")
     window.stop()
     until(lambda: window.state.done)
     assert window.lamp.text() == "\u25cf TX ON" and "could not be muted" in window.advice.text()
+    qtbot.mouseClick(window.acknowledge, Qt.LeftButton)
+    assert window.lamp.text() == "TX off" and "muted" not in window.advice.text()
+
+
+def test_ebn0_steers_a_board_and_a_failed_connection_clears_its_plots(open_window, until, qtbot, emulate):
+    (pluto,), (other,) = emulate("pluto"), emulate("pluto")
+    window = open_window(radio=pluto.uri, detectors="zf", reconnect_seconds=0)
+    until(lambda: frames(window))
+    assert window.controls.fields["ebn0"].text() == "not set"
+    enter(qtbot, window.controls.fields["ebn0"], "12")
+    until(lambda: frames(window) > 50)
+    assert window.logbook.latest.ebn0_db == pytest.approx(12, abs=1)
+    other.unplug()
+    enter(qtbot, window.controls.uri, other.uri)
+    until(lambda: window.state.done and window.error)
+    assert (
+        window.dashboard.constellations.empty and window.dashboard.error_rates.table.item(0, 3).text() == "-"
+    )
 
 
 def test_wifi_is_marked_and_a_survey_leads_away_from_it(open_window, until, qtbot, click):
@@ -256,10 +285,6 @@ def test_the_picture_shows_fewer_speckles_under_type_1_and_none_with_the_code(
 @pytest.mark.slow
 def test_scenes_and_rare_settings_on_a_projector(open_window, until, qtbot):
     window = open_window()
-    table, stop = (
-        window.dashboard.error_rates.table,
-        window.commands.widgetForAction(window.commands.by_name["Start"]),
-    )
     for index, scene in enumerate(window.commands.scenes.actions()):
         size = ((1024, 768), (960, 540))[index % 2]
         window.resize(*size)
@@ -267,13 +292,7 @@ def test_scenes_and_rare_settings_on_a_projector(open_window, until, qtbot):
         drawn = window.drawn
         until(lambda drawn=drawn: frames(window) and window.drawn > drawn + 8)
         assert (window.width(), window.height()) == size and not window.error
-        for widget in (window.lamp, stop, table):
-            assert widget.isVisible() and window.rect().contains(
-                widget.mapTo(window, widget.rect().bottomRight())
-            )
-        shown = [column for column in range(table.columnCount()) if not table.isColumnHidden(column)]
-        assert sum(map(table.columnWidth, shown)) <= table.width()
-        assert all(table.sizeHintForColumn(column) <= table.columnWidth(column) for column in shown)
+        assert_nothing_is_clipped(window)
     window.controls.unfold.setChecked(True)
     enter(qtbot, window.controls.more.fields["sample_rate"], "2 MHz")
     assert window.experiment.sample_rate == 2e6
@@ -281,3 +300,34 @@ def test_scenes_and_rare_settings_on_a_projector(open_window, until, qtbot):
     assert "doppler" in window.advice.text() and not window.controls.more.fields["doppler"].text()
     window.change({"channel": "multipath"})
     assert window.experiment.fading == "none"
+
+
+def assert_nothing_is_clipped(window):
+    rates, clouds = window.dashboard.error_rates, window.dashboard.constellations
+    stop = window.commands.widgetForAction(window.commands.by_name["Start"])
+    panels = [panel for pair in clouds.panels.values() for panel in pair] if clouds.isVisible() else []
+    for widget in (window.lamp, stop, rates.table, rates.over_time, rates.against_ebn0, *panels):
+        assert widget.isVisible()
+        while widget is not window:
+            assert widget.parent().rect().contains(widget.geometry()), widget
+            widget = widget.parent()
+    assert rates.over_time.geometry().bottom() < rates.table.y()
+    shown = [column for column in range(rates.table.columnCount()) if not rates.table.isColumnHidden(column)]
+    assert sum(map(rates.table.columnWidth, shown)) <= rates.table.viewport().width()
+    assert all(rates.table.sizeHintForColumn(column) <= rates.table.columnWidth(column) for column in shown)
+    assert "missed" in window.status.text() and window.status.sizeHint().width() <= window.status.width()
+
+
+@pytest.mark.parametrize("count", [7, 14])
+def test_many_detectors_stay_legible_on_a_projector(open_window, until, count):
+    names = detector_names()[:count]
+    window = open_window(detectors=names, interferer="wifi", modulation="qpsk")
+    until(window.advice.isVisible)
+    for size in (1024, 768), (960, 540), (1920, 1080):  # the second is the third at a scale of 2
+        window.resize(*size)
+        until(lambda drawn=window.drawn: window.drawn > drawn + 8)
+        assert (window.width(), window.height()) == size
+        assert_nothing_is_clipped(window)
+        assert min(heading.width() for heading in window.dashboard.constellations.headings.values()) > 65
+    table = window.dashboard.error_rates.table
+    assert len({table.item(row, 0).data(Qt.DecorationRole).name() for row in range(count)}) == count

@@ -9,6 +9,7 @@ from PyQt5.QtWidgets import QWidget
 from testbed.gui.theme import Theme
 
 _MOST_TIED, _MOST_CROSSES = 40, 200
+_ROOM_FOR_A_COUNT = 80
 _NONE = np.zeros(0, complex)
 
 
@@ -37,7 +38,7 @@ class Cloud(QWidget):
             ideal,
         )
         self.right = self.wrong = self._sent = _NONE
-        self.setMinimumSize(24, 60)
+        self.setMinimumSize(24, 30)
         self.setAttribute(Qt.WidgetAttribute.WA_OpaquePaintEvent)
 
     def draw(self, right: np.ndarray = _NONE, wrong: np.ndarray = _NONE, sent: np.ndarray = _NONE) -> None:
@@ -50,7 +51,7 @@ class Cloud(QWidget):
         return points.conj() * scale + complex(self.width(), self.height()) / 2
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
-        theme, size = self._theme, max(min(self.width(), self.height()) / 150, 1) ** 0.6
+        theme, size = self._theme, max(min(self.width(), self.height()) / 150, 0.3) ** 0.6
         with QPainter(self) as painter:
             painter.fillRect(self.rect(), QColor(theme.plot))
             painter.setPen(QColor(theme.line))
@@ -67,7 +68,7 @@ class Cloud(QWidget):
             painter.setPen(QColor(theme.muted))
             inner = self.rect().adjusted(4, 1, -4, 0)
             painter.drawText(inner, Qt.AlignmentFlag.AlignLeft, self._caption)
-            if len(self.wrong):
+            if len(self.wrong) and min(self.width(), self.height()) >= _ROOM_FOR_A_COUNT:
                 painter.drawText(inner, Qt.AlignmentFlag.AlignRight, f"{len(self.wrong)} wrong")
 
     def _dots(self, painter: QPainter, radius: float) -> None:
@@ -95,7 +96,7 @@ class Cloud(QWidget):
         )
         painter.setPen(QPen(_faded(self._theme.wrong, 120), 0))
         painter.drawLines(*map(_line, sent, places[-_MOST_TIED:]))
-        painter.setPen(QPen(QColor(self._theme.wrong), 2))
+        painter.setPen(QPen(QColor(self._theme.wrong), 2 if arm > 2.4 else 1))
         painter.setRenderHint(QPainter.Antialiasing, len(places) <= _MOST_TIED)
         painter.drawLines(
             *(_line(place - arm * way, place + arm * way) for place in places for way in (1 + 1j, 1 - 1j))

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
+from PyQt5.QtGui import QResizeEvent
 from PyQt5.QtWidgets import QGridLayout, QWidget
 
 from testbed.gui.panels.cloud import Cloud
@@ -12,10 +13,12 @@ from testbed.gui.theme import Theme
 from testbed.gui.worker.messages import Symbols
 from testbed.link.results import LinkResult
 from testbed.report.formats import ber_text
-from testbed.report.palette import look, title
+from testbed.report.palette import looks, title
 
 #: Pictures whose symbols stay on the screen, so that the clouds evolve instead of flickering.
 _PERSISTENCE = 4
+#: With more detectors, each has one diagram for both streams.
+_MOST_IN_FULL = 5
 
 
 class Constellations(QWidget):
@@ -29,24 +32,71 @@ class Constellations(QWidget):
         grid = QGridLayout(self)
         grid.setContentsMargins(0, 0, 0, 0)
         grid.setSpacing(4)
-        raw_columns = -(-n_rx // 2)
-        self.antennas = [Cloud(theme, f"RX{n + 1}", theme.muted, 2.4) for n in range(n_rx)]
+        self._compact = len(names) > _MOST_IN_FULL
+        reach, styles = 1.45 * np.abs(ideal.view(float)).max(), looks(names)
+        streams = [""] if self._compact else ["TX1", "TX2"]
+        self.antennas = [
+            Cloud(theme, f"RX{n + 1}", theme.muted, 2.4) for n in range(1 if self._compact else n_rx)
+        ]
+        self.panels = {
+            name: [Cloud(theme, stream, styles[name].colour, reach, ideal) for stream in streams]
+            for name in names
+        }
+        self.headings = {
+            name: Heading(theme, title(name), styles[name].colour, compact=self._compact) for name in names
+        }
+        received = Heading(
+            theme, "Received", theme.text, "" if self._compact else "both streams, mixed", self._compact
+        )
+        self._grid, self._bands = grid, 0
+        self.least_height = (received.height() + 4) * (2 if self._compact else 1) + 2 * (
+            self.antennas[0].minimumHeight() + 4
+        )
+        self._cells = [
+            (received, self.antennas[0]),
+            *((self.headings[name], self.panels[name][0]) for name in names),
+        ]
+        if self._compact:
+            self._in_bands(2)
+        else:
+            self._in_columns(grid, received)
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        """As many bands as make the diagrams largest."""
+
+        def size(bands: int) -> float:
+            return min(
+                self.width() / -(-len(self._cells) // bands),
+                self.height() / bands - self._cells[0][0].height(),
+            )
+
+        # Names need some width, however low the bands then are.
+        wide_enough = [bands for bands in (1, 2) if self.width() * bands / len(self._cells) >= 70]
+        if self._compact and (bands := max(wide_enough or [2], key=size)) != self._bands:
+            self._in_bands(bands)
+
+    def _in_columns(self, grid: QGridLayout, received: Heading) -> None:
+        raw_columns = -(-len(self.antennas) // 2)
         for n, panel in enumerate(self.antennas):
             grid.addWidget(panel, 1 + n % 2, n // 2)
-        grid.addWidget(Heading(theme, "Received", theme.text, "both streams, mixed"), 0, 0, 1, raw_columns)
-        reach = 1.45 * np.abs(ideal.view(float)).max()
-        self.panels = {
-            name: [Cloud(theme, f"TX{n}", look(name).colour, reach, ideal) for n in (1, 2)] for name in names
-        }
-        self.headings = {name: Heading(theme, title(name), look(name).colour) for name in names}
-        for column, name in enumerate(names, raw_columns):
+        grid.addWidget(received, 0, 0, 1, raw_columns)
+        for column, (name, pair) in enumerate(self.panels.items(), raw_columns):
             grid.addWidget(self.headings[name], 0, column)
-            for row, panel in enumerate(self.panels[name], 1):
+            for row, panel in enumerate(pair, 1):
                 grid.addWidget(panel, row, column)
-        for column in range(raw_columns + len(names)):
+                grid.setRowStretch(row, 1)
+        for column in range(grid.columnCount()):
             grid.setColumnStretch(column, 1)
-        for row in (1, 2):
-            grid.setRowStretch(row, 1)
+
+    def _in_bands(self, bands: int) -> None:
+        self._bands, columns = bands, -(-len(self._cells) // bands)
+        for index, (heading, panel) in enumerate(self._cells):
+            band, column = divmod(index, columns)
+            self._grid.addWidget(heading, 2 * band, column)
+            self._grid.addWidget(panel, 2 * band + 1, column)
+            self._grid.setColumnStretch(index, int(index < columns))
+        for band in range(2):
+            self._grid.setRowStretch(2 * band + 1, int(band < bands))
 
     @property
     def empty(self) -> bool:
@@ -66,20 +116,24 @@ class Constellations(QWidget):
         self._recent.append(symbols)
         sent = np.concatenate([s.sent for s in self._recent])
         for panel, points in zip(
-            self.antennas, np.concatenate([s.received for s in self._recent]).T, strict=True
+            self.antennas, np.concatenate([s.received for s in self._recent]).T, strict=False
         ):
             panel.draw(points)
         for name, pair in self.panels.items():
             points = np.concatenate([s.estimates[name] for s in self._recent])
             wrong = np.concatenate([s.wrong[name] for s in self._recent])
             for stream, panel in enumerate(pair):
-                x_hat, bad = points[:, stream], wrong[:, stream]
-                panel.draw(x_hat[~bad], x_hat[bad], sent[bad, stream])
+                shown = slice(stream, None, len(pair))
+                x_hat, bad = points[:, shown], wrong[:, shown]
+                panel.draw(x_hat[~bad], x_hat[bad], sent[:, shown][bad])
 
     def show_rates(self, result: LinkResult) -> None:
         """Each detector against the first, once both have errors enough for a ratio."""
         (first, base), *_ = result.detectors.items()
         for name, rate in result.detectors.items():
+            if self._compact:
+                self.headings[name].say("", ber_text(rate, 1) if rate.bit_errors else "no errors")
+                continue
             remark = ""
             if name != first and min(base.bit_errors, rate.bit_errors) >= 100:
                 ratio = (base.ber or 0) / (rate.ber or 1)

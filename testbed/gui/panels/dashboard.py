@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from PyQt5.QtGui import QResizeEvent
 from PyQt5.QtWidgets import QGridLayout, QHBoxLayout, QWidget
 
 from testbed.detection.constellations import make_constellation
@@ -28,7 +29,7 @@ class Dashboard(QWidget):
         grid.addLayout(lower, 1, 0, 1, 2)
         grid.setRowStretch(0, 10)
         grid.setRowStretch(1, 9)
-        self.setMinimumHeight(300)  # the plots may shrink, so that advice still fits on a projector
+        self.setMinimumHeight(320)  # the plots may shrink, so that advice still fits on a projector
         self._turn = 0
         self.gallery = Gallery()
         self.gallery.hide()
@@ -46,8 +47,16 @@ class Dashboard(QWidget):
         self._grid.addWidget(self.constellations, 0, 0, 1, 2)
         if not before or before[:2] != self.made_for[:2]:
             self.error_rates.show_detectors(names, theme)
+        self._share_height()
         if not before or (before[0], before[2]) != (theme, n_rx):
             self.signals.show_antennas(n_rx, theme)
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        self._share_height()
+
+    def _share_height(self) -> None:
+        most = self.height() - self.constellations.least_height - self._grid.spacing()
+        self.error_rates.fit_rows(self.height() // 2, most)
 
     def forget(self) -> None:
         """Empty the views of the radio's signals."""

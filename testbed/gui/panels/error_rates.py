@@ -12,7 +12,7 @@ from PyQt5.QtWidgets import QGridLayout, QHeaderView, QTableWidget, QTableWidget
 from testbed.gui.logbook import HISTORY_S, Logbook
 from testbed.gui.theme import Theme, new_plot, tint
 from testbed.report.formats import ber_text, floor_of, interval_text, number_text
-from testbed.report.palette import look, title
+from testbed.report.palette import Look, looks, title
 from testbed.sweep.results import trace
 
 _COLUMNS = (
@@ -28,6 +28,7 @@ _COLUMNS = (
     "BLER",
     "Mb/s",
 )
+_FIRST_ROWS, _PLOTS_HEIGHT = 4, 160
 _DISPENSABLE = ("ns/vector", "Bits", "FER", "Mb/s", "Errors", "Undisturbed", "95% interval")
 _SYMBOLS = {
     "s": "s",
@@ -40,6 +41,8 @@ _SYMBOLS = {
     "X": "x",
     "P": "+",
     "*": "star",
+    "p": "p",
+    "h": "h",
 }
 _DASHES = {
     "-": Qt.PenStyle.SolidLine,
@@ -79,10 +82,11 @@ class ErrorRates(QWidget):
         self.against_ebn0 = _log_plot("BER against Eb/N0", "measured Eb/N0 (dB)")
         self.against_ebn0.setToolTip(
             "One point for each level that you try, with its 95% interval. A hollow triangle had no "
-            "errors. After a sweep with injected fading, thin lines show the symbol-level curves."
+            "errors. With injected fading, thin lines show theory: symbol level, with H known."
         )
         self.table = QTableWidget(0, len(_COLUMNS))
         self._set_up_table()
+        self.fit_rows(0, 0)
         grid = QGridLayout(self)
         grid.setContentsMargins(0, 0, 0, 0)
         grid.setSpacing(4)
@@ -90,15 +94,14 @@ class ErrorRates(QWidget):
         grid.addWidget(self.against_ebn0, 0, 1)
         grid.addWidget(self.table, 1, 0, 1, 2)
 
-    def _items_for(self, name: str) -> dict[str, pg.GraphicsObject]:
-        style = look(name)
+    def _items_for(self, style: Look) -> dict[str, pg.GraphicsObject]:
         colour, pen = (
             style.colour,
             pg.mkPen(style.colour, width=2 * self.devicePixelRatioF(), style=_DASHES[style.dashes]),
         )
         items = {
             "history": pg.PlotCurveItem(pen=pen, connect="finite", antialias=True),
-            "reference": pg.PlotCurveItem(pen=colour, antialias=True),
+            "reference": pg.PlotCurveItem(pen=colour + "A0", antialias=True),
             "line": pg.PlotCurveItem(pen=pen, antialias=True),
             "bars": pg.PlotCurveItem(pen=colour, connect="pairs"),
             "points": pg.ScatterPlotItem(
@@ -133,17 +136,26 @@ class ErrorRates(QWidget):
             plot.clear()
             tint(plot, theme)
         self.over_time.addItem(self.disturbed)
-        self._items, table = {name: self._items_for(name) for name in names}, self.table
+        styles, table = looks(names), self.table
+        self._items = {name: self._items_for(style) for name, style in styles.items()}
         table.setRowCount(len(names))
-        table.setFixedHeight(self._row_height * (min(len(names), 6) + 1) + 4)
+        self.fit_rows(*self._room)
         self._cells = {name: [QTableWidgetItem("-") for _ in _COLUMNS] for name in names}
         for row, (name, cells) in enumerate(self._cells.items()):
             cells[0].setText(title(name))
-            cells[0].setData(Qt.ItemDataRole.DecorationRole, QColor(look(name).colour))
+            cells[0].setData(Qt.ItemDataRole.DecorationRole, QColor(styles[name].colour))
             for column, cell in enumerate(cells):
                 if column:
                     cell.setTextAlignment(Qt.AlignmentFlag.AlignCenter)
                 table.setItem(row, column, cell)
+
+    def fit_rows(self, usual: int, most: int) -> None:
+        """Whole rows, within this panel's `usual` height. For the first few it may grow to `most`."""
+        self._room = usual, most
+        comfortable = (usual - _PLOTS_HEIGHT) // self._row_height - 1
+        possible = (most - self.over_time.minimumHeight() - 8) // self._row_height - 1
+        self._rows = min(self.table.rowCount(), max(comfortable, min(possible, _FIRST_ROWS), 1))
+        self.table.setFixedHeight(self._row_height * (self._rows + 1) + 4)
 
     def draw_table(self, logbook: Logbook) -> None:
         result = logbook.latest
@@ -188,7 +200,7 @@ class ErrorRates(QWidget):
                 *(cells[column].text() for cells in self._cells.values()),
             ]
             widths[name] = max(map(measure, texts)) + (14 if column else 40)
-        room = table.width() - (20 if len(self._cells) > 6 else 2)
+        room = table.width() - (20 if len(self._cells) > self._rows else 2)
         for name in _DISPENSABLE:
             if sum(widths.values()) > room:
                 widths.pop(name, None)
@@ -227,9 +239,12 @@ class ErrorRates(QWidget):
             ideal = np.array(
                 [(x, r.ber) for x, r in trace(logbook.reference if known else (), name) if r.ber]
             ).reshape(-1, 2)
+            ideal = ideal if len(ideal) else logbook.theory.get(name, ideal)
             items["reference"].setData(ideal[:, 0], np.log10(ideal[:, 1]))
             levels += list(points[:, 0])
             decades += list(np.log10(np.r_[ber, bounds[:, 4]]))
+        if logbook.theory:
+            levels, decades = [*levels, 24], [*decades, -3.5]
         low_db, high_db = min(levels, default=10), max(levels, default=10)
         self.against_ebn0.setXRange(
             min(5 * math.floor(low_db / 5 + 0.1), 0), 5 * math.ceil(high_db / 5 + 0.1), padding=0.03

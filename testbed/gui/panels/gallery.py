@@ -8,7 +8,7 @@ from PyQt5.QtGui import QColor, QImage, QImageReader, QPainter, QPaintEvent
 from PyQt5.QtWidgets import QWidget
 
 from drivers.errors import InputError
-from testbed.report.palette import look, title
+from testbed.report.palette import looks, title
 
 _WIDTH, _HEIGHT = 128, 96
 _MOST_PIXELS = 2**27
@@ -49,14 +49,16 @@ class Gallery(QWidget):
         self.update()
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
-        line = self.fontMetrics().height() + 4
+        line, styles = self.fontMetrics().height() + 4, looks(self.images)
         with QPainter(self) as painter:
             for column, (name, pair) in enumerate(self.images.items()):
                 width, height = self.width() // len(self.images), self.height() // len(pair)
                 for row, pixels in enumerate(pair):
                     cell = QRect(column * width, row * height, width, height)
-                    painter.setPen(QColor(look(name).colour))
+                    painter.setPen(QColor(styles[name].colour))
                     caption = f"{title(name)}, {'with' if row else 'without'} code"
+                    if self.fontMetrics().horizontalAdvance(caption) > width:
+                        caption = "coded" if row else title(name)
                     painter.drawText(cell, Qt.AlignmentFlag.AlignHCenter, caption)
                     rows, columns, _ = pixels.shape
                     scale = min((width - 6) / columns, (height - line - 4) / rows)

@@ -8,11 +8,12 @@ from testbed.gui.theme import Theme
 
 
 class Heading(QWidget):
-    def __init__(self, theme: Theme, name: str, colour: str, remark: str = "") -> None:
+    def __init__(self, theme: Theme, name: str, colour: str, remark: str = "", compact: bool = False) -> None:
         super().__init__()
         self._theme, self._name, self._colour = theme, name, colour
         self.figure, self.remark = "", remark
-        self.setFixedHeight(3 * self.fontMetrics().height())
+        self._size = 1.15 if compact else 1.6
+        self.setFixedHeight(int((2.3 if compact else 3) * self.fontMetrics().height()))
 
     def say(self, figure: str, remark: str) -> None:
         self.figure, self.remark = figure, remark
@@ -20,11 +21,11 @@ class Heading(QWidget):
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
         first = [
-            (self._name, self._colour, 1.6, True),
+            (self._name, self._colour, self._size, True),
             (self.figure and "  " + self.figure, self._theme.text, 1.3, False),
         ]
         with QPainter(self) as painter:
-            self._line(painter, first, 0.5)
+            self._line(painter, first, 0.47)
             self._line(painter, [(self.remark, self._theme.muted, 1.1, False)], 0.9)
 
     def _line(self, painter: QPainter, parts: list[tuple[str, str, float, bool]], baseline: float) -> None:

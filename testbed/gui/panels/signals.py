@@ -133,7 +133,7 @@ class Signals(QWidget):
                 item.setData(x, values)
         self.channel.setXRange(*((-0.5, len(paths) - 0.5) if flat else (x[0], x[-1])), padding=0.02)
         self._follow(self.channel, max(paths.max(), 10), None)
-        heading = f"|H| over the noise (dB), condition number {np.median(picture.condition):.1f}"
+        heading = f"|H| over noise (dB), condition {np.median(picture.condition):.1f}"
         self.channel.setTitle(heading)
 
     def _follow(self, plot: pg.PlotWidget, peak_db: float, span_db: float | None) -> None:

@@ -1,5 +1,7 @@
 """The status line, the line of advice, and the TX lamp."""
 
+import html
+
 from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QLabel, QSizePolicy
 
@@ -10,6 +12,7 @@ from testbed.settings.experiment import method_text
 from testbed.settings.options import for_the_shell
 
 _AMBER, _GREEN, _GREY = "#F2C14E", "#00795A", "#5f6770"
+_GAP = " " * 5
 
 
 class Chip(QLabel):
@@ -63,15 +66,30 @@ class Advice(Chip):
         self.setVisible(bool(self.text()))
 
 
-def status_text(radio: str, result: LinkResult | None) -> str:
-    if result is None:
-        return radio
-    parts = (
-        f"{radio}, 2x{result.n_rx}{method_text(result.settings)}",
-        f"Eb/N0 {number_text(result.ebn0_db, 'dB')}",
-        f"carrier offset {offsets_text(result)}",
-        f"EVM {number_text(result.evm_db, 'dB')}",
-        f"frames {result.frames_detected:,} detected, {result.frames_missed:,} missed"
-        + (f", {result.frames_disturbed:,} disturbed" if result.frames_disturbed else ""),
-    )
-    return "     ".join(parts)
+class Summary(Chip):
+    """Where room is short it leaves out whole parts, and the count of frames last. Its tooltip has all."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Preferred)
+
+    def show_link(self, radio: str, result: LinkResult | None) -> None:
+        parts = _parts(radio, result) if result else {"radio": radio}
+        self.setToolTip(f"<p>{'<br>'.join(map(html.escape, parts.values()))}</p>")
+        for name in ("offset", "evm", "ebn0"):
+            if self.fontMetrics().horizontalAdvance(_GAP.join(parts.values())) > self.width():
+                parts.pop(name, None)
+        self.say(
+            self.fontMetrics().elidedText(_GAP.join(parts.values()), Qt.TextElideMode.ElideLeft, self.width())
+        )
+
+
+def _parts(radio: str, result: LinkResult) -> dict[str, str]:
+    disturbed = f", {result.frames_disturbed:,} disturbed" if result.frames_disturbed else ""
+    return {
+        "radio": f"{radio}, 2x{result.n_rx}{method_text(result.settings)}",
+        "ebn0": f"Eb/N0 {number_text(result.ebn0_db, 'dB')}",
+        "offset": f"carrier offset {offsets_text(result)}",
+        "evm": f"EVM {number_text(result.evm_db, 'dB')}",
+        "frames": f"frames {result.frames_detected:,} detected, {result.frames_missed:,} missed{disturbed}",
+    }
