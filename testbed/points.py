@@ -26,9 +26,13 @@ def read_file(path: Path) -> np.ndarray:
 def read_text(text: str, where: str) -> np.ndarray:
     """One point on each line, as "1+2j", "1 + 2i" or in two columns, perhaps under a heading."""
     points: list[complex] = []
+    widths, imaginary_first = set[int](), False
     lines = [line.split("#")[0].replace("\u2212", "-").replace('"', "") for line in text.splitlines()]
     for number, line in enumerate(line.strip(" \t\u00a0,;") for line in lines):
         if not line or not (points or re.search(r"(?<![\w.])[\d.]", line)):
+            imaginary_first |= (
+                bool(re.match(r"(im|imag\w*|q|quadrature|y)\b", line, re.IGNORECASE)) and not points
+            )
             continue
         if re.search(r"\d[ij]\)?$", line):
             cells = ["".join(line.split()).replace("i", "j").replace("+-", "-")]
@@ -36,12 +40,16 @@ def read_text(text: str, where: str) -> np.ndarray:
             cells = re.split("[;\t]", line.replace(",", "."))
         else:
             cells = re.split(r"\s*,\s*|\s+", line)
+        widths.add(len(cells))
         try:
-            points.append(complex(cells[0]) if len(cells) == 1 else complex(*map(float, cells)))
+            if len(widths) > 1:
+                raise ValueError("a cell is missing")
+            parts = cells[::-1] if imaginary_first else cells
+            points.append(complex(cells[0]) if len(cells) == 1 else complex(*map(float, parts)))
         except (ValueError, TypeError):
             raise InputError(
                 f"Cannot read point {line[:40]!r} in line {number + 1} of {where}. Write one point on each "
-                f"line, as 1+2j or as its real and imaginary part."
+                "line, all as 1+2j or all as a real and an imaginary part."
             ) from None
     return np.array(points, complex)
 

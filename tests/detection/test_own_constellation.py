@@ -77,3 +77,11 @@ def test_a_recording_carries_its_points(points, tmp_path):
     file.unlink()
     assert live.detectors["mld"].ber == 0 and not live.findings
     assert replay(tmp_path / "take").detectors == live.detectors
+
+
+def test_a_heading_orders_the_columns_and_an_empty_cell_is_refused(tmp_path):
+    (path := tmp_path / "points.csv").write_text("Q,I\n0.6,0.8\n-1,0\n")
+    assert make_detector("mld", path).constellation.points == pytest.approx([0.8 + 0.6j, -1j])
+    path.write_text("re,im\n,1\n-1,0\n")
+    with pytest.raises(InputError, match="line 3"):
+        make_detector("mld", path)
