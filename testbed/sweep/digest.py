@@ -83,6 +83,8 @@ def _names(code: CodeType) -> tuple[str, ...]:
 
 
 def _is_library(module: str | None) -> bool:
+    if module == "__main__":  # the user's script or notebook, wherever its launcher is installed
+        return False
     if (name := module or "builtins").partition(".")[0] in (*_OURS, *sys.builtin_module_names):
         return True
     return str(getattr(sys.modules.get(name), "__file__", "")).startswith(_INSTALLED)
