@@ -1,6 +1,7 @@
 """Detector names, and `make_detector`."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -99,15 +100,25 @@ def detector_for(name: str, given: Any, modulation: str) -> Detector:
     if isinstance(given, str):
         return make_detector(given, modulation)
     constellation = make_constellation(modulation)
-    if not isinstance(given, Detector):
-        return plugins.PluginDetector(name, given, constellation)
-    own = given.constellation.points
-    if own.shape != constellation.points.shape or not np.allclose(own, constellation.points):
-        raise InputError(
-            f"The detector {name!r} is for {given.constellation.name}, but the experiment sends "
-            f"{constellation.name}. Make it for that, or change `modulation`."
-        )
-    return given
+    if isinstance(owner := getattr(given, "__self__", given), Detector):
+        own = owner.constellation.points
+        if own.shape != constellation.points.shape or not np.allclose(own, constellation.points):
+            raise InputError(
+                f"The detector {name!r} is for {owner.constellation.name}, but the experiment sends "
+                f"{constellation.name}. Make it for that, or change `modulation`."
+            )
+    return given if isinstance(given, Detector) else plugins.PluginDetector(name, given, constellation)
+
+
+def built_in_name(given: Any) -> str | None:
+    """What a detector's name or object is called among the built-in ones. Nothing is imported to find out."""
+    if isinstance(given, Detector):
+        rule = _built_in(given.name)
+        return given.name if rule and rule.estimate == given._rule.estimate else None
+    with suppress(InputError):
+        if isinstance(given, str) and is_built_in(name := detector_name(given)):
+            return name
+    return None
 
 
 def users_own(given: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 from drivers.models.front_end import rx_gain_range_db
 from drivers.radio import RadioSettings
 from testbed.bench.gains import requested
+from testbed.detection.registry import built_in_name
 from testbed.settings.experiment import DEFAULT_EBN0_DB, Experiment
 from testbed.settings.options import OPTIONS
 
@@ -74,3 +75,9 @@ def connected(experiment: Experiment, uris: str) -> Experiment:
     }
     ceiling = min(experiment.tx_ceiling, Experiment().tx_ceiling)
     return opening(Experiment.read(kept | {"radio": uris, "tx_ceiling": ceiling}))
+
+
+def of_recording(settings: dict[str, Any]) -> Experiment:
+    """Its detectors may have labels of the user's choosing, for which the controls have no tick."""
+    named = [label for label in settings["detectors"] if built_in_name(label)]
+    return Experiment.read(settings | {"detectors": named or Experiment().detectors})

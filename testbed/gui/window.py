@@ -339,7 +339,7 @@ class Window(QMainWindow):
     def _show_settings(self) -> None:
         shown, actions = self.experiment, self.commands.by_name
         played = self.recording and self.logbook.latest
-        in_force = Experiment.read(played.settings) if played else shown
+        in_force = changes.of_recording(played.settings) if played else shown
         self.controls.show_settings(in_force, self.state.limits, self.recording)
         actions["Start"].setText("\u25b6 Start" if self.task == "stop" else "\u25a0 Stop")
         actions["Picture"].setChecked(self.image is not None)

@@ -6,6 +6,7 @@ from pathlib import Path
 from drivers.files import file_path, refuse_existing
 from drivers.recording.writer import Recorder, files_of
 from testbed.bench import calibration_file
+from testbed.detection.registry import built_in_name
 from testbed.link.sources.source import Snapshot, Source
 from testbed.settings.experiment import Experiment, method_text
 
@@ -24,6 +25,7 @@ def start_recording(source: Source, version: str) -> Recorder | None:
     fields = {
         "version": version,
         "experiment": experiment.to_dict(),
+        "detectors": {label: built_in_name(given) for label, given in experiment.named_detectors.items()},
         "choices": source.choices,
         "radio_settings": asdict(source.settings),
         "boards": [asdict(board) for board in source.boards],

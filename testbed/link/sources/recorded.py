@@ -1,7 +1,7 @@
 """Snapshots from this testbed's own recordings, which carry their settings."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from pydantic import TypeAdapter
@@ -13,7 +13,7 @@ from drivers.recording.streams import Segment, Stream
 from drivers.recording.writer import FORMAT_VERSION, NAMESPACE
 from testbed.bench import calibration_file
 from testbed.bench.corrections import Corrections, corrections_for, corrections_for_capture
-from testbed.detection.registry import detector_name, is_built_in
+from testbed.detection.registry import built_in_name
 from testbed.findings import Finding
 from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.modem import Modem
@@ -69,11 +69,12 @@ class RecordedSource:
         damaged = InputError(f"The settings in {name} are damaged. Restore it from a copy.")
         try:
             settings = stored["experiment"] | _FORGOTTEN
-            settings["detectors"] = changes.get("detectors") or _built_in(settings["detectors"])
+            meanings = stored.get("detectors") or {name: name for name in settings["detectors"]}
+            settings["detectors"] = changes.get("detectors") or _built_in(meanings)
             self.settings = TypeAdapter(RadioSettings).validate_python(stored["radio_settings"])
             self.boards = TypeAdapter(tuple[Board, ...]).validate_python(stored["boards"])
             self.sender = TypeAdapter(Board).validate_python(stored["transmitter"])
-        except (KeyError, TypeError, ValueError):
+        except (KeyError, TypeError, ValueError, AttributeError):
             raise damaged from None
         if not self.settings.frequency_hz > self.settings.sample_rate_hz > 0:
             raise damaged
@@ -127,18 +128,15 @@ def _require_one_run(streams: Sequence[Stream]) -> None:
         raise InputError("These files are not the boards of one run. Replay one recording at a time.")
 
 
-def _built_in(names: Sequence[str]) -> list[str]:
-    """A file from elsewhere must not make this program import a module."""
-    kept = [name for name in names if ":" not in name and _known(name)]
-    if len(kept) < len(names):
+def _built_in(meanings: Mapping[str, Any]) -> dict[str, str] | list[str]:
+    """From what each label stood for. A file from elsewhere must not make this program import a module."""
+    kept = {
+        label: label if given == built_in_name(label) else given
+        for label, given in meanings.items()
+        if built_in_name(given)
+    }
+    if len(kept) < len(meanings):
         log.warning(
-            "The recording names plug-in detectors. They are loaded only if you name them with `detectors`."
+            "The run had detectors of the user's own. They are used only if you give them with `detectors`."
         )
     return kept or list(Experiment().detectors)
-
-
-def _known(name: str) -> bool:
-    try:
-        return is_built_in(detector_name(name))
-    except InputError:
-        return False
