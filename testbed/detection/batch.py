@@ -81,11 +81,12 @@ class Batch:
         for first in range(0, blocks, step):
             rows = slice(first, first + step)
             h = self.h[rows].astype(complex)
-            norm = np.linalg.norm(h, axis=(-2, -1))
+            norm = np.hypot.reduce(np.abs(h), axis=-1)  # no square may overflow
+            norm = np.hypot.reduce(norm, axis=-1)
             norm[norm == 0] = 1
             for start in range(0, n, size):
                 place = rows, slice(start, start + size)
-                n0 = self.n0[place if self.n0.shape[1] > 1 else rows] / norm**2
+                n0 = self.n0[place if self.n0.shape[1] > 1 else rows] / norm / norm
                 y = self.y[place] / norm[..., None]
                 yield place, y, h / norm[..., None, None], np.clip(n0, NOISE_FLOOR, 1 / NOISE_FLOOR)
 

@@ -60,13 +60,19 @@ def usual_name(detector: Any) -> str:
 
 def _with_constellation(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function of (y, h, n0) alone is taken too."""
+    return function if _wants_constellation(function) else lambda y, h, n0, constellation: function(y, h, n0)
+
+
+def _wants_constellation(function: Callable[..., Any]) -> bool:
+    """A fourth parameter with a default of its own, as in `scale=1.0`, is meant for something else."""
     try:
-        inspect.signature(function).bind(None, None, None, None)
+        signature = inspect.signature(getattr(function, "forward", function))  # a neural network's
+        fourth = signature.parameters[list(signature.bind(0, 0, 0, 0).arguments)[-1]]
     except TypeError:
-        return lambda y, h, n0, constellation: function(y, h, n0)
+        return False
     except ValueError:  # it has no signature
-        pass
-    return function
+        return True
+    return fourth.name == "constellation" or fourth.default is None or fourth.default is fourth.empty
 
 
 class PluginDetector(Detector):

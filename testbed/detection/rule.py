@@ -4,6 +4,7 @@ import inspect
 import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,8 +89,10 @@ class Rule:
 
 def general(name: str, **options: object) -> GeneralKernel:
     """The stage "module:function" of the package `general`. numba is imported only on its first use."""
+    return partial(_stage, name, options)
 
-    def kernel(constellation: Constellation, n_tx: int) -> Callable[..., int]:
-        return pkgutil.resolve_name(f"testbed.detection.general.{name}")(constellation, n_tx, **options)
 
-    return kernel
+def _stage(
+    name: str, options: dict[str, object], constellation: Constellation, n_tx: int
+) -> Callable[..., int]:
+    return pkgutil.resolve_name(f"testbed.detection.general.{name}")(constellation, n_tx, **options)

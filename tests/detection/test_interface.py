@@ -1,3 +1,4 @@
+import pickle
 import re
 import tracemalloc
 
@@ -141,3 +142,10 @@ def test_a_rule_without_a_kernel_runs_in_any_precision(dtype):
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_every_detector_gives_its_formula(name):
     assert re.search(r"X-hat(_\w)? = ", make_detector(name, "8psk").__doc__)
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_it_can_be_pickled_and_takes_any_scale(name):
+    detector = pickle.loads(pickle.dumps(make_detector(name, "qpsk")))
+    y = 1e160 * detector.constellation.points[[1, 2]]
+    assert detector.decide(y, 1e160 * np.eye(2), 1e300).tolist() == [1, 2]
