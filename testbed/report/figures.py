@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -20,6 +21,8 @@ from testbed.scoring.statistics import ErrorRate
 EBN0 = "$E_b/N_0$"
 #: Runs that share a figure differ in their dashes, and the later ones have hollow markers.
 _DASHES_OF_RUNS = ("--", ":", "-.")
+#: In inches. A column has room for so many entries of a legend among its curves.
+_COLUMN_HEIGHT, _MOST_KEYS_INSIDE = 3.0, 5
 _FIRST_LINE = "first line of a run"
 
 
@@ -33,13 +36,23 @@ class Curve:
     faint: bool = False
 
 
+class PrintFigure(Figure):
+    """It is saved at 300 dpi, and without the Type 3 fonts that publishers refuse."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+            options.setdefault("dpi", 300)
+            super().savefig(*arguments, **options)
+
+
 def new_figure(panels: int = 1) -> Figure:
-    return Figure(figsize=(6.4 if panels == 1 else 5.4 * panels, 4.6), layout="constrained")
+    return PrintFigure(figsize=(6.4 if panels == 1 else 5.4 * panels, 4.6), layout="constrained")
 
 
 def column_figure() -> Figure:
     """As wide as a column of a two-column paper."""
-    return Figure(figsize=(3.5, 3.0), layout="constrained")
+    return PrintFigure(figsize=(3.5, _COLUMN_HEIGHT), layout="constrained")
 
 
 def add_run(axes: Axes | None, traces: Mapping[str, Sequence[tuple[float, ErrorRate]]], label: str) -> Axes:
@@ -47,7 +60,7 @@ def add_run(axes: Axes | None, traces: Mapping[str, Sequence[tuple[float, ErrorR
     if axes is None:
         from matplotlib import pyplot
 
-        axes = pyplot.figure(figsize=(6.4, 4.6), layout="constrained").add_subplot()
+        axes = pyplot.figure(figsize=(6.4, 4.6), layout="constrained", FigureClass=PrintFigure).add_subplot()
     earlier, lines = sum(line.get_gid() == _FIRST_LINE for line in axes.lines), len(axes.lines)
     label = label or (f"run {earlier + 1}" if earlier else "")
     curves = []
@@ -94,18 +107,33 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], heading: str, x_label: str 
     axes.set_title(textwrap.fill(heading, 80), fontsize=9.5, parse_math=False)
     axes.grid(which="major", color="0.8", linewidth=0.6)
     axes.grid(which="minor", color="0.93", linewidth=0.4)
-    narrow = axes.figure.bbox.width / axes.figure.dpi < 4
-    for text in axes.legend(
-        fontsize=7 if narrow else 8.5, loc="best" if narrow else "lower left"
-    ).get_texts():
+    _add_legend(axes)
+
+
+def _add_legend(axes: Axes) -> None:
+    """In a column, a long one goes under the axes, where it hides nothing."""
+    figure, keys = axes.figure, len(axes.get_legend_handles_labels()[1])
+    if figure.bbox.width / figure.dpi >= 4:
+        legend = axes.legend(fontsize=8.5, loc="lower left")
+    elif keys <= _MOST_KEYS_INSIDE:
+        legend = axes.legend(fontsize=7, loc="best")
+    else:
+        legend = axes.legend(
+            fontsize=7,
+            loc="upper center",
+            bbox_to_anchor=(0.42, -0.2),
+            ncols=2,
+            frameon=False,
+            columnspacing=0.8,
+        )
+        if isinstance(figure, PrintFigure):
+            figure.set_figheight(_COLUMN_HEIGHT + 0.08 * keys)
+    for text in legend.get_texts():
         text.set_parse_math(False)
 
 
 def save_figure(figure: Figure, stem: Path) -> None:
-    """As PNG and as PDF, without the Type 3 fonts that publishers refuse."""
+    """As PNG and as PDF."""
     for kind in ("png", "pdf"):
-        content = io.BytesIO()
-        with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
-            warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
-            figure.savefig(content, format=kind, dpi=300)
+        figure.savefig(content := io.BytesIO(), format=kind)
         write_atomically(stem.with_name(f"{stem.name}.{kind}"), content.getvalue())

@@ -115,10 +115,11 @@ def overlay(sweeps: Sequence[Path], out: Path, column: bool, overwrite: bool) ->
     )
     refuse_existing(files, overwrite)
     axes = figure.add_subplot()
-    for path in sweeps:
-        load_sweep(path).plot(
-            axes, (path if path.is_dir() else path.parent).resolve().name * (len(sweeps) > 1)
-        )
+    folders = [(path if path.is_dir() else path.parent).resolve() for path in sweeps]
+    names = [folder.name for folder in folders]
+    for path, folder in zip(sweeps, folders, strict=True):
+        label = folder.name if names.count(folder.name) == 1 else f"{folder.parent.name}/{folder.name}"
+        load_sweep(path).plot(axes, label if len(sweeps) > 1 else "")
     make_folder(stem.parent)
     save_figure(figure, stem)
     return files

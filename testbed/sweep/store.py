@@ -63,9 +63,9 @@ def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
     True
     """
     file = Path(path) / "sweep.json" if Path(path).is_dir() else Path(path)
-    stored = read_json(file, _MOST_BYTES)
+    stored = None if file.suffix.lower() in (".csv", ".png", ".pdf") else read_json(file, _MOST_BYTES)
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-        raise InputError(f"{file} is not the result of a sweep. Check the path.")
+        raise InputError(f"{file} is not the result of a sweep. Name the sweep's folder, or its sweep.json.")
     if stored.get("format_version") != FORMAT_VERSION:
         raise InputError(
             f"{file} has format version {stored.get('format_version')}. Update mimo-testbed to read it."
