@@ -12,13 +12,14 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.files import make_folder, refuse_existing, write_atomically
 from testbed.link.decoder import Decoder
-from testbed.link.replay import FileName, open_source
+from testbed.link.sources.opening import FileName, open_source
 from testbed.link.totals import Totals
 from testbed.settings.experiment import Experiment, experiment_of
 
 log = logging.getLogger(__name__)
 _PER_FRAME = ("y", "h", "n0", "labels", "numbers")
 #: A MAT file of version 5 holds no larger array.
+FRAME_SUFFIXES = ".npz", ".mat"
 _MOST_SAVED_BYTES = 2**31
 
 
@@ -124,7 +125,7 @@ def save_frames(pieces: Iterator[Frames], path: Path, overwrite: bool) -> None:
     """As .npz or .mat, with a variable for each attribute of `Frames`."""
     from scipy.io import savemat
 
-    if path.suffix.lower() not in (".npz", ".mat"):
+    if path.suffix.lower() not in FRAME_SUFFIXES:
         raise InputError(f"Cannot write frames to {path}. End `out` in .npz or .mat.")
     refuse_existing([path], overwrite)
     kept, size, content = [], 0, io.BytesIO()

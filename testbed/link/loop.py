@@ -21,7 +21,7 @@ from testbed.link.recording import record, start_recording
 from testbed.link.results import Failure, LinkResult
 from testbed.link.sources.source import Snapshot, Source
 from testbed.link.totals import Totals
-from testbed.settings.experiment import Experiment, experiment_of
+from testbed.settings.experiment import Experiment, experiment_of, note_ignored
 from testbed.version import __version__
 
 DEFAULT_FRAMES = 10_000
@@ -137,6 +137,8 @@ def run_link(
     (10, 0)
     """
     experiment = experiment_of(experiment, settings)
+    if settings.get("out"):
+        note_ignored(experiment, ["out"], "by a link, whose samples `record` keeps")
     unlimited = experiment.frames is None and experiment.seconds is None
     if unlimited:
         experiment = experiment.replace(frames=DEFAULT_FRAMES)

@@ -1,30 +1,16 @@
 """Runs the receiver on files."""
 
-import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from threading import Event
 from typing import Any
 
-from drivers.recording.reader import open_capture
 from testbed.bench.cancel import Cancel
+from testbed.link.frames import FRAME_SUFFIXES, iter_frames, save_frames
 from testbed.link.loop import follow, reporter
 from testbed.link.results import LinkResult
-from testbed.link.sources.captured import CapturedSource
-from testbed.link.sources.recorded import RecordedSource
-from testbed.link.sources.source import Source
-from testbed.settings.experiment import Experiment, experiment_of
-
-FileName = str | os.PathLike[str]
-
-
-def open_source(
-    recording: FileName | Sequence[FileName], experiment: Experiment, datatype: str | None = None
-) -> Source:
-    """One of our own recordings, or another tool's capture, whichever the files hold."""
-    paths = [recording] if isinstance(recording, str | os.PathLike) else recording
-    files = open_capture([Path(path) for path in paths], datatype, experiment.n_rx or 2, experiment.variable)
-    return RecordedSource(files, experiment) if files.is_recording else CapturedSource(files, experiment)
+from testbed.link.sources.opening import FileName, open_source
+from testbed.settings.experiment import Experiment, experiment_of, note_ignored
 
 
 def replay(
@@ -47,7 +33,7 @@ def replay(
         on_update: Called with the results so far, ten times a second at most.
         stop: Set it from another thread to end the replay early.
         **settings: Override those of `experiment`. `workers` is the number of threads, which changes no
-            count.
+            count. `out` names a .npz or .mat file for what `load_frames` gives.
 
     >>> from testbed import run_link
     >>> live = run_link(frames=8, record="take")
@@ -55,5 +41,14 @@ def replay(
     True
     """
     experiment = experiment_of(experiment, settings)
-    threads = experiment.workers
-    return follow(open_source(recording, experiment, datatype), Cancel(stop), reporter(on_update), threads)
+    if settings.get("out"):  # and not the experiment's own `out`, which is a sweep's folder
+        if Path(settings["out"]).suffix.lower() in FRAME_SUFFIXES:
+            save_frames(
+                iter_frames(recording, experiment, datatype=datatype),
+                Path(str(experiment.out)),
+                experiment.overwrite,
+            )
+        else:
+            note_ignored(experiment, ["out"], "unless it ends in .npz or .mat")
+    source = open_source(recording, experiment, datatype)
+    return follow(source, Cancel(stop), reporter(on_update), experiment.workers)

@@ -5,7 +5,8 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.io import loadmat
 
-from testbed import iter_frames, load_frames, make_detector, run_link, run_sweep
+from testbed import InputError, iter_frames, load_frames, make_detector, replay, run_link, run_sweep
+from testbed.report.figures import column_figure
 from tests.support import bit_errors, cli
 
 
@@ -49,3 +50,50 @@ def test_results_show_themselves(tmp_path):
     for name in ("both.pdf", "rx2/sweep.pdf", "rx2/sweep-column.pdf"):
         content = (tmp_path / name).read_bytes()
         assert b"/Type3" not in content and b"/FontFile2" in content
+
+
+def test_a_replay_knows_what_each_label_stood_for(tmp_path, caplog):
+    given = {
+        "Type-I": "type1-max",
+        "Zero forcing": make_detector("zf", "8psk"),
+        "mmse": lambda y, h, n0: np.linalg.solve(h, y[..., None])[..., 0],
+    }
+    live = run_link(frames=8, fading="rayleigh", ebn0=10, detectors=given, record=tmp_path / "take")
+    again = replay(tmp_path / "take", out=tmp_path / "frames.npz")
+    assert again.detectors == {label: live.detectors[label] for label in ("Type-I", "Zero forcing")}
+    assert "user's own" in caplog.text and np.load(tmp_path / "frames.npz")["y"].shape == (8, 1024, 2)
+
+
+def test_only_a_parameter_that_is_meant_for_it_gets_the_constellation():
+    mmse = make_detector("mmse", "8psk")
+
+    class Network:
+        def __call__(self, *arguments):
+            return self.forward(*arguments)
+
+        def forward(self, y, h, n0):
+            return mmse.estimate(y, h, n0)
+
+    detectors = {
+        "mmse": "mmse",
+        "flag": lambda y, h, n0, zf=False: mmse.estimate(y, h, 0 if zf else n0),
+        "optional": lambda y, h, n0, c=None: make_detector("mmse", c).estimate(y, h, n0),
+        "network": Network(),
+    }
+    (point,) = run_sweep(detectors=detectors, modulation="8psk", ebn0=5, vectors=2000).points
+    assert len({rate.bit_errors for rate in point.detectors.values()}) == 1
+    with pytest.raises(InputError, match="is for 8psk"):
+        run_sweep(detectors=[mmse.estimate], modulation="qpsk", ebn0=5, vectors=100)
+
+
+def test_an_overlay_is_fit_for_print(tmp_path):
+    for folder, n_rx in (("a/run", 2), ("b/run", 4)):
+        result = run_sweep(ebn0="0:20:10", vectors=2000, n_rx=n_rx, out=tmp_path / folder)
+    result.plot().figure.savefig(tmp_path / "own.pdf")
+    assert b"Type3" not in (tmp_path / "own.pdf").read_bytes()
+    axes = column_figure().add_subplot()
+    for label in "ab":
+        result.plot(axes, label)
+    axes.figure.draw_without_rendering()
+    box = axes.get_legend().get_window_extent()
+    assert not box.overlaps(axes.bbox) and box.x0 >= 0 and box.y0 >= 0 and box.x1 <= axes.figure.bbox.x1

@@ -33,7 +33,7 @@ from testbed.gui.worker.theory import Theory
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Observation, make_detectors
 from testbed.link.loop import follow
-from testbed.link.replay import open_source
+from testbed.link.sources.opening import open_source
 from testbed.link.totals import Totals
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment
