@@ -69,7 +69,9 @@ class RecordedSource:
         damaged = InputError(f"The settings in {name} are damaged. Restore it from a copy.")
         try:
             settings = stored["experiment"] | _FORGOTTEN
-            meanings = stored.get("detectors") or {name: name for name in settings["detectors"]}
+            meanings = {
+                label: stored.get("detectors", {}).get(label, label) for label in settings["detectors"]
+            }
             settings["detectors"] = changes.get("detectors") or _built_in(meanings)
             self.settings = TypeAdapter(RadioSettings).validate_python(stored["radio_settings"])
             self.boards = TypeAdapter(tuple[Board, ...]).validate_python(stored["boards"])
