@@ -15,6 +15,8 @@ _ECHO_SAMPLES = 48
 #: The loss of a single sample changes the channel by more than this share of its energy.
 _JUMP = 0.1
 _FALSE_ALARM_RATE = 1e-6
+#: A slot that a packet hit passes this once in 10,000 times at worst.
+_VANISHED = 7
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,8 @@ def find_torn(slots: Slots, following: Spacing, head_noise: float) -> np.ndarray
         torn |= (sudden & certain).any(axis=1) | (following.gap & (jump > _JUMP).any(axis=1))
     # A gap before the first slot leaves no jump. Long echoes bury the pilots too, but in every frame.
     noise = np.trace(slots.scatter, axis1=2, axis2=3).real.min(axis=1) / slots.fits.shape[-1]
-    torn |= (strength < min(0.5, np.median(strength) / 10)) & (noise > 3 * head_noise)
+    alone = following.gap | (len(strength) < 3)  # or there are others to compare with
+    torn |= (strength < 0.5) & (alone | (strength < np.median(strength) / 10)) & (noise > 3 * head_noise)
     return torn & ~following.whole
 
 
@@ -85,7 +88,8 @@ def _jumps(slots: Slots, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.vecdot(values, values @ weights.mT).real @ (1 / slots.variance) / bias
 
     change, signal = energy(later - earlier), (energy(later) + energy(earlier) - freedom) / 2
-    certain = change > gammainccinv(freedom, _FALSE_ALARM_RATE)
+    # The second test is the log-likelihood ratio of a channel that vanished against one that stayed.
+    certain = (change > gammainccinv(freedom, _FALSE_ALARM_RATE)) | (change - energy(later) > _VANISHED)
     return (change - freedom) / np.maximum(signal, freedom), certain, signal.mean(axis=1) / freedom
 
 
