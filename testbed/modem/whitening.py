@@ -67,14 +67,14 @@ def whiten(frames: Demodulated) -> Whitened:
 
 
 def whiten_spatially(
-    y: np.ndarray, h: np.ndarray, covariance: np.ndarray, noise: np.ndarray, cfo: float
+    y: np.ndarray, h: np.ndarray, covariance: np.ndarray, noise: np.ndarray, h_error: float, cfo: float
 ) -> Whitened:
     """For noise with any `covariance` (frames, 1 or n, n_rx, n_rx): multiply by its inverse square root."""
     steps = max(h.shape[2], covariance.shape[1])
     white_y, white_h = np.empty_like(y), np.empty((*h.shape[:2], steps, *h.shape[3:]), np.complex64)
     _solve(np.linalg.cholesky(covariance), y, h, white_y, white_h)
     weights = (noise**-0.5).astype(np.float32)[:, None, None]
-    return Whitened(white_y, white_h, y * weights, h * weights[..., None], noise, 0.0, cfo)
+    return Whitened(white_y, white_h, y * weights, h * weights[..., None], noise, h_error, cfo)
 
 
 @kernel

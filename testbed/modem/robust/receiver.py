@@ -13,7 +13,7 @@ from testbed.modem.robust.checks import is_quiet
 from testbed.modem.robust.covariance import noise_states, payload_covariance
 from testbed.modem.robust.spurs import Spur
 from testbed.modem.robust.tracking import offset_left, track
-from testbed.modem.waveform import Slots, Waveform
+from testbed.modem.waveform import Demodulated, Slots, Waveform
 from testbed.modem.whitening import Whitened, join_frames, whiten, whiten_spatially
 
 #: Frames share what they show of the noise, the spurs and the movement, up to this many slots of pilots.
@@ -50,8 +50,10 @@ def receive(
     if sync is not None and _is_complete(sync, length, loop, wanted, samples.shape[1]):
         sync = sync.take(sync.numbers.argsort())
         frames = waveform.demodulate(samples, sync)
-        if is_quiet(frames) and not spurs.has_spur(
-            samples, sync.heads.starts[:_CHECKED_PREAMBLES], frames.cfo
+        if (
+            is_quiet(frames)
+            and not _lacks_pilots(frames, sync)
+            and not spurs.has_spur(samples, sync.heads.starts[:_CHECKED_PREAMBLES], frames.cfo)
         ):
             return (sync, whiten(frames)), Search(len(sync.numbers), clear)
 
@@ -84,6 +86,14 @@ def _is_complete(sync: Sync, length: int, loop: range, wanted: range, n: int) ->
         tears.skips(later - earlier, 1, loop, wanted)
         for earlier, later in pairwise(sync.heads.numbers.tolist())
     )
+
+
+def _lacks_pilots(frames: Demodulated, sync: Sync) -> bool:
+    """Whether a strong head has no pilots after it. Among more frames, `is_quiet` would see its noise."""
+    if len(frames.h) > 1:
+        return False
+    snr = (np.abs(frames.h[0]) ** 2 / frames.noise[0, :, None]).mean()
+    return bool(snr < 0.25 and sync.paths.mean() > 20)
 
 
 def _receive_group(
@@ -122,4 +132,6 @@ def _demodulate(slots: Slots, waveform: Waveform, cfo: float) -> Whitened:
     tracked = track(slots, states.covariances[states.of_slot], waveform)
     covariance = payload_covariance(states, slots, tracked.y, tracked.h, waveform) + tracked.error[:, None]
     noise = np.tile(states.covariances[0].diagonal().real, (len(slots.y), 1))
-    return whiten_spatially(tracked.y, tracked.h, covariance, noise, cfo)
+    return whiten_spatially(
+        tracked.y, tracked.h, covariance, noise, float((tracked.variance / noise).mean()), cfo
+    )

@@ -25,6 +25,8 @@ class Tracked:
     y: np.ndarray
     h: np.ndarray
     error: np.ndarray
+    #: The variance of the fit to one entry of H, (frames, n_rx).
+    variance: np.ndarray
 
 
 def offset_left(slots: Slots, times: np.ndarray) -> float:
@@ -66,11 +68,15 @@ def track(slots: Slots, covariances: np.ndarray, waveform: Waveform) -> Tracked:
     path = path.reshape(*path.shape[:3], -1, 3)
     h = path[..., :2] if slots.static is None else path[..., :2] + slots.static[:, :, None]
     wander = np.array([np.interp(waveform.payload_times, times, row) for row in phases])
-    spread = slots.variance @ (np.abs(slots.response) ** 2).sum(axis=-1).mean(axis=-1)
+    spreads, of_the_mean = (
+        slots.variance @ (np.abs(slots.response) ** 2).mean(axis=1),
+        np.linalg.inv(weights.sum(axis=1)),
+    )
     return Tracked(
         y=slots.y * rotation(wander / (-2 * np.pi))[:, None, :, None] - path[..., 2],
         h=np.ascontiguousarray(h, np.complex64),
-        error=spread * len(priors) * np.linalg.inv(weights.sum(axis=1)),
+        error=spreads.sum() * len(priors) * of_the_mean,
+        variance=spreads[0] * of_the_mean.diagonal(axis1=1, axis2=2).real,
     )
 
 
