@@ -17,6 +17,7 @@ class Code(StrEnum):
     SKEW = "skew"
     UNKNOWN = "unknown"
     CLIPPING = "clipping"
+    SAME_ANTENNA = "same-antenna"
     DEAD_ANTENNA = "dead-antenna"
     ECHOES = "echoes"
     IQ_IMBALANCE = "iq-imbalance"

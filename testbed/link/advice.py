@@ -18,6 +18,7 @@ _NOTICEABLE = 0.1
 _MOST_BENCH_LOSS_DB = 0.1
 #: A carrier offset beyond this share of the sample rate pushes the signal into the edge of the chip's filter.
 _MOST_OFFSET = 0.12
+_SINGULAR = 3e5
 #: After this many draws of a fading channel, the measured Eb/N0 should be this close to the one asked for.
 _ENOUGH_DRAWS, _ASTRAY_DB = 100, 2.0
 
@@ -43,7 +44,7 @@ def link_findings(
     if quality.clipping > CLIPPING_LIMIT:
         message = f"{quality.clipping:.2%} of the samples clip. Lower the RX or TX gain."
         yield Finding(Code.CLIPPING, message, {"share": quality.clipping})
-    yield from _beyond_the_filter(source, quality) or causes
+    yield from _beyond_the_filter(source, quality) or _same_antenna(quality) or causes
     if not detected:
         return
     for n, excess_db in {} if causes else quality.noisy().items():
@@ -79,6 +80,17 @@ def _beyond_the_filter(source: Source, quality: Quality) -> list[Finding]:
         "Raise `sample_rate`, or trim the clock as `run_calibration` suggests."
     )
     return [Finding(Code.CARRIER_OFFSET, message, {"share": offset})]
+
+
+def _same_antenna(quality: Quality) -> list[Finding]:
+    """Separate antennas have separate noise, which keeps the estimate of any H from being this singular."""
+    if (quality.condition_number or 0) < _SINGULAR or any(quality.dead()):
+        return []
+    message = (
+        "The antennas hold the same samples, so the two streams cannot be told apart. Check that each "
+        "channel of the capture is another receiver's."
+    )
+    return [Finding(Code.SAME_ANTENNA, message)]
 
 
 def _comparability(source: Source, quality: Quality) -> Iterator[Finding]:
