@@ -82,7 +82,7 @@ def _waveform(experiment: Experiment, bench: Bench, stop: Event) -> str:
         diagnosis.add(decoder.decode(snapshot))
     if not diagnosis.signal.count:
         waveform, why = "ofdm", "no frame came through to tell"
-    elif diagnosis.level(Code.ECHOES) or diagnosis.level(Code.SKEW):
+    elif diagnosis.cause(Code.ECHOES) or diagnosis.cause(Code.SKEW):
         waveform, why = "ofdm", "echoes would limit the single carrier"
     else:
         waveform, why = WAVEFORMS[0], "there are no echoes that matter"

@@ -1,7 +1,10 @@
 """Gathers the evidence of what disturbs a link, from a sample of its frames."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,20 +13,26 @@ from testbed.link.decoder import Observation
 from testbed.link.sources.source import Source
 from testbed.modem.modem import Reception
 from testbed.modem.robust.spurs import Spur
+from testbed.scoring.evidence import (
+    CAUSES,
+    FIRST_EXAMINED,
+    Means,
+    Stratum,
+    matters,
+    pause_after,
+    pooled,
+    stands_out,
+)
 from testbed.scoring.payload import frames_to_send
 from testbed.scoring.remainder import BAND
 from testbed.scoring.signatures import ReceivedFrame, Signature, signature_of
 
-#: A frame of each of the first snapshots is examined, and then ever fewer, down to one in `_SPARSEST`.
-_FIRST_SNAPSHOTS, _SPARSEST = 8, 8192
-#: After so many clean frames in a row, it waits so many times as long, unless the error grows.
-_ENOUGH_CLEAN, _CLEAN_PAUSES = 3, 24
-#: A cause counts from a tenth of the noise on, which costs 0.4 dB, unless a good chip has as much of it.
-_OF_THE_NOISE, _OF_THE_SIGNAL = 0.1, 1e-4
+#: The width of a stratum.
+_STRATUM_DB = 3
+#: A frame with bursts in this share of it is sorted by its own error, and not by its snapshot's floor.
+_WHOLLY_HIT = 0.9
 #: The fit of a strong cause leaves errors that look like a little of the others.
 _OF_THE_STRONGEST = 0.05
-#: What has no signature of its own must exceed the phase noise of a good chip at any carrier.
-_BEYOND_THE_CHIP = 10 ** (-33 / 10)
 #: Each chip of a board has its own LO, and their phase noise can look like this much movement in one frame.
 _BETWEEN_CHIPS = 10 ** (-25 / 10)
 #: Spurs closer than this, in cycles per sample, are one.
@@ -33,6 +42,8 @@ _DOUBTFUL_SPUR = 0.01
 #: A cause must show in this share of the frames that were examined. One spoiled frame can sway a mean.
 _OF_THE_FRAMES = 0.4
 _MOST_SPURS = 256
+#: One frame can show either for the other.
+_ALIKE = Code.ECHOES, Code.SKEW
 
 
 @dataclass
@@ -56,6 +67,14 @@ class SpurSeen:
     power: Mean = field(default_factory=Mean)
 
 
+class Cause(NamedTuple):
+    """Its power over the signal's, in that `share` of the frames, of which these are the `means`."""
+
+    level: float
+    share: float
+    means: Means
+
+
 class Diagnosis:
     """The frames that it examines follow from the order of the snapshots, so a replay finds the same.
 
@@ -63,69 +82,69 @@ class Diagnosis:
     """
 
     def __init__(self, source: Source) -> None:
-        self._source = source
+        self._source, self._oversampling = source, source.modem.waveform.symbol_energy
         self.captures = self.gaps = self.torn = self.with_spurs = 0
         self.spurs: dict[int, SpurSeen] = defaultdict(SpurSeen)
-        #: Over all frames: the payload's power, and the share of the time in which the error stood out.
-        self.signal, self.hit = Mean(), Mean()
-        #: Over the frames that were examined in turn.
-        self._causes: dict[Code, Mean] = defaultdict(Mean)
-        self._shown: dict[Code, Mean] = defaultdict(Mean)
-        self._examined_signal, self.noise, self.echo_delay, self.doppler = Mean(), Mean(), Mean(), Mean()
-        self._steady, self._unexplained = Mean(), Mean()
-        #: Over those and the frames that were hit, where another transmitter was found.
-        self.interference = Mean()
-        self._bursts = 0
-        self._snapshots = self._suspects = self._frames = self._due = self._suspect_due = 0
-        self._examined = self._clean_in_a_row = self._clean_due = 0
-        self._last_error = 0.0
+        #: The payload's power over all frames, and another transmitter's where one was found.
+        self.signal, self.interference = Mean(), Mean()
+        #: Keyed by loudness, in steps of _STRATUM_DB from the first snapshot's floor.
+        self._strata: dict[int, Stratum] = defaultdict(lambda: Stratum(self._oversampling))
+        self._first_floor = 0.0
+        self._snapshots = self._frames = self._bursts = self._suspects = self._suspect_due = 0
 
-    def add(self, observation: Observation) -> None:
+    def add(self, observation: Observation) -> int:
+        """Returns the stratum of the snapshot's floor."""
         if turns := observation.robust:
             power = float(turns.residual.signal.sum()) / turns.residual.signal.size
-            self.signal.add(power / self._source.modem.waveform.symbol_energy)
+            self.signal.add(power / self._oversampling)
         self._add_searches(observation)
         if turns is None:
-            return
+            return 0
         reception, residual = turns.reception, turns.residual
         self._snapshots, self._frames = self._snapshots + 1, self._frames + len(reception.numbers)
-        self.hit.add(float(residual.hit.mean()))
-        pause = min(self._frames // _FIRST_SNAPSHOTS, _SPARSEST)
-        error = float(residual.error.sum()) / residual.error.size
-        if self._is_due(error):
-            signatures = self._examine(observation, reception, self._snapshots % len(reception.numbers))
-            for signature in signatures:
-                self._add_causes(signature)
-                self._add_interference(signature)
-            self._clean_in_a_row = (
-                self._clean_in_a_row + 1 if signatures and all(map(self._is_clean, signatures)) else 0
-            )
-            self._examined, self._due = self._examined + 1, self._frames + pause
-            self._last_error, self._clean_due = error, self._frames + _CLEAN_PAUSES * pause
-        if residual.hit.any() and (self._suspects < _FIRST_SNAPSHOTS or self._frames >= self._suspect_due):
-            self._suspects, self._suspect_due = self._suspects + 1, self._frames + pause
+        errors, hit = residual.error.sum(axis=1), residual.hit
+        floor = self._stratum_of(float(residual.floor[0]))
+        if not hit.any():
+            self._sample(observation, reception, floor, np.arange(len(hit)), errors)
+            return floor
+
+        loud = (hit > _WHOLLY_HIT).nonzero()[0]
+        groups = [(floor, (hit <= _WHOLLY_HIT).nonzero()[0])]
+        if len(loud):
+            groups.append((self._stratum_of(float(np.median(errors[loud]))), loud))
+        for key, rows in groups:
+            self._strata[key].hit += float(hit[rows].sum())
+            if len(rows):
+                self._sample(observation, reception, key, rows, errors)
+        # Where an echo or the like begins, one frame looks as if a burst had hit it.
+        explained = len(loud) and any(self._rules(code, self._strata[groups[-1][0]]) for code in CAUSES)
+        if not explained and (self._suspects < FIRST_EXAMINED or self._frames >= self._suspect_due):
+            self._suspects, self._suspect_due = self._suspects + 1, self._frames + pause_after(self._frames)
             # A frame that was hit in part shows both the burst and the floor.
-            row = int(np.where(residual.hit > 0, np.abs(residual.hit - 0.4), 1).argmin())
+            row = int(np.where(hit > 0, np.abs(hit - 0.4), 1).argmin())
             for signature in self._examine(observation, reception, row):
                 self._bursts += self._add_interference(signature)
+        return floor
 
-    def _is_due(self, error: float) -> bool:
-        """`error` is the snapshot's mean |y - Hx|^2. Any new cause that matters would raise it."""
-        if self._clean_in_a_row >= _ENOUGH_CLEAN and error < (1 + _OF_THE_NOISE / 2) * self._last_error:
-            return self._frames >= self._clean_due
-        return self._examined < _FIRST_SNAPSHOTS or self._frames >= self._due
+    def _stratum_of(self, error: float) -> int:
+        self._first_floor = self._first_floor or error + 1e-30
+        return round(10 * math.log10((error + 1e-30) / self._first_floor) / _STRATUM_DB)
 
-    def _is_clean(self, signature: Signature) -> bool:
-        """Whether nothing in it has even half the power at which it would matter."""
-        remainder = signature.remainder
-        others = (
-            remainder.steady,
-            remainder.burst,
-            remainder.unexplained * (remainder.unexplained > remainder.noise / 4),
-        )
-        return not any(
-            self.matters(2 * power, signature.signal) for power in (*signature.causes.values(), *others)
-        )
+    def _sample(
+        self, observation: Observation, reception: Reception, key: int, rows: np.ndarray, errors: np.ndarray
+    ) -> None:
+        """A later stratum may never come again, so two frames of it are examined at first."""
+        stratum, error = self._strata[key], float(errors[rows].sum()) / len(rows)
+        stratum.frames += len(rows)
+        if not stratum.is_due(error):
+            return
+        count = 2 if key and not stratum.examined and len(rows) > 1 else 1
+        for step in range(count):
+            row = int(rows[(self._snapshots + step * len(rows) // 2) % len(rows)])
+            stratum.add(signatures := self._examine(observation, reception, row), error)
+            for signature in signatures:
+                self._add_interference(signature)
+                self._bursts += stands_out(signature.remainder.burst, signature)
 
     def _add_searches(self, observation: Observation) -> None:
         rate_hz, turns = self._source.settings.sample_rate_hz, observation.robust
@@ -164,68 +183,103 @@ class Diagnosis:
         )
         return list(filter(None, map(signature_of, frames)))
 
-    def _add_causes(self, signature: Signature) -> None:
-        remainder = signature.remainder
-        self._examined_signal.add(signature.signal)
-        self.noise.add(remainder.noise)
-        self.echo_delay.add(signature.echo_delay**2)
-        self.doppler.add(signature.doppler**2)
-        for code, power in signature.causes.items():
-            self._causes[code].add(power)
-            self._shown[code].add(power > _OF_THE_NOISE / 4 * (remainder.noise + remainder.burst / 10))
-        self._steady.add(_stands_out(remainder.steady, signature))
-        unexplained = remainder.unexplained > remainder.noise / 2 and _stands_out(
-            remainder.unexplained, signature
-        )
-        self._unexplained.add(remainder.unexplained if unexplained else 0)
-        self._causes[Code.UNKNOWN].add(unexplained)
-        self._bursts += _stands_out(remainder.burst, signature)
-
     def _add_interference(self, signature: Signature) -> bool:
         power = signature.remainder.steady or signature.remainder.burst
-        if found := _stands_out(power, signature):
+        if found := stands_out(power, signature):
             self.interference.add(power)
         return found
 
-    def level(self, code: Code) -> float | None:
-        """That cause's power over the signal's, if it is strong enough to matter."""
-        if code is Code.UNKNOWN:
-            found = self._causes[code].value >= 0.5 and not self.interfered
-            return self._unexplained.value / self._examined_signal.value if found else None
-        powers = {key: mean.value for key, mean in self._causes.items() if key is not Code.UNKNOWN}
-        # Some of any echo looks like a delay between the transmitters, but seldom most of it.
-        echoes, skew = powers.pop(Code.ECHOES, 0), powers.pop(Code.SKEW, 0)
-        powers[Code.SKEW if skew > 3 * echoes else Code.ECHOES] = echoes + skew
-        if (power := powers.get(code, 0)) < _OF_THE_STRONGEST * max(powers.values()) or self._shown[
-            code
-        ].value < _OF_THE_FRAMES:
+    def cause(self, code: Code) -> Cause | None:
+        """None unless it is strong enough to matter, throughout the run or in a part of it."""
+        strata = list(self._strata.values())
+        if code is Code.UNKNOWN and self.interfered:
             return None
-        two_chips = code is Code.MOVING_CHANNEL and max(self._source.antennas) > 2
-        if two_chips and power < _BETWEEN_CHIPS * self._examined_signal.value:
-            return None
+        ruled = [self._rules(code, stratum) for stratum in strata]
+        rest = pooled([stratum for stratum, own in zip(strata, ruled, strict=True) if not own])
+        if any(ruled) and not any(self._level(kin, rest) for kin in (_ALIKE if code in _ALIKE else [code])):
+            part = list(compress(strata, ruled))
+            share, means = sum(stratum.frames for stratum in part) / self._frames, pooled(part)
+            # One spoiled frame proves nothing, and frames from which samples were lost fit anything.
+            if (
+                means["signatures"] >= 2
+                and (share > 0.1 or not self.gaps)
+                and (level := self._level(code, means))
+            ):
+                return Cause(level, share, means)
+        level = self._level(code, means := pooled(strata))
+        return Cause(level, 1.0, means) if level else None
+
+    def _rules(self, code: Code, stratum: Stratum) -> bool:
+        """Whether that cause is most of the stratum's error."""
+        others = (
+            stratum.mean("noise") / 2
+            if code is Code.UNKNOWN
+            else stratum.mean("noise") + stratum.mean("burst")
+        )
+        power = stratum.mean(code) + stratum.mean(Code.SKEW) * (code is Code.ECHOES)
         return (
-            power / self._examined_signal.value if self.matters(power, self._examined_signal.value) else None
+            power * self._oversampling > others
+            and stratum.mean("steady") < 0.5
+            and bool(self._level(code, pooled([stratum])))
         )
 
+    def _level(self, code: Code, means: Means) -> float | None:
+        shown, signal = means[f"shown {code}"], means["signal"]
+        if code is Code.UNKNOWN:
+            return means[code] / signal if shown >= 0.5 else None
+        powers = {key: means[key] for key in CAUSES}
+        # Some of any echo looks like a delay between the transmitters, but seldom most of it.
+        echoes, skew = powers.pop(Code.ECHOES), powers.pop(Code.SKEW)
+        powers[Code.SKEW if skew > 3 * echoes else Code.ECHOES] = echoes + skew
+        if (power := powers.get(code, 0)) < _OF_THE_STRONGEST * max(
+            powers.values()
+        ) or shown < _OF_THE_FRAMES:
+            return None
+        if code is Code.MOVING_CHANNEL and max(self._source.antennas) > 2 and power < _BETWEEN_CHIPS * signal:
+            return None
+        return power / signal if matters(power, signal, means["noise"] / self._oversampling) else None
+
     def matters(self, power: float, signal: float) -> bool:
-        """The noise is spread over the whole sample rate, and a cause over the signal's band alone."""
-        in_band = power * self._source.modem.waveform.symbol_energy
-        return in_band > _OF_THE_NOISE * self.noise.value and power > _OF_THE_SIGNAL * signal
+        return matters(power, signal, pooled(self._strata.values())["noise"] / self._oversampling)
 
     @property
-    def continuous(self) -> bool:
-        """Whether another transmitter is on all the time, or nearly."""
-        return self._steady.value >= (0.5 if self.hit.value < 0.1 else 0.85)
+    def jammed(self) -> set[int]:
+        """The strata in which another transmitter is on all the time, or nearly."""
+        strata = self._strata
+        steady = {
+            key for key, s in strata.items() if s.mean("steady") >= _steady_from(s.hit / max(s.frames, 1))
+        }
+        quieter = [
+            key for key in strata if key < min(steady, default=key) and strata[key].mean("steady") < 0.25
+        ]
+        if sum(strata[key].frames for key in quieter) > 0.05 * self._frames:
+            return steady if sum(strata[key].sums["steady"] for key in steady) >= 2 else set()
+        hit = sum(stratum.hit for stratum in strata.values()) / max(self._frames, 1)
+        return set(strata) if pooled(strata.values())["steady"] >= _steady_from(hit) else set()
+
+    @property
+    def share(self) -> float:
+        """Of the time, in which another transmitter is on."""
+        jammed = self.jammed
+        return sum(s.frames if key in jammed else s.hit for key, s in self._strata.items()) / max(
+            self._frames, 1
+        )
+
+    @property
+    def counts_as_noise(self) -> bool:
+        """Whether it was on throughout some snapshots, which then take it for their noise."""
+        return any(self._strata[key].hit < _WHOLLY_HIT * self._strata[key].frames for key in self.jammed)
 
     @property
     def interfered(self) -> bool:
-        return self.continuous or (self._bursts > 0 and self.hit.total > 0)
+        # A frame from which samples were lost unseen looks like a burst too, but few are.
+        enough = 1 if not self.gaps else 2 + self._suspects / 4
+        return bool(self.jammed) or (self._bursts >= enough and self.share > 0)
 
 
-def _stands_out(power: float, signature: Signature) -> bool:
-    """The fit of a cause is never perfect, and what it leaves must not pass for another."""
-    left = sum(max(p, 0) * (1 if code is Code.DISTORTION else 0.25) for code, p in signature.causes.items())
-    return power > _BEYOND_THE_CHIP * signature.signal + left
+def _steady_from(hit: float) -> float:
+    """The share of examined frames that must show a steady interferer. Long bursts pass for one in some."""
+    return 0.5 if hit < 0.1 or hit > _WHOLLY_HIT else 0.85
 
 
 def _is_doubtful(spur: Spur, carrier: float) -> bool:

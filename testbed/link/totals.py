@@ -3,6 +3,7 @@
 import copy
 import math
 import time
+from functools import partial
 
 import numpy as np
 
@@ -33,10 +34,12 @@ class Totals:
         bits, names = source.modem.frame.constellation.bits_per_symbol, source.experiment.detectors
         self.quality = Quality(source.modem.frame)
         self.diagnosis = Diagnosis(source)
-        self._scores, self._undisturbed = (
-            Scoreboard(names, 2 * bits * source.modem.n_vectors, redraws_channel(source.experiment), 2 * bits)
-            for _ in range(2)
+        self._new_scores = partial(
+            Scoreboard, names, 2 * bits * source.modem.n_vectors, redraws_channel(source.experiment), 2 * bits
         )
+        self._scores = self._new_scores()
+        #: The frames that no burst hit, by their stratum in the diagnosis.
+        self._unhit: dict[int, Scoreboard] = {}
         self._hit = 0
         self._soft = SoftScores(source) if wants_llrs(source) else None
         self._detector_seconds = dict.fromkeys(names, 0.0)
@@ -58,13 +61,13 @@ class Totals:
             keep, missed = self._timeline.enter(snapshot.position, n, starts, self._frames_left)
             observation, self.missed = observation.only(keep), self.missed + missed
         self.quality.add_samples(snapshot.capture)
-        self.diagnosis.add(observation)
+        stratum = self.diagnosis.add(observation)
         if (reception := observation.reception) and (turns := observation.turns):
             frame, weights = self.source.modem.frame, None
             if frame.importance_db is not None:
                 weights = frame.weights(sent_fading(frame, reception.numbers))
             self.detected += len(reception.numbers)
-            self._score(reception.numbers, observation, weights)
+            self._score(reception.numbers, observation, weights, stratum)
             self.quality.add_turns(turns.reception)
             self.quality.add_frames(reception)
             self.quality.add_residual(turns.residual, turns.reception.noise, weights)
@@ -74,28 +77,33 @@ class Totals:
         self._updated = time.monotonic()
         return observation
 
-    def _score(self, numbers: np.ndarray, observation: Observation, weights: np.ndarray | None) -> None:
+    def _score(
+        self, numbers: np.ndarray, observation: Observation, weights: np.ndarray | None, stratum: int
+    ) -> None:
         clean, loop = ~observation.hit, observation.snapshot.loop
-        if not self._hit and not clean.all():  # until now the two were the same
-            self._undisturbed = copy.deepcopy(self._scores)
         self._hit += len(numbers) - int(clean.sum())
+        if not self._unhit and (self._hit or stratum):  # until now, all frames were in one
+            self._unhit[0] = copy.deepcopy(self._scores)
         self._scores.add(numbers, observation.errors, loop, weights)
         if self._soft:
             self._soft.add(numbers, observation.soft, loop, weights)
-        if self._hit:
-            self._undisturbed.add(
+        if self._unhit:
+            self._unhit.setdefault(stratum, self._new_scores()).add(
                 numbers[clean],
                 {name: e[clean] for name, e in observation.errors.items()},
                 loop,
                 None if weights is None else weights[clean],
             )
 
-    @property
-    def disturbed(self) -> int:
-        """Detected frames that another transmitter hit."""
-        if self.diagnosis.continuous:
-            return self.detected
-        return self._hit if self.diagnosis.interfered else 0
+    def _undisturbed(self) -> Scoreboard:
+        """The frames that no other transmitter hit."""
+        if not self.diagnosis.interfered:
+            return self._scores
+        scores, jammed = self._new_scores(), self.diagnosis.jammed
+        for stratum, own in (self._unhit or {0: self._scores}).items():
+            if stratum not in jammed:
+                scores.absorb(own)
+        return scores
 
     @property
     def _frames_left(self) -> float:
@@ -125,7 +133,9 @@ class Totals:
         source, quality = self.source, self.quality
         dead_tx, dead_rx = quality.dead()
         seconds = self._updated - self._started
-        found = list(causes(self.diagnosis, source, self.disturbed, self.detected))
+        undisturbed = self._undisturbed()
+        disturbed = self.detected - undisturbed.frames
+        found = list(causes(self.diagnosis, source, disturbed, self.detected))
         rates = self.rates()
         vectors = max(self.detected * source.modem.n_vectors, 1)
         return LinkResult(
@@ -145,8 +155,8 @@ class Totals:
             rx_gain_db=source.settings.rx_gain_db,
             reconnects=source.reconnects,
             detectors=rates,
-            frames_disturbed=self.disturbed,
-            undisturbed=self._undisturbed.rates() if 0 < self.disturbed < self.detected else None,
+            frames_disturbed=disturbed,
+            undisturbed=undisturbed.rates() if 0 < disturbed < self.detected else None,
             findings=[
                 *source.findings,
                 *source.corrections.findings,

@@ -21,11 +21,13 @@ class Residual:
     """For each frame and antenna, the mean powers of y - Hx (`error`) and of Hx (`signal`).
 
     `hit` (frames,) is the share of each frame in which the error is well above the snapshot's floor.
+    `floor` (frames,) repeats that floor, summed over the antennas.
     """
 
     error: np.ndarray
     signal: np.ndarray
     hit: np.ndarray
+    floor: np.ndarray
 
 
 def residual_of(reception: Reception, labels: np.ndarray, points: np.ndarray) -> Residual:
@@ -38,9 +40,12 @@ def residual_of(reception: Reception, labels: np.ndarray, points: np.ndarray) ->
     errors *= reception.noise[:, None] / (blocks * (edges[1:] - edges[:-1]))[:, None]
     signal *= reception.noise / (blocks * steps)
     ranked = np.sort(errors.reshape(-1, n_rx), axis=0)
-    allowed = ranked[int(_QUANTILE * len(ranked))] / _OF_THE_MEAN + _CHIP_ERROR * signal + 1e-30
+    floor = ranked[int(_QUANTILE * len(ranked))] / _OF_THE_MEAN
+    allowed = floor + _CHIP_ERROR * signal + 1e-30
     hit = (errors @ (1 / allowed[..., None]))[..., 0] > _HIT * n_rx
-    return Residual(errors.sum(axis=1) / stretches, signal, hit.sum(axis=1) / stretches)
+    return Residual(
+        errors.sum(axis=1) / stretches, signal, hit.sum(axis=1) / stretches, np.full(frames, floor.sum())
+    )
 
 
 @inline

@@ -40,6 +40,7 @@ class Scoreboard:
         self._bits_per_vector = bits_per_vector
         self._bits_per_frame = bits_per_frame
         self._shared_channel = shared_channel
+        self.frames = 0
         self._loop = range(0)
         self._copies = np.zeros(0, int)
         self._weights: np.ndarray | None = None
@@ -59,6 +60,7 @@ class Scoreboard:
                 score.pending = np.zeros(len(loop), int)
             self._loop, self._copies = loop, np.zeros(len(loop), int)
             self._weights = None if weights is None else np.zeros(len(loop))
+        self.frames += len(numbers)
         slots = (numbers - loop.start) % len(loop)  # another tool's capture may hold any frame
         np.add.at(self._copies, slots, 1)
         if self._weights is not None:
@@ -68,6 +70,16 @@ class Scoreboard:
             score.frame_errors += int(np.count_nonzero(errors[name]))
             if weights is not None:
                 score.weighted_frame_errors += float(weights[errors[name] > 0].sum())
+
+    def absorb(self, other: "Scoreboard") -> None:
+        """Add the counts of other frames."""
+        self.frames += other.frames
+        for name, score in self._scores.items():
+            theirs = other._scores[name]
+            by_frame, by_loop = other._totals(theirs)
+            score.by_frame, score.by_loop = score.by_frame + by_frame, score.by_loop + by_loop
+            score.frame_errors += theirs.frame_errors
+            score.weighted_frame_errors += theirs.weighted_frame_errors
 
     def rates(self, missed: int = 0, steady: bool = False) -> dict[str, ErrorRate]:
         """`steady` says that every frame met the same channel and noise, as far as they were measured."""

@@ -8,7 +8,10 @@ import pytest
 from drivers.models.channels import Fading, cable
 from drivers.models.front_end import Impairments
 from drivers.simulated import Scene, SimulatedRadio
-from testbed import run_link
+from testbed import Experiment, replay, run_link
+from testbed.modem.modem import Modem
+from testbed.scoring.payload import frames_to_send
+from tests.support import gaussian
 
 #: Modulation and Eb/N0, each with a seed of its own. The noise is 15 to 33 dB under the signal.
 LINKS = [("bpsk", 16), ("qpsk", 15), ("8psk", 20), ("16qam", 22), ("64qam", 25)]
@@ -103,3 +106,79 @@ def test_a_noisy_antenna_is_not_called_dead():
     radio.rx_chains[0].noise[0] = 300
     found = reported(device=radio)
     assert list(found) == ["unknown"] and found["unknown"]["rx"] == 1
+
+
+def replay_with(addition, first, last, path, snapshot_frames, **settings):
+    """Of 192 frames, those from `first` to `last` get `addition(x, y, rng)`."""
+    rng, modem = np.random.default_rng(0), Modem(Experiment(**settings).frame_format)
+    x = np.tile(frames_to_send(modem, range(snapshot_frames)), 192 // snapshot_frames)
+    y, frames = np.array([[1, 0.4j], [-0.3, 0.9]]) @ x, np.arange(x.shape[1]) / modem.frame_length
+    y += addition(x, y, rng) * ((first <= frames) & (frames < last)) + 0.011 * gaussian(rng, *y.shape)
+    np.save(path, np.pad(y / 2, ((0, 0), (100, 100))).astype(np.complex64))
+    return replay(path, snapshot_frames=snapshot_frames, detectors="mmse", **settings)
+
+
+@pytest.mark.parametrize("snapshot_frames", [8, 64])
+@pytest.mark.parametrize(("first", "last"), [(0, 30), (75, 97), (120, 192)])
+def test_an_interferer_for_a_part_of_the_run(first, last, snapshot_frames, tmp_path):
+    def interferer(x, y, rng):
+        return 0.2 * np.outer([1, 1j], gaussian(rng, x.shape[1]))
+
+    result = replay_with(interferer, first, last, tmp_path / "c.npy", snapshot_frames)
+    (finding,) = result.findings
+    assert finding.code == "interference" and finding["share"] == pytest.approx(
+        (last - first) / 192, abs=0.02
+    )
+    assert result.frames_disturbed == pytest.approx(last - first, abs=2)
+    assert result.undisturbed["mmse"].bit_errors == 0 < result.detectors["mmse"].bit_errors
+
+
+@pytest.mark.parametrize("waveform", ["single-carrier", "ofdm"])
+@pytest.mark.parametrize(
+    ("code", "addition"),
+    [
+        ("echoes", lambda x, y, rng: 0.3 * np.roll(y[::-1], 24, axis=1)),  # beyond OFDM's prefix
+        ("iq-imbalance", lambda x, y, rng: 0.2 * y.conj()),
+        ("spur", lambda x, y, rng: 0.1 * np.outer([1, 1j], np.exp(0.7j * np.arange(x.shape[1])))),
+    ],
+)
+def test_other_causes_for_a_part_of_the_run(code, addition, waveform, tmp_path):
+    found = {
+        f.code: f for f in replay_with(addition, 80, 120, tmp_path / "c.npy", 8, waveform=waveform).findings
+    }
+    assert list(found) == [code] and found[code]["share"] == pytest.approx(40 / 192, abs=0.1)
+
+
+def test_one_antenna_saved_twice(tmp_path):
+    modem = Modem(Experiment().frame_format)
+    y = [0.5, 0.2j] @ frames_to_send(modem, range(8)) + 0.01 * gaussian(
+        np.random.default_rng(0), 8 * modem.frame_length
+    )
+    np.save(tmp_path / "c.npy", np.pad([y, y], ((0, 0), (100, 100))))
+    assert [finding.code for finding in replay(tmp_path / "c.npy", snapshot_frames=8).findings] == [
+        "same-antenna"
+    ]
+
+
+@pytest.mark.parametrize("waveform", ["single-carrier", "ofdm"])
+def test_a_cable_stays_one_at_a_low_snr(waveform):
+    result = run_link(
+        channel="cable",
+        modulation="bpsk",
+        code="ldpc-648-1/2",
+        ebn0=0,
+        frames=128,
+        waveform=waveform,
+        detectors="mld",
+    )
+    assert result.cabled and result.ebn0_db == pytest.approx(0, abs=0.4)
+    assert {finding.code for finding in result.findings} <= {"missed-frames"}
+
+
+@pytest.mark.parametrize("waveform", ["single-carrier", "ofdm"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_snapshots_only_frame_is_not_scored_if_it_is_torn(seed, waveform):
+    link = {"channel": "cable", "ebn0": 20, "snapshot_frames": 1, "frames": 120, "detectors": "mld"}
+    result = run_link(lost_samples=0.4, seed=seed, waveform=waveform, **link)
+    assert result.frames_missed > 10 and result.detectors["mld"].bit_errors == 0
+    assert [finding.code for finding in result.findings] == ["lost-samples", "missed-frames"]
