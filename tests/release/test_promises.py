@@ -1,4 +1,4 @@
-"""What a release offered keeps working, and what it stored still opens. Never regenerate version1/."""
+"""What a release offered keeps working, and what it stored still opens. Never regenerate the samples."""
 
 import inspect
 import json
@@ -21,10 +21,12 @@ from testbed import (
     run_sweep,
 )
 from testbed.cli.app import app
+from testbed.findings import Code, has
 from testbed.paper.run import stored_curves
 from tests.support import cli_json
 
 STORED = Path(__file__).parent / "version1"
+ADDED = STORED.with_name("version1.1")
 
 
 def python_names():
@@ -79,23 +81,42 @@ def offered(folder):
         ["calibrate"],
         ["export"],
         ["doctor"],
+        ["run", "--frames", 4, "--detectors", "mld", "--code", "ldpc-648-1/2", "--interferer", "tone"],
+        ["sweep", "--ebn0", 5, "--vectors", 1000, "--detectors", "mld", "--llr-rate"],
+        ["survey", "--band", "2440M:2450M"],
+        ["send", __file__, "--out", "arrived"],
     ):
         names |= set(keys(cli_json(*line, cwd=folder), f"json {line[0]}"))
     return {name for name in names if ".settings." not in name or "calibrate" in name}
 
 
 def test_public_names_flags_and_json_keys(tmp_path):
-    assert not set((STORED / "interface.txt").read_text().splitlines()) - offered(tmp_path)
+    promised = {
+        line for folder in (STORED, ADDED) for line in (folder / "interface.txt").read_text().splitlines()
+    }
+    assert not promised - offered(tmp_path)
 
 
-@pytest.mark.parametrize("name", ["calibrated", "ofdm-two-boards"])
-def test_recordings(name):
-    result, then = replay(STORED / name), json.loads((STORED / f"{name}.json").read_text())
+@pytest.mark.parametrize(
+    "path",
+    [
+        STORED / "calibrated",
+        STORED / "ofdm-two-boards",
+        ADDED / "coded-by-turns",
+        ADDED / "own-points-weighted",
+    ],
+    ids=lambda path: path.name,
+)
+def test_recordings(path):
+    result, then = replay(path), json.loads(path.with_suffix(".json").read_text())
     assert (result.frames_detected, result.frames_missed) == (then["frames_detected"], 0)
     assert result.ebn0_db == pytest.approx(then["ebn0_db"], abs=0.1)
     for detector, rate in result.detectors.items():
         assert rate.bits == then["detectors"][detector]["bits"]
         assert rate.bit_errors == pytest.approx(then["detectors"][detector]["bit_errors"], abs=2)
+        assert rate.ber == pytest.approx(then["detectors"][detector]["ber"], rel=0.1, abs=2 / rate.bits)
+        if coded := then["detectors"][detector].get("coded"):
+            assert (rate.coded.bits, rate.coded.bit_errors) == (coded["bits"], coded["bit_errors"])
 
 
 def test_calibration_and_experiment_files():
@@ -107,8 +128,20 @@ def test_calibration_and_experiment_files():
     assert run_link(experiment, calibration=None).detectors["mld"].bit_errors
 
 
-def test_an_unfinished_sweep_resumes(tmp_path):
-    shutil.copy(STORED / "sweep.json", tmp_path)
+def test_the_settings_and_the_one_channel_calibration_of_release_1_1():
+    experiment = load_experiment(ADDED / "experiment.toml")
+    assert (experiment.code, experiment.virtual_rx, experiment.receiver) == ("ldpc-648-2/3", 3, "plain")
+    assert has(run_link(experiment).findings, Code.SPUR)
+    assert load_calibration(ADDED / "calibration.json").clock_ppm == pytest.approx([0], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [STORED / "sweep.json", *(ADDED / f"sweep-{kind}.json" for kind in ("weighted", "coded", "4x4"))],
+    ids=lambda path: path.name,
+)
+def test_an_unfinished_sweep_resumes(path, tmp_path):
+    shutil.copy(path, tmp_path / "sweep.json")
     stored = load_sweep(tmp_path)
     assert not stored.complete and stored.points[0].vectors
     settings = stored.settings | {"out": None}
