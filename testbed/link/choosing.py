@@ -12,7 +12,7 @@ from testbed.bench.bench import Bench, Stopped
 from testbed.bench.survey import survey_bench
 from testbed.findings import Code
 from testbed.link.decoder import Decoder
-from testbed.link.diagnosis import Diagnosis
+from testbed.link.explaining.diagnosis import Diagnosis
 from testbed.link.sources.live import LiveSource, check_link
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import WAVEFORMS, Experiment, note_ignored

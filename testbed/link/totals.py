@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from testbed.bench.simulation import redraws_channel
-from testbed.link import advice
-from testbed.link.causes import causes
 from testbed.link.decoder import Observation, wants_llrs
-from testbed.link.diagnosis import Diagnosis
+from testbed.link.explaining import advice
+from testbed.link.explaining.causes import causes
+from testbed.link.explaining.diagnosis import Diagnosis
 from testbed.link.results import Failure, LinkResult, Timing
 from testbed.link.soft_scores import SoftScores
 from testbed.link.sources.source import Source

@@ -5,7 +5,7 @@ import pytest
 
 from drivers.models.noise import complex_normal
 from testbed import ErrorRate, make_detector, run_link
-from testbed.link.advice import missed_frames
+from testbed.link.explaining.advice import missed_frames
 from testbed.report.formats import ber_text
 from testbed.scoring.scoreboard import Scoreboard, errors_per_frame
 from testbed.scoring.statistics import Clusters

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from testbed.findings import Code, Finding
-from testbed.link.diagnosis import Cause, Diagnosis
+from testbed.link.explaining.diagnosis import Cause, Diagnosis
 from testbed.link.sources.source import Source
 from testbed.scoring.evidence import CAUSES
 

@@ -1,0 +1,1 @@
+"""What limits a link: the diagnosis, and its wording as findings."""
