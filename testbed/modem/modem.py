@@ -7,14 +7,14 @@ from functools import cached_property, reduce
 import numpy as np
 
 from testbed.modem import head
-from testbed.modem.acquisition import acquire, rows_of
 from testbed.modem.bits import FrameBits
 from testbed.modem.frame import N_STREAMS, FrameFormat
 from testbed.modem.ofdm import Ofdm
-from testbed.modem.preamble import EDGE, MAX_DRIFT
 from testbed.modem.robust import receiver
 from testbed.modem.robust.receiver import Heard, Search
 from testbed.modem.single_carrier import SingleCarrier
+from testbed.modem.sync.acquisition import acquire, rows_of
+from testbed.modem.sync.preamble import EDGE, MAX_DRIFT
 from testbed.modem.waveform import Waveform
 from testbed.modem.whitening import join_antennas, whiten
 

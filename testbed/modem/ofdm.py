@@ -7,9 +7,9 @@ from scipy import fft
 
 from drivers.phasor import rotation
 from testbed.modem import head, kernels
-from testbed.modem.acquisition import Sync
 from testbed.modem.frame import N_STREAMS, FrameFormat, random_words
-from testbed.modem.preamble import NOISE_FLOOR
+from testbed.modem.sync.acquisition import Sync
+from testbed.modem.sync.preamble import NOISE_FLOOR
 from testbed.modem.waveform import Demodulated, Slots, scatter_of, trusted_phases
 
 OCCUPIED = 0.75

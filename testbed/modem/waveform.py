@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from testbed.jit import short_kernel
-from testbed.modem.acquisition import Sync
-from testbed.modem.preamble import NOISE_FLOOR
+from testbed.modem.sync.acquisition import Sync
+from testbed.modem.sync.preamble import NOISE_FLOOR
 
 #: Single precision cannot null an interferer by more than this.
 _LOADING = 1e-7

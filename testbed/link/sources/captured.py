@@ -19,7 +19,7 @@ from testbed.link.sources.probing import probe
 from testbed.link.sources.source import Snapshot
 from testbed.modem.head import ANY_FRAME
 from testbed.modem.modem import Modem
-from testbed.modem.preamble import EDGE, MAX_DRIFT
+from testbed.modem.sync.preamble import EDGE, MAX_DRIFT
 from testbed.scoring.payload import Content
 from testbed.settings import quantities
 from testbed.settings.experiment import Experiment, require_chosen

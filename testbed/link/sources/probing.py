@@ -10,9 +10,9 @@ from drivers.radio import RadioSettings
 from drivers.recording.reader import CaptureFiles, as_planar, until_damage
 from testbed.findings import Code, Finding
 from testbed.link.sources.levels import rescaled, without_bad_values
-from testbed.modem.acquisition import MOST_SKEW, Sync, acquire
 from testbed.modem.head import ANY_FRAME
 from testbed.modem.modem import Modem
+from testbed.modem.sync.acquisition import MOST_SKEW, Sync, acquire
 
 _PROBE, _MOST_PROBES = 2**18, 16
 #: Antennas in one file were sampled together, and echoes can make them seem this many samples apart.

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from testbed.modem import head, kernels, preamble
-from testbed.modem.acquisition import MOST_SKEW, Heads, Sync, first_copies
-from testbed.modem.coarse import find
+from testbed.modem import head, kernels
 from testbed.modem.head import BLOCK, REFERENCE_START, TONES
-from testbed.modem.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH
+from testbed.modem.sync import preamble
+from testbed.modem.sync.acquisition import MOST_SKEW, Heads, Sync, first_copies
+from testbed.modem.sync.coarse import find
+from testbed.modem.sync.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH
 from testbed.modem.waveform import scatter_of
 
 #: The tones that a head leaves empty.

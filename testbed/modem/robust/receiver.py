@@ -5,14 +5,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from testbed.modem import acquisition, head, preamble
-from testbed.modem.acquisition import Sync
+from testbed.modem import head
 from testbed.modem.robust import acquisition as robust_acquisition
 from testbed.modem.robust import spurs, tears
 from testbed.modem.robust.checks import is_quiet
 from testbed.modem.robust.covariance import noise_states, payload_covariance
 from testbed.modem.robust.spurs import Spur
 from testbed.modem.robust.tracking import offset_left, track
+from testbed.modem.sync import acquisition, preamble
+from testbed.modem.sync.acquisition import Sync
 from testbed.modem.waveform import Demodulated, Slots, Waveform
 from testbed.modem.whitening import Whitened, join_frames, whiten, whiten_spatially
 

@@ -16,7 +16,7 @@ from drivers.phasor import rotation
 from testbed.modem import head
 from testbed.modem.head import BLOCK, SIGNS
 from testbed.modem.kernels import turning
-from testbed.modem.preamble import NOISE_FLOOR
+from testbed.modem.sync.preamble import NOISE_FLOOR
 
 #: The samples of each block that no echo of its neighbours reaches, (blocks, samples).
 _CLEAN_PART, _BLOCKS, _IDENTITY = slice(10, 58), np.arange(len(SIGNS)), np.eye(len(SIGNS))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammainccinv
 
-from testbed.modem.acquisition import Sync
 from testbed.modem.head import ANY_FRAME
+from testbed.modem.sync.acquisition import Sync
 from testbed.modem.waveform import Slots
 
 #: With echoes, two preambles can seem this many samples out of step.

@@ -10,7 +10,7 @@ from scipy.special import gammainccinv
 from testbed.jit import kernel, short_kernel
 from testbed.modem.head import BLOCK, REFERENCE_BLOCKS, REFERENCE_START, SIGNS, SPECTRUM
 from testbed.modem.kernels import turning
-from testbed.modem.preamble import has_room
+from testbed.modem.sync.preamble import has_room
 
 #: The chance that white noise passes for a preamble at any one position, whatever its power.
 FALSE_ALARM_RATE = 1e-6

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.modem import coarse, head, kernels, preamble
+from testbed.modem import head, kernels
 from testbed.modem.head import REFERENCE_START, TONES
-from testbed.modem.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH
+from testbed.modem.sync import coarse, preamble
+from testbed.modem.sync.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH
 
 #: Chains and cables differ in delay, so each antenna takes its own peak within this many samples.
 MOST_SKEW = 4.0

@@ -1,0 +1,1 @@
+"""Synchronisation: from samples to the numbers, timing and carrier offset of their frames."""
