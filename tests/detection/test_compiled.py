@@ -15,9 +15,10 @@ from scipy import special as exact
 from drivers import InputError
 from testbed import make_detector
 from testbed.detection.batch import Batch
-from testbed.detection.compiled import engine, memory, special
-from testbed.detection.compiled.code import INDEX, Code, Value
-from testbed.detection.compiled.lanes import DOUBLE, SINGLE, Lanes
+from testbed.detection.compiled import engine
+from testbed.detection.compiled.vector import memory, special
+from testbed.detection.compiled.vector.code import INDEX, Code, Value
+from testbed.detection.compiled.vector.lanes import DOUBLE, SINGLE, Lanes
 from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import BUILT_IN
 from tests.support import ROOT, gaussian, problem

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.detection.compiled import slicing
-from testbed.detection.compiled.lanes import Complex, Lanes, fold, tidy
 from testbed.detection.compiled.problem import Side
+from testbed.detection.compiled.vector.lanes import Complex, Lanes, fold, tidy
 from testbed.detection.constellations import Constellation
 
 

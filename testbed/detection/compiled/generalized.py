@@ -10,11 +10,11 @@ import numpy as np
 
 from testbed.detection.compiled import search, shapes, soft
 from testbed.detection.compiled.candidates import Candidate, looped, unrolled
-from testbed.detection.compiled.lanes import Complex, Lanes, each, fold, larger, total, where
 from testbed.detection.compiled.problem import Problem, Side
 from testbed.detection.compiled.shapes import TINY, Term
 from testbed.detection.compiled.slicing import table_of
-from testbed.detection.compiled.special import exp, log
+from testbed.detection.compiled.vector.lanes import Complex, Lanes, each, fold, larger, total, where
+from testbed.detection.compiled.vector.special import exp, log
 
 _LEAST = -1e38
 #: Sums of up to so many terms are written out. Longer ones would take too long to compile.

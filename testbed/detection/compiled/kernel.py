@@ -6,10 +6,11 @@ from typing import Literal, NamedTuple
 
 from llvmlite import ir
 
-from testbed.detection.compiled import memory, slicing
-from testbed.detection.compiled.code import Code, Value, register_bytes
-from testbed.detection.compiled.lanes import DOUBLE, SINGLE, Complex, Lanes, larger, smaller
+from testbed.detection.compiled import slicing
 from testbed.detection.compiled.problem import Problem
+from testbed.detection.compiled.vector import memory
+from testbed.detection.compiled.vector.code import Code, Value, register_bytes
+from testbed.detection.compiled.vector.lanes import DOUBLE, SINGLE, Complex, Lanes, larger, smaller
 from testbed.detection.constellations import Constellation
 from testbed.detection.rule import Kernel
 from testbed.detection.soft import MOST_LLR

@@ -5,9 +5,9 @@ from functools import reduce
 from typing import NamedTuple
 
 from testbed.detection.compiled import slicing, soft
-from testbed.detection.compiled.lanes import Complex, Lanes, larger, total, where
 from testbed.detection.compiled.problem import Problem, inner
 from testbed.detection.compiled.shapes import TINY
+from testbed.detection.compiled.vector.lanes import Complex, Lanes, larger, total, where
 from testbed.detection.linear import RANK_TOLERANCE
 
 #: Beyond this condition of H* H + N0 I, rounding could show: in the sixth digit of its solution in double

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from testbed.detection.batch import NOISE_FLOOR
-from testbed.detection.compiled.lanes import Complex, Lanes, larger, smaller, total
+from testbed.detection.compiled.vector.lanes import Complex, Lanes, larger, smaller, total
 from testbed.detection.constellations import Constellation
 
 

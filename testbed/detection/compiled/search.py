@@ -6,10 +6,10 @@ import numpy as np
 
 from testbed.detection.compiled import slicing
 from testbed.detection.compiled.candidates import Candidate, looped, unrolled
-from testbed.detection.compiled.lanes import Complex, Lanes, fold, smaller, where
 from testbed.detection.compiled.problem import Problem, Side
 from testbed.detection.compiled.shapes import TINY
 from testbed.detection.compiled.slicing import table_of
+from testbed.detection.compiled.vector.lanes import Complex, Lanes, fold, smaller, where
 
 
 def _best(problem: Problem, side: Side, miss: Callable[[Candidate], Lanes]) -> Complex:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.detection.compiled import slicing
-from testbed.detection.compiled.lanes import Complex, Lanes, larger, smaller, where
 from testbed.detection.compiled.problem import Problem
-from testbed.detection.compiled.special import LOG_ERFC_RANGE, bessel, erfcx, exp, log_erfc
+from testbed.detection.compiled.vector.lanes import Complex, Lanes, larger, smaller, where
+from testbed.detection.compiled.vector.special import LOG_ERFC_RANGE, bessel, erfcx, exp, log_erfc
 from testbed.detection.priors import KAPPA
 
 TINY = 1e-36

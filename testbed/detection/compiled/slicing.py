@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from llvmlite import ir
 
-from testbed.detection.compiled.lanes import Complex, Lanes, fold, larger, smaller, tidy, where
+from testbed.detection.compiled.vector.lanes import Complex, Lanes, fold, larger, smaller, tidy, where
 from testbed.detection.constellations import Constellation
 
 #: The labels of a point's four mirror images fit into one float32 with so many bits each.

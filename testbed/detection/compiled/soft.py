@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from testbed.detection.compiled.lanes import Complex, Lanes, larger, where
-from testbed.detection.compiled.special import exp, log
+from testbed.detection.compiled.vector.lanes import Complex, Lanes, larger, where
+from testbed.detection.compiled.vector.special import exp, log
 from testbed.detection.constellations import Constellation
 
 

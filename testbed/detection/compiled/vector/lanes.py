@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from llvmlite import ir
 
-from testbed.detection.compiled.code import INDEX, Code, Value
+from testbed.detection.compiled.vector.code import INDEX, Code, Value
 
 SINGLE, DOUBLE = ir.FloatType(), ir.DoubleType()
 #: A product and a sum may become one instruction, and the sign of a zero does not matter.

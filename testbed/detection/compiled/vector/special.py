@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 from scipy import special
 
-from testbed.detection.compiled.lanes import Lanes, larger, smaller
+from testbed.detection.compiled.vector.lanes import Lanes, larger, smaller
 
 #: x in [0, inf) maps to t = 2 _KNEE / (_KNEE + x) - 1 in (-1, 1].
 _KNEE = 4.0

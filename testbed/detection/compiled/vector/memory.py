@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from testbed.detection.compiled.lanes import Lanes, spread
+from testbed.detection.compiled.vector.lanes import Lanes, spread
 
 
 def load(array: Lanes, first: Lanes, lanes: int, width: int = 1) -> list[Lanes]:
