@@ -40,7 +40,7 @@ def lane_count(single: bool, n_tx: int) -> int:
 def build(
     kernel: Kernel, constellation: Constellation, layout: Layout, output: Output
 ) -> Callable[..., None]:
-    """detect(y, h, n0, out, sound, blocks, n, groups, n0_per_block, n0_per_vector), with arrays by their address.
+    """detect(y, h, n0, out, sound, blocks, n, groups, n0_per_block, n0_per_vector), with arrays by address.
 
     A block has n vectors, which fill the lanes at least once and take so many `groups` of them. `sound` gets
     a byte for each vector, which is 0 if its output must not be used. The last two arguments are the steps in
