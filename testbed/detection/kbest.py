@@ -10,8 +10,9 @@ from testbed.detection.rule import Cost, Rule, general
 from testbed.detection.search import energy
 
 MOST_KEPT = 1024
-#: The size of an LLR whose other bit value is on no surviving path.
-UNOPPOSED_LLR = 8.0
+#: Added to the limit on the LLRs, as a dropped path shares many bits with the best one. In Rayleigh fading, 1
+#: supported a higher rate than 0 or 2, from QPSK to 64-QAM and for K from 1 to 16, or came within 0.01.
+LIMIT_OFFSET = 1.0
 
 
 @cache
@@ -44,32 +45,42 @@ class KBest:
     def __call__(
         self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation
     ) -> np.ndarray:
-        labels, distance = self._paths(y, h, constellation.points)
+        labels, distance, _ = self._paths(y, h, constellation.points)
         best = distance.argmin(axis=-1)[..., None, None]
         return constellation.points[np.take_along_axis(labels, best, axis=-2)[..., 0, :]]
 
     def llr(self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
-        """Max-log over the complete paths."""
-        labels, distance = self._paths(y, h, constellation.points)
+        """Max-log over the complete paths, within ±(margin / N0 + 1): a dropped path may have been right."""
+        labels, distance, margin = self._paths(y, h, constellation.points)
         bits = soft.label_bits(labels, constellation.bits_per_symbol)
         zero, one = (np.where(bits == b, distance[..., None, None], np.inf).min(axis=-3) for b in (0, 1))
-        llr = (one - zero) / n0[..., None, None]
-        return np.where(np.isinf(llr), np.sign(llr) * UNOPPOSED_LLR, llr)
+        limit = (margin / n0 + LIMIT_OFFSET)[..., None, None]
+        return np.clip((one - zero) / n0[..., None, None], -limit, limit)
 
-    def _paths(self, y: np.ndarray, h: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Labels (..., paths, n_tx) and distances (..., paths), with every last symbol of each survivor."""
+    def _paths(
+        self, y: np.ndarray, h: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Labels (..., paths, n_tx) and distances (..., paths), with every last symbol of each survivor.
+
+        Third is the margin (...): the least by which a dropped path trailed the best of its length.
+        """
         r, z, order = _sorted_qr(y, h)
         lead, n_tx = z.shape[:-1], z.shape[-1]
         labels, distance = np.zeros((*lead, 1, 0), np.int16), np.zeros((*lead, 1))
+        margin = np.full(lead, np.inf)
         for level in reversed(range(n_tx)):
             left = z[..., level, None] - (points[labels] * r[..., None, level, level + 1 :]).sum(axis=-1)
             step = np.abs(left[..., None] - r[..., level, level, None, None] * points) ** 2
             distance = (distance[..., None] + step).reshape(*lead, -1)
-            kept = distance.argsort(axis=-1, kind="stable")[..., : self.k if level else None]
+            kept = distance.argsort(axis=-1, kind="stable")
+            if level and kept.shape[-1] > self.k:
+                ranked = np.take_along_axis(distance, kept[..., : self.k + 1], -1)
+                margin = np.minimum(margin, ranked[..., -1] - ranked[..., 0])
+                kept = kept[..., : self.k]
             parent, label = np.divmod(kept[..., None], len(points))
             labels = np.concatenate([label.astype(np.int16), np.take_along_axis(labels, parent, -2)], axis=-1)
             distance = np.take_along_axis(distance, kept, -1)
-        return np.take_along_axis(labels, order.argsort(axis=-1)[..., None, :], -1), distance
+        return np.take_along_axis(labels, order.argsort(axis=-1)[..., None, :], -1), distance, margin
 
 
 def _sorted_qr(y: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

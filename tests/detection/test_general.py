@@ -101,6 +101,22 @@ def test_kbest_with_every_path_is_ml_and_with_few_is_worse():
         make_detector("kbest-0", "qpsk")
 
 
+@pytest.mark.parametrize(
+    ("modulation", "streams", "n0"), [("16qam", 2, 0.3), ("8psk", 3, 0.1), ("16qam", 4, 0.1)]
+)
+def test_kbest_llrs_support_more_than_its_decisions(modulation, streams, n0):
+    points = make_detector("mld", modulation).constellation
+    labels, y, h = problem(np.random.default_rng(5), points, 20_000, n0, streams, streams)
+    sent = labels[..., None] >> np.arange(points.bits_per_symbol)[::-1] & 1
+    rates = []
+    for k in (1, 2, 4, 16):
+        towards_sent = make_detector(f"kbest-{k}", modulation).llr(y, h, n0) * (1 - 2.0 * sent)
+        rates.append(1 - np.logaddexp(0, -towards_sent).mean() / np.log(2))
+        ber = (towards_sent < 0).mean()
+        assert rates[-1] > 1 + ber * np.log2(ber) + (1 - ber) * np.log2(1 - ber)  # a binary symmetric channel
+    assert rates == sorted(rates)
+
+
 def test_chunks_follow_the_detectors():
     def chunk(detectors):
         return Trials.of(Experiment(modulation="64qam", n_tx=4, detectors=detectors)).chunk_vectors

@@ -6,7 +6,7 @@ import numpy as np
 
 from testbed.detection.constellations import Constellation
 from testbed.detection.general.triangle import BUDGET, factorise, floored, load, workspace
-from testbed.detection.kbest import UNOPPOSED_LLR
+from testbed.detection.kbest import LIMIT_OFFSET
 from testbed.jit import kernel
 
 
@@ -37,8 +37,9 @@ def _search(
     """Fills `symbols` or `llr`, whichever is not empty. A path holds each stream's label in a byte."""
     n_rx, n_tx, m, soft, tried = h.shape[1], h.shape[2], len(real), len(llr) > 0, 0
     columns, lengths, r, order = workspace()
-    distances, longer_distances, step = np.empty(k), np.empty(k), np.empty(m)
-    paths, longer_paths, least = np.empty(k, np.int64), np.empty(k, np.int64), np.empty((n_tx, m))
+    distances, longer_distances, step = np.empty(k), np.empty(k + 1), np.empty(m)
+    paths, longer_paths, least = np.empty(k, np.int64), np.empty(k + 1, np.int64), np.empty((n_tx, m))
+    ranked = k + 1 if soft else k  # the LLRs also need the best path that is dropped
     for v in range(len(y)):
         if tried > BUDGET:
             return v
@@ -50,10 +51,10 @@ def _search(
                 symbols[v, 0] = np.nan
             continue
         factorise(columns, lengths, n_rx, n_tx, -1, r, order)
-        count, distances[0], paths[0] = 1, 0.0, 0
+        count, distances[0], paths[0], margin = 1, 0.0, 0, np.inf
         least[:] = np.inf  # of the complete paths on which a stream has a label
         for level in range(n_tx - 1, -1, -1):
-            stream, kept, room, worst = order[level], 0, k if level else 1, np.inf
+            stream, kept, room, worst = order[level], 0, ranked if level else 1, np.inf
             for parent in range(count):
                 if distances[parent] >= worst and (level or not soft):
                     break
@@ -80,7 +81,9 @@ def _search(
                             at -= 1
                         longer_distances[at], longer_paths[at] = step[label], path
                         worst = longer_distances[room - 1] if kept == room else np.inf
-            count = kept
+            if kept > k:
+                margin = min(margin, longer_distances[k] - longer_distances[0])
+            count = min(kept, k)
             for at in range(count):
                 distances[at], paths[at] = longer_distances[at], longer_paths[at]
         for t in range(0 if soft else n_tx):
@@ -92,6 +95,7 @@ def _search(
                     one = min(one, least[place // bits, label])
                 else:
                     zero = min(zero, least[place // bits, label])
-            lead = (one - zero) / floored(n0[v], trace)
-            llr[v, place] = np.sign(lead) * UNOPPOSED_LLR if np.isinf(lead) else lead
+            noise = floored(n0[v], trace)
+            limit = margin / noise + LIMIT_OFFSET
+            llr[v, place] = max(-limit, min((one - zero) / noise, limit))
     return len(y)
