@@ -16,7 +16,7 @@ SECTIONS = (
     "gui",
     "sizes",
 )
-#: These take ten and twenty minutes, and run only when named.
+#: These take ten minutes and an hour, and run only when named.
 LONG_SECTIONS = ("gui_memory", "soak")
 
 parser = argparse.ArgumentParser("scripts/benchmark")
