@@ -27,7 +27,10 @@ def test_quick_run(tmp_path):
     for case, db in EXPECTED.items():
         assert printed["ebn0_db_at_ber_1e-4"][case] == pytest.approx(db, abs=0.6)
     page = (tmp_path / "report.html").read_text()
-    assert [source[:10] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image"] * 9
+    figures = {*(f"fig{number}" for number in range(2, 10)), "beyond", "rivals"}
+    assert {path.stem for path in tmp_path.glob("*.png")} == figures
+    sources = re.findall(r'(?:src|href)="(.*?)"', page)
+    assert [source[:10] for source in sources] == ["data:image"] * len(figures)
     for verdict in Verdict:
         assert page.count(f"<td>{verdict}</td>") == sum(
             claim["verdict"] == verdict for claim in printed["claims"]
