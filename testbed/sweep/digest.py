@@ -1,12 +1,16 @@
 """A digest of a user's detector as it is loaded now, so that counts of an earlier version are never used."""
 
+import dis
 import functools
+import importlib.util
 import inspect
 import pickle
 import sys
 import sysconfig
 from collections.abc import Iterator
-from types import CodeType
+from contextlib import suppress
+from pathlib import Path
+from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,17 +20,16 @@ _OURS = ("testbed", "drivers", "calibration")
 
 
 def contents(value: Any, seen: dict[int, Any] | None = None, names: tuple[str, ...] = ()) -> Iterator[bytes]:
-    """Its code, and every value and function of the user's own that it reaches. Files that it reads are
-    unseen.
+    """Its code, and every value and function of the user's own that it reaches.
 
-    Of a module, only the members with these `names` count.
+    Files that it reads are unseen. Of a module, only the members with these `names` count.
     """
     seen = {} if seen is None else seen
     if isinstance(value, str | bytes | int | float | complex | np.generic | None):
         yield repr(value).encode()
     elif inspect.ismodule(value):
         yield value.__name__.encode()
-        if not _is_library(value.__name__):
+        if not is_library(value.__name__):
             for name in names:
                 if name in vars(value) and id(member := vars(value)[name]) not in seen:
                     seen |= {id(member): member} if inspect.ismodule(member) else {}
@@ -38,15 +41,37 @@ def contents(value: Any, seen: dict[int, Any] | None = None, names: tuple[str, .
             yield from contents(part, seen, _names(value.__code__) if inspect.isfunction(value) else names)
 
 
+class _Package:
+    """An installed package. It may be the user's own, and be installed anew under the same version."""
+
+    def __init__(self, name: str) -> None:
+        self._module = sys.modules.get(name)
+
+    def sources(self) -> list[Path]:
+        if folders := getattr(self._module, "__path__", None):
+            return sorted(path for folder in folders for path in Path(folder).rglob("*.py"))
+        return [Path(file)] if (file := getattr(self._module, "__file__", None)) else []
+
+
+_packages = functools.cache(_Package)  # one object for each name, so that a digest reads it once
+
+
+def _package(module: str | None) -> _Package | None:
+    name = (module or "builtins").partition(".")[0]
+    return _packages(name) if is_library(name) and name not in (*_OURS, *sys.stdlib_module_names) else None
+
+
 def _parts(value: Any) -> list[Any]:
     if isinstance(value, np.ndarray) and value.dtype != object:
         return [str(value.dtype), value.shape, value.tobytes()]
     if isinstance(value, list | tuple):
-        return list(value)
+        return [type(value), *value]
     if isinstance(value, set | frozenset):
         return sorted(map(repr, value))
     if isinstance(value, dict):
-        return [part for item in value.items() for part in item]
+        return [type(value), *(part for item in value.items() for part in item)]
+    if isinstance(value, _Package):
+        return [path.read_bytes() for path in value.sources()]
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, functools.partial):
@@ -57,18 +82,19 @@ def _parts(value: Any) -> list[Any]:
         return [value.__wrapped__]
     if inspect.isfunction(value):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        if _is_library(value.__module__):
-            return [value.__qualname__, value.__code__.co_code, cells]
+        if is_library(value.__module__):
+            return [value.__qualname__, value.__code__.co_code, cells, _package(value.__module__)]
         used = [value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__]
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, *cells, *used]
+        used += _imported(value.__code__, value.__globals__)
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, vars(value), *cells, *used]
     if inspect.isclass(value):
-        members = {} if _is_library(value.__module__) else vars(value)
+        members = {} if is_library(value.__module__) else vars(value)
         own = [member for name, member in members.items() if callable(member) or not name.startswith("__")]
-        return [value.__qualname__, *own, *value.__bases__]
+        return [value.__qualname__, *own, *value.__bases__, _package(value.__module__)]
     if isinstance(value, property):
         return [value.fget]
-    if getattr(value, "__dict__", None):
-        return [type(value), vars(value)]
+    if state := object.__getstate__(value):  # its attributes, also those in slots
+        return [type(value), state]
     if hasattr(value, "detach"):  # a tensor, whose pickle holds its address
         return [value.detach().cpu().numpy()]
     try:
@@ -82,7 +108,23 @@ def _names(code: CodeType) -> tuple[str, ...]:
     return (*code.co_names, *inner)
 
 
-def _is_library(module: str | None) -> bool:
+def _imported(code: CodeType, names: dict[str, Any]) -> list[ModuleType]:
+    """The user's own modules that a function imports in its body. `names` are its globals."""
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    found = [
+        module for inner in code.co_consts if inspect.iscode(inner) for module in _imported(inner, names)
+    ]
+    for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opname == "IMPORT_NAME":
+            with suppress(Exception):  # the detector reports that itself, if it gets there
+                spec = None if level.argval else importlib.util.find_spec(step.argval.partition(".")[0])
+                if not str(spec and spec.origin).startswith(_INSTALLED):
+                    found.append(__import__(step.argval, names, None, members.argval, level.argval))
+    return found
+
+
+def is_library(module: str | None) -> bool:
+    """Whether a module is part of Python, of this testbed or of an installed package."""
     if module == "__main__":  # the user's script or notebook, wherever its launcher is installed
         return False
     if (name := module or "builtins").partition(".")[0] in (*_OURS, *sys.builtin_module_names):

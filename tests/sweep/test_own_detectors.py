@@ -1,5 +1,6 @@
 """Users' detectors as objects, as a notebook has them."""
 
+import sys
 from functools import partial
 from threading import Event
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 from testbed import InputError, load_sweep, make_detector, replay, run_link, run_sweep
+from testbed.sweep import digest
 
 SWEEP = {"ebn0": 10, "vectors": 2000}
 CELL = """
@@ -74,6 +76,41 @@ def test_stored_counts_of_another_version_are_never_used(tmp_path):
     model.gain[0], model.calls = -1, []
     with pytest.raises(InputError, match="a detector of your own"):
         run_sweep(detectors={"model": model}, out=tmp_path / "b", **SWEEP)
+
+
+WAYS_TO_CHANGE = {
+    "attribute": "def mine(y, h, n0): return mine.gain * y\nmine.gain = {gain}",
+    "named tuple": (
+        "from typing import NamedTuple\nclass Mine(NamedTuple):\n unused: int\n"
+        " def estimate(self, y, h, n0): return {gain} * y\nmine = Mine(0)"
+    ),
+    "slots": (
+        "from dataclasses import dataclass\n@dataclass(slots=True)\nclass Mine:\n gain: int\n f: object\n"
+        " def __call__(self, y, h, n0): return self.gain * self.f(y)\nmine = Mine({gain}, lambda y: y)"
+    ),
+    "import in the body": "def mine(y, h, n0):\n from tuning import GAIN\n return GAIN * y",
+    "installed package": "from installed_one import mine",
+}
+
+
+@pytest.mark.parametrize("way", WAYS_TO_CHANGE)
+def test_other_ways_in_which_a_detector_changes(way, tmp_path, monkeypatch):
+    (site := tmp_path / "site").mkdir()
+    monkeypatch.setattr(digest, "_INSTALLED", (*digest._INSTALLED, str(site)))
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.syspath_prepend(site)
+
+    def sweep(gain):
+        (tmp_path / "tuning.py").write_text(f"GAIN = {gain}")
+        (site / "installed_one.py").write_text(f"def mine(y, h, n0): return {gain} * y")
+        for module in ("tuning", "installed_one"):
+            sys.modules.pop(module, None)
+        exec(WAYS_TO_CHANGE[way].format(gain=gain), names := {"__name__": "__main__"})
+        return run_sweep(detectors={"mine": names["mine"]}, out=tmp_path / "out", **SWEEP)
+
+    assert sweep(1) == sweep(1)
+    with pytest.raises(InputError, match="a detector of your own"):
+        sweep(-1)
 
 
 def test_overwrite_starts_again(tmp_path):
