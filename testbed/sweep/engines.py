@@ -1,10 +1,11 @@
 """Where chunks run: on this machine's cores, or on a Dask cluster."""
 
+import pickle
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.metadata import version
 
@@ -58,6 +59,9 @@ def cluster(trials: Trials, address: str) -> Iterator[Engine]:
         raise ClusterError(
             '--scheduler needs Dask. Install the extra "cluster": pip install distributed'
         ) from None
+    from testbed.sweep.shipping import packed  # it needs cloudpickle, which comes with Dask
+
+    detectors = {name: packed(name, given) for name, given in trials.detectors.items()}
     try:
         client = Client(address, timeout=_PATIENCE_S, set_as_default=False)
     except OSError:
@@ -77,7 +81,11 @@ def cluster(trials: Trials, address: str) -> Iterator[Engine]:
                 f"{', '.join(sorted(versions))}. Install it there and start the workers."
             )
         # A task, not scattered data: the scheduler can then make it again when a worker dies.
-        shared = client.submit(_itself, trials, pure=False)
+        shared = client.submit(_unpacked, replace(trials, detectors=detectors), pure=False)
+        if isinstance(failure := shared.exception(), ImportError | AttributeError):
+            raise ClusterError(
+                f"A worker cannot load your detector: {failure}. Install what it needs on every worker."
+            )
         threads = list(client.nthreads().values())
         submit = partial(
             client.get_executor(pure=False).submit, Trials.run, shared, threads=max(threads, default=1)
@@ -85,5 +93,5 @@ def cluster(trials: Trials, address: str) -> Iterator[Engine]:
         yield Engine(submit, 4 * sum(threads))
 
 
-def _itself(trials: Trials) -> Trials:
-    return trials
+def _unpacked(trials: Trials) -> Trials:
+    return replace(trials, detectors={name: pickle.loads(own) for name, own in trials.detectors.items()})

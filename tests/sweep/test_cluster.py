@@ -1,11 +1,15 @@
 """A real Dask scheduler and two worker processes, all on loopback and without dashboards."""
 
+import importlib
 import socket
+import sys
+import threading
 
 import psutil
+import pytest
 from distributed import LocalCluster
 
-from testbed import run_sweep
+from testbed import InputError, run_sweep
 from tests.support import cli
 
 SETTINGS = {"detectors": "zf,mld", "ebn0": "15:24:3", "precision": 0.05, "max_vectors": 6_000_000}
@@ -33,6 +37,22 @@ def test_counts_are_the_local_ones_even_if_a_worker_is_killed():
         result = run_sweep(**SETTINGS, scheduler=cluster.scheduler_address, on_progress=kill_one)
         assert killed and not killed[0].is_running()
     assert result.error is None and result.points == expected.points
+
+
+def test_workers_run_a_detector_as_it_is_after_an_edit(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    source = "import numpy as np\ndef f(y, h, n0):\n    return {} * np.linalg.solve(h, y[..., None])[..., 0]"
+    with LocalCluster(1, 1, processes=True, worker_dashboard_address=None, **LOOPBACK) as cluster:
+        sweep = {"ebn0": 20, "vectors": 2000, "scheduler": cluster.scheduler_address}
+        for sign in (1, -1):
+            (tmp_path / "edited.py").write_text(source.format(sign))
+            sys.modules.pop("edited", None)
+            detectors = {"object": importlib.import_module("edited").f, "name": "edited:f"}
+            rates = run_sweep(detectors=detectors, **sweep).points[0].detectors
+            assert [rate.ber > 0.5 for rate in rates.values()] == [sign < 0] * 2
+        lock = threading.Lock()
+        with pytest.raises(InputError, match="cannot be sent to the cluster"):
+            run_sweep(detectors=[lambda y, h, n0: lock and y], **sweep)
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):
