@@ -193,10 +193,10 @@ def _with_parts_joined(variables: list[Variable]) -> list[Variable]:
                 and not first.is_complex
             ):
                 stem = re.sub(rf"[_./ ]?{real}(?![a-z])", "", first.name, flags=re.IGNORECASE) or first.name
-                by_name[name] = Variable(stem, first.shape, True, partial(_join, first, second))
+                by_name[name] = Variable(stem, first.shape, True, partial(joined, first, second))
                 del by_name[other]
     return list(by_name.values()) if len(by_name) < len({v.name.lower() for v in variables}) else variables
 
 
-def _join(real: Variable, imaginary: Variable) -> np.ndarray:
+def joined(real: Variable, imaginary: Variable) -> np.ndarray:
     return real.load() + 1j * imaginary.load()

@@ -3,10 +3,14 @@
 import itertools
 import re
 
+import numpy as np
+
 from drivers.errors import InputError
 
-#: An axis this short may be antennas.
-_FEW = 8
+#: An axis this short is taken for antennas, and one up to the second length may be a large array's.
+_FEW, _LARGE_ARRAY = 8, 256
+#: With this many values, a correlation of 0.2 between neighbours is no chance.
+_ENOUGH_VALUES, _MORE_ALIKE = 1000, 0.2
 _NAMES = {
     "rx": ("rx", "r", "nr", "nrx", "n_rx", "receivers"),
     "tx": ("tx", "nt", "ntx", "n_tx", "transmitters"),
@@ -49,31 +53,24 @@ def given_axes(axes: str, shape: tuple[int, ...], name: str) -> list[str]:
     return names
 
 
-def inferred_axes(shape: tuple[int, ...], name: str, n_tx: int, matlab: bool, real: bool) -> list[str]:
+def inferred_axes(stored: np.ndarray, name: str, n_tx: int, matlab: bool) -> list[str]:
     """The one reading that makes sense, with receivers before transmitters. Otherwise it refuses."""
-    long = [axis for axis, size in enumerate(shape) if size > 1]
-    few, last = [axis for axis in long if shape[axis] <= _FEW], (len(shape) - 2, len(shape) - 1)
-    neighbours = [(a, b) for a, b in itertools.pairwise(long) if a in few and b in few]
-    pair: tuple[int, ...] | None = None
+    shape = stored.shape
     if len(shape) < 2:
         raise InputError(f"{name} has the shape {shape}. Save matrices, shaped for example (n, rx, tx).")
-    if (n_tx == 1 == shape[-1] or (len(few) < 2 and 1 in shape[-2:])) and max(shape[-2:]) <= _FEW:
-        pair = last
-    elif len(few) == 2:
-        pair = tuple(few)
-    elif len(neighbours) == 1:
-        pair = neighbours[0]
-    elif neighbours and not (real and shape[-1] == 2 and len(shape) > 3):  # that could be I and Q
-        # A handful of matrices: each tool's habit decides, if those axes are no longer than the others.
-        usual = neighbours[0] if matlab else neighbours[-1]
-        if max(shape[axis] for axis in usual) <= min(max(shape[a], shape[b]) for a, b in neighbours):
-            pair = usual
-    elif not few and shape[-1] == shape[-2] <= 4 * _FEW:
-        pair = last
-    names = ["n"] * len(shape)
-    shortest = sorted(sorted(long if long[1:] else last, key=lambda axis: shape[axis])[:2])
-    first, second = pair or shortest
+    names, iq = ["n"] * len(shape), _possible_iq_axis(stored)
+    pair = _antenna_axes(stored, n_tx, matlab) if iq is None else None
+    # DeepMIMO's second axis is the receivers, also where there is only one.
+    long = [
+        axis for axis, size in enumerate(shape) if (size > 1 or (axis, len(shape)) == (1, 4)) and axis != iq
+    ]
+    first, second = pair or min(
+        itertools.pairwise(long if long[1:] else range(len(shape))),
+        key=lambda axes: shape[axes[0]] * shape[axes[1]],
+    )
     names[first], names[second] = "rx", "tx"
+    if iq is not None:
+        names[iq] = "iq"
     if pair is None:
         raise InputError(
             f"{name} has the shape {shape}, which does not tell its antennas. Name the axes, for example "
@@ -81,3 +78,44 @@ def inferred_axes(shape: tuple[int, ...], name: str, n_tx: int, matlab: bool, re
             f"parts."
         )
     return names
+
+
+def _possible_iq_axis(stored: np.ndarray) -> int | None:
+    """In a real array, an axis of length 2 that the antennas do not need."""
+    long = [axis for axis, size in enumerate(stored.shape) if size > 1]
+    twos = [axis for axis in long if stored.shape[axis] == 2]
+    few = [axis for axis in long if stored.shape[axis] <= _FEW]
+    if stored.dtype.kind == "c" or not twos or len(long) < 4 or len(few) < 3:
+        return None
+    return long[-1] if long[-1] in twos and twos[0] != long[0] else twos[0]
+
+
+def _antenna_axes(stored: np.ndarray, n_tx: int, matlab: bool) -> tuple[int, int] | None:
+    shape, last = stored.shape, (stored.ndim - 2, stored.ndim - 1)
+    long = [axis for axis, size in enumerate(shape) if size > 1]
+    few = [axis for axis in long if shape[axis] <= _FEW]
+    neighbours = [(a, b) for a, b in itertools.pairwise(long) if a in few and b in few]
+    if (n_tx == 1 == shape[-1] or (len(few) < 2 and 1 in shape[-2:])) and max(shape[-2:]) <= _FEW:
+        return last
+    if len(neighbours) == 1:
+        return neighbours[0]
+    if len(few) == 2:  # what lies between them could be the antennas of a large array
+        between = shape[few[0] + 1 : few[1]]
+        return (few[0], few[1]) if max(between) > _LARGE_ARRAY or len(long) == 3 else None
+    if neighbours:
+        # A handful of matrices: each tool's habit decides, if those axes are no longer than the others.
+        usual = neighbours[0] if matlab and long[0] in few else neighbours[-1]
+        shortest = max(shape[axis] for axis in usual) <= min(max(shape[a], shape[b]) for a, b in neighbours)
+        return usual if shortest and not _holds_subcarriers(stored, usual, few) else None
+    return last if not few and shape[-1] == shape[-2] <= 4 * _FEW else None
+
+
+def _holds_subcarriers(stored: np.ndarray, pair: tuple[int, int], few: list[int]) -> bool:
+    """Whether neighbours are more alike along an axis of the pair than along all other short axes."""
+    if stored.size < _ENOUGH_VALUES:
+        return False
+    h = np.nan_to_num(stored, posinf=0, neginf=0)
+    h = h / (np.abs(h) + np.finfo(np.float32).tiny)  # phases alone, so that no strong user decides
+    rows = {axis: np.moveaxis(h, axis, 0) for axis in few}
+    alike = {axis: abs(np.mean(row[1:] * row[:-1].conj())) for axis, row in rows.items()}
+    return bool(max(alike.pop(axis) for axis in pair) > max(alike.values()) + _MORE_ALIKE)

@@ -2,9 +2,14 @@
 
 import numpy as np
 
-#: A path this far below the file's usual power is missing, not faded.
-_MISSING = 1e-12
+#: Rayleigh fading takes a receiver or a stream with n paths down by a factor x with a chance of about x^n.
+#: Where that is under this, it is missing and not faded.
+_UNLIKELY = 1e-12
+#: A matrix with this many times the power of nearly all others holds a stray value.
+_STRAY, _FEWEST_MATRICES = 100, 200
 _FEWEST_TONES = 16
+#: With this many values on a tone, from all paths and packets, what they share is no chance.
+_MANY_PATHS = 16
 #: Guard tones are this far from the others, in dB, and begin abruptly.
 _OFF_LEVEL_DB, _ABRUPT_DB = 12, 10
 #: Beside the bottom of a notch, the channel is this far down too.
@@ -14,10 +19,19 @@ _SMOOTH = 0.1
 
 
 def without_path(h: np.ndarray) -> np.ndarray:
-    """Of matrices (..., n_rx, n_tx), those with a receiver or a stream that is all zeros."""
+    """Of matrices (..., n_rx, n_tx), those with a receiver or a stream that is all zeros, or nearly."""
     power = np.abs(h) ** 2
-    least = _MISSING * power.max(axis=(-2, -1))
+    strongest = power.max(axis=(-2, -1))
+    least = _UNLIKELY ** (1 / min(*h.shape[-2:], 2)) * np.maximum(strongest, np.median(strongest))
     return (power.max(axis=-1).min(axis=-1) <= least) | (power.max(axis=-2).min(axis=-1) <= least)
+
+
+def with_stray_value(h: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Of the matrices that `among` marks, those so strong that they would set the level of all."""
+    power = np.sum(np.abs(h) ** 2, axis=(-2, -1))
+    if among.sum() < _FEWEST_MATRICES:
+        return np.zeros_like(among)
+    return among & (power > _STRAY * np.quantile(power[among], 0.99, method="lower"))
 
 
 def junk_tones(h: np.ndarray, axis: int) -> np.ndarray:
@@ -31,18 +45,14 @@ def junk_tones(h: np.ndarray, axis: int) -> np.ndarray:
     tones = tones[:, :: -(-tones.shape[1] // 4093) or 1].astype(complex)
     if len(tones) < _FEWEST_TONES or not tones.size:
         return np.zeros(len(tones), bool)
+    empty = _constant(tones)
+    tones[empty] = 0
+    empty |= _noise_alone(tones)
+    tones[empty] = 0
     power = np.mean(np.abs(tones) ** 2, axis=1) + 1e-60
     level_db, usual = 10 * np.log10(power), np.median(power[power > 1e-50])
     steps_db = np.abs(np.diff(level_db))
-
-    # Each path turns from one tone to the next by its own delay.
-    products = tones[1:] * tones[:-1].conj()
-    turn = np.exp(1j * np.angle((products / (np.abs(products) + 1e-60)).sum(axis=0)))
-    # Cards that report every other tone have a few steps of half the width.
-    change = np.min(
-        [np.mean(np.abs(tones[1:] - turn**step * tones[:-1]) ** 2, axis=1) for step in (0.5, 1, 2)], axis=0
-    )
-    change /= np.maximum(power[1:] + power[:-1], 0.2 * usual)
+    change = _change(tones) / np.maximum(power[1:] + power[:-1], 0.2 * usual)
     smooth, even = np.median(change) < _SMOOTH, np.median(steps_db) < 1.5
 
     jumps = (smooth & (change > max(1.5 * _SMOOTH, 8 * np.median(change)))) | (even & (steps_db > _ABRUPT_DB))
@@ -57,6 +67,28 @@ def junk_tones(h: np.ndarray, axis: int) -> np.ndarray:
             and beside_db.max() < 10 * np.log10(usual) - _FADED_DB
         )
         junk[piece] = (off_level or (smooth and len(piece) <= 2)) and not notch
+    return empty | (junk & (junk[~empty].mean() < 0.5))
+
+
+def _change(tones: np.ndarray) -> np.ndarray:
+    """The power of the step from each tone to the next, apart from the turn that a path's delay gives."""
+    products = tones[1:] * tones[:-1].conj()
+    turn = np.exp(1j * np.angle((products / (np.abs(products) + 1e-60)).sum(axis=0)))
+    # Cards that report every other tone have a few steps of half the width.
+    steps = [np.mean(np.abs(tones[1:] - turn**step * tones[:-1]) ** 2, axis=1) for step in (0.5, 1, 2)]
+    return np.min(steps, axis=0)
+
+
+def _constant(tones: np.ndarray) -> np.ndarray:
+    """Tones that have one value for all paths and packets."""
     constant = (tones == tones[:, :1]).all(axis=1)
-    junk |= constant & (constant.mean() < 0.5)
-    return junk if junk.mean() < 0.5 else np.zeros_like(junk)
+    return constant & (constant.mean() < (1 if tones.shape[1] >= _MANY_PATHS else 0.5))
+
+
+def _noise_alone(tones: np.ndarray) -> np.ndarray:
+    """Where most tones hold nothing but weak noise, as in an oversampled FFT: those tones."""
+    power = np.mean(np.abs(tones) ** 2, axis=1) + 1e-60
+    smooth = (_change(tones) < _SMOOTH * (power[1:] + power[:-1])) & (power[1:] > 1e-50)
+    if tones.shape[1] < _MANY_PATHS or not _FEWEST_TONES <= smooth.sum() < len(tones) / 2:
+        return np.zeros(len(tones), bool)
+    return (power < np.median(power[1:][smooth]) / 10 ** (_OFF_LEVEL_DB / 10)) & ~np.append(smooth, False)

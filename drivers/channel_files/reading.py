@@ -7,7 +7,7 @@ import numpy as np
 
 from drivers import arrays
 from drivers.channel_files.axes import given_axes, inferred_axes
-from drivers.channel_files.junk import junk_tones, without_path
+from drivers.channel_files.junk import junk_tones, with_stray_value, without_path
 from drivers.errors import InputError
 from drivers.files import read_json
 from drivers.models.channels import path_power
@@ -34,7 +34,8 @@ class Measured:
 
     It has a `path_power` of 1. `reading` says how the file was read, and `as_saved` whether its last axes
     were the antennas. Of its `total` matrices, `left_out` counts those that were no channel, by reason.
-    `spread_db` is the range of their power, from the first to the last decile.
+    `spread_db` is the range of their power, from the first to the last decile. `real` says that there
+    are many, and that none has a phase.
     """
 
     h: np.ndarray
@@ -44,6 +45,7 @@ class Measured:
     total: int
     left_out: dict[str, int]
     spread_db: float
+    real: bool
 
 
 def read_channels(file: ChannelFile) -> Measured:
@@ -89,6 +91,7 @@ def read_channels(file: ChannelFile) -> Measured:
         total=bad.size,
         left_out={reason: int(mask.sum()) for reason, mask in reasons.items() if mask.any()},
         spread_db=float(10 * np.log10(high / low)),
+        real=len(powers) > 1 and not kept.imag.any(),
     )
 
 
@@ -98,9 +101,15 @@ def _stored(file: ChannelFile) -> tuple[str, np.ndarray]:
         chosen = arrays.pick(
             variables if file.variable else matrices or variables, file.variable, file.path, 4
         )
+        parts = (
+            len(chosen) == 2 and chosen[0].shape == chosen[1].shape and not any(v.is_complex for v in chosen)
+        )
+        if parts and file.variable:
+            return f"{chosen[0].name} + j {chosen[1].name} in {file.path}", arrays.joined(*chosen)
         if len(chosen) > 1:
             raise InputError(
                 f"{file.path} holds several arrays. Set `variable` to one of: {arrays.listing(chosen)}."
+                + " For a real and an imaginary part, name both in that order, with a comma." * parts
             )
         return f"{chosen[0].name} in {file.path}" if chosen[0].name else str(file.path), chosen[0].load()
 
@@ -112,9 +121,7 @@ def _axes(file: ChannelFile, name: str, stored: np.ndarray, frequencies_hz: np.n
     elif len(shape) > 2 and shape[-3] == tones and max(shape[-2:]) < tones:
         names = ["n"] * (len(shape) - 2) + ["rx", "tx"]
     else:
-        names = inferred_axes(
-            shape, name, file.n_tx, file.path.suffix.lower() == ".mat", stored.dtype.kind != "c"
-        )
+        names = inferred_axes(stored, name, file.n_tx, file.path.suffix.lower() == ".mat")
     if tones is not None:
         wanted = "f" if "f" in names else "n"
         if not (
@@ -148,9 +155,11 @@ def _no_channel(h: np.ndarray, file: ChannelFile) -> dict[str, np.ndarray]:
     tones = np.zeros(invalid.shape, bool)
     for axis in range(invalid.ndim):
         tones |= junk_tones(h, axis).reshape(-1, *[1] * (invalid.ndim - axis - 1))
-    missing = without_path(h[..., : file.n_rx, : file.n_tx].astype(complex)) & ~invalid
+    used = h[..., : file.n_rx, : file.n_tx].astype(complex)
+    missing = without_path(used) & ~invalid
     reasons["have no path to a receiver or from a transmitter"] = missing
     reasons["lie on guard, DC or pilot tones"] = tones & ~missing & ~invalid
+    reasons["hold a stray huge value"] = with_stray_value(used, ~tones & ~missing & ~invalid)
     return reasons
 
 

@@ -45,8 +45,14 @@ def file_findings(
     if not names_a_file(experiment.channel):
         return []
     found, findings = measured_channel(experiment, n_rx, n_tx, flat), []
-    if tell:  # Python shows warnings alone, unless logging is set up
-        log.log(logging.INFO if found.as_saved else logging.WARNING, "%s", found.reading)
+    if tell:  # as a warning, for Python shows nothing less unless logging is set up
+        log.warning("%s", found.reading)
+    if found.real:
+        message = (
+            f"The matrices in {experiment.channel} are real-valued, which gives a higher BER than a radio's "
+            "channel. If the file holds imaginary parts, name them in `channel_axes` (iq) or `variable`."
+        )
+        findings.append(Finding(Code.LAYOUT, message))
     if left_out := sum(found.left_out.values()):
         reasons = ", and ".join(f"{count:,} {reason}" for reason, count in found.left_out.items())
         message = (

@@ -175,3 +175,56 @@ def test_the_command_asks_for_the_variable_and_says_how_it_read_the_file(tmp_pat
     line = ["sweep", "--ebn0", 9, "--vectors", 100, "--channel", "h.mat"]
     assert "--variable to one of: H (2, 2, 500), Hest" in cli(*line, status=2, cwd=tmp_path)[1]
     assert "read as rx,tx,n" in cli(*line, "--variable", "H", cwd=tmp_path)[1]
+
+
+RAILS = np.stack([FLAT.real, FLAT.imag])
+
+
+@pytest.mark.parametrize(
+    ("array", "axes"),
+    [
+        (RAILS, "iq,n,rx,tx"),
+        (np.moveaxis(RAILS, 0, -1), "n,rx,tx,iq"),
+        (np.moveaxis(RAILS, 0, -1).reshape(10, 50, 2, 2, 2).transpose(0, 2, 3, 1, 4), "n,rx,tx,n,iq"),
+        (np.moveaxis(np.tile(RAILS, (2, 2)), 0, 1), "n,iq,rx,tx"),
+        (np.tile(FLAT[..., None], (8, 8)), "n,rx,tx,n"),
+        (np.tile(FLAT[..., None], 2), "n,rx,tx,n"),
+    ],
+)
+def test_other_readings_are_refused_with_the_axes_that_work(array, axes, tmp_path):
+    np.save(path := tmp_path / "h.npy", array)
+    with pytest.raises(InputError, match=f"channel_axes='{axes}'"):
+        read_channels(ChannelFile(path, 2, 2))
+    found = read_channels(ChannelFile(path, 2, 2, axes=axes))
+    assert_holds(found, FLAT.repeat(len(found.h) // len(FLAT), axis=0))
+
+
+def test_a_few_subcarriers_before_the_antennas_are_read_as_saved(tmp_path):
+    np.save(tmp_path / "h.npy", h := np.stack([FLAT, FLAT], axis=1))
+    assert_holds(read_channels(ChannelFile(tmp_path / "h.npy", 2, 2)), h)
+
+
+def test_parts_under_any_names_are_joined_and_one_alone_is_pointed_out(tmp_path):
+    io.savemat(path := tmp_path / "h.mat", {"Hr": FLAT.real, "Hi": FLAT.imag})
+    with pytest.raises(InputError, match="name both"):
+        read_channels(ChannelFile(path, 2, 2))
+    assert_holds(read_channels(ChannelFile(path, 2, 2, variable="Hr,Hi")), FLAT)
+    assert run_sweep(channel=path, variable="Hr", ebn0=10, vectors=100).findings[0].code == "layout"
+
+
+@pytest.mark.parametrize(
+    ("place", "factor"), [(np.s_[:100, :, 1], 1e-4), (np.s_[:25], 1e-5), (np.s_[:1, 0, 0], 1e3)]
+)
+def test_near_zeros_and_stray_values_are_left_out(place, factor, tmp_path):
+    h = FLAT.copy()
+    h[place] *= factor
+    np.save(tmp_path / "h.npy", h)
+    assert_holds(read_channels(ChannelFile(tmp_path / "h.npy", 2, 2)), FLAT[len(h[place]) :])
+
+
+@pytest.mark.parametrize("junk", [0, 30, "weak noise"])
+def test_guard_tones_may_be_most_of_the_band(junk, tmp_path):
+    junk = 0.03 * gaussian(np.random.default_rng(1), *WIDE.shape) if junk == "weak noise" else junk
+    guard = np.abs(TONES) > 14
+    np.save(tmp_path / "h.npy", np.where(guard[:, None, None], junk, WIDE))
+    assert_holds(read_channels(ChannelFile(tmp_path / "h.npy", 2, 2)), WIDE[:, ~guard])
