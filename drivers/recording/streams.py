@@ -35,6 +35,8 @@ class Stream:
     fields: dict[str, Any] = field(default_factory=dict)
     #: Whether the file says nothing of its layout.
     raw: bool = False
+    #: For a stack in which both short axes could be the antennas: the other reading.
+    transposed: "Callable[[], Stream] | None" = None
 
     @property
     def sample_bytes(self) -> int:

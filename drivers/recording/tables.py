@@ -4,6 +4,7 @@ import io
 import re
 import struct
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -41,7 +42,11 @@ def open_arrays(path: Path, variable: str | None) -> Stream:
         if len(loaded) % 2 or samples.ndim != 2:
             raise InputError(f"{path} is real-valued ({samples.dtype}). Save complex samples.")
         samples = samples[::2] + 1j * samples[1::2]
-    return _stream(path, _as_buffers(samples, path))
+    buffers = _as_buffers(samples, path)
+    stream = _stream(path, buffers)
+    if 1 < len(buffers) <= MAX_CHANNELS:
+        return replace(stream, transposed=lambda: _stream(path, buffers.swapaxes(0, 2)))
+    return stream
 
 
 def _as_buffers(samples: np.ndarray, path: Path) -> np.ndarray:

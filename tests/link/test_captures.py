@@ -97,6 +97,29 @@ def test_antenna_files_that_start_apart(lag, tmp_path):
     assert [(finding.code, finding["samples"]) for finding in result.findings] == [("aligned", lag)]
 
 
+@pytest.mark.parametrize("lag", [5, 8, 16])
+def test_antennas_that_start_apart_within_a_file(lag, tmp_path):
+    np.save(tmp_path / "c.npy", np.stack([LONG[0, :N], LONG[1, lag:][:N]]))
+    assert outcome(tmp_path / "c.npy") == (8, 0, ["aligned"])
+
+
+@pytest.mark.parametrize("name", ["antennas-first.npy", "python.mat", "one-by-one.npz"])
+def test_a_few_buffers_are_not_taken_for_antennas(name, tmp_path):
+    buffers = np.stack([LONG[:, start:][:, :16384] for start in (0, 23_017, 47_555)])
+    np.save(tmp_path / "usual.npy", buffers)
+    np.save(tmp_path / "antennas-first.npy", buffers.swapaxes(0, 1))
+    io.savemat(tmp_path / "python.mat", {"rx": buffers})
+    np.savez(tmp_path / "one-by-one.npz", *buffers)
+    assert outcome(tmp_path / name) == (outcome(tmp_path / "usual.npy")[0], 0, ["layout"])
+
+
+def test_a_stretch_of_garbage_costs_only_its_frames(tmp_path):
+    np.save(
+        tmp_path / "c.npy", np.where(np.arange(N) < 3000, 1e9 * gaussian(np.random.default_rng(1), 2, N), Y)
+    )
+    assert outcome(tmp_path / "c.npy") == (7, 0, ["bad-samples"])
+
+
 def test_antenna_files_from_two_radios(tmp_path):
     Y[0].tofile(tmp_path / "a.cf32")
     (Y[1] * np.exp(0.02j * np.arange(N))).astype(np.complex64).tofile(tmp_path / "b.cf32")
@@ -137,6 +160,8 @@ def test_twelve_bit_clipping(name, gain, clips, tmp_path):
 def test_why_there_is_no_frame(tmp_path):
     np.save(tmp_path / "short.npy", Y[:, :1024])
     assert "shorter than one frame" in replay(tmp_path / "short.npy").error
+    np.save(tmp_path / "across.npy", Y[:, :3500])
+    assert "no whole frame" in replay(tmp_path / "across.npy").error
     np.save(tmp_path / "fast.npy", signal.resample_poly(Y, 5, 2, axis=1))
     assert "captured at 10 MS/s, but its frames were sent at 4 MS/s" in replay(tmp_path / "fast.npy").error
     rails(signal.resample_poly(Y, 2, 1, axis=1).astype(np.complex64)).tofile(tmp_path / "c.sigmf-data")
@@ -151,7 +176,10 @@ def test_files_that_are_refused(tmp_path):
     np.savez(tmp_path / "both.npz", tx=Y, rx=Y)
     (tmp_path / "cut.csv").write_text("1,2,3,4\n" * 9 + "1,2,x,4\n1,2,3,4\n")
     (tmp_path / "empty.wav").touch()
+    Y[0].tofile(tmp_path / "a.cf32")
+    signal.resample_poly(Y[1], 7, 4).astype(np.complex64).tofile(tmp_path / "b.cf32")
     for names, message in [
+        (["a.cf32", "b.cf32"], "b.cf32 was captured at 7 MS/s"),
         (["0.wav", "1.wav"], "4 MS/s, but .* 2 MS/s"),
         (["both.npz"], "`variable`"),
         (["cut.csv"], "line 10"),

@@ -91,7 +91,7 @@ class CapturedSource:
         while count > 0:
             fresh = np.concatenate(read(wanted := min(length + skip.max() - held.shape[1], count)))
             count = count - wanted if fresh.shape[1] == wanted else 0
-            self._bad_values += without_bad_values(fresh)
+            self._bad_values += without_bad_values(fresh, self._reading.many_strays)
             fresh[swapped] = fresh[swapped].conj()
             held = np.concatenate([held, fresh], axis=1)
             n = max(held.shape[1] - skip.max(), 0)

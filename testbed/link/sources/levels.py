@@ -8,15 +8,18 @@ _STRAY, _MOST_STRAY_SHARE = 25, 1e-3
 _PILE, _HIGHER = 1e-4, 3
 
 
-def without_bad_values(samples: np.ndarray) -> int:
-    """Sets NaN, infinity and stray huge values to zero, in place, and counts them."""
+def without_bad_values(samples: np.ndarray, many: bool = False) -> int:
+    """Sets NaN, infinity and stray huge values to zero, in place, and counts them.
+
+    With `many`, up to half of the values may be stray. That would also wipe out a short burst in silence.
+    """
     sizes = np.maximum(np.abs(samples.real), np.abs(samples.imag))
     bad = ~np.isfinite(sizes)
     sizes[bad] = 0
     some = sizes.ravel()[:: max(sizes.size // 4096, 1) | 1]
     if some.any():
-        stray = sizes / _STRAY > np.quantile(some[some > 0], 0.99)
-        if stray.mean() < _MOST_STRAY_SHARE:
+        stray = sizes / _STRAY > np.quantile(some[some > 0], 0.5 if many else 0.99)
+        if many or stray.mean() < _MOST_STRAY_SHARE:
             bad |= stray
     samples[bad] = 0
     return int(bad.sum())

@@ -6,53 +6,102 @@ from fractions import Fraction
 
 import numpy as np
 
+from drivers.errors import InputError
 from drivers.radio import RadioSettings
 from drivers.recording.reader import CaptureFiles, as_planar, until_damage
+from drivers.recording.streams import Stream
 from testbed.findings import Code, Finding
 from testbed.link.sources.levels import rescaled, without_bad_values
 from testbed.modem.head import ANY_FRAME
 from testbed.modem.modem import Modem
 from testbed.modem.sync.acquisition import MOST_SKEW, Sync, acquire
 
+Search = Callable[[np.ndarray], Sync | None]
 _PROBE, _MOST_PROBES = 2**18, 16
-#: Antennas in one file were sampled together, and echoes can make them seem this many samples apart.
-_ECHO_SAMPLES = 16
+#: Echoes can make antennas in one file seem this many samples apart, which does not harm OFDM.
+_ECHO_SAMPLES = 6
 #: Carrier offsets that differ by more than this, in cycles per sample, are from separate oscillators.
 _SAME_CARRIER = 2e-4
 _USUAL_RATES_HZ = 1e6 * np.array(
-    [1, 2, 2.048, 2.4, 2.5, 3, 3.84, 4, 5, 6, 7.68, 8, 10, 12, 12.5, 15.36, 16, 20, 25, 30.72, 40]
+    [*range(1, 17), 1.92, 2.048, 2.4, 2.5, 3.2, 3.84, 4.096, 7.68, 12.5, 15.36, 20, 25, 30, 30.72, 40, 61.44]
 )
 
 
 @dataclass
 class Reading:
-    """How to read a capture. For each antenna: whether I and Q are `swapped`, and the samples to `skip`.
+    """How to read a capture.
 
+    For each antenna: whether a frame was `heard`, whether I and Q are `swapped`, and the samples to `skip`.
     `antennas` counts those on each board, and `loop_turns` the frames or turns that were sent in a loop.
+    With `many_strays`, whole stretches are huge garbage.
     `trouble` says why no frame will be found, if that is known.
     """
 
     files: CaptureFiles
     antennas: tuple[int, ...]
+    heard: np.ndarray
     swapped: np.ndarray
     skip: np.ndarray
     loop_turns: int
     findings: list[Finding] = field(default_factory=list)
+    many_strays: bool = False
     trouble: str | None = None
 
 
 def probe(files: CaptureFiles, modem: Modem, settings: RadioSettings, loop_frames: int) -> Reading:
+    """The usual reading, unless only another one gives frames, or gives antennas that start together."""
+
     def search(row: np.ndarray) -> Sync | None:
         carrier, padded = settings.frequency_hz / settings.sample_rate_hz, np.pad(row, 96)[None]
         return acquire(
             padded.astype(np.complex64), modem.turn_length, modem.frame.signature, ANY_FRAME, carrier
         )[0]
 
+    def attempt(files: CaptureFiles, layout: str = "", many_strays: bool = False) -> Reading:
+        reading = _try(files, modem, search, loop_frames, many_strays)
+        if layout:
+            reading.findings.insert(0, Finding(Code.LAYOUT, f"{files.name} {layout}. It was read so."))
+        return reading
+
+    reading, stream, rate_hz = attempt(files), files.streams[0], settings.sample_rate_hz
+    if len(files.streams) == 1 and stream.transposed and reading.skip.any():
+        other = attempt(
+            CaptureFiles([[stream.transposed()]]), f"holds {stream.channels} buffers, not antennas"
+        )
+        if other.heard.any() and not other.skip.any():
+            return other
+    if reading.heard.any() and len({stream.name for stream in files.streams}) > 1:
+        _check_silent_files(reading, search, rate_hz)
+    if reading.heard.any() or reading.trouble:
+        return reading
+    if len(files.streams) == 1 and stream.raw:
+        layout = "holds its antennas one after the other, not interleaved"
+        if (other := attempt(CaptureFiles([as_planar(stream)]), layout)).heard.any():
+            return other
+    if (other := attempt(files, many_strays=True)).heard.any():
+        return other
+    samples, longest = _loudest(files)
+    reading.trouble = _other_rate(samples[np.abs(samples).sum(axis=1).argmax()], search, stream, rate_hz)
+    if not reading.trouble and longest < 2 * modem.turn_length:
+        reading.trouble = (
+            f"{files.name} may hold no whole frame: it has {longest:,} samples in a row, and a frame has "
+            f"{modem.turn_length:,}. Capture {2 * modem.turn_length:,} or more at a time."
+        )
+    return reading
+
+
+def _try(files: CaptureFiles, modem: Modem, search: Search, loop_frames: int, many_strays: bool) -> Reading:
     count = sum(files.antennas)
     reading = Reading(
-        files, files.antennas, np.zeros(count, bool), np.zeros(count, int), loop_frames * modem.frame.turns
+        files=files,
+        antennas=files.antennas,
+        heard=np.zeros(count, bool),
+        swapped=np.zeros(count, bool),
+        skip=np.zeros(count, int),
+        loop_turns=loop_frames * modem.frame.turns,
+        many_strays=many_strays,
     )
-    samples, longest = _loudest(files)
+    samples, longest = _loudest(files, many_strays)
     if longest < modem.turn_length:
         reading.trouble = (
             f"{files.name} is shorter than one frame: {longest:,} samples in a row, against "
@@ -60,18 +109,11 @@ def probe(files: CaptureFiles, modem: Modem, settings: RadioSettings, loop_frame
         )
         return reading
     syncs = [search(row) for row in samples]
-    if not any(syncs) and files.streams[0].raw and len(files.streams) == 1:
-        planar = CaptureFiles([as_planar(files.streams[0])])
-        if any(search(row) or search(row.conj()) for row in _loudest(planar)[0]):
-            reading = probe(planar, modem, settings, loop_frames)
-            message = f"{files.name} holds its antennas one after the other, not interleaved. It was read so."
-            reading.findings.insert(0, Finding(Code.LAYOUT, message))
-            return reading
     for antenna, row in enumerate(samples):
         if not syncs[antenna] and (mirrored := search(row.conj())):
             syncs[antenna], reading.swapped[antenna] = mirrored, True
+    reading.heard[:] = [sync is not None for sync in syncs]
     if not any(syncs):
-        reading.trouble = _other_rate(samples, search, files, settings.sample_rate_hz)
         return reading
     if reading.swapped.any():
         if all(reading.swapped[antenna] for antenna, sync in enumerate(syncs) if sync):
@@ -84,18 +126,18 @@ def probe(files: CaptureFiles, modem: Modem, settings: RadioSettings, loop_frame
         message = f"I and Q were swapped{where}, or one had the wrong sign. That was undone."
         reading.findings.append(Finding(Code.IQ_SWAPPED, message))
     _measure_loop(reading, [sync for sync in syncs if sync], modem.turn_length)
-    _align(reading, syncs, modem.turn_length)
+    _align(reading, syncs, modem)
     return reading
 
 
-def _loudest(files: CaptureFiles) -> tuple[np.ndarray, int]:
+def _loudest(files: CaptureFiles, many_strays: bool = False) -> tuple[np.ndarray, int]:
     """The strongest of the first stretches, (antennas, n), and the length of their longest segment."""
     best, level, longest, tried = np.zeros((sum(files.antennas), 0), np.complex64), -1.0, 0, 0
     with until_damage(files.name, quietly=True):
         for segment, read in files.segments():
             for first in range(0, segment.count, _PROBE):
                 samples = np.concatenate(read(min(_PROBE, segment.count - first)))
-                without_bad_values(samples)
+                without_bad_values(samples, many_strays)
                 longest, tried = max(longest, first + samples.shape[1]), tried + 1
                 if (total := float(np.abs(samples).sum(dtype=float))) > level:
                     best, level = samples, total
@@ -104,14 +146,28 @@ def _loudest(files: CaptureFiles) -> tuple[np.ndarray, int]:
     return rescaled(best) if best.size else best, longest
 
 
-def _other_rate(
-    samples: np.ndarray, search: Callable[[np.ndarray], Sync | None], files: CaptureFiles, rate_hz: float
-) -> str | None:
-    """Whether frames appear if the capture is resampled."""
+def _check_silent_files(reading: Reading, search: Search, rate_hz: float) -> None:
+    """A file that seems silent beside the others may have been captured at another rate."""
+    streams = reading.files.streams
+    for stream, heard in zip(
+        streams, np.split(reading.heard, np.cumsum([s.channels for s in streams])), strict=False
+    ):
+        if not heard.any():
+            row = _loudest(CaptureFiles([[stream]]))[0][0]
+            if trouble := _other_rate(row, search, stream, rate_hz):
+                raise InputError(f"The files differ in their sample rate. {trouble}")
+            message = (
+                f"{stream.name} shows no frame by itself, so it could not be aligned with the others. Check "
+                "that it was captured at the same time and sample rate."
+            )
+            reading.findings.append(Finding(Code.LAYOUT, message))
+
+
+def _other_rate(row: np.ndarray, search: Search, stream: Stream, rate_hz: float) -> str | None:
+    """Whether frames appear if one antenna's samples are resampled."""
     from scipy.signal import resample_poly
 
-    row = samples[np.abs(samples).sum(axis=1).argmax()]
-    stated = "core:sample_rate" in files.streams[0].fields
+    stated = "core:sample_rate" in stream.fields
     simple = (2, 4, 8, 3, 5, 0.5)
     for ratio in dict.fromkeys(
         [*simple, *(rate_hz / _USUAL_RATES_HZ if stated else _USUAL_RATES_HZ / rate_hz)]
@@ -122,7 +178,7 @@ def _other_rate(
             if search(resampled) or search(resampled.conj()):
                 taken, sent = (rate_hz, rate_hz / ratio) if stated else (rate_hz * ratio, rate_hz)
                 return (
-                    f"{files.name} was captured at {taken / 1e6:g} MS/s, but its frames were sent at "
+                    f"{stream.name} was captured at {taken / 1e6:g} MS/s, but its frames were sent at "
                     f"{sent / 1e6:g} MS/s. Capture at that rate, or resample by "
                     f"{fraction.denominator}/{fraction.numerator}."
                 )
@@ -137,8 +193,9 @@ def _measure_loop(reading: Reading, syncs: list[Sync], frame_length: int) -> Non
         reading.loop_turns = min(int(heads.numbers[:-1][wraps].max()) + 1, reading.loop_turns)
 
 
-def _align(reading: Reading, syncs: list[Sync | None], frame_length: int) -> None:
+def _align(reading: Reading, syncs: list[Sync | None], modem: Modem) -> None:
     """Antennas that start apart are shifted together. They share no noise then, so each counts as a board."""
+    frame_length = modem.turn_length
     files, period = reading.files, reading.loop_turns * frame_length
     first = next(sync for sync in syncs if sync)
     lags, carriers = np.zeros(len(syncs)), np.full(len(syncs), first.cfo)
@@ -153,7 +210,7 @@ def _align(reading: Reading, syncs: list[Sync | None], frame_length: int) -> Non
     if len(files.boards) > 1:  # each board keeps its antennas together
         edges = np.cumsum((0, *files.antennas[:-1]))
         lags = np.repeat([np.median(part) for part in np.split(lags, edges[1:])], files.antennas)
-    if np.ptp(lags) > (MOST_SKEW if several else _ECHO_SAMPLES):
+    if np.ptp(lags) > (_ECHO_SAMPLES if modem.frame.waveform == "ofdm" and not several else MOST_SKEW):
         reading.skip = np.rint(lags - lags.min()).astype(int)
         apart = int(reading.skip.max())
         message = f"The antennas' samples start {apart:,} samples apart. They were aligned by their frames."
