@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,11 @@ _ROUNDS, _CLOSE_DB = 6, 0.2
 _MOST_STEP_DB = 10
 #: A step up that brings less than this share of its size has met the chip's own distortion, and is undone.
 _FUTILE = 0.15
+
+
+class _Level(NamedTuple):
+    gain_db: float
+    ebn0_db: float
 
 
 def requested(experiment: Experiment) -> RadioSettings:
@@ -67,25 +73,42 @@ def set_up(
 def _steer(
     bench: Bench, modem: Modem, loop: np.ndarray, numbers: range, target_db: float, rx: bool, stop: Event
 ) -> None:
+    """To the lowest TX gain that gives the target, or if none does, to where more power stops helping."""
     levelled_db = bench.settings.tx_gain_db
     lowest = bench.persist(bench.radio.limits, stop).tx_gain_db[0]
-    before: tuple[float, float] | None = None
-    for _ in range(_ROUNDS):
-        measured_db, now = _ebn0_db(bench, modem, loop, numbers, stop), bench.settings.tx_gain_db
-        if measured_db is None or abs(target_db - measured_db) < _CLOSE_DB:
-            return
-        if before and now > before[0] + 3 and measured_db - before[1] < _FUTILE * (now - before[0]):
-            bench.configure(replace(bench.asked, tx_gain_db=before[0]), stop)
-            return
-        before = now, measured_db
-        step_db = min(target_db - measured_db, _MOST_STEP_DB)
-        gain = round(4 * (now + step_db)) / 4  # the chip's steps are 0.25 dB
-        gain = min(max(gain, lowest), bench.asked.tx_ceiling_db)
-        if abs(gain - now) < 0.25:
-            break
-        bench.configure(replace(bench.asked, tx_gain_db=gain), stop)
-        if rx and gain > levelled_db:
+
+    def move_to(gain_db: float) -> None:
+        gain_db = min(max(round(4 * gain_db) / 4, lowest), bench.asked.tx_ceiling_db)  # in the chip's steps
+        bench.configure(replace(bench.asked, tx_gain_db=gain_db), stop)
+        if rx and gain_db > levelled_db:
             bench.level(loop, stop, tx=False, rx=True)
+
+    def measure() -> _Level | None:
+        ebn0_db = _ebn0_db(bench, modem, loop, numbers, stop)
+        return None if ebn0_db is None else _Level(bench.settings.tx_gain_db, ebn0_db)
+
+    if (now := measure()) is None:
+        return
+    # Levelling goes by power alone, and may end in compression, where less power is better.
+    while now.gain_db > lowest and now.ebn0_db < target_db + 2 * _MOST_STEP_DB:
+        move_to(now.gain_db - _MOST_STEP_DB)
+        if (lower := measure()) is None or lower.gain_db >= now.gain_db:
+            break
+        now, lost_db = lower, now.ebn0_db - lower.ebn0_db
+        if lost_db > _MOST_STEP_DB / 2:
+            break
+    for _ in range(_ROUNDS):
+        step_db = min(target_db - now.ebn0_db, _MOST_STEP_DB, bench.asked.tx_ceiling_db - now.gain_db)
+        if abs(step_db := max(step_db, lowest - now.gain_db)) < _CLOSE_DB:
+            break
+        move_to(now.gain_db + step_db)
+        if (after := measure()) is None:
+            return
+        if step_db > 1 and after.ebn0_db - now.ebn0_db < _FUTILE * (step_db if step_db > 3 else 0):
+            break
+        now = after
+    if bench.settings.tx_gain_db != now.gain_db:
+        move_to(now.gain_db)
 
 
 def in_use(capture: Capture, modem: Modem) -> Capture:

@@ -17,7 +17,7 @@ from drivers.radio import RadioError
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.calibrating import calibrate_bench
 from testbed.bench.calibration_file import save_calibration
-from testbed.findings import Code
+from testbed.findings import Code, has
 from testbed.link.choosing import choose
 from testbed.paper.curves import CASES
 from testbed.paper.report import STYLE, table
@@ -131,9 +131,10 @@ def out_of_reach(result: SweepResult) -> list[str]:
         asked_db, got_db = point.asked_db or 0.0, point.ebn0_db
         if got_db is None or abs(got_db - asked_db) < _SHORT_DB:
             continue
+        at_ceiling = (point.tx_gain_db or 0) >= result.settings["tx_ceiling"] - 0.25
         if got_db > asked_db:
-            why = "the TX gain is at its lowest. Add attenuation"
-        elif (point.tx_gain_db or 0) >= result.settings["tx_ceiling"] - 0.25:
+            why = "the TX gain could not be steered that low. Add attenuation"
+        elif at_ceiling and not has(point.findings, Code.DISTORTION):
             why = "the TX gain is at its ceiling. Use less attenuation, but keep 30 dB"
         else:
             why = "the board's own distortion grows with the signal, so more power does not help"

@@ -91,6 +91,18 @@ def test_what_needs_injected_fading(settings):
         run_link(**settings)
 
 
+def test_steering_backs_out_of_compression():
+    board = command("emulate", "--port=0", "--board=pluto-1r1t", "--compression=-3")
+    try:
+        link = {"radio": board.stdout.readline().strip(), "fading": "rayleigh", "sampling": "importance"}
+        reached, beyond = (run_link(**link, ebn0=db, frames=32, detectors="zf") for db in (9, 30))
+    finally:
+        board.terminate()
+        board.communicate(timeout=30)
+    assert reached.ebn0_db == pytest.approx(9, abs=0.5) and not reached.findings
+    assert beyond.ebn0_db > 15 and [finding.code for finding in beyond.findings] == ["distortion"]
+
+
 @pytest.mark.slow
 def test_the_papers_figure_through_a_stock_pluto(emulate, tmp_path):
     (server,) = emulate("pluto-1r1t", faults=["slow"])
