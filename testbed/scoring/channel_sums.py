@@ -58,7 +58,11 @@ def _of_the_bench(turns: Channels, frame: FrameFormat) -> dict[str, np.ndarray]:
     ] * np.eye(2)
     design = (injected.conj()[:, :, None, :, None] * injected[:, None, :, None, :]).reshape(-1, 4, 4)
     observed = products.reshape(len(h), -1, 4) * turns.noise[..., None]
+    # The preamble is not faded, so its power shows whether the bench itself is.
+    heard = np.maximum(turns.paths.sum(axis=2), 0.1) * turns.noise
     return {
+        "heard": heard.sum(axis=0),
+        "log_heard": np.log10(heard).sum(axis=0),
         "bench_gram": (design.conj() @ design.mT).sum(axis=0),
         "bench": (design.conj() @ observed.mT).sum(axis=0),
     }

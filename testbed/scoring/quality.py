@@ -152,6 +152,15 @@ class Quality:
         return 0.0 if gains is None or len(gains) == 1 else 10 * math.log10(gains.mean() ** 2 / gains.prod())
 
     @property
+    def bench_fading_db(self) -> float:
+        """Under injected fading: how far the bench's own mean power lies above its geometric mean."""
+        if "heard" not in self._sums:
+            return 0.0
+        heard, log_heard = self._sums["heard"] / self._frames, self._sums["log_heard"] / self._frames
+        live = heard >= ABSENT * heard.max()
+        return 10 * float(np.max((np.log10(heard) - log_heard)[live]))
+
+    @property
     def separate_paths(self) -> bool:
         """Whether, in the unfaded preamble, each receiver hears one transmitter far above the other."""
         return not self._frames or crosstalk(np.maximum(self._sums["paths"], 1e-9)) < 0.1

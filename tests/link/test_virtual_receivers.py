@@ -91,6 +91,12 @@ def test_what_needs_injected_fading(settings):
         run_link(**settings)
 
 
+@pytest.mark.parametrize("channel", ["cable", "rician", "rayleigh"])
+def test_one_path_that_fades_does_not_compare_with_theory(channel):
+    result = run_link(virtual_rx=2, n_rx=1, channel=channel, ebn0=6, frames=64, detectors="zf")
+    assert [finding.code for finding in result.findings] == ["uneven-bench"] * (channel != "cable")
+
+
 def test_steering_backs_out_of_compression():
     board = command("emulate", "--port=0", "--board=pluto-1r1t", "--compression=-3")
     try:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from drivers.models.channels import ABSENT
 from testbed.bench.simulation import redraws_channel
-from testbed.findings import Code, Finding
+from testbed.findings import Code, Finding, has
 from testbed.link.sources.source import Source
 from testbed.modem.robust.receiver import Search
 from testbed.scoring.quality import Quality
@@ -53,7 +53,7 @@ def link_findings(
             f"an interferer close to it, and swap the antennas to test the chain."
         )
         yield Finding(Code.UNKNOWN, message, {"rx": n, "excess_db": excess_db})
-    yield from _comparability(source, quality)
+    yield from _comparability(source, quality, causes)
     if not (causes or quality.noisy()) and quality.clipping <= CLIPPING_LIMIT:  # or they are why
         yield from _level_not_reached(source, quality, detected)
 
@@ -93,24 +93,32 @@ def _same_antenna(quality: Quality) -> list[Finding]:
     return [Finding(Code.SAME_ANTENNA, message)]
 
 
-def _comparability(source: Source, quality: Quality) -> Iterator[Finding]:
-    # A bench that fades by itself is even on average, and still no pair of cables.
+def _comparability(source: Source, quality: Quality, causes: Sequence[Finding]) -> Iterator[Finding]:
+    # A bench with echoes is even on average, and still no pair of cables.
     coupled = source.corrections.precoder is None and not quality.separate_paths
-    if source.modem.frame.faded and (coupled or quality.bench_loss_db > _MOST_BENCH_LOSS_DB):
+    # Packets that hit the preamble look like fading.
+    fades = quality.bench_fading_db > _MOST_BENCH_LOSS_DB and not has(causes, Code.INTERFERENCE)
+    if source.modem.frame.faded and (fades or coupled or quality.bench_loss_db > _MOST_BENCH_LOSS_DB):
         loss_db = quality.bench_loss_db
-        cost = f" It costs up to {loss_db:.1f} dB." if _MOST_BENCH_LOSS_DB < loss_db < 10 else ""
+        cost = (
+            f" It costs up to {loss_db:.1f} dB." if _MOST_BENCH_LOSS_DB < loss_db < 10 and not fades else ""
+        )
         remedy = "Cable it so" + (
             ", or undo its channel with `run_calibration`."
             if not source.corrections.calibration
             else ", and calibrate again."
         )
+        if fades:
+            remedy = "Use cables, or keep the antennas and the room still."
         if source.experiment.simulated and source.experiment.channel not in (None, "cable"):
             remedy = "Leave `fading` out, or choose `channel='cable'`."
-        message = (
-            "The bench is not two equal, separate cables, so the injected fading is not i.i.d. and the BER "
-            f"does not compare with theory.{cost} {remedy}"
+        fault = (
+            "fades by itself, on top of the injected fading,"
+            if fades
+            else "is not two equal, separate cables, so the injected fading is not i.i.d."
         )
-        yield Finding(Code.UNEVEN_BENCH, message, {"loss_db": loss_db})
+        message = f"The bench {fault} and the BER does not compare with theory.{cost} {remedy}"
+        yield Finding(Code.UNEVEN_BENCH, message, {} if fades else {"loss_db": loss_db})
     if ABSENT / 2 < quality.crosstalk < 2 * ABSENT:
         message = (
             "The crosstalk is near -20 dB, below which Eb/N0 counts the direct paths alone and reads 3 dB "
