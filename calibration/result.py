@@ -103,3 +103,9 @@ class Calibration:
         if not gains[-1] * MAX_CONDITION > gains[0]:
             return None
         return directions.conj().T * (gains[-1] / gains) @ directions
+
+    def precoder_loss_db(self) -> float:
+        """How much less power arrives with the precoder."""
+        if (precoder := self.precoder()) is None:
+            return 0.0
+        return 20 * float(np.log10(np.linalg.norm(self.channel) / np.linalg.norm(self.channel @ precoder)))

@@ -89,6 +89,11 @@ class Bench:
         if hasattr(self.radio, "predistort"):
             self.radio.predistort = predistort
 
+    def hold_ebn0_despite(self, loss_db: float) -> None:
+        """A simulated radio that was given an Eb/N0 lowers its noise by as much as the signal lost."""
+        if not self.own_device and isinstance(radio := self.radio, SimulatedRadio) and radio.scene.hold_snr:
+            radio.scene = replace(radio.scene, snr_db=radio.scene.snr_db + loss_db)
+
     def configure(self, settings: RadioSettings, stop: Event) -> None:
         self.settings = self.persist(lambda: self.radio.configure(settings), stop)
         self.asked = settings

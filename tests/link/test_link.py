@@ -239,6 +239,14 @@ def test_injected_fading_has_the_set_ebn0_on_any_bench(channel):
     assert "uneven-bench" in [finding.code for finding in result.findings]
 
 
+def test_the_set_ebn0_allows_for_the_precoder(tmp_path):
+    np.save(tmp_path / "h.npy", [[1, 0.29], [0.29, 1]])
+    bench = {"channel": tmp_path / "h.npy", "impairments": "none"}
+    run_calibration(**bench, out=tmp_path / "c.json")
+    result = run_link(**bench, calibration=tmp_path / "c.json", fading="rayleigh", ebn0=9, frames=512)
+    assert result.ebn0_db == pytest.approx(9, abs=0.3) and not result.findings
+
+
 def test_a_calibration_that_cannot_undo_the_bench_leaves_the_guard_on(tmp_path):
     run_calibration(channel="splitter", out=tmp_path / "c.json")
     result = run_sweep(

@@ -94,6 +94,8 @@ class LiveSource:
             if found
             else Corrections()
         )
+        if found and self.corrections.precoder is not None:
+            bench.hold_ebn0_despite(found.precoder_loss_db())
         bench.predistort_with(
             self.corrections.calibration.predistort if self.corrections.calibration else None
         )
