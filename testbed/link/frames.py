@@ -14,10 +14,11 @@ from drivers.files import make_folder, refuse_existing, write_atomically
 from testbed.link.decoder import Decoder
 from testbed.link.sources.opening import FileName, open_source
 from testbed.link.totals import Totals
+from testbed.scoring.payload import sent_fading
 from testbed.settings.experiment import Experiment, experiment_of
 
 log = logging.getLogger(__name__)
-_PER_FRAME = ("y", "h", "n0", "labels", "numbers")
+_PER_FRAME = ("y", "h", "n0", "labels", "numbers", "weights")
 #: A MAT file of version 5 holds no larger array.
 FRAME_SUFFIXES = ".npz", ".mat"
 _MOST_SAVED_BYTES = 2**31
@@ -34,6 +35,8 @@ class Frames:
         labels: What was sent, (frames, vectors, 2), as `Detector.decide` returns it.
         numbers: Each frame's number, (frames,).
         points: The constellation, indexed by label.
+        weights: (frames,), all 1 unless the run used importance sampling. The BER is the mean of each frame's
+            BER times its weight.
 
     >>> from testbed import run_link
     >>> _ = run_link(frames=8, record="first")
@@ -47,6 +50,7 @@ class Frames:
     labels: np.ndarray
     numbers: np.ndarray
     points: np.ndarray
+    weights: np.ndarray
 
     def __repr__(self) -> str:
         return "Frames({} frames of {} vectors, {} receivers)".format(*self.y.shape)
@@ -73,6 +77,11 @@ def iter_frames(
     """
     source = open_source(recording, experiment_of(experiment, settings | {"detectors": "mmse"}), datatype)
     decoder, totals = Decoder(source), Totals(source)
+    frame = source.modem.frame
+    if weighted := frame.importance_db is not None:
+        log.warning(
+            "Importance sampling drew bad channels more often. Multiply each frame's errors by its weight."
+        )
     for snapshot in source.snapshots():
         observation = totals.add(decoder.decode(snapshot))
         if (got := observation.reception) and observation.labels is not None:
@@ -83,7 +92,8 @@ def iter_frames(
                 n0=np.ones(shape, np.float32),
                 labels=observation.labels.reshape(*shape, 2).astype(np.int16),
                 numbers=got.numbers,
-                points=source.modem.frame.constellation.points,
+                points=frame.constellation.points,
+                weights=frame.weights(sent_fading(frame, got.numbers)) if weighted else np.ones(len(got.y)),
             )
         if totals.finished:
             break

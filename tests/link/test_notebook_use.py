@@ -28,6 +28,14 @@ def test_frames_give_the_counts_of_the_run(settings, tmp_path):
         assert "overwrite" in cli("replay", "take", "--out", name, cwd=tmp_path, status=2)[1]
 
 
+def test_weights_give_the_ber_of_a_run_with_importance_sampling(tmp_path, caplog):
+    live = run_link(virtual_rx=3, sampling="importance", ebn0=12, frames=32, record=tmp_path / "take")
+    frames = load_frames(tmp_path / "take")
+    errors = bit_errors(make_detector("mmse", "8psk").decide(frames.y, frames.h, frames.n0), frames.labels)
+    assert np.mean(errors.mean(axis=(1, 2)) / 3 * frames.weights) == pytest.approx(live.detectors["mmse"].ber)
+    assert "weight" in caplog.text
+
+
 def test_results_show_themselves(tmp_path):
     detectors = {"<b>$mine": "zf", "MLD": "mld"}
     link = run_link(frames=4, ebn0=5, detectors=detectors)
