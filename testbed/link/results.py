@@ -133,6 +133,7 @@ class LinkResult:
                 for name, rate in self.detectors.items()
             },
             label,
+            self.settings,
         )
 
     def to_dict(self) -> dict[str, Any]:

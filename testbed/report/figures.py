@@ -17,12 +17,15 @@ from drivers.files import write_atomically
 from testbed.report.formats import floor_of
 from testbed.report.palette import Look, looks, title
 from testbed.scoring.statistics import ErrorRate
+from testbed.settings.experiment import is_time_multiplexed
 
-EBN0 = "$E_b/N_0$"
+EBN0, PER_INFORMATION_BIT = "$E_b/N_0$", " per information bit"
 #: Runs that share a figure differ in their dashes, and the later ones have hollow markers.
 _DASHES_OF_RUNS = ("--", ":", "-.")
 #: In inches. A column has room for so many entries of a legend among its curves.
 _COLUMN_HEIGHT, _MOST_KEYS_INSIDE = 3.0, 5
+#: Entries of up to this many characters fit side by side under a column.
+_LONGEST_OF_TWO = 32
 _FIRST_LINE = "first line of a run"
 
 
@@ -55,19 +58,31 @@ def column_figure() -> Figure:
     return PrintFigure(figsize=(3.5, _COLUMN_HEIGHT), layout="constrained")
 
 
-def add_run(axes: Axes | None, traces: Mapping[str, Sequence[tuple[float, ErrorRate]]], label: str) -> Axes:
-    """Without `axes` it makes them through pyplot, so that a notebook or `show()` displays them."""
+def add_run(
+    axes: Axes | None,
+    traces: Mapping[str, Sequence[tuple[float, ErrorRate]]],
+    label: str,
+    settings: Mapping[str, Any],
+) -> Axes:
+    """Without `axes` it makes them through pyplot, so that a notebook or `show()` displays them.
+
+    A coded run shows its BER behind the decoder. For any run, Eb is then that of an information bit.
+    """
     if axes is None:
         from matplotlib import pyplot
 
         axes = pyplot.figure(figsize=(6.4, 4.6), layout="constrained", FigureClass=PrintFigure).add_subplot()
     earlier, lines = sum(line.get_gid() == _FIRST_LINE for line in axes.lines), len(axes.lines)
     label = label or (f"run {earlier + 1}" if earlier else "")
+    methods = {"decoded": "code" in settings, "time-multiplexed": is_time_multiplexed(settings)}
+    label = ", ".join(filter(None, [label, *(method for method, used in methods.items() if used)]))
     curves = []
     for name, usual in looks(traces).items():
         style = replace(usual, dashes=_DASHES_OF_RUNS[(earlier - 1) % 3]) if earlier else usual
-        curves.append(Curve(f"{title(name)}, {label}" if label else title(name), style, traces[name]))
-    draw_curves(axes, curves, axes.get_title())
+        points = [(x, rate.coded.of_bits if rate.coded else rate) for x, rate in traces[name]]
+        curves.append(Curve(f"{title(name)}, {label}" if label else title(name), style, points))
+    coded = "code" in settings or PER_INFORMATION_BIT in axes.get_xlabel()
+    draw_curves(axes, curves, axes.get_title(), f"{EBN0}{PER_INFORMATION_BIT if coded else ''} (dB)")
     axes.lines[lines].set_gid(_FIRST_LINE)
     return axes
 
@@ -112,7 +127,8 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], heading: str, x_label: str 
 
 def _add_legend(axes: Axes) -> None:
     """In a column, a long one goes under the axes, where it hides nothing."""
-    figure, keys = axes.figure, len(axes.get_legend_handles_labels()[1])
+    figure, names = axes.figure, axes.get_legend_handles_labels()[1]
+    keys, columns = len(names), 1 if max(map(len, names), default=0) > _LONGEST_OF_TWO else 2
     if figure.bbox.width / figure.dpi >= 4:
         legend = axes.legend(fontsize=8.5, loc="lower left")
     elif keys <= _MOST_KEYS_INSIDE:
@@ -122,12 +138,12 @@ def _add_legend(axes: Axes) -> None:
             fontsize=7,
             loc="upper center",
             bbox_to_anchor=(0.42, -0.2),
-            ncols=2,
+            ncols=columns,
             frameon=False,
             columnspacing=0.8,
         )
         if isinstance(figure, PrintFigure):
-            figure.set_figheight(_COLUMN_HEIGHT + 0.08 * keys)
+            figure.set_figheight(_COLUMN_HEIGHT + 0.16 * keys / columns)
     for text in legend.get_texts():
         text.set_parse_math(False)
 

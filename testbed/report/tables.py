@@ -67,6 +67,7 @@ def link_rows(result: LinkResult) -> list[dict[str, object]]:
         | rate_columns(name, rate)
         | {"fer": rate.fer, "modulation": modulation_text(result.settings["modulation"])}
         | {key: getattr(result, key) for key in ("n_rx", "frames_detected", "frames_missed")}
+        | {"method": method_text(result.settings).removeprefix(", ")}
         | soft_columns(rate)
         for name, rate in result.detectors.items()
     ]

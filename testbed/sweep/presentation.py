@@ -13,7 +13,8 @@ from testbed.report.formats import ber_text, number_text
 from testbed.report.palette import looks, title
 from testbed.report.spreadsheet import rate_columns, soft_columns, write_csv
 from testbed.report.tables import Table
-from testbed.settings.experiment import Experiment, method_text
+from testbed.scoring.statistics import ErrorRate
+from testbed.settings.experiment import Experiment, is_time_multiplexed, method_text
 from testbed.sweep.chunks import symbol_level_channel
 from testbed.sweep.results import SweepResult, trace
 from testbed.sweep.store import load_sweep
@@ -42,16 +43,22 @@ def sweep_rows(result: SweepResult) -> list[dict[str, object]]:
 
 
 def sweep_table(result: SweepResult) -> Table:
-    rows = [["Eb/N0", *result.summary]]
+    decoded = list(result.summary) if "code" in result.settings else []
+    rows = [["Eb/N0", *result.summary, *(f"{name} decoded" for name in decoded)]]
     rows += [
         [
             number_text(p.ebn0_db, "dB", 2),
             *(ber_text(p.detectors[name], brief=True) for name in result.summary),
+            *(_decoded_text(p.detectors[name]) for name in decoded),
         ]
         for p in result.points
     ]
     caption = f"BER: {describe(result)}" + ("" if result.complete else " (unfinished)")
     return Table(caption, rows, [*result.warnings, *filter(None, [result.error])])
+
+
+def _decoded_text(rate: ErrorRate) -> str:
+    return ber_text(rate.coded.of_bits, brief=True) if rate.coded else "-"
 
 
 def describe(result: SweepResult, addresses: bool = True) -> str:
@@ -89,7 +96,11 @@ def export(folder: Path, result: SweepResult) -> None:
         column_figure(),
     )
     draw_curves(axes, curves, heading, x_label)
-    draw_curves(column.add_subplot(), curves, "", x_label)
+    draw_curves(narrow := column.add_subplot(), curves, "", x_label)
+    if radio and is_time_multiplexed(result.settings) and (legend := narrow.get_legend()):
+        legend.set_title("Antennas time-multiplexed", prop={"size": 7})
+    for panel in (axes, narrow) if "code" in result.settings else ():
+        panel.set_ylabel("Bit error rate before decoding")
     save_figure(column, folder / "sweep-column")
     if radio:
         missed = [
@@ -159,5 +170,5 @@ def _export_soft(folder: Path, result: SweepResult) -> None:
             ]
             draw_curves(axes := figure.add_subplot(1, 2, panel), curves, "", x_label)
             axes.set_ylabel(y_label)
-        figure.suptitle(describe(result, addresses=False), fontsize=9.5, parse_math=False)
+        figure.suptitle(textwrap.fill(describe(result, addresses=False), 140), fontsize=9.5, parse_math=False)
         save_figure(figure, folder / "coded")

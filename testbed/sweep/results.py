@@ -144,7 +144,8 @@ class SweepResult:
         """Draw BER against Eb/N0 in new Matplotlib axes, or add it to `ax`. `label` names this run."""
         from testbed.report.figures import add_run
 
-        return add_run(ax, {name: trace(self.points, name) for name in self.summary}, label)
+        settings = self.settings if "radio" in self.settings else self.settings | {"virtual_rx": 0}
+        return add_run(ax, {name: trace(self.points, name) for name in self.summary}, label, settings)
 
     def to_dict(self) -> dict[str, Any]:
         """The result in the types of JSON."""

@@ -94,6 +94,16 @@ def test_only_a_parameter_that_is_meant_for_it_gets_the_constellation():
         run_sweep(detectors=[mmse.estimate], modulation="qpsk", ebn0=5, vectors=100)
 
 
+def test_figures_and_tables_say_what_was_decoded_or_time_multiplexed():
+    coded = run_sweep(code="ldpc-648-1/2", ebn0=2, vectors=2000, detectors="mld")
+    link, axes = run_link(virtual_rx=3, frames=4, ebn0=0, detectors="mld"), Figure().add_subplot()
+    coded.plot(axes), link.plot(axes)
+    assert axes.lines[0].get_ydata() == [decoded := coded.points[0].detectors["mld"].coded.ber]
+    assert axes.get_legend_handles_labels()[1] == [" MLD, decoded", " MLD, run 2, time-multiplexed"]
+    assert "information bit" in axes.get_xlabel() and f"{decoded:.2e}" in repr(coded)
+    assert "time-multiplexed" in link.to_pandas().method[0]
+
+
 def test_an_overlay_is_fit_for_print(tmp_path):
     for folder, n_rx in (("a/run", 2), ("b/run", 4)):
         result = run_sweep(ebn0="0:20:10", vectors=2000, n_rx=n_rx, out=tmp_path / folder)
