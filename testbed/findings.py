@@ -29,6 +29,7 @@ class Code(StrEnum):
     CALIBRATION = "calibration"
     MISSED_FRAMES = "missed-frames"
     NO_FRAME = "no-frame"
+    HARD_DECISIONS = "hard-decisions"
 
     LEFT_OUT = "left-out"
     PATH_LOSS = "path-loss"

@@ -139,8 +139,11 @@ class PluginDetector(Detector):
                 if shape[1:]
                 else ("complex symbols", " For labels, return constellation.points[labels].")
             )
+            bad = (
+                " with NaN or infinity" if result.dtype.kind in "fc" and not np.isfinite(result).all() else ""
+            )
             raise InputError(
                 f"The detector {self.name!r} must return finite {what} shaped {expected}, but "
-                f"returned {result.dtype} {result.shape}.{hint}"
+                f"returned {result.dtype} {result.shape}{bad}.{hint}"
             )
         return result

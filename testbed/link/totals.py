@@ -13,7 +13,7 @@ from testbed.link.explaining import advice
 from testbed.link.explaining.causes import causes
 from testbed.link.explaining.diagnosis import Diagnosis
 from testbed.link.results import Failure, LinkResult, Timing
-from testbed.link.soft_scores import SoftScores
+from testbed.link.soft_scores import SoftScores, hard_decision_findings
 from testbed.link.sources.source import Source
 from testbed.link.sources.timeline import Timeline
 from testbed.modem.robust.receiver import Search
@@ -42,6 +42,7 @@ class Totals:
         self._unhit: dict[int, Scoreboard] = {}
         self._hit = 0
         self._soft = SoftScores(source) if wants_llrs(source) else None
+        self._of_detectors = hard_decision_findings(source.experiment)
         self._detector_seconds = dict.fromkeys(names, 0.0)
         self._searches: list[Search] = []
         self._captured_s, self._timeline = 0.0, Timeline(source.modem.frame_length)
@@ -160,6 +161,7 @@ class Totals:
             findings=[
                 *source.findings,
                 *source.corrections.findings,
+                *self._of_detectors,
                 *advice.link_findings(source, quality, found, self.detected),
                 *advice.missed_frames(rates, self.detected, self.missed),
                 *self._timeline.findings(self.detected + self.missed),

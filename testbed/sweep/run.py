@@ -16,6 +16,7 @@ from testbed.findings import Code, has
 from testbed.link.choosing import choose
 from testbed.link.decoder import make_detectors
 from testbed.link.loop import Watcher
+from testbed.link.soft_scores import hard_decision_findings
 from testbed.settings.experiment import Experiment, experiment_of, note_ignored
 from testbed.sweep import engines, presentation, store, through_radio
 from testbed.sweep.chunks import Trials
@@ -72,6 +73,7 @@ class Sweep:
         grid = (ebn0,) if isinstance(ebn0, float) else ebn0 or _USUAL_GRID_DB
         trials.prepare()
         findings = file_findings(experiment, trials.n_rx, trials.n_tx, flat=True)
+        findings += hard_decision_findings(experiment)
         self._resume()
         self._n_rx, due = trials.n_rx, time.monotonic() + _CHECKPOINT_S
         tallies = [

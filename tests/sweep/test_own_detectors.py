@@ -140,3 +140,9 @@ def test_a_point_that_never_ran_is_not_shown():
 def test_what_is_refused(given, message):
     with pytest.raises(InputError, match=message):
         run_sweep(detectors=[given], **SWEEP)
+
+
+@pytest.mark.parametrize("run", [partial(run_sweep, **SWEEP), partial(run_link, channel="cable", frames=2)])
+def test_a_coded_result_says_who_has_no_llrs(run):
+    (finding,) = run(detectors={"mine": zf, "mld": "mld"}, code="ldpc-648-1/2").findings
+    assert finding.code == "hard-decisions" and "mine" in finding.message and "mld" not in finding.message
