@@ -98,7 +98,9 @@ def refuse_existing(paths: list[Path], overwrite: bool) -> None:
     for path in paths:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Give the name of a file.")
-        if path.exists() and not overwrite:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is a device or a pipe, and would be replaced. Give the name of a file.")
+        if os.path.lexists(path) and not overwrite:
             raise InputError(
                 f"{path} already exists. Choose another name, or pass `overwrite=True` to replace it."
             )

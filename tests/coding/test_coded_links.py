@@ -1,3 +1,4 @@
+import os
 import tracemalloc
 
 import numpy as np
@@ -132,3 +133,13 @@ def test_the_command_gives_up_on_a_poor_link_and_replaces_nothing(tmp_path):
     assert "too poor" in cli(*line, "--ebn0", 0, status=1)[1] and len(list(tmp_path.iterdir())) == 1
     assert cli_json(*line)["goodput_bps"] > 0
     assert "already exists" in cli(*line, status=2)[1]
+
+
+def test_send_replaces_no_pipe_and_no_link(tmp_path):
+    (tmp_path / "letter").write_text("hello")
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "link").symlink_to("nowhere")
+    with pytest.raises(InputError, match="pipe"):
+        send_file(tmp_path / "letter", out=tmp_path / "pipe", overwrite=True)
+    with pytest.raises(InputError, match="already exists"):
+        send_file(tmp_path / "letter", out=tmp_path / "link")
