@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -100,7 +101,11 @@ def _findings(point: dict[str, Any]) -> list[Finding]:
 def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepResult | None:
     """What there is to resume. Anything else in the way is refused, unless it is to be overwritten."""
     make_folder(folder)
-    derived = [folder / f"sweep.{kind}" for kind in ("csv", "png", "pdf")]
+    derived = _derived(folder, experiment.to_dict())
+    if experiment.overwrite:
+        with suppress(InputError):
+            for path in set(_derived(folder, load_sweep(folder).settings)) - set(derived):
+                path.unlink(missing_ok=True)
     if experiment.overwrite or not (folder / "sweep.json").exists():
         refuse_existing(derived, experiment.overwrite)
         return None
@@ -117,6 +122,16 @@ def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepRe
         what = ", ".join(changed) or "a detector of your own, or a file that they name, has changed"
         raise InputError(f"{folder} holds a sweep with other settings ({what}). {advice}")
     return stored
+
+
+def _derived(folder: Path, settings: dict[str, Any]) -> list[Path]:
+    """The files that a sweep with these settings makes from its sweep.json."""
+    figures = ["sweep", "sweep-column"]
+    if "code" in settings:
+        figures += ["rate", "coded"]
+    elif settings.get("llr_rate"):
+        figures += ["rate"]
+    return [folder / "sweep.csv", *(folder / f"{name}.{kind}" for name in figures for kind in ("png", "pdf"))]
 
 
 def checkpoint(folder: Path, result: SweepResult) -> None:
