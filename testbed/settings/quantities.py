@@ -85,7 +85,10 @@ def _steps(text: str) -> tuple[float, ...]:
     if len(parts) == 3:
         first, second, third = parts
         in_ours, in_matlabs = (second - first) / (third or math.inf), (third - first) / (second or math.inf)
-        if in_ours < 1 <= in_matlabs and first != second:
+        # From a negative start, both orders give points. MATLAB's is meant if it alone makes a proper range.
+        proper = in_ours >= 2 and _is_whole(in_ours)
+        only_matlabs = not proper and _is_whole(in_matlabs) and in_matlabs >= in_ours + 2
+        if (in_ours < 1 <= in_matlabs or only_matlabs) and first != second:
             raise InputError(
                 f"{text!r} looks like MATLAB's order. Here it is start:end:step, so write "
                 f"{first:g}:{third:g}:{second:g}."
@@ -97,6 +100,10 @@ def _steps(text: str) -> tuple[float, ...]:
     if steps >= MAX_POINTS:
         raise InputError(f"{text!r} has more than {MAX_POINTS} points. Take a larger step.")
     return tuple(sorted(round(start + index * step, 9) for index in range(int(steps) + 1)))
+
+
+def _is_whole(steps: float) -> bool:
+    return math.isfinite(steps) and abs(steps - round(steps)) < 1e-9
 
 
 def _exact(value: object, kind: str) -> Decimal:
