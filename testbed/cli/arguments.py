@@ -1,20 +1,27 @@
 """Reads the command line as people type it, where the parser would take a word for a file's name."""
 
+import logging
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from testbed.cli.flags import REPEATABLE
 from testbed.settings.options import OPTIONS, flag
 
 _SWITCHES = {flag(name) for group in OPTIONS.values() for name, (value, _) in group.items() if not value}
-_SWITCHES |= {"--json", "--quick", "--scan", "--per-antenna"}
+_SWITCHES |= {"--json", "--quick", "--scan", "--per-antenna", "--column"}
+_VALUED = {flag(name) for group in OPTIONS.values() for name in group} - _SWITCHES
+_VALUED -= {flag(name) for name in REPEATABLE}
 _ON, _OFF = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
 def as_meant(arguments: Sequence[str]) -> list[str]:
-    """Takes "--detectors mmse type1" for a list, and "--json true" for the switch.
+    """Takes "--detectors mmse type1" and "--ebn0 0 5" for lists, and "--json true" for the switch.
 
     >>> as_meant(["run", "--detectors", "mmse", "type1", "--json", "true", "--overwrite=no"])
     ['run', '--detectors', 'mmse,type1', '--json']
+    >>> as_meant(["sweep", "--ebn0", "-5", "0", "5"])
+    ['sweep', '--ebn0', '-5, 0, 5']
     """
     meant: list[str] = []
     for word in arguments:
@@ -25,8 +32,18 @@ def as_meant(arguments: Sequence[str]) -> list[str]:
             meant = meant if word.lower() in _ON else meant[:-1]
         elif meant[-2:-1] == ["--detectors"] and _names_detectors(word):
             meant[-1] += f",{word}"
+        elif (
+            meant[-2:-1] in (["--ebn0"], ["--tx-gain"])
+            and re.fullmatch(r"-?[\d.]+,?", word)
+            and not Path(word).exists()
+        ):
+            meant[-1] = f"{meant[-1].rstrip(',')}, {word}"
         else:
             meant.append(word)
+    names = [word.partition("=")[0] for word in meant]
+    for name in sorted(_VALUED):
+        if names.count(name) > 1 and "emulate" not in names:
+            logging.getLogger(__name__).warning("%s is given more than once. The last one counts.", name)
     return meant
 
 

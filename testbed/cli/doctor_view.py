@@ -21,7 +21,7 @@ def show_checks(experiment: Experiment, scan: bool, as_json: bool) -> None:
             if not as_json:
                 status = f"{check.status:5}", _STYLES[check.status]
                 out.print(
-                    Text.assemble(status, (f"{check.check:17}", "bold"), for_the_shell(check.detail)),
+                    Text.assemble(status, (f"{check.check:16} ", "bold"), for_the_shell(check.detail)),
                     soft_wrap=True,
                 )
     healthy = all(check.status != "fail" for check in checks) and not stop.is_set()

@@ -25,7 +25,7 @@ File = Annotated[
     Path | None, typer.Argument(help="An experiment file. Flags override it.", metavar="[FILE.toml]")
 ]
 Function = Callable[..., None]
-_REPEATABLE = ("radio", "interferer", "detectors")
+REPEATABLE = ("radio", "interferer", "detectors")
 
 
 def _as_switch(option: Any) -> Any:
@@ -53,7 +53,7 @@ def with_settings(*wanted: str, without: tuple[str, ...] = ()) -> Callable[[Func
         for group, options in OPTIONS.items():
             for name, (placeholder, text) in options.items():
                 if (group in wanted or name in wanted) and name not in without:
-                    kind: Any = list[str] if name in _REPEATABLE else str if placeholder else bool
+                    kind: Any = list[str] if name in REPEATABLE else str if placeholder else bool
                     option = typer.Option(
                         None,
                         flag(name),
