@@ -64,6 +64,7 @@ class Window(QMainWindow):
         #: The boards that could not be muted, and that the user says are off.
         self._acknowledged: frozenset[str] = frozenset()
         self._picture: Picture | None = None
+        self._recorded: str | None = None
         self.survey_view: SurveyView | None = None
         self._theme = THEMES[theme]
         apply_theme(self._theme)
@@ -145,6 +146,7 @@ class Window(QMainWindow):
             self.dashboard.constellations.forget()
             self.dashboard.signals.waterfall.forget()
             self.dashboard.show_logbook(self.logbook)
+        self._note_recording(self.experiment.record if task == "run" else None)
         self.task, self._path = task, path or ""
         self._order = self.client.order(
             task,
@@ -161,6 +163,12 @@ class Window(QMainWindow):
         )
         self._show_settings()
 
+    def _note_recording(self, record: str | None) -> None:
+        """Whatever the worker is told next ends the recording that it was making."""
+        if self._recorded:
+            self.tell(f"The recording {self._recorded} has ended: it holds one run with one set of settings.")
+        self._recorded = record
+
     def stop(self) -> None:
         self.experiment = self.experiment.replace(record=None) if self.experiment.record else self.experiment
         self.start("stop")
@@ -172,9 +180,9 @@ class Window(QMainWindow):
             self.stop()
 
     def change(self, values: dict[str, Any], start: bool = False) -> None:
-        recorded, self.experiment = self.experiment.record, changes.changed(self.experiment, values)
-        if recorded and not self.experiment.record:
-            self.tell(f"The recording {recorded} has ended: it holds one set of settings.")
+        calibration, self.experiment = self.experiment.calibration, changes.changed(self.experiment, values)
+        if calibration and not self.experiment.calibration:
+            self.tell("The calibration is no longer applied.")
         if start or self.task != "stop" or self.recording:
             self.start()
 
@@ -193,8 +201,9 @@ class Window(QMainWindow):
     def show_scene(self, scene: Scene) -> None:
         self.experiment, self.recording, self.image = Experiment.read(scene.settings), None, None
         self._forget_radio()
+        self.tell("")
         self.send_picture(drawn_card() if scene.picture else None)
-        self._notice = scene.hint, float("inf")
+        self._notice = f"{self._notice[0]} {scene.hint}".strip(), float("inf")
 
     def send_picture(self, image: np.ndarray | None) -> None:
         """None goes back to the test payload. A picture brings a code with it, so that both can be seen."""
@@ -323,7 +332,7 @@ class Window(QMainWindow):
         task, self.task, self.error = self.task, "stop", state.error or self.error
         self.logbook.reference = state.reference or self.logbook.reference
         if self.experiment.record and task != "stop":
-            self.experiment = self.experiment.replace(record=None)
+            self.experiment, self._recorded = self.experiment.replace(record=None), None
         if task == "calibrate" and not state.error:
             self.experiment = self.experiment.replace(calibration=self._path)
             self.logbook.clear_curve()

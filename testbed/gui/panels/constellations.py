@@ -140,6 +140,8 @@ class Constellations(QWidget):
                 times = round(max(ratio, 1 / ratio), 1)
                 words = f"{times}\u00d7 {'fewer' if ratio > 1 else 'more'} errors than"
                 remark = f"{words if times > 1 else 'as many errors as'} {title(first)}"
+                if self.fontMetrics().horizontalAdvance(remark) > 1.4 * self.headings[name].width():
+                    remark = remark.partition(" than")[0]  # or it would shrink past reading
             self.headings[name].say(
                 f"BER {ber_text(rate, 1)}" if rate.bit_errors else "",
                 remark if rate.bit_errors else ber_text(rate),
