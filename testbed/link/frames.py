@@ -86,6 +86,7 @@ def iter_frames(
         observation = totals.add(decoder.decode(snapshot))
         if (got := observation.reception) and observation.labels is not None:
             shape = len(got.y), source.modem.n_vectors
+            weights = frame.weights(sent_fading(frame, got.numbers)) if weighted else None
             yield Frames(
                 y=got.y.reshape(*shape, -1),
                 h=np.broadcast_to(got.h, (*got.y.shape, 2)).copy().reshape(*shape, -1, 2),
@@ -93,7 +94,7 @@ def iter_frames(
                 labels=observation.labels.reshape(*shape, 2).astype(np.int16),
                 numbers=got.numbers,
                 points=frame.constellation.points,
-                weights=frame.weights(sent_fading(frame, got.numbers)) if weighted else np.ones(len(got.y)),
+                weights=np.ones(len(got.y)) if weights is None else weights,
             )
         if totals.finished:
             break

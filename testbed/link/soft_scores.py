@@ -78,7 +78,7 @@ def hard_decision_findings(experiment: Experiment) -> list[Finding]:
     ):
         return []
     message = (
-        f"Without an llr method, the decisions of {', '.join(names)} count as wrong with a chance of 2%. That "
-        "does worse behind a decoder than soft outputs. Add the method for a fair comparison."
+        f"Without an llr method, the decisions of {', '.join(names)} count as wrong with a chance of 2%. "
+        "That does worse behind a decoder than soft outputs. Add the method for a fair comparison."
     )
     return [Finding(Code.HARD_DECISIONS, message)]

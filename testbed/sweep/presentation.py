@@ -98,7 +98,8 @@ def export(folder: Path, result: SweepResult) -> None:
     draw_curves(axes, curves, heading, x_label)
     draw_curves(narrow := column.add_subplot(), curves, "", x_label)
     if radio and is_time_multiplexed(result.settings) and (legend := narrow.get_legend()):
-        legend.set_title("Antennas time-multiplexed", prop={"size": 7})
+        legend.set_title("Antennas time-multiplexed")
+        legend.get_title().set_fontsize(7)
     for panel in (axes, narrow) if "code" in result.settings else ():
         panel.set_ylabel("Bit error rate before decoding")
     save_figure(column, folder / "sweep-column")
