@@ -104,7 +104,7 @@ def _steer(
         move_to(now.gain_db + step_db)
         if (after := measure()) is None:
             return
-        if step_db > 1 and after.ebn0_db - now.ebn0_db < _FUTILE * (step_db if step_db > 3 else 0):
+        if step_db >= 1 and after.ebn0_db - now.ebn0_db < _FUTILE * step_db:
             break
         now = after
     if bench.settings.tx_gain_db != now.gain_db:
