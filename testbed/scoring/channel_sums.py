@@ -11,6 +11,8 @@ from testbed.scoring.payload import sent_fading
 
 #: Condition numbers are taken of this many matrices in a snapshot. All of OFDM's would double the time.
 _MOST_MATRICES = 32
+#: Half of the mean power of a row of injected fading.
+_STRONG_ROW = 1.0
 
 
 class Channels(NamedTuple):
@@ -58,13 +60,24 @@ def _of_the_bench(turns: Channels, frame: FrameFormat) -> dict[str, np.ndarray]:
     ] * np.eye(2)
     design = (injected.conj()[:, :, None, :, None] * injected[:, None, :, None, :]).reshape(-1, 4, 4)
     observed = products.reshape(len(h), -1, 4) * turns.noise[..., None]
-    # The preamble is not faded, so its power shows whether the bench itself is.
-    heard = np.maximum(turns.paths.sum(axis=2), 0.1) * turns.noise
-    return {
-        "heard": heard.sum(axis=0),
-        "log_heard": np.log10(heard).sum(axis=0),
+    sums = {
         "bench_gram": (design.conj() @ design.mT).sum(axis=0),
         "bench": (design.conj() @ observed.mT).sum(axis=0),
+    }
+    return sums | _of_one_path(turns, injected) if frame.paths == 1 else sums
+
+
+def _of_one_path(turns: Channels, injected: np.ndarray) -> dict[str, Any]:
+    """The bench's own gain in each turn whose injected fading is strong enough to show it."""
+    sent = np.sum(np.abs(injected[:, 0]) ** 2, axis=-1)
+    heard = np.sum(np.abs(turns.h[:, :, 0]) ** 2, axis=-1).mean(axis=1)
+    strong = sent > _STRONG_ROW
+    gains = (heard * turns.noise[:, 0])[strong] / sent[strong] + 1e-30
+    return {
+        "path_turns": len(gains),
+        "path_gain": gains.sum(),
+        "log_path_gain": np.log10(gains).sum(),
+        "path_h_error": ((turns.h_error * turns.noise[:, 0])[strong] / sent[strong]).sum(),
     }
 
 

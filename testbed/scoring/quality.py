@@ -153,12 +153,14 @@ class Quality:
 
     @property
     def bench_fading_db(self) -> float:
-        """Under injected fading: how far the bench's own mean power lies above its geometric mean."""
-        if "heard" not in self._sums:
+        """Under injected fading on one path: how far the path's mean gain lies above its geometric mean.
+
+        The error of the estimate adds about 4.3 dB times its share to that. Twice as much is taken off.
+        """
+        if not (count := (sums := self._sums).get("path_turns")):
             return 0.0
-        heard, log_heard = self._sums["heard"] / self._frames, self._sums["log_heard"] / self._frames
-        live = heard >= ABSENT * heard.max()
-        return 10 * float(np.max((np.log10(heard) - log_heard)[live]))
+        gap_db = 10 * (math.log10(sums["path_gain"] / count) - sums["log_path_gain"] / count)
+        return float(gap_db - 8.6 * sums["path_h_error"] / sums["path_gain"])
 
     @property
     def separate_paths(self) -> bool:

@@ -96,12 +96,14 @@ def _same_antenna(quality: Quality) -> list[Finding]:
 def _comparability(source: Source, quality: Quality, causes: Sequence[Finding]) -> Iterator[Finding]:
     # A bench with echoes is even on average, and still no pair of cables.
     coupled = source.corrections.precoder is None and not quality.separate_paths
-    # Packets that hit the preamble look like fading.
-    fades = quality.bench_fading_db > _MOST_BENCH_LOSS_DB and not has(causes, Code.INTERFERENCE)
+    # Compression also changes the estimated gain from frame to frame.
+    fades = quality.bench_fading_db > _MOST_BENCH_LOSS_DB and not has(causes, Code.DISTORTION)
     if source.modem.frame.faded and (fades or coupled or quality.bench_loss_db > _MOST_BENCH_LOSS_DB):
         loss_db = quality.bench_loss_db
         cost = (
-            f" It costs up to {loss_db:.1f} dB." if _MOST_BENCH_LOSS_DB < loss_db < 10 and not fades else ""
+            f" Its mean gains alone cost up to {loss_db:.1f} dB."
+            if _MOST_BENCH_LOSS_DB < loss_db < 10 and not fades
+            else ""
         )
         remedy = "Cable it so" + (
             ", or undo its channel with `run_calibration`."
