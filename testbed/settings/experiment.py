@@ -23,7 +23,7 @@ from testbed.detection.constellations import modulation_name
 from testbed.detection.registry import detector_name
 from testbed.modem.frame import FrameFormat
 from testbed.settings import quantities
-from testbed.settings.fields import count_in, hertz_in, number_in, radio_hertz, reader, within
+from testbed.settings.fields import count_in, delay_up_to, hertz_in, number_in, radio_hertz, reader, within
 from testbed.settings.interferers import read_interferers
 from testbed.settings.options import HELP
 from testbed.spelling import unknown_choice
@@ -216,7 +216,7 @@ class Experiment(BaseModel):
     doppler: Annotated[float, number_in("hz", 0, 1000)] = 0.0
     k_factor: Annotated[float, number_in("db", -30, 60)] = 6.0
     correlation: Annotated[float, number_in("share", 0, 0.999)] = 0.0
-    delay_spread: Annotated[float, number_in("delay", 1e-10, 1e-4)] = 100e-9
+    delay_spread: Annotated[float, delay_up_to(1e-4)] = 100e-9
     subcarriers: Path = None
     channel_axes: Annotated[str | None, reader(read_axes)] = None
     variable: Annotated[str | None, reader(lambda value: ",".join(_names(value, 16)))] = None

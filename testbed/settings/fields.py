@@ -42,3 +42,13 @@ def radio_hertz(value: Any, low: float, high: float) -> float:
 
 def hertz_in(low: float, high: float) -> BeforeValidator:
     return reader(lambda value: radio_hertz(value, low, high))
+
+
+def delay_up_to(longest_s: float) -> BeforeValidator:
+    def read(value: Any) -> float:
+        seconds = quantities.number(value, "delay")
+        if 1 <= seconds <= 1e9 * longest_s:
+            raise InputError(f"{seconds:g} s is far too long. Did you mean '{seconds:g} ns'?")
+        return within(seconds, 1e-10, longest_s)
+
+    return reader(read)

@@ -42,6 +42,7 @@ def test_values_as_people_type_them(key, typed, value):
         ({"ebn0": "12,5"}, "one number or two"),
         ({"ebn0": "-10:2:10"}, "MATLAB's order.* -10:10:2"),
         ({"ebn0": "-10:5:15"}, "MATLAB's order"),
+        ({"delay_spread": 100}, "Did you mean '100 ns'"),
         ({"ebn0": "nan"}, "Cannot read"),
         ({"ebn0": "0:30:1e-9"}, "more than 1000 points"),
         ({"frames": True}, "Cannot read"),
