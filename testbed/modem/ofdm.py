@@ -256,6 +256,9 @@ def _delay_modes(bins: tuple[int, ...], size: int, prefix: int) -> np.ndarray:
 
     It holds the eigenvectors of the correlation across subcarriers, for echoes that weaken away from the
     mean delay. The basis is complete, so a strong channel of any shape passes unchanged.
+
+    Beyond twice the prefix the eigenvalues are zero, and the processor's rounding picks those modes. Any
+    choice is as good as another. Fixing one would change the counts of release 1.0's replays.
     """
     apart = np.subtract.outer(bins, bins) / size
     spans = ((prefix / 16, 1), (prefix / 4, 0.1), (prefix, 0.01), (2 * prefix, 1e-5))

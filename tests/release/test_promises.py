@@ -7,6 +7,7 @@ from dataclasses import fields, is_dataclass
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer
 
@@ -107,7 +108,9 @@ def test_public_names_flags_and_json_keys(tmp_path):
     ],
     ids=lambda path: path.name,
 )
-def test_recordings(path):
+def test_recordings(path, monkeypatch):
+    if (modes := path.with_suffix(".npy")).exists():  # those of the processor that made the counts
+        monkeypatch.setattr("testbed.modem.ofdm._delay_modes", lambda *_: np.load(modes).astype(np.complex64))
     result, then = replay(path), json.loads(path.with_suffix(".json").read_text())
     assert (result.frames_detected, result.frames_missed) == (then["frames_detected"], 0)
     assert result.ebn0_db == pytest.approx(then["ebn0_db"], abs=0.1)
