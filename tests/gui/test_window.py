@@ -174,8 +174,6 @@ def test_calibrate_record_save_and_open(open_window, until, click, tmp_path):
     assert "second.sigmf-meta has ended" in window.advice.text()
     window.attempt(lambda: window.change({"calibration": None}))
     assert "no longer applied" in window.advice.text()
-    click(window, "Stop")
-    click(window, "Start")
     until(lambda: frames(window))
     click(window, "Open", tmp_path / "r.sigmf-meta")
     until(lambda: window.state.done)
