@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numba.core.codegen import get_host_cpu_features
 from scipy import special as exact
@@ -54,6 +54,7 @@ def assert_agrees(method, reference, y, h, n0, rng):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@settings(max_examples=settings().max_examples // 2)  # nearly each example compiles a kernel
 @given(
     modulation=st.sampled_from(MODULATIONS),
     n_rx=st.sampled_from([2, 2, 3, 4, 8]),

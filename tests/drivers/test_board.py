@@ -74,7 +74,9 @@ def test_f5_f15_a_board_left_in_any_state_works(pluto):
     assert not any("rf_port" in file for _, file, _ in pluto.board.writes)
 
 
-@pytest.mark.parametrize("layout", ["2x2", "fmcomms5", "two boards", "three boards"])
+@pytest.mark.parametrize(
+    "layout", ["2x2", "fmcomms5", "two boards", pytest.param("three boards", marks=pytest.mark.slow)]
+)
 def test_f11_f17_f18_loss_against_perfect_knowledge(emulate, layout):
     boards, ppms = {
         "2x2": (["pluto", "adrv9361"], [25, -25]),

@@ -325,6 +325,7 @@ def assert_nothing_is_clipped(window):
 
 
 @pytest.mark.parametrize("count", [7, 14])
+@pytest.mark.slow
 def test_many_detectors_stay_legible_on_a_projector(open_window, until, count):
     names = detector_names()[:count]
     window = open_window(detectors=names, interferer="wifi", modulation="qpsk")

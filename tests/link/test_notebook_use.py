@@ -104,6 +104,7 @@ def test_figures_and_tables_say_what_was_decoded_or_time_multiplexed():
     assert "time-multiplexed" in link.to_pandas().method[0]
 
 
+@pytest.mark.slow
 def test_an_overlay_is_fit_for_print(tmp_path):
     for folder, n_rx in (("a/run", 2), ("b/run", 4)):
         result = run_sweep(ebn0="0:20:10", vectors=2000, n_rx=n_rx, out=tmp_path / folder)

@@ -59,6 +59,7 @@ def test_ber_in_a_room(name, waveform):
 
 @pytest.mark.parametrize("waveform", WAVEFORMS)
 @pytest.mark.parametrize(("n_rx", "target"), [(4, 2.5e-3), (2, 1e-2 * 0.7 / 0.2)])
+@pytest.mark.slow
 def test_recorded_wifi_in_a_room(waveform, n_rx, target):
     """It is on for 70% of the time, so two receivers are held to the target for 20%, scaled by that."""
     capture = shared("captures/usrp_wifi_radiated_20msps.ci16")
@@ -85,6 +86,7 @@ def test_the_careful_path_costs_under_0_05_db_on_a_quiet_link(waveform, monkeypa
     assert 0.5 * np.log(careful / plain) / np.log(worse / plain) < 0.05
 
 
+@pytest.mark.slow
 def test_boards_are_whitened_apart():
     result = room("single-carrier", 4, frames=200, radio="sim,sim", interferer="wifi")
     plain = room("single-carrier", 4, frames=200, radio="sim,sim", interferer="wifi", receiver="plain")

@@ -97,6 +97,7 @@ def test_one_path_that_fades_does_not_compare_with_theory(channel):
     assert [finding.code for finding in result.findings] == ["uneven-bench"] * (channel != "cable")
 
 
+@pytest.mark.slow
 def test_steering_backs_out_of_compression():
     board = command("emulate", "--port=0", "--board=pluto-1r1t", "--compression=-3")
     try:

@@ -87,6 +87,7 @@ def test_coverage_on_a_static_channel():
 
 
 @pytest.mark.parametrize("known", [True, False])
+@pytest.mark.slow
 def test_coverage_where_frames_share_a_channel(known):
     rng, detector = np.random.default_rng(2), make_detector("zf", "qpsk")
     labels, covered = np.zeros((4, 1, 64, 2), np.uint8), 0

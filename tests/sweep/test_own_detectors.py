@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from testbed import InputError, load_sweep, make_detector, replay, run_link, run_sweep
+from testbed.report.figures import PrintFigure
 from testbed.sweep import digest
 
 SWEEP = {"ebn0": 10, "vectors": 2000}
@@ -18,6 +19,12 @@ def helper(h):
 def mine(y, h, n0, constellation):
     return (helper(h) @ y[..., None])[..., 0]
 """
+
+
+@pytest.fixture(autouse=True)
+def empty_figures(monkeypatch):
+    """These tests store many sweeps and look at no figure, each of which takes a second to draw."""
+    monkeypatch.setattr(PrintFigure, "savefig", lambda *arguments, **options: None)
 
 
 def notebook(gain, names=None):
