@@ -60,7 +60,7 @@ python_packages() {
   fi
   note "Installing Python packages. This takes a minute or two, once."
   touch "$venv/.installing"
-  "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$root${extras:+[$extras]}" >&2
+  "$venv/bin/python" -m pip install --quiet --disable-pip-version-check ${CI:+--no-compile} --editable "$root${extras:+[$extras]}" >&2
   rm "$venv/.installing"
   echo "$wanted" | tee "$venv/.installed" >"$stamp"
 }
