@@ -28,9 +28,9 @@ def without_path(h: np.ndarray) -> np.ndarray:
 
 def with_stray_value(h: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Of the matrices that `among` marks, those so strong that they would set the level of all."""
-    power = np.sum(np.abs(h) ** 2, axis=(-2, -1))
     if among.sum() < _FEWEST_MATRICES:
         return np.zeros_like(among)
+    power = np.sum(np.abs(h) ** 2, axis=(-2, -1))
     return among & (power > _STRAY * np.quantile(power[among], 0.99, method="lower"))
 
 
@@ -87,8 +87,10 @@ def _constant(tones: np.ndarray) -> np.ndarray:
 
 def _noise_alone(tones: np.ndarray) -> np.ndarray:
     """Where most tones hold nothing but weak noise, as in an oversampled FFT: those tones."""
+    if tones.shape[1] < _MANY_PATHS:
+        return np.zeros(len(tones), bool)
     power = np.mean(np.abs(tones) ** 2, axis=1) + 1e-60
     smooth = (_change(tones) < _SMOOTH * (power[1:] + power[:-1])) & (power[1:] > 1e-50)
-    if tones.shape[1] < _MANY_PATHS or not _FEWEST_TONES <= smooth.sum() < len(tones) / 2:
+    if not _FEWEST_TONES <= smooth.sum() < len(tones) / 2:
         return np.zeros(len(tones), bool)
     return (power < np.median(power[1:][smooth]) / 10 ** (_OFF_LEVEL_DB / 10)) & ~np.append(smooth, False)
