@@ -16,7 +16,7 @@ from testbed.detection.constellations import modulation_text
 from testbed.link.results import LinkResult
 from testbed.report.formats import ber_text, choices_text, interval_text, number_text, offsets_text
 from testbed.scoring.statistics import ErrorRate
-from testbed.settings.experiment import method_text
+from testbed.settings.captions import method_text
 from testbed.settings.options import for_the_shell
 
 _LOG_EVERY_S = 2.0

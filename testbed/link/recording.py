@@ -8,7 +8,8 @@ from drivers.recording.writer import Recorder, files_of
 from testbed.bench import calibration_file
 from testbed.detection.registry import built_in_name
 from testbed.link.sources.source import Snapshot, Source
-from testbed.settings.experiment import Experiment, method_text
+from testbed.settings.captions import method_text
+from testbed.settings.experiment import Experiment
 
 
 def check_recordable(experiment: Experiment) -> None:

@@ -17,7 +17,7 @@ from drivers.files import write_atomically
 from testbed.report.formats import floor_of
 from testbed.report.palette import Look, looks, title
 from testbed.scoring.statistics import ErrorRate
-from testbed.settings.experiment import is_time_multiplexed
+from testbed.settings.captions import is_time_multiplexed
 
 EBN0, PER_INFORMATION_BIT = "$E_b/N_0$", " per information bit"
 #: Runs that share a figure differ in their dashes, and the later ones have hollow markers.

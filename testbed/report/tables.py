@@ -9,7 +9,7 @@ from testbed.detection.constellations import modulation_text
 from testbed.link.results import LinkResult
 from testbed.report.formats import ber_text, interval_text, number_text
 from testbed.report.spreadsheet import rate_columns, soft_columns
-from testbed.settings.experiment import method_text
+from testbed.settings.captions import method_text
 
 
 @dataclass(frozen=True)

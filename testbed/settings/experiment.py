@@ -400,21 +400,6 @@ def note_ignored(experiment: Experiment, names: Iterable[str], where: str) -> No
         logging.getLogger(__name__).warning("%s %s ignored %s.", ", ".join(given), verb, where)
 
 
-def is_time_multiplexed(settings: Mapping[str, Any]) -> bool:
-    """Whether a link's antennas took turns, from `Experiment.to_dict`."""
-    return bool(settings.get("virtual_rx", 0) > (1 if settings.get("n_rx") == 1 else 2))
-
-
-def method_text(settings: Mapping[str, Any]) -> str:
-    """What a caption must say of fading and coding, from `Experiment.to_dict`."""
-    text = ""
-    if is_time_multiplexed(settings):
-        text += f", antennas time-multiplexed over {'one path' if settings.get('n_rx') == 1 else 'two paths'}"
-    if code := settings.get("code"):
-        text += f", {code} (Eb/N0 per information bit)"
-    return text + (", importance sampling" if settings.get("sampling") == "importance" else "")
-
-
 def require_chosen(experiment: Experiment, reason: str, name: str) -> None:
     if getattr(experiment, name) == "auto":
         raise InputError(f"{reason}, so `{name}` cannot be auto here. Give the one that the link uses.")

@@ -14,7 +14,8 @@ from testbed.report.palette import looks, title
 from testbed.report.spreadsheet import rate_columns, soft_columns, write_csv
 from testbed.report.tables import Table
 from testbed.scoring.statistics import ErrorRate
-from testbed.settings.experiment import Experiment, is_time_multiplexed, method_text
+from testbed.settings.captions import is_time_multiplexed, method_text
+from testbed.settings.experiment import Experiment
 from testbed.sweep.chunks import symbol_level_channel
 from testbed.sweep.results import SweepResult, trace
 from testbed.sweep.store import load_sweep
@@ -79,7 +80,15 @@ def describe(result: SweepResult, addresses: bool = True) -> str:
 
 
 def export(folder: Path, result: SweepResult) -> None:
-    from testbed.report.figures import EBN0, Curve, column_figure, draw_curves, new_figure, save_figure
+    from testbed.report.figures import (
+        EBN0,
+        PER_INFORMATION_BIT,
+        Curve,
+        column_figure,
+        draw_curves,
+        new_figure,
+        save_figure,
+    )
 
     write_csv(folder / "sweep.csv", sweep_rows(result))
     names, figure, styles = list(result.summary), new_figure(), looks(result.summary)
@@ -92,7 +101,7 @@ def export(folder: Path, result: SweepResult) -> None:
     axes, radio = figure.add_subplot(), "radio" in result.settings
     heading = describe(result, addresses=False) + ("" if result.complete else " (unfinished)")
     x_label, column = (
-        f"{'Measured ' * radio}{EBN0}{' per information bit' * ('code' in result.settings)} (dB)",
+        f"{'Measured ' * radio}{EBN0}{PER_INFORMATION_BIT * ('code' in result.settings)} (dB)",
         column_figure(),
     )
     draw_curves(axes, curves, heading, x_label)

@@ -8,7 +8,7 @@ from PyQt5.QtWidgets import QLabel, QSizePolicy
 from testbed.gui.theme import ALARM
 from testbed.link.results import LinkResult
 from testbed.report.formats import number_text, offsets_text
-from testbed.settings.experiment import method_text
+from testbed.settings.captions import method_text
 from testbed.settings.options import for_the_shell
 
 _AMBER, _GREEN, _GREY = "#F2C14E", "#00795A", "#5f6770"

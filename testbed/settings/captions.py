@@ -1,0 +1,19 @@
+"""What results, figures and recordings must say of how they were measured."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def is_time_multiplexed(settings: Mapping[str, Any]) -> bool:
+    """Whether a link's antennas took turns, from `Experiment.to_dict`."""
+    return bool(settings.get("virtual_rx", 0) > (1 if settings.get("n_rx") == 1 else 2))
+
+
+def method_text(settings: Mapping[str, Any]) -> str:
+    """What a caption must say of fading and coding, from `Experiment.to_dict`."""
+    text = ""
+    if is_time_multiplexed(settings):
+        text += f", antennas time-multiplexed over {'one path' if settings.get('n_rx') == 1 else 'two paths'}"
+    if code := settings.get("code"):
+        text += f", {code} (Eb/N0 per information bit)"
+    return text + (", importance sampling" if settings.get("sampling") == "importance" else "")
