@@ -15,8 +15,9 @@ Normal = Callable[[np.random.Generator, tuple[int, ...], float], np.ndarray]
 
 #: A path 20 dB below the strongest is taken as not connected.
 ABSENT = 0.01
-#: A moving channel is the sum of this many rays, each with its own Doppler shift.
-_SCATTERERS = 16
+#: A moving channel is the sum of this many rays, each with its own Doppler shift. A room is drawn only once,
+#: and needs more rays for its deep fades to follow Rayleigh's distribution.
+_SCATTERERS, _ROOM_SCATTERERS = 16, 256
 #: A multipath profile ends at this multiple of the delay spread, and has this many taps for each multiple.
 PROFILE_LENGTH, _TAPS_PER_SPREAD = 5, 2
 
@@ -69,16 +70,38 @@ class Fading:
         return h
 
     def draw(self, rng: np.random.Generator) -> Response:
-        taps = PROFILE_LENGTH * _TAPS_PER_SPREAD + 1 if self.delay_spread_s else 1
-        delays = np.arange(taps) / _TAPS_PER_SPREAD
+        """One realisation, for a short time. The statistics hold over many draws."""
         rays = _SCATTERERS if self.doppler_hz else 1
-        gains = self._scatter(rng, len(delays) * rays).reshape(len(delays), rays, self.n_rx, self.n_tx)
+        gains = self._scatter(rng, self._taps * rays).reshape(self._taps, rays, self.n_rx, self.n_tx)
+        return self._sum_of_rays(gains, rng.uniform(0, np.pi, rays))
+
+    def room(self, rng: np.random.Generator) -> Response:
+        """One realisation whose statistics hold over time, if it moves.
+
+        Rays with different Doppler shifts are uncorrelated over time. The time average of h h* is then the
+        sum of g g* over the rays' gains g, and orthonormal gains make that sum equal to its expected value.
+        Each ray arrives from its own sector of angles, so that the autocorrelation is J0(2 pi doppler t).
+        """
+        if not self.doppler_hz:
+            return self.draw(rng)
+        coefficients = self._taps * self.n_rx * self.n_tx
+        rays = max(_ROOM_SCATTERERS, coefficients)
+        orthonormal, _ = np.linalg.qr(complex_normal(rng, (rays, coefficients)))
+        white = orthonormal.reshape(-1, self.n_rx, self.n_tx) * (rays / (1 + self.k_factor)) ** 0.5
+        gains = self._correlated(white).reshape(rays, self._taps, self.n_rx, self.n_tx)
+        angles = np.pi * (np.arange(rays) + rng.random(rays)) / rays
+        return self._sum_of_rays(gains.swapaxes(0, 1), angles)
+
+    def _sum_of_rays(self, gains: np.ndarray, angles: np.ndarray) -> Response:
+        """Clarke's model. `gains` is (taps, rays, n_rx, n_tx), and is scaled in place to the taps' powers."""
+        taps, rays = gains.shape[:2]
+        delays = np.arange(taps) / _TAPS_PER_SPREAD
         gains *= np.sqrt(np.exp(-delays) / np.exp(-delays).sum() / rays)[:, None, None, None]
-        shifts_hz = self.doppler_hz * np.cos(rng.uniform(0, np.pi, rays))
+        shifts_hz = self.doppler_hz * np.cos(angles)
 
         def response(frequencies_hz: np.ndarray, times_s: np.ndarray) -> np.ndarray:
             motion = np.exp(2j * np.pi * np.outer(times_s if rays > 1 else 0, shifts_hz))
-            h = np.einsum("dkrt,sk->rtsd", gains, motion)
+            h = motion @ gains.transpose(2, 3, 1, 0)  # (n_rx, n_tx, times, taps)
             if self.delay_spread_s:  # or else one value holds for all frequencies
                 h = h @ np.exp(-2j * np.pi * np.outer(delays * self.delay_spread_s, frequencies_hz))
             return h + self._line_of_sight
@@ -86,19 +109,48 @@ class Fading:
         return response
 
     @property
+    def _taps(self) -> int:
+        return PROFILE_LENGTH * _TAPS_PER_SPREAD + 1 if self.delay_spread_s else 1
+
+    @property
     def _line_of_sight(self) -> float:
         return (self.k_factor / (1 + self.k_factor)) ** 0.5
 
     def _scatter(self, rng: np.random.Generator, count: int, normal: Normal = complex_normal) -> np.ndarray:
-        h = normal(rng, (count, self.n_rx, self.n_tx), 1 / (1 + self.k_factor))
+        return self._correlated(normal(rng, (count, self.n_rx, self.n_tx), 1 / (1 + self.k_factor)))
+
+    def _correlated(self, h: np.ndarray) -> np.ndarray:
         if self.correlation:
             mixing = np.kron(self._root(self.n_rx), self._root(self.n_tx))
-            h = (h.reshape(count, -1) @ mixing.T).reshape(h.shape)
+            h = (h.reshape(len(h), -1) @ mixing.T).reshape(h.shape)
         return h
 
     def _root(self, n: int) -> np.ndarray:
         distance = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
         return np.linalg.cholesky(self.correlation**distance).astype(np.complex64)
+
+
+@dataclass(frozen=True)
+class Walk:
+    """A loss that rises from 0 to `depth_db` and falls back in each period, linearly in dB."""
+
+    depth_db: float = 0.0
+    period_s: float = 1.0
+
+    def loss_db(self, times_s: np.ndarray) -> np.ndarray:
+        phase = times_s / self.period_s % 1
+        return self.depth_db * (1 - np.abs(2 * phase - 1))
+
+    def through(self, channel: Response, start_s: float = 0.0) -> Response:
+        """`channel` with this loss. The channel's time 0 is `start_s` into the walk."""
+        if not self.depth_db:
+            return channel
+
+        def response(frequencies_hz: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+            amplitude = 10 ** (-self.loss_db(start_s + times_s) / 20)
+            return channel(frequencies_hz, times_s) * amplitude[:, None]
+
+        return response
 
 
 def crosstalk(powers: np.ndarray) -> float:

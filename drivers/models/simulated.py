@@ -1,13 +1,14 @@
 """The in-process radio."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drivers.models.air import CHAIN_GAIN_DB, Port, propagate
-from drivers.models.channels import Channel, Response
+from drivers.models.channels import Channel, Response, Walk
 from drivers.models.disturbances import Disturbances
 from drivers.models.front_end import Chains, Impairments, rx_gain_range_db
 from drivers.models.interference import draw_paths, interference
@@ -37,7 +38,8 @@ class Scene:
 
     `snr_db` is the SNR per sample of a full-scale transmission through h = 1, at the default TX gain and path
     loss. With `hold_snr`, that SNR holds at any TX gain and path loss. `ppm` is the offset of the
-    transmitter's clock from each receiving board's. The boards share the `n_rx` receivers evenly.
+    transmitter's clock from each receiving board's. The boards share the `n_rx` receivers evenly. `walk` adds
+    to the path loss and leaves the noise as it is. Its time is the total duration of the captures so far.
     """
 
     channel: Channel
@@ -48,6 +50,7 @@ class Scene:
     path_loss_db: float = PATH_LOSS_DB
     hold_snr: bool = False
     disturbances: Disturbances = Disturbances()  # noqa: RUF009 (immutable)
+    walk: Walk = Walk()  # noqa: RUF009 (immutable)
 
 
 class SimulatedRadio:
@@ -70,6 +73,7 @@ class SimulatedRadio:
         self._paths = self._draw_paths()
         self._settings = _DEFAULTS
         self._loop: np.ndarray | None = None
+        self._walked_s = 0.0
 
     @property
     def transmitting(self) -> bool:
@@ -99,6 +103,8 @@ class SimulatedRadio:
         nominal_db = level_db if scene.hold_snr else NOMINAL_LEVEL_DB
         noise_power = 10 ** ((nominal_db - scene.snr_db) / 10)
         channel = scene.disturbances.receiver.filtered(scene.channel.draw(self._rng))
+        channel = scene.walk.through(channel, self._walked_s)
+        self._walked_s += n / settings.sample_rate_hz
         if scene.disturbances.fading:
             self._paths = self._draw_paths()
         boards = []
@@ -111,6 +117,16 @@ class SimulatedRadio:
                 signal = np.delete(signal, gap, axis=1)
             boards.append(self._digitize(chains, signal, noise_power))
         return tuple(boards)
+
+    @contextmanager
+    def at_the_near_end(self) -> Iterator[None]:
+        """Captures in this block have the nominal path loss, and do not advance the walk."""
+        scene, walked_s = self.scene, self._walked_s
+        self.scene = replace(scene, walk=Walk())
+        try:
+            yield
+        finally:
+            self.scene, self._walked_s = scene, walked_s
 
     def reconnect(self) -> None:
         self.mute()

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from threading import Event
 from types import TracebackType
@@ -118,14 +119,15 @@ class Bench:
         self.asked = settings
 
     def level(self, loop: np.ndarray, stop: Event, *, tx: bool, rx: bool) -> None:
-        """Set one or both gains automatically."""
-        self._loop = None
-        found = self.persist(
-            lambda: set_levels(
-                self.radio, self.asked, loop, tx=tx, rx=rx, proceed=lambda: unless_stopped(stop)
-            ),
-            stop,
-        )
+        """Set one or both gains automatically. A simulated walk waits where the signal is strongest."""
+        self._loop, radio = None, self.radio
+        with radio.at_the_near_end() if isinstance(radio, SimulatedRadio) else nullcontext():
+            found = self.persist(
+                lambda: set_levels(
+                    radio, self.asked, loop, tx=tx, rx=rx, proceed=lambda: unless_stopped(stop)
+                ),
+                stop,
+            )
         self.configure(replace(self.asked, tx_gain_db=found.tx_gain_db, rx_gain_db=found.rx_gain_db), stop)
 
     def settle_on_the_air(self, stop: Event) -> None:

@@ -23,6 +23,8 @@ from testbed.settings.experiment import Experiment
 USUAL_FRAMES_PER_DRAW = 4
 #: As a share of the sample rate. A narrower filter rings for longer than the longest echo.
 _NARROWEST_FILTER = 0.1
+#: The period of a walk in frame lengths. A walk of 30 dB then changes the level by 0.06 dB within a frame.
+_WALK_FRAMES = 1000
 
 
 def channel_name(experiment: Experiment) -> str:
@@ -135,6 +137,7 @@ def make_scene(experiment: Experiment, modem: Modem) -> Scene:
         path_loss_db=experiment.path_loss,
         hold_snr=experiment.ebn0 is not None,
         disturbances=disturbances_of(experiment, held=experiment.ebn0 is not None),
+        walk=channels.Walk(experiment.walk, _WALK_FRAMES * modem.frame_length / experiment.sample_rate),
     )
 
 

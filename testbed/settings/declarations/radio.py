@@ -293,6 +293,17 @@ class SimulatedRadioSettings:
             caption="Path loss",
         ),
     ] = 30.0
+    walk: Annotated[
+        float,
+        Setting(
+            "DB",
+            "On simulated and virtual radios, the path loss rises by this much and falls back, again and "
+            "again. The noise is constant, and `ebn0` is that of the near end. Default: 0.",
+            number("db", 0, 100),
+            on=Route.SIMULATION,
+            caption="Walk",
+        ),
+    ] = 0.0
     interferer: Annotated[
         tuple[str, ...] | None,
         Setting(
