@@ -36,9 +36,10 @@ class Emission:
 
 
 class Air:
-    """One static channel, whose rows the receivers take in the order in which they join.
+    """One channel, whose rows the receivers take in the order in which they join.
 
-    Every transmitting chip reaches them through its two columns. `lock` guards all boards on this air.
+    Every transmitting chip reaches them through its two columns. The channel's time is that of `now_s`, so it
+    moves on between captures, and is the same for all boards. `lock` guards all boards on this air.
     """
 
     def __init__(
@@ -74,7 +75,7 @@ class Air:
         signal = np.zeros((2, n), np.complex64)
 
         def own(frequencies_hz: np.ndarray, times_s: np.ndarray) -> np.ndarray:
-            h = self.disturbances.receiver.filtered(self.channel)(frequencies_hz, times_s)
+            h = self.disturbances.receiver.filtered(self.channel)(frequencies_hz, start_s + times_s)
             return h[np.arange(row, row + 2) % len(h)]
 
         for emission in emissions:

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from drivers.errors import InputError, unknown_choice
+from drivers.models.channels import Fading, Walk
 from drivers.models.front_end import IMPAIRMENTS
 from drivers.models.simulated import NOMINAL_LEVEL_DB
 from drivers.virtual import quirks
@@ -22,7 +23,7 @@ from testbed.bench.channel_file import file_report
 from testbed.bench.simulation import disturbances_of, full_scale_snr_db, make_channel
 from testbed.modem.modem import Modem
 from testbed.settings import quantities
-from testbed.settings.experiment import Experiment
+from testbed.settings.experiment import Experiment, note_ignored
 
 log = logging.getLogger(__name__)
 MAX_BOARDS = 4
@@ -30,6 +31,7 @@ _TIMED = ("stall", "unplug", "reboot")
 _PERMANENT = ("busy", "fragile", "slow", "drift", "no-serial", *quirks.NAMES)
 #: The throughput with the fault "slow", and the clock's drift with the fault "drift".
 _USB_BYTES_PER_SECOND, _WARM_UP_PPM_PER_S = 20e6, 0.1
+_WALK_PERIOD_S = 10.0
 
 
 @dataclass
@@ -41,7 +43,7 @@ class _ScheduledFault:
 
 
 class Emulation:
-    """Serves the boards, from `port` upwards, until it is closed. The channel is drawn once."""
+    """Serves the boards, from `port` upwards, until it is closed. `air.channel` is H(f, t), with the walk."""
 
     def __init__(
         self,
@@ -127,7 +129,13 @@ def _air(experiment: Experiment, n_rx: int) -> Air:
     if isinstance(experiment.ebn0, tuple):
         raise InputError("A virtual board takes one --ebn0. To sweep, use 'sweep --radio' with its address.")
     experiment = experiment.replace(channel=experiment.channel or "cable")
-    channel = make_channel(experiment, n_rx).draw(np.random.default_rng(experiment.seed))
+    model, rng = make_channel(experiment, n_rx), np.random.default_rng(experiment.seed)
+    if isinstance(model, Fading):
+        room = model.room(rng)
+    else:
+        room = model.draw(rng)
+        note_ignored(experiment, ["doppler"], "unless `channel` is rayleigh, rician or multipath")
+    channel = Walk(experiment.walk, _WALK_PERIOD_S).through(room)
     report = file_report(experiment, n_rx, 2)
     report.tell()
     for finding in report.findings:

@@ -278,7 +278,7 @@ def release(as_json: Json = False, **flags: Any) -> None:
 
 
 @app.command(cls=Command)
-@with_settings("Simulated radio", "seed", without=("ppm", "doppler", "ebn0"))
+@with_settings("Simulated radio", "seed", without=("ppm", "ebn0"))
 def emulate(
     board: Annotated[
         list[str] | None,
