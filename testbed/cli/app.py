@@ -166,7 +166,12 @@ def sweep(file: File = None, as_json: Json = False, **flags: Any) -> None:
 @app.command(cls=Command)
 @with_settings("out", "overwrite")
 def plot(
-    sweeps: Annotated[list[Path], typer.Argument(metavar="SWEEP...", help="The folders of stored sweeps.")],
+    sweeps: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="SWEEP...", help="The folders of stored sweeps, or one CSV file that --history wrote."
+        ),
+    ],
     label: Annotated[
         list[str] | None,
         typer.Option(
@@ -198,7 +203,7 @@ def plot(
     as_json: Json = False,
     **flags: Any,
 ) -> None:
-    """Draw stored sweeps in one figure, as PNG and PDF."""
+    """Draw stored sweeps, or a link's history, in one figure, as PNG and PDF."""
     from testbed.cli.plot_view import show_plot
 
     show_plot(sweeps, experiment_from(None, flags), label or (), x, y, column, as_json)
