@@ -13,7 +13,9 @@ from drivers.origin import Origin
 from drivers.radio import MUTED_DB, TX_GAIN_STEP_DB, Capture, RadioSettings, nearest
 from testbed.bench.bench import Bench
 from testbed.modem.modem import Modem
-from testbed.scoring.quality import Quality
+from testbed.scoring.channels import channel_rows
+from testbed.scoring.quality import ebn0_db, expected_powers, over_noise
+from testbed.scoring.record import total
 from testbed.settings.experiment import Experiment
 
 log = logging.getLogger(__name__)
@@ -125,8 +127,8 @@ def _steer(
             bench.level(loop, stop, tx=False, rx=True)
 
     def measure() -> _Level | None:
-        ebn0_db = _ebn0_db(bench, modem, loop, numbers, stop)
-        return None if ebn0_db is None else _Level(bench.settings.tx_gain_db, ebn0_db)
+        found_db = _ebn0_db(bench, modem, loop, numbers, stop)
+        return None if found_db is None else _Level(bench.settings.tx_gain_db, found_db)
 
     if (now := measure()) is None:
         return
@@ -162,12 +164,11 @@ def in_use(capture: Capture, modem: Modem) -> Capture:
 
 
 def _ebn0_db(bench: Bench, modem: Modem, loop: np.ndarray, numbers: range, stop: Event) -> float | None:
-    capture = bench.exchange(loop, modem.snapshot_length(len(numbers)), stop)
-    reception, _ = modem.receive(
-        in_use(capture, modem), numbers, bench.settings.frequency_hz, bench.settings.sample_rate_hz
-    )
-    if reception is None:
+    """The mean over all draws of any injected fading, so that a few frames are enough."""
+    capture = in_use(bench.exchange(loop, modem.snapshot_length(len(numbers)), stop), modem)
+    slots, _ = modem.receive(capture, numbers, bench.settings.frequency_hz, bench.settings.sample_rate_hz)
+    if slots is None or not (whole := modem.whole_frames(slots)).any():
         return None
-    quality = Quality(modem.frame)
-    quality.add_time_slots(reception)
-    return quality.bench_ebn0_db if modem.frame.faded else quality.ebn0_db
+    slots, antennas = slots.take(whole), tuple(map(len, capture))
+    channel = total(channel_rows(slots, modem.stack_time_slots(slots), modem.frame, antennas, gain=1))
+    return ebn0_db(over_noise(expected_powers(channel, modem.frame), channel), modem.frame)

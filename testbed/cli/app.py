@@ -37,7 +37,7 @@ def start(
 
 
 @app.command(cls=Command)
-@with_settings(*_LINK, "Duration", "record", "overwrite")
+@with_settings(*_LINK, "Duration", "record", "history", "overwrite")
 def run(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Transmit and receive, and show live BER. For one end of a link, see 'transmit' and 'receive'."""
     show_run(experiment_from(file, flags), as_json)
@@ -85,6 +85,7 @@ def gui(
     "variable",
     "calibration",
     "workers",
+    "history",
     "out",
     "overwrite",
 )

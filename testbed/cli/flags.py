@@ -9,7 +9,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from testbed.cli.advice import advice, with_flags
-from testbed.settings.declarations import GROUPS
+from testbed.settings.declarations import GROUPS, OTHER_SPELLINGS
 from testbed.settings.options import flag
 
 if TYPE_CHECKING:
@@ -95,6 +95,7 @@ def _parameter(name: str, group: str, own_flags: set[str]) -> inspect.Parameter:
     option = typer.Option(
         None,
         flag(name),
+        *(flag(other) for other, usual in OTHER_SPELLINGS.items() if usual == name),
         metavar=setting.placeholder or SWITCH,
         help=with_flags(setting.help, own_flags),
         rich_help_panel=group,

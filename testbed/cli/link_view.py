@@ -118,10 +118,11 @@ def _title(result: LinkResult) -> str:
 
 def _signal_lines(result: LinkResult) -> list[str]:
     disturbed = f", {result.frames_disturbed:,} disturbed" if result.frames_disturbed else ""
+    silent = f", {result.frames_silent:,} in silence" if result.frames_silent else ""
     multiplexed = result.settings.get("scheme", "multiplexing") == "multiplexing"
     condition = f"Condition number {number_text(result.condition_number)}   " if multiplexed else ""
     lines = [
-        f"Frames {result.frames_detected:,} detected, {result.frames_missed:,} missed{disturbed}   "
+        f"Frames {result.frames_detected:,} detected, {result.frames_missed:,} missed{silent}{disturbed}   "
         f"Eb/N0 {number_text(result.ebn0_db, 'dB')}   SNR {number_text(result.snr_db, 'dB')}",
         f"EVM {number_text(result.evm_db, 'dB')}   "
         f"NMSE of the channel estimate {number_text(result.nmse_db, 'dB')}",

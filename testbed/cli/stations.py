@@ -28,7 +28,14 @@ def transmit(file: File = None, as_json: Json = False, **flags: Any) -> None:
 
 
 @with_settings(
-    "Link", "Radio", "ebn0", "Duration", "record", "overwrite", without=("role", "band", "tx_radio")
+    "Link",
+    "Radio",
+    "ebn0",
+    "Duration",
+    "record",
+    "history",
+    "overwrite",
+    without=("role", "band", "tx_radio"),
 )
 def receive(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Measure another station's frames, with the transmitter off."""

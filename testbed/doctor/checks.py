@@ -184,8 +184,9 @@ def _paths(totals: Totals) -> Iterator[Check]:
         advice = "Connect each TX to an RX through a 30 dB attenuator, or fit antennas."
         yield Check("Paths", "fail", f"No receiver detects a transmitter {gains}. {advice}")
         return
-    paths = totals.quality.paths_db[:, : totals.source.modem.frame.transmitters]
-    power_gains = path_gains(totals.source, totals.quality)
+    channel = totals.record.sums["channel"]
+    snr = channel["preamble"][:, : totals.source.modem.frame.transmitters] / channel["frames"]
+    paths, power_gains = 10 * np.log10(np.maximum(snr, 1e-2)), path_gains(totals.source, totals.record)
     maybe_leakage = has(result.findings, FindingCode.WEAK_PATH)
     for (rx, tx), snr_db in np.ndenumerate(paths):
         absent = snr_db < paths.max() - _ABSENT_DB

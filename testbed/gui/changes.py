@@ -11,7 +11,7 @@ from testbed.gui.scenes import Scene
 from testbed.modem.estimation.estimators import ESTIMATORS
 from testbed.settings.declarations import GROUPS, SETTINGS
 from testbed.settings.declarations.radio import DEFAULT_EBN0_DB, HIGHEST_EBN0_DB, LOWEST_EBN0_DB
-from testbed.settings.experiment import Experiment
+from testbed.settings.experiment import Experiment, note_ignored
 from testbed.settings.ranges import out_of_range
 from testbed.settings.setting import Route
 
@@ -25,7 +25,8 @@ _BENCH_SPECIFIC = {*GROUPS["Simulated radio"], "tx_radio", "tx_gain", "rx_gain",
 
 def opening(experiment: Experiment) -> Experiment:
     """On the simulated radio, choose the unset settings so that the detectors' differences show."""
-    given, changes = experiment.model_fields_set, dict[str, Any](seconds=None)
+    given, changes = experiment.model_fields_set, dict[str, Any](seconds=None, history=None)
+    note_ignored(experiment, ["history"], "in the window, which draws the run itself")
     if experiment.simulated and experiment.ebn0 is None and experiment.tx_gain != "auto":
         changes["ebn0"] = _ebn0_db(experiment)
         if not given & {"tx_gain", "path_loss"}:

@@ -1,16 +1,26 @@
 """Turns the receiver's measurements into findings, which tell the user what to check."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 
-from drivers.models.channels import ABSENT
+import numpy as np
+from scipy.special import ndtr
+
+from drivers.models.channels import ABSENT, crosstalk
 from drivers.origin import Origin
-from testbed.bench.simulation import redraws_channel
+from testbed.bench.simulation import USUAL_FRAMES_PER_DRAW, redraws_channel
 from testbed.link.path_loss import leakage_findings
 from testbed.link.sources.source import Source
+from testbed.modem.estimation.stage import Estimation
+from testbed.modem.frame import FrameFormat
 from testbed.modem.robust.receiver import Search
+from testbed.results.link import LinkResult
+from testbed.scoring import quality
+from testbed.scoring.clusters import channel_span
 from testbed.scoring.findings import Finding, FindingCode, has
-from testbed.scoring.quality import Quality
+from testbed.scoring.record import Record
 from testbed.scoring.statistics import ErrorRate
+from testbed.settings.experiment import Experiment
 
 #: Clipping is reported above this share of the samples.
 CLIPPING_LIMIT = 1e-4
@@ -28,14 +38,21 @@ _MOST_OFFSET = 0.12
 _SINGULAR_CONDITION = 3e5
 #: After this many draws of a fading channel, the measured Eb/N0 should be this close to the requested value.
 _ENOUGH_DRAWS, _EBN0_TOLERANCE_DB = 100, 2.0
+#: Paths count as separate if the crosstalk in the preamble is below this power ratio, which is -10 dB.
+_SEPARATE_PATHS = 0.1
+#: Rayleigh fading on two receivers exceeds this condition number in one channel of 40.
+_RANK_ONE = 15
+#: The usual least sample for a mean and its interval.
+FEW_CHANNELS = 30
+#: A run of fewer frames is plainly a trial, and its wide interval is warning enough.
+_SHORT_RUN = 40
 
 
 def link_findings(
-    source: Source, quality: Quality, causes: Sequence[Finding], detected: int
+    source: Source, record: Record, result: LinkResult, causes: Sequence[Finding]
 ) -> Iterator[Finding]:
     """All findings on the signal, including the `causes` that the diagnosis found."""
-    dead_tx, dead_rx = quality.dead()
-    for n in dead_tx:
+    for n in result.dead_tx:
         yield Finding(
             FindingCode.DEAD_ANTENNA,
             f"TX{n} is dead: no receiver gets its signal. Check its cable or antenna. With a single cable, "
@@ -43,35 +60,127 @@ def link_findings(
             {"tx": n},
         )
     senders = "any transmitter" if source.modem.frame.scheme.antennas > 1 else "TX1, the only transmitter"
-    for n in dead_rx:
+    for n in result.dead_rx:
         yield Finding(
             FindingCode.DEAD_ANTENNA,
             f"RX{n} is dead: it gets no signal from {senders}. Check its cable or antenna.",
             {"rx": n},
         )
-    yield from leakage_findings(source, quality)
-    if quality.clipping > CLIPPING_LIMIT:
-        message = f"{quality.clipping:.2%} of the samples clip. Lower the RX or TX gain."
-        yield Finding(FindingCode.CLIPPING, message, {"share": quality.clipping})
-    reported = {finding.code for finding in source.findings} & {
-        FindingCode.FILTER
-    }  # from a board's bandwidth
-    new_causes = [cause for cause in causes if cause.code not in reported]
-    yield from _beyond_the_filter(source, quality) or _same_antenna(quality) or new_causes
-    if not detected:
+    yield from leakage_findings(source, record)
+    if result.clipping > CLIPPING_LIMIT:
+        message = f"{result.clipping:.2%} of the samples clip. Lower the RX or TX gain."
+        yield Finding(FindingCode.CLIPPING, message, {"share": result.clipping})
+    filtered = has(source.findings, FindingCode.FILTER)  # from a board's bandwidth
+    new_causes = [cause for cause in causes if not (filtered and cause.code == FindingCode.FILTER)]
+    yield from _beyond_the_filter(source, result) or _same_antenna(result) or new_causes
+    if result.ebn0_db is None:
         return
-    unexplained_noise = {} if causes else quality.noisy()
-    for n, excess_db in unexplained_noise.items():
+    channel, frame = record.sums["channel"], record.layout.frame
+    noisy = {} if causes else quality.noisy_antennas(channel)
+    for n, excess_db in noisy.items():
         message = (
             f"RX{n} has {excess_db:.0f} dB more noise than the best antenna, and the cause is unknown. Look "
             "for an interferer close to that antenna, and swap the antennas to test the receive chain."
         )
         yield Finding(FindingCode.UNKNOWN, message, {"rx": n, "excess_db": excess_db})
-    yield from _uneven_bench(source, quality, causes)
-    yield from _borderline_crosstalk(quality)
-    level_explained = causes or quality.noisy() or quality.clipping > CLIPPING_LIMIT
-    if not level_explained:
-        yield from _level_not_reached(source, quality, detected)
+    if frame.faded:
+        yield from _uneven_bench(source, channel, causes)
+    snr = quality.over_noise(quality.path_powers(channel, frame), channel)
+    yield from _borderline_crosstalk(quality.live_crosstalk(snr))
+    yield from rank_one(channel, frame, result.detectors)
+    if not (causes or noisy or result.clipping > CLIPPING_LIMIT):
+        yield from _level_not_reached(source, result.ebn0_db, result.frames_detected)
+
+
+def silence(record: Record) -> Iterator[Finding]:
+    """The outages of a station, whose transmitter may have been off."""
+    silent, snapshots = record.count("silent"), record.count("silent_snapshots")
+    if silent:
+        share = silent / (silent + record.count("detected") + record.count("missed"))
+        message = (
+            f"Since the first frame, the signal was absent from all or part of {snapshots:,} snapshots "
+            f"({share:.0%}). The BER does not include their {silent:,} frames, because the transmitter may "
+            "have been off. If it was on, these are outages of the link: report them with the BER."
+        )
+        yield Finding(
+            FindingCode.SILENCE, message, {"snapshots": snapshots, "share": share, "frames": silent}
+        )
+
+
+def rank_one(channel: np.ndarray, frame: FrameFormat, rates: Mapping[str, ErrorRate]) -> Iterator[Finding]:
+    """Name a bad conditioning if orthogonal columns of the same power would give a tenth of the errors.
+
+    Those would give a symbol error rate of at most about 2 Q(sqrt(d^2 |h|^2 / 2 N0)), for the constellation's
+    least distance d.
+    """
+    condition = quality.condition_number(channel, frame) or 0
+    if not _RANK_ONE < condition < _SINGULAR_CONDITION:
+        return
+    if any(quality.dead_antennas(channel, frame)) or quality.noisy_antennas(channel):  # named as such
+        return
+    snr = np.maximum(quality.over_noise(quality.path_powers(channel, frame), channel), 0)
+    distances = np.abs(np.subtract.outer(frame.constellation.points, frame.constellation.points))
+    orthogonal = 2 * ndtr(-distances[distances > 0].min() * math.sqrt(snr.sum(axis=0).mean() / 2))
+    if max(rate.ber or 0 for rate in rates.values()) > 10 * orthogonal / frame.constellation.bits_per_symbol:
+        message = (
+            f"The channel is nearly of rank one, with a condition number of about {condition:.0f}, and that "
+            "is why the BER is high: the receivers can hardly tell the two streams apart. Space the "
+            "antennas further apart, cross their polarisations, or send one stream with `scheme='alamouti'`."
+        )
+        yield Finding(FindingCode.RANK_ONE, message, {"condition_number": condition})
+
+
+def estimator_findings(
+    experiment: Experiment, estimation: Estimation, causes: Sequence[Finding], follows_movement: bool
+) -> Iterator[Finding]:
+    """`follows_movement` says whether any estimate of H changed within its frame."""
+    if experiment.given_estimator == "data-aided":
+        message = (
+            "The channel was estimated from the known payload, which no real receiver has. Report these "
+            "error rates as a bound for nearly perfect channel knowledge."
+        )
+        yield Finding(FindingCode.DATA_AIDED, message)
+    lost = []
+    if has(causes, FindingCode.MOVING_CHANNEL) and not follows_movement:
+        lost.append("track the moving channel")
+    if has(causes, FindingCode.INTERFERENCE):
+        lost.append("give less weight to pilots that interference hit")
+    if lost and experiment.receiver == "robust" and not estimation.is_robust:
+        message = (
+            "With this `estimator` or number of `pilots`, the robust receiver cannot "
+            f"{' or '.join(lost)}. Run again without both settings to measure the loss."
+        )
+        yield Finding(FindingCode.PLAIN_ESTIMATE, message)
+
+
+def few_channels(experiment: Experiment, record: Record, channels: int) -> Iterator[Finding]:
+    """Warn if many frames have met only a few independent channels."""
+    frames = record.count("detected")
+    if not 0 < channels < FEW_CHANNELS:
+        return
+    if record.layout.frame.faded:
+        if frames >= 2 * channels:
+            message = (
+                f"The {frames:,} frames are repeats of only {channels} draws of the injected fading, so "
+                "the BER is that of these draws. Send a longer loop, with `snapshot_frames`."
+            )
+            yield Finding(FindingCode.FEW_CHANNELS, message, {"channels": channels})
+        return
+    if record.layout.unit == "snapshot":
+        too_few = experiment.doppler and frames > USUAL_FRAMES_PER_DRAW * channels
+        remedy = "lower `snapshot_frames`, as each snapshot draws a channel"
+    else:
+        too_few = frames >= _SHORT_RUN and channel_span(record)
+        remedy = "move an antenna by a wavelength or more at a time, or record in many places"
+    if too_few:
+        needed = frames * _ENOUGH_DRAWS // channels
+        met = "one channel" if channels == 1 else f"about {channels} independent channels"
+        message = (
+            f"The {frames:,} frames met only {met}, so the BER is not that of the room. For "
+            f"{_ENOUGH_DRAWS} channels, go on for at least {needed / frames:.0f} times as long "
+            f"({needed:,} frames), or {remedy}."
+        )
+        yield Finding(FindingCode.FEW_CHANNELS, message, {"channels": channels, "frames_needed": needed})
 
 
 def missed_frames(rates: Mapping[str, ErrorRate], detected: int, missed: int) -> Iterator[Finding]:
@@ -87,9 +196,9 @@ def missed_frames(rates: Mapping[str, ErrorRate], detected: int, missed: int) ->
         yield Finding(FindingCode.MISSED_FRAMES, message, {"share": share, "frames": missed})
 
 
-def _beyond_the_filter(source: Source, quality: Quality) -> list[Finding]:
+def _beyond_the_filter(source: Source, result: LinkResult) -> list[Finding]:
     """This finding replaces the diagnosis, because a partly filtered signal mimics other faults."""
-    offset = max(map(abs, quality.cfo_hz), default=0) / source.settings.sample_rate_hz
+    offset = max(map(abs, result.cfo_hz), default=0) / source.settings.sample_rate_hz
     if offset <= _MOST_OFFSET:
         return []
     message = (
@@ -99,9 +208,9 @@ def _beyond_the_filter(source: Source, quality: Quality) -> list[Finding]:
     return [Finding(FindingCode.CARRIER_OFFSET, message, {"share": offset})]
 
 
-def _same_antenna(quality: Quality) -> list[Finding]:
+def _same_antenna(result: LinkResult) -> list[Finding]:
     """Separate antennas have separate noise, which keeps the estimate of any H from being this singular."""
-    if (quality.condition_number or 0) < _SINGULAR_CONDITION or any(quality.dead()):
+    if (result.condition_number or 0) < _SINGULAR_CONDITION or result.dead_tx or result.dead_rx:
         return []
     message = (
         "The antennas have the same samples, so the two streams cannot be separated. Check that each "
@@ -110,15 +219,14 @@ def _same_antenna(quality: Quality) -> list[Finding]:
     return [Finding(FindingCode.SAME_ANTENNA, message)]
 
 
-def _uneven_bench(source: Source, quality: Quality, causes: Sequence[Finding]) -> Iterator[Finding]:
+def _uneven_bench(source: Source, channel: np.ndarray, causes: Sequence[Finding]) -> Iterator[Finding]:
     """Warn if the bench changes the statistics of the injected fading."""
-    if not source.modem.frame.faded:
-        return
-    loss_db = quality.bench_loss_db
+    loss_db = quality.bench_loss_db(channel, source.modem.frame)
     # A bench with echoes can have equal mean gains, and still couple the paths.
-    coupled = source.corrections.precoder is None and not quality.separate_paths
+    separate = crosstalk(np.maximum(channel["preamble"], 1e-9)) < _SEPARATE_PATHS
+    coupled = source.corrections.precoder is None and not separate
     # Compression also changes the estimated gain from frame to frame.
-    fades = quality.bench_fading_db > _MOST_BENCH_LOSS_DB and not has(causes, FindingCode.DISTORTION)
+    fades = quality.bench_fading_db(channel) > _MOST_BENCH_LOSS_DB and not has(causes, FindingCode.DISTORTION)
     if fades:
         message = "The bench adds its own fading to the injected fading, so the BER will differ from theory."
         yield Finding(FindingCode.UNEVEN_BENCH, f"{message} {_bench_remedy(source, fades)}")
@@ -144,9 +252,9 @@ def _bench_remedy(source: Source, fades: bool) -> str:
     return "Connect two such cables, or compensate the bench's channel with `run_calibration`."
 
 
-def _borderline_crosstalk(quality: Quality) -> Iterator[Finding]:
+def _borderline_crosstalk(share: float) -> Iterator[Finding]:
     """Warn if the crosstalk is within 3 dB of the threshold at which the definition of Eb/N0 changes."""
-    if ABSENT / 2 < quality.crosstalk < 2 * ABSENT:
+    if ABSENT / 2 < share < 2 * ABSENT:
         message = (
             "The crosstalk is near -20 dB. Below that level, Eb/N0 counts only the direct paths and reads "
             "3 dB higher. Check that 'cabled' is the same at all points that you compare."
@@ -154,10 +262,10 @@ def _borderline_crosstalk(quality: Quality) -> Iterator[Finding]:
         yield Finding(FindingCode.CROSSTALK, message)
 
 
-def _level_not_reached(source: Source, quality: Quality, detected: int) -> Iterator[Finding]:
+def _level_not_reached(source: Source, measured: float, detected: int) -> Iterator[Finding]:
     experiment, faded = source.experiment, source.modem.frame.faded
-    asked, measured = experiment.ebn0, quality.ebn0_db
-    if not isinstance(asked, float) or measured is None:
+    asked = experiment.ebn0
+    if not isinstance(asked, float) or experiment.walk:
         return
     simulated = source.origin is Origin.SIMULATION
     steered = experiment.role == "both" and (simulated or not isinstance(experiment.tx_gain, float))

@@ -95,6 +95,7 @@ def _waveform(experiment: Experiment, bench: Bench, stop: Event) -> str:
         pilots=None,
         payload=1024,
         record=None,
+        history=None,
         snapshot_frames=_FRAMES,
         frames=_SNAPSHOTS * _FRAMES,
     )

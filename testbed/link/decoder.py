@@ -20,7 +20,7 @@ from testbed.modem.whitening import whiten
 from testbed.scoring.counting import bit_errors
 from testbed.scoring.findings import Finding
 from testbed.scoring.own_code import detector_findings, estimator_findings
-from testbed.scoring.payload import scrambler, sent_information, sent_labels
+from testbed.scoring.payload import scrambler, sent_information, sent_labels, sent_weights
 from testbed.scoring.residual import Residual, residual_of
 from testbed.scoring.soft import lost_bits
 from testbed.settings.experiment import Experiment
@@ -75,25 +75,20 @@ class Soft:
     undecoded: np.ndarray
     errors: np.ndarray
 
-    def only(self, keep: np.ndarray) -> "Soft":
-        return Soft(*(values[keep] for values in vars(self).values()))
-
 
 @dataclass(frozen=True)
 class TimeSlots:
     """The time slots of whole frames at the physical antennas, with the symbols that were `sent`.
 
-    Unless antennas are time-multiplexed, a frame has one time slot.
+    Unless antennas are time-multiplexed, a frame has one time slot. `stacked` has the same frames, with
+    their time slots as virtual antennas.
     """
 
     reception: Reception
+    stacked: Reception
     labels: np.ndarray
     sent: np.ndarray
     residual: Residual
-
-    def only(self, keep: np.ndarray) -> "TimeSlots":
-        residual = Residual(*(values[keep] for values in vars(self.residual).values()))
-        return TimeSlots(self.reception.take(keep), self.labels[keep], self.sent[keep], residual)
 
 
 @dataclass(frozen=True)
@@ -101,15 +96,16 @@ class Observation:
     """One snapshot, decoded. Without a frame, the optional fields are None.
 
     Attributes:
-        corrected: The capture after calibration.
-        robust: The robust receiver's result. The diagnosis uses it even if the plain receiver is scored.
+        corrected: The capture after calibration, at the source's common scale.
+        robust: The robust receiver's result. It measures the samples, even if the plain one is scored.
         time_slots: The result of the receiver that is scored.
-        reception: Its frames, with their time slots stacked as virtual antennas.
-        estimate: H for those frames.
+        estimate: H for its frames.
+        weights: Their importance weights.
         inputs: The detectors' y, H and N0.
         labels: The symbol labels that were sent.
         hit: Marks the frames that a burst hit.
         errors: Each detector's bit errors in each frame.
+        mmse_errors: Those of MMSE, which the intervals need even if it is not among the detectors.
         seconds: The time that each detector took.
         scale: The factor on the y and H that users' detectors got.
         findings: The faults found in users' detectors and estimators.
@@ -121,35 +117,22 @@ class Observation:
     robust_searches: list[Search]
     robust: TimeSlots | None = None
     time_slots: TimeSlots | None = None
-    reception: Reception | None = None
     estimate: np.ndarray | None = None
+    weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
     inputs: Inputs | None = None
     labels: np.ndarray | None = None
     hit: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     errors: dict[str, np.ndarray] = field(default_factory=dict)
+    mmse_errors: np.ndarray | None = None
     seconds: dict[str, float] = field(default_factory=dict)
     soft: dict[str, Soft] = field(default_factory=dict)
     scale: float = 1.0
     findings: list[Finding] = field(default_factory=list)
 
-    def only(self, keep: np.ndarray) -> "Observation":
-        """With only those scored frames that the mask `keep` marks."""
-        if self.reception is None or self.labels is None or self.time_slots is None or keep.all():
-            return self
-        if not keep.any():
-            return Observation(self.snapshot, self.corrected, self.searches, self.robust_searches)
-        return replace(
-            self,
-            time_slots=self.time_slots.only(keep.repeat(len(self.time_slots.labels) // len(keep))),
-            reception=self.reception.take(keep),
-            estimate=None if self.estimate is None else self.estimate[keep],
-            inputs=self.inputs and replace(self.inputs, y=self.inputs.y[keep], h=self.inputs.h[keep]),
-            labels=self.labels[keep],
-            hit=self.hit[keep],
-            soft={name: soft.only(keep) for name, soft in self.soft.items()},
-            errors={name: errors[keep] for name, errors in self.errors.items()},
-            seconds={name: seconds * float(keep.mean()) for name, seconds in self.seconds.items()},
-        )
+    @property
+    def reception(self) -> Reception | None:
+        """The scored frames, with their time slots stacked as virtual antennas."""
+        return self.time_slots.stacked if self.time_slots else None
 
 
 class Decoder:
@@ -158,6 +141,7 @@ class Decoder:
     def __init__(self, source: Source) -> None:
         self._source = source
         self.detectors = make_detectors(source.experiment)
+        self._mmse = detector_for("mmse", "mmse", source.experiment.modulation)
         self.estimation = make_estimation(source.experiment, source.modem)
         self.built_in = all(map(built_in_name, self.detectors.values())) and not self.estimation.plugin
         rescales = source.experiment.scale == "channel" and not self.built_in
@@ -171,12 +155,11 @@ class Decoder:
         n_rx = source.experiment.virtual_rx or sum(source.antennas)
         y = np.ones((1, source.modem.waveform.shape[1], n_rx), np.complex64)
         h = np.eye(n_rx, source.modem.frame.scheme.antennas, dtype=np.complex64)
-        for detector in filter(Detector.is_compiled, self.detectors.values()):
+        for detector in filter(Detector.is_compiled, [*self.detectors.values(), self._mmse]):
             self._inputs(y, Estimate(h[None, None], 0.0), None).decide(detector)
 
     def decode(self, snapshot: Snapshot) -> Observation:
-        modem, calibration = self._source.modem, self._source.corrections.calibration
-        capture = calibration.correct(snapshot.capture) if calibration else snapshot.capture
+        modem, capture = self._source.modem, snapshot.corrected(self._source.corrections)
         robust, robust_searches = self._receive(snapshot, capture, robust=True)
         time_slots, searches = robust, robust_searches
         if self._source.experiment.receiver == "plain":
@@ -184,7 +167,7 @@ class Decoder:
         observation = Observation(snapshot, capture, searches, robust_searches, robust)
         if time_slots is None:
             return observation
-        reception = modem.stack_time_slots(time_slots.reception)
+        reception = time_slots.stacked
         labels = time_slots.labels[:: modem.frame.time_slots]
         scale = self._scale.factor(reception) if self._scale else 1.0
         estimate = self.estimation.estimate(reception, time_slots.sent[:: modem.frame.time_slots], scale)
@@ -202,6 +185,7 @@ class Decoder:
             findings = list(detector_findings(self.detectors, inputs.rescaled(scale), labels, bool(soft)))
             if (plugin := self.estimation.plugin) and self._source.experiment.scale is None:
                 findings += estimator_findings(plugin, self.estimation.pilots(reception))
+        mmse = next((name for name, own in self.detectors.items() if built_in_name(own) == "mmse"), None)
         hit = np.zeros(len(labels), bool)
         if robust and robust.residual.hit.any():
             slots_hit = robust.reception.numbers[robust.residual.hit > 0]
@@ -210,12 +194,13 @@ class Decoder:
             observation,
             soft=soft,
             time_slots=time_slots,
-            reception=reception,
             estimate=estimate.h,
+            weights=sent_weights(modem.frame, reception.numbers),
             inputs=inputs,
             labels=labels,
             hit=hit,
             errors=errors,
+            mmse_errors=errors[mmse] if mmse else bit_errors(inputs.decide(self._mmse), labels),
             seconds=seconds,
             scale=scale,
             findings=findings,
@@ -255,5 +240,5 @@ class Decoder:
         if reception is None or not len(reception.numbers):
             return None, searches
         labels = sent_labels(modem, reception.numbers // modem.frame.time_slots, self._source.content)
-        sent = modem.symbols(labels)
-        return TimeSlots(reception, labels, sent, residual_of(reception, sent)), searches
+        sent, stacked = modem.symbols(labels), modem.stack_time_slots(reception)
+        return TimeSlots(reception, stacked, labels, sent, residual_of(reception, sent)), searches

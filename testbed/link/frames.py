@@ -19,7 +19,6 @@ from testbed.link.sources.opening import FileName, open_source
 from testbed.link.totals import Totals
 from testbed.modem.estimation.stage import Estimation
 from testbed.modem.modem import Modem
-from testbed.scoring.payload import sent_fading
 from testbed.settings.experiment import Experiment, experiment_of
 from testbed.settings.ranges import of_any_radio
 
@@ -105,11 +104,15 @@ def iter_frames(
     if frame.importance_db is not None:
         log.warning("This recording used importance sampling. Multiply each frame's errors by its weight.")
     for snapshot in source.snapshots():
-        observation = totals.add(decoder.decode(snapshot))
-        if observation.reception and observation.inputs and observation.labels is not None:
+        observation = decoder.decode(snapshot)
+        totals.add(observation)
+        if observation.reception and totals.counted.any():
             piece = _frames_of(observation, source.modem, decoder.estimation)
-            yield _rescaled(piece, scale.factor(observation.reception)) if scale else piece
-        if totals.finished:
+            piece = replace(piece, **{name: getattr(piece, name)[totals.counted] for name in _PER_FRAME})
+            yield (
+                _rescaled(piece, scale.factor(observation.reception.take(totals.counted))) if scale else piece
+            )
+        if totals.frames_left <= 0:
             break
     result = totals.result()
     if result.error:
@@ -146,7 +149,6 @@ def _frames_of(observation: Observation, modem: Modem, estimation: Estimation) -
     frame, count = modem.frame, len(reception.y)
     streams = frame.scheme.streams
     shape = count, modem.n_symbols // streams
-    weights = None if frame.importance_db is None else frame.weights(sent_fading(frame, reception.numbers))
     pilots = estimation.pilots(reception)
     return Frames(
         y=inputs.y.reshape(*shape, -1),
@@ -155,7 +157,7 @@ def _frames_of(observation: Observation, modem: Modem, estimation: Estimation) -
         labels=labels.reshape(*shape, streams).astype(np.int16),
         numbers=reception.numbers,
         points=frame.constellation.points,
-        weights=np.ones(count) if weights is None else weights,
+        weights=observation.weights,
         pilot_y=pilots.y,
         pilot_x=pilots.x.repeat(count, axis=0),
         pilot_n0=np.ones(count, np.float32),

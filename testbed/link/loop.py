@@ -1,8 +1,9 @@
 """The link loop, which serves `run`, `replay`, sweeps through a radio and the GUI."""
 
+import math
 import time
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import cache
 from itertools import chain
 from threading import Event
@@ -10,7 +11,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from drivers.files.recording.writer import Recorder
+from drivers.files.storage import file_path
 from drivers.radio import Radio, RadioError
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
@@ -21,6 +22,7 @@ from testbed.link.recording import record, start_recording
 from testbed.link.sources.source import Snapshot, Source
 from testbed.link.stations.transmitter import Transmitter
 from testbed.link.totals import Totals
+from testbed.results.history import History, history_columns
 from testbed.results.link import Failure, LinkResult
 from testbed.results.version import __version__
 from testbed.settings.experiment import Experiment, experiment_of, note_ignored
@@ -37,43 +39,45 @@ _thread_pools = cache(ThreadpoolController)
 Watcher = Callable[[Totals, Observation], bool | None]
 
 
-def follow(source: Source, stop: Event, watch: Watcher, threads: int | None = 1) -> LinkResult:
+def follow(source: Source, stop: Event, watch: Watcher, threads: int | None = 1) -> Totals:
     """Process a source until it ends, its `seconds` pass, `watch` returns True or `stop` is set.
 
-    `stop` is always set on return. A radio failure or a run without frames is reported in the result's
-    `error`. Snapshots are decoded on `threads` threads and counted in order. With None, the size of the first
-    snapshot decides the number of threads. Users' detectors are always called from a single thread.
+    `stop` is always set on return. A failure of the radio or the disk is reported in the totals. Snapshots
+    are decoded on `threads` threads and counted in order. With None, the size of the first snapshot decides
+    the number of threads. Users' detectors are always called from a single thread.
     """
-    decoder, totals = Decoder(source), Totals(source)
-    deadline, failure, error = None, None, None
-    recorder = start_recording(source, __version__)
-    try:
-        with (
-            closing(_snapshots(source, stop)) as snapshots,
-            # The receiver's matrices are small, and BLAS takes twice as long to share them among threads.
-            _thread_pools().limit(limits=1 if decoder.built_in else None),
-            closing(_decoded(decoder, snapshots, threads if decoder.built_in else 1)) as decoded,
-        ):
+    decoder, totals, experiment = Decoder(source), Totals(source), source.experiment
+    deadline = None
+    with ExitStack() as stack:
+        stack.callback(stop.set)
+        history = experiment.history and History(file_path(experiment.history), experiment.overwrite)
+        if history:
+            stack.callback(history.close)
+        if recorder := start_recording(source, __version__):
+            stack.callback(recorder.close)
+        snapshots = stack.enter_context(closing(_snapshots(source, stop)))
+        # The receiver's matrices are small, and BLAS takes twice as long to share them among threads.
+        stack.enter_context(_thread_pools().limit(limits=1 if decoder.built_in else None))
+        decoded = stack.enter_context(
+            closing(_decoded(decoder, snapshots, threads if decoder.built_in else 1))
+        )
+        try:
             for observation in decoded:
-                if recorder and (error := _record(recorder, source, observation.snapshot)):
-                    failure = Failure.DISK
+                if recorder:
+                    _write(record, recorder, source, observation.snapshot)
+                rows = totals.add(observation)
+                if history and len(rows):
+                    _write(history.add, history_columns(rows, totals.record))
+                deadline = deadline or time.monotonic() + (experiment.seconds or math.inf)
+                if watch(totals, observation) or totals.frames_left <= 0:
                     break
-                observation = totals.add(observation)
-                deadline = deadline or time.monotonic() + (source.experiment.seconds or float("inf"))
-                if (
-                    watch(totals, observation)
-                    or totals.finished
-                    or stop.is_set()
-                    or time.monotonic() >= deadline
-                ):
+                if stop.is_set() or time.monotonic() >= deadline:
                     break
-    except RadioError as lost:
-        failure, error = Failure.RADIO, str(lost)
-    finally:
-        stop.set()
-        if recorder:
-            recorder.close()
-    return totals.result(failure, error)
+        except RadioError as lost:
+            totals.failure, totals.error = Failure.RADIO, str(lost)
+        except _CannotWrite as full:
+            totals.failure, totals.error = Failure.DISK, str(full)
+    return totals
 
 
 def _snapshots(source: Source, stop: Event) -> Generator[Snapshot, None, None]:
@@ -90,15 +94,18 @@ def _decoded(
     yield from in_order(decoder.decode, snapshots, threads or 1)
 
 
-def _record(recorder: Recorder, source: Source, snapshot: Snapshot) -> str | None:
+class _CannotWrite(Exception):
+    """A recording or a history could not be continued."""
+
+
+def _write(write: Callable[..., None], *arguments: Any) -> None:
     try:
-        record(recorder, source, snapshot)
+        write(*arguments)
     except OSError as error:
-        return (
-            f"Cannot write {error.filename}: {error.strerror}. Free some disk space. The recording holds "
-            "all frames that were counted."
-        )
-    return None
+        raise _CannotWrite(
+            f"Cannot write {error.filename}: {error.strerror}. Free some disk space. The file holds the "
+            "frames up to that point."
+        ) from None
 
 
 def reporter(on_update: Callable[[LinkResult], None] | None, give_up: bool = False) -> Watcher:
@@ -106,15 +113,14 @@ def reporter(on_update: Callable[[LinkResult], None] | None, give_up: bool = Fal
 
     With `give_up`, it ends a run that has found no frame in `PATIENCE` snapshots.
     """
-    snapshots, due = 0, 0.0
+    due = 0.0
 
     def watch(totals: Totals, observation: Observation) -> bool:
-        nonlocal snapshots, due
-        snapshots += 1
+        nonlocal due
         if on_update and time.monotonic() >= due:
             on_update(totals.result())
             due = time.monotonic() + _UPDATE_S
-        return give_up and snapshots >= PATIENCE and not totals.detected
+        return give_up and totals.snapshots >= PATIENCE and not totals.detected
 
     return watch
 
@@ -157,4 +163,5 @@ def run_link(
         source = live_source(experiment, bench, cancel)
         if isinstance(source, Transmitter):
             return source.send(on_update)
-        return follow(source, cancel, reporter(on_update, give_up=unlimited and experiment.role == "both"))
+        give_up = unlimited and experiment.role == "both"
+        return follow(source, cancel, reporter(on_update, give_up)).result()

@@ -1,4 +1,4 @@
-"""Writes a recording, with the metadata that a replay needs to reproduce the live run's counts."""
+"""Writes a recording, with the metadata that a replay needs to report what the live run reported."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -25,6 +25,8 @@ def start_recording(source: Source, version: str) -> Recorder | None:
         "radio_settings": asdict(source.settings),
         "boards": [asdict(board) for board in source.boards],
         "transmitter": asdict(source.sender),
+        "findings": [finding.to_dict() for finding in source.findings],
+        "channel_file": source.channel_file,
     } | ({"calibration": calibration_file.to_dict(applied)} if applied else {})
     hardware = [board.model + method_text(source.experiment.to_dict()) for board in source.boards]
     return Recorder(
@@ -39,10 +41,14 @@ def start_recording(source: Source, version: str) -> Recorder | None:
 
 
 def record(recorder: Recorder, source: Source, snapshot: Snapshot) -> None:
-    if not snapshot.wanted:
+    if not snapshot.due:
         return
-    loop = snapshot.loop
-    fields = {"first_frame": loop.start, "loop_frames": len(loop), "counted_frames": len(snapshot.wanted)}
-    if snapshot.rx_gain_db is not None:
-        fields["rx_gain_db"] = round(snapshot.rx_gain_db)
+    fields = {
+        "first_frame": snapshot.loop.start,
+        "loop_frames": len(snapshot.loop),
+        "counted_frames": len(snapshot.wanted),
+        "time_s": snapshot.time_s,
+        "rx_gain_db": snapshot.rx_gain_db,
+        "reconnects": source.reconnects,
+    }
     recorder.add(snapshot.capture, source.settings.frequency_hz, fields)

@@ -5,7 +5,7 @@ import numpy as np
 from drivers.models.channels import path_power
 from testbed.modem.frame import FrameFormat
 from testbed.modem.modem import Reception
-from testbed.scoring.payload import sent_fading
+from testbed.scoring.payload import sent_weights
 
 
 class ChannelScale:
@@ -19,9 +19,7 @@ class ChannelScale:
 
     def factor(self, reception: Reception) -> float:
         """Add these frames to the mean, and return the scale factor for y and H."""
-        weights = self._frame.weights(sent_fading(self._frame, reception.numbers))
-        if weights is None:
-            weights = np.ones(len(reception.numbers))
+        weights = sent_weights(self._frame, reception.numbers)
         powers = np.mean(np.abs(reception.h[..., : self._frame.scheme.antennas]) ** 2, axis=(1, 2))
         self._powers = self._powers + np.tensordot(weights, powers, 1)
         self._weight += weights.sum()

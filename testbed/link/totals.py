@@ -1,29 +1,38 @@
-"""Adds decoded snapshots up to the result of a link."""
+"""Keeps a link's record and its diagnosis, and reads its result from them."""
 
 import math
 import time
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from drivers.models.channels import ABSENT
 from drivers.origin import Origin
 from testbed.diagnosis.diagnosis import Diagnosis
 from testbed.diagnosis.strata import Key
 from testbed.diagnosis.wording import Wording
 from testbed.link import advice
-from testbed.link.decoder import Observation, wants_llrs
-from testbed.link.estimates import Estimates
+from testbed.link.decoder import Observation, baseline_of, make_estimation, wants_llrs
 from testbed.link.path_loss import path_loss_db
-from testbed.link.scores import Scores
+from testbed.link.rows import due_rows, layout_of, measured_channels, numbers_on_air, scored_columns
 from testbed.link.sources.source import Source
 from testbed.link.sources.timeline import Timeline
 from testbed.modem.robust.receiver import Search
 from testbed.results.link import Failure, LinkResult, Timing
 from testbed.results.version import __version__
+from testbed.scoring import quality
+from testbed.scoring.clusters import independent_channels, room_clusters
+from testbed.scoring.estimate_error import EstimateError
 from testbed.scoring.findings import FindingCode, first_of_each
 from testbed.scoring.own_code import set_up_findings
-from testbed.scoring.payload import sent_fading
-from testbed.scoring.quality import Quality
+from testbed.scoring.rates import error_rates
+from testbed.scoring.record import HIT, Record
 from testbed.scoring.statistics import ErrorRate
+
+#: The data-aided reference takes as long as the rest of the receiver. After `_FIRST_FRAMES`, which give the
+#: NMSE within about 0.3 dB, it is computed for one snapshot in `_ONE_IN`.
+_FIRST_FRAMES, _ONE_IN = 256, 32
 
 
 def diagnose(diagnosis: Diagnosis, observation: Observation) -> Key | None:
@@ -36,142 +45,210 @@ def diagnose(diagnosis: Diagnosis, observation: Observation) -> Key | None:
 
 
 class Totals:
-    """The counts and measures of one source so far."""
+    """All that is known of one source so far.
+
+    Attributes:
+        snapshots: The number of snapshots in the record.
+        counted: Marks the latest snapshot's scored frames that were new. Windows of a capture overlap.
+        failure, error: Why the link ended early, if it did.
+    """
 
     def __init__(self, source: Source) -> None:
-        self.source = source
-        self.detected = 0
-        self.missed = 0
-        self.quality = Quality(source.modem.frame)
-        self.diagnosis = Diagnosis(source)
-        self.scores = Scores(source)
-        self._estimates = Estimates(source)
+        experiment = source.experiment
+        self.source, self.record, self.diagnosis = source, Record(layout_of(source)), Diagnosis(source)
+        self.counted = np.zeros(0, bool)
+        self.failure: Failure | None = None
+        self.error: str | None = None
         self.of_own_code = list(
-            set_up_findings(
-                source.experiment.named_detectors, source.experiment.modulation, wants_llrs(source)
-            )
+            set_up_findings(experiment.named_detectors, experiment.modulation, wants_llrs(source))
         )
-        self._detector_seconds = dict.fromkeys(source.experiment.detectors, 0.0)
+        self._estimation = make_estimation(experiment, source.modem)
+        self._timeline = Timeline(source.modem.frame_length)
+        self._strata: dict[Key | None, int] = {}
         self._searches: list[Search] = []
-        self._captured_s, self._timeline = 0.0, Timeline(source.modem.frame_length)
-        self._settings = source.experiment.to_dict()
+        self.snapshots = self._units = 0
+        self._follows_movement = False
+        self._captured_s, self._rx_gain_db = 0.0, source.settings.rx_gain_db
+        self._settings = experiment.to_dict()
         self._started = self._updated = time.monotonic()
 
-    def add(self, observation: Observation) -> Observation:
-        """Count the source's next snapshot. Returns it without the frames that did not count."""
-        snapshot, self._searches = observation.snapshot, observation.searches
-        if not snapshot.wanted:
-            self._updated = time.monotonic()
-            return observation
-        n = snapshot.capture[0].shape[1]
-        if snapshot.position is None:
-            decoded = len(observation.reception.numbers) if observation.reception else 0
-            self.missed += len(snapshot.wanted) - decoded
-        else:
-            starts = observation.reception.starts[:, 0] if observation.reception else np.zeros(0)
-            keep, missed = self._timeline.enter(snapshot.position, n, starts, self._frames_left)
-            observation, self.missed = observation.only(keep), self.missed + missed
-        self.of_own_code = first_of_each([*self.of_own_code, *observation.findings])
-        self.quality.add_samples(snapshot.capture)
-        stratum = diagnose(self.diagnosis, observation)
-        reception, time_slots = observation.reception, observation.time_slots
-        if reception and time_slots:
-            frame, weights = self.source.modem.frame, None
-            if frame.importance_db is not None:
-                weights = frame.weights(sent_fading(frame, reception.numbers))
-            self.detected += len(reception.numbers)
-            self.scores.add(observation, reception, weights, stratum)
-            self._estimates.add(observation, weights)
-            self.quality.add_time_slots(time_slots.reception)
-            self.quality.add_frames(reception)
-            self.quality.add_residual(time_slots.residual, time_slots.reception.noise, weights)
-            for name, seconds in observation.seconds.items():
-                self._detector_seconds[name] += seconds
-        self._captured_s += n / self.source.settings.sample_rate_hz
-        self._updated = time.monotonic()
-        return observation
+    @property
+    def detected(self) -> int:
+        return self.record.count("detected")
 
     @property
-    def _frames_left(self) -> float:
+    def missed(self) -> int:
+        return self.record.count("missed")
+
+    @property
+    def frames_left(self) -> float:
+        """Of those that the experiment asks for."""
         return (self.source.experiment.frames or math.inf) - self.detected - self.missed
 
-    @property
-    def finished(self) -> bool:
-        """Whether the frames that the experiment asks for are all counted."""
-        return self._frames_left <= 0
+    def add(self, observation: Observation) -> np.ndarray:
+        """Write down the source's next snapshot, and return its rows."""
+        snapshot, self._searches, self._updated = observation.snapshot, observation.searches, time.monotonic()
+        if not snapshot.due:
+            self.counted = np.zeros(0, bool)
+            return self.record.rows[:0]
+        rows, measured_at, scored_at = self._place(observation)
+        stratum = None if snapshot.silent else diagnose(self.diagnosis, observation)
+        self.counted = scored_at >= 0
+        if observation.robust:
+            gain = 10 ** (self.source.settings.rx_gain_db / 10)
+            channel = measured_channels(self.record.layout, observation.robust, gain)
+            channel["position"] = self.snapshots + (measured_at + 0.5) / max(len(rows), 1)
+            rows["channel"][measured_at[measured_at >= 0]] = channel[measured_at >= 0]
+        if self.counted.any():
+            number = self._strata.setdefault(stratum, len(self._strata))
+            for name, column in scored_columns(self.record.layout, observation, number).items():
+                rows[name][scored_at[self.counted]] = column[self.counted]
+            rows["nmse"][scored_at.max()] = self._estimate_error(observation)
+        rows["snapshot"], rows["index"] = self.snapshots, self._units
+        if self.record.layout.unit == "frame":
+            rows["index"] += rows["detected"].cumsum() - rows["detected"]
+            self._units += int(self.counted.sum())
+        else:
+            self._units += bool(self.counted.any())
+        self.record.add(rows)
+        self.of_own_code = first_of_each([*self.of_own_code, *observation.findings])
+        self.snapshots += 1
+        self._captured_s += snapshot.capture[0].shape[1] / self.source.settings.sample_rate_hz
+        if snapshot.wanted and snapshot.rx_gain_db is not None:
+            self._rx_gain_db = snapshot.rx_gain_db
+        return rows
 
-    def rates(self) -> dict[str, ErrorRate]:
-        return self.scores.rates(self.missed, self.quality.steady)
+    def _place(self, observation: Observation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows that were due, and the row of each frame of the robust and of the scored receiver.
 
-    def why_no_frames(self) -> str:
-        return advice.why_no_frames(self.source, self._searches, self.quality.clipping)
+        A frame that the previous window held has the row -1.
+        """
+        snapshot, layout = observation.snapshot, self.record.layout
+        found = [slots.stacked for slots in (observation.robust, observation.time_slots) if slots]
+        measured = len(found[0].numbers) if observation.robust else 0
+        if snapshot.position is None:
+            numbers = numbers_on_air(snapshot, found[0] if found else None)
+            rows = due_rows(layout, snapshot, numbers, snapshot.time_s)
+            places = np.concatenate([numbers[:0], *(own.numbers - numbers[0] for own in found)]) % len(
+                numbers
+            )
+        else:
+            starts = np.concatenate([np.zeros(0), *(own.starts[:, 0] for own in found)])
+            n = snapshot.capture[0].shape[1]
+            places, count, first = self._timeline.enter(snapshot.position, n, starts, self.frames_left)
+            start_s = snapshot.time_s + first / self.source.settings.sample_rate_hz
+            rows = due_rows(layout, snapshot, np.full(count, np.nan), start_s)
+        return rows, places[:measured], places[measured:]
 
-    def _timing(self) -> Timing:
-        seconds, vectors = self._updated - self._started, max(self.detected * self.source.modem.n_vectors, 1)
-        share = min(self._captured_s / seconds, 1.0) if seconds else 0.0
-        return Timing(
-            seconds=seconds,
-            air_time_share=None if self.source.recording else share,
-            detector_ns_per_vector={
-                name: 1e9 * spent / vectors for name, spent in self._detector_seconds.items()
-            },
-        )
+    def _estimate_error(self, observation: Observation) -> tuple[float, float]:
+        """The powers of the estimate's error and of the channel, if they are due."""
+        slots, estimate = observation.time_slots, observation.estimate
+        assert slots and estimate is not None
+        self._follows_movement |= estimate.shape[2] > 1
+        due = self.detected < _FIRST_FRAMES or self.snapshots % _ONE_IN == 0
+        if not due or self.source.experiment.given_estimator == "data-aided":
+            return 0.0, 0.0
+        best = self._estimation.data_aided(slots.stacked, slots.sent[:: self.source.modem.frame.time_slots])
+        found = EstimateError.of(estimate, best, observation.weights)
+        return found.error, found.power
 
-    def result(self, failure: Failure | None = None, error: str | None = None) -> LinkResult:
-        """The results so far. If no frame was detected and there is no other `failure`, they say why."""
+    def rates(self, record: Record | None = None) -> dict[str, ErrorRate]:
+        """The error rates of the whole record, or of a part of it."""
+        record = record or self.record
+        return error_rates(record, room_clusters(record), baseline_of(self.source.experiment))
+
+    def result(self, failure: Failure | None = None) -> LinkResult:
+        """The results so far. If no frame was detected and there is no other failure, they say why."""
+        source, record, measures = self.source, self.record, _measures(self.record)
+        failure, error = failure or self.failure, self.error
         if failure is Failure.NO_FRAME or (failure is None and not self.detected):
-            failure, error = Failure.NO_FRAME, self.why_no_frames()
-        source, quality = self.source, self.quality
-        dead_tx, dead_rx = quality.dead()
+            failure = Failure.NO_FRAME
+            error = advice.why_no_frames(source, self._searches, measures["clipping"])
         gains_known = source.origin is not Origin.CAPTURE
         tx_gain_known = gains_known and source.experiment.role != "receive"
-        disturbed, undisturbed = 0, None
+        disturbed = np.zeros(len(record.rows), bool)
         if FindingCode.INTERFERENCE in self.diagnosis.causes():
-            clean, undisturbed = self.scores.undisturbed(self.diagnosis.jammed)
-            disturbed = self.detected - clean
-        channels = self.scores.independent_channels(quality.steady)
-        found = list(Wording(self.diagnosis, own_radio=gains_known).findings(disturbed, self.detected))
-        rates = self.rates()
-        return LinkResult(
-            frames_detected=self.detected,
-            frames_missed=self.missed,
+            jammed = [self._strata[key] for key in self.diagnosis.jammed & self._strata.keys()]
+            disturbed = np.isin(record.rows["stratum"], [HIT, *jammed])
+        frames_disturbed = int(record.rows["detected"][disturbed].sum())
+        undisturbed = None
+        if 0 < frames_disturbed < self.detected:
+            undisturbed = self.rates(record.where(~disturbed & (record.rows["detected"] > 0)))
+        ebn0_db = measures["ebn0_db"]
+        result = LinkResult(
+            **measures,
             n_rx=source.experiment.virtual_rx or sum(source.antennas),
             time_multiplexed=source.modem.frame.time_slots > 1,
-            ebn0_db=quality.ebn0_db,
-            snr_db=None if quality.ebn0_db is None else quality.ebn0_db + source.experiment.snr_over_ebn0_db,
-            cabled=quality.cabled,
-            cfo_hz=quality.cfo_hz,
-            evm_db=quality.evm_db,
-            budget=self.diagnosis.budget(quality.evm_db),
-            condition_number=quality.condition_number,
-            clipping=quality.clipping,
-            dead_tx=dead_tx,
-            dead_rx=dead_rx,
+            snr_db=None if ebn0_db is None else ebn0_db + source.experiment.snr_over_ebn0_db,
+            budget=self.diagnosis.budget(measures["evm_db"]),
             tx_gain_db=source.settings.tx_gain_db if tx_gain_known else None,
-            rx_gain_db=source.settings.rx_gain_db if gains_known else None,
-            path_loss_db=path_loss_db(source, quality),
+            rx_gain_db=self._rx_gain_db if gains_known else None,
+            path_loss_db=path_loss_db(source, record),
             reconnects=source.reconnects,
-            detectors=rates,
-            frames_disturbed=disturbed,
-            undisturbed=undisturbed if 0 < disturbed < self.detected else None,
-            findings=[
-                *source.findings,
-                *source.corrections.findings,
-                *self.of_own_code,
-                *advice.link_findings(source, quality, found, self.detected),
-                *advice.missed_frames(rates, self.detected, self.missed),
-                *self._estimates.findings(found),
-                *self.scores.findings(channels),
-                *self._timeline.findings(self.detected + self.missed),
-            ],
+            detectors=self.rates(),
+            frames_disturbed=frames_disturbed,
+            undisturbed=undisturbed,
+            findings=[],
             error=error,
             error_code=failure,
             timing=self._timing(),
             settings=self._settings,
             choices=source.choices,
             recording=source.recording,
-            nmse_db=self._estimates.nmse_db,
-            independent_channels=channels,
             channel_file=source.channel_file,
             version=__version__,
         )
+        causes = list(
+            Wording(self.diagnosis, own_radio=gains_known).findings(frames_disturbed, self.detected)
+        )
+        findings = [
+            *source.findings,
+            *advice.silence(record),
+            *source.corrections.findings,
+            *self.of_own_code,
+            *advice.link_findings(source, record, result, causes),
+            *advice.missed_frames(result.detectors, self.detected, self.missed),
+            *advice.estimator_findings(source.experiment, self._estimation, causes, self._follows_movement),
+            *advice.few_channels(source.experiment, record, result.independent_channels or 0),
+            *self._timeline.findings(self.detected + self.missed),
+        ]
+        return replace(result, findings=findings)
+
+    def _timing(self) -> Timing:
+        layout, seconds = self.record.layout, self._updated - self._started
+        share = min(self._captured_s / seconds, 1.0) if seconds else 0.0
+        each_ns = 1e9 * self.record.sums["seconds"] / max(self.detected * layout.vectors, 1)
+        return Timing(
+            seconds=seconds,
+            air_time_share=None if self.source.recording else share,
+            detector_ns_per_vector=dict(zip(layout.detectors, each_ns.tolist(), strict=True)),
+        )
+
+
+def _measures(record: Record) -> dict[str, Any]:
+    """The fields of `LinkResult` that the record alone decides, other than the error rates."""
+    sums, channel, frame = record.sums, record.sums["channel"], record.layout.frame
+    measures = {
+        "frames_detected": record.count("detected"),
+        "frames_missed": record.count("missed"),
+        "frames_silent": record.count("silent"),
+        "evm_db": quality.ratio_db(sums["evm"]),
+        "nmse_db": quality.ratio_db(sums["nmse"]),
+        "clipping": float(sums["clipping"][0] / max(sums["clipping"][1], 1)),
+        "independent_channels": independent_channels(record),
+    }
+    if not channel["frames"]:
+        unknown = {"ebn0_db": None, "condition_number": None, "cabled": False}
+        return measures | unknown | dict.fromkeys(("cfo_hz", "dead_tx", "dead_rx"), ())
+    snr = quality.over_noise(quality.path_powers(channel, frame), channel)
+    dead_tx, dead_rx = quality.dead_antennas(channel, frame)
+    return measures | {
+        "ebn0_db": quality.ebn0_db(snr, frame),
+        "condition_number": quality.condition_number(channel, frame),
+        "cabled": quality.live_crosstalk(snr) < ABSENT,
+        "cfo_hz": tuple(
+            (channel["cfo_hz"][np.cumsum(record.layout.antennas) - 1] / channel["frames"]).tolist()
+        ),
+        "dead_tx": dead_tx,
+        "dead_rx": dead_rx,
+    }

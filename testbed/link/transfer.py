@@ -244,7 +244,7 @@ def _carry(
             on_progress(receiver.received / sender.count)
         return receiver.complete or too_poor()
 
-    link = follow(source, cancel, watch)
+    link = follow(source, cancel, watch).result()
     digest, error = receiver.verified() if receiver.complete else None, None
     if receiver.complete and not digest:
         error = "The received file does not match its hash. Check that the original did not change meanwhile."

@@ -9,6 +9,8 @@ import numpy as np
 
 from drivers.errors import InputError
 from drivers.files.storage import make_folder, refuse_existing
+from testbed.scoring import quality
+from testbed.scoring.record import Record
 
 
 def history_files(path: Path) -> list[Path]:
@@ -16,6 +18,43 @@ def history_files(path: Path) -> list[Path]:
     if path.suffix.lower() != ".csv":
         raise InputError(f"A history is a CSV file, but its name is {path}. Give a name that ends in .csv.")
     return [path, path.with_suffix(".png"), path.with_suffix(".pdf")]
+
+
+def history_columns(rows: np.ndarray, record: Record) -> dict[str, np.ndarray]:
+    """The newest `rows` of a record, a frame each. The run so far decides which paths Eb/N0 counts."""
+    layout, frame, sums = record.layout, record.layout.frame, record.sums["channel"]
+    channel = rows["channel"]
+    unmeasured = np.where(channel["frames"] > 0, 0, np.nan)
+    signal, noise = channel["signal"][..., : frame.scheme.antennas], channel["noise"] + unmeasured[:, None]
+    counted = np.ones(signal.shape[1:], bool)
+    if sums["frames"]:
+        counted = quality.counted_paths(quality.over_noise(quality.path_powers(sums, frame), sums))
+    # With virtual antennas, the last time slot may be half empty.
+    signal = signal * frame.time_slots * frame.paths / frame.rows
+    condition = np.exp(channel["log_condition"]) if frame.scheme.symbols_per_vector > 1 else np.nan
+    columns = {
+        "time_s": rows["time_s"],
+        "snapshot": rows["snapshot"],
+        "frame": rows["number"],
+        "state": np.select([rows["detected"] > 0, rows["missed"] > 0], ["detected", "missed"], "silent"),
+        "weight": rows["weight"],
+        "rx_gain_db": rows["rx_gain_db"],
+        "signal_db": _db(signal[:, counted].mean(axis=1)),
+        "noise_db": _db(noise.mean(axis=1)),
+        "ebn0_db": _db((signal / noise[..., None])[:, counted].mean(axis=1) / frame.bits_per_energy),
+        "condition_number": condition + unmeasured,
+        "cfo_hz": channel["cfo_hz"][:, 0] + unmeasured,
+        "evm_db": _db(rows["evm"][:, 0]) - _db(rows["evm"][:, 1]),
+        "bits": layout.bits * rows["detected"],
+    }
+    for k, kind in enumerate(("errors", "decoded_errors", "block_errors")[: len(layout.sizes)]):
+        columns |= {f"{kind}_{name}": rows["errors"][:, n, k] for n, name in enumerate(layout.detectors)}
+    return columns
+
+
+def _db(powers: np.ndarray) -> np.ndarray:
+    """NaN where there is no power."""
+    return 10 * np.log10(np.where(powers > 0, powers, np.nan))
 
 
 class History:

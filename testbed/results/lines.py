@@ -8,7 +8,7 @@ from drivers.errors import InputError, unknown_choice
 from testbed.results.points import SweepPoint, by_curve
 from testbed.scoring.statistics import ErrorRate
 from testbed.settings.axes import LEVELS
-from testbed.settings.captions import is_time_multiplexed, unit_for, value_text
+from testbed.settings.captions import added_noise_text, is_time_multiplexed, unit_for, value_text
 from testbed.settings.declarations import SETTINGS
 
 EBN0, PER_INFORMATION_BIT = "$E_b/N_0$", " per information bit"
@@ -187,7 +187,7 @@ def _methods(run: Run, point: SweepPoint, y: str) -> list[str]:
     """The methods that a curve's label must state, because the figure may be shown without its caption."""
     of_frames = run.measured or "recording" in run.settings
     methods = {
-        "noise added": "recording" in run.settings,
+        added_noise_text(run.settings): "recording" in run.settings,
         "decoded": y == "ber" and any(rate.coded for rate in point.detectors.values()),
         "time-multiplexed": of_frames and is_time_multiplexed({**run.settings, **point.varied}),
         "data-aided bound": run.settings.get("estimator") == "data-aided" and "estimator" not in point.varied,

@@ -52,13 +52,14 @@ class LinkResult:
     Attributes:
         frames_detected: Frames that every board decoded. The BER is counted on these frames.
         frames_missed: Frames that lay in a snapshot and were not decoded.
+        frames_silent: At a station, the frames that were due while the signal was absent.
         n_rx: Receive antennas in use, real or virtual.
         time_multiplexed: Whether the antennas are virtual, and shared the bench's paths in time slots.
-        ebn0_db: Mean |h|^2 / N0 per bit, measured on the pilots.
+        ebn0_db: Mean |h|^2 / N0 per bit, measured on the pilots, whichever receiver is scored.
         snr_db: The SNR of a symbol vector, which is Eb/N0 times the information bits per vector.
         cabled: Whether all crosstalk is under -20 dB. Eb/N0 then counts the direct paths alone.
         cfo_hz: The carrier offset of each receiving board.
-        evm_db: |y - Hx|^2 over |Hx|^2, before any detector.
+        evm_db: |y - Hx|^2 over |Hx|^2, after the receiver has suppressed any interference.
         budget: The parts that add up to `evm_db`, in dB relative to the signal, largest first. The keys
             are "noise" and the codes of causes. Empty until a frame has been examined.
         condition_number: The geometric mean of the condition number of H. None with importance sampling, and
@@ -98,6 +99,7 @@ class LinkResult:
 
     frames_detected: int
     frames_missed: int
+    frames_silent: int = field(default=0, kw_only=True)
     n_rx: int
     time_multiplexed: bool
     ebn0_db: float | None
@@ -197,6 +199,7 @@ def _rows(result: LinkResult) -> list[dict[str, object]]:
                 "n_rx",
                 "frames_detected",
                 "frames_missed",
+                "frames_silent",
                 "independent_channels",
                 "nmse_db",
                 "snr_db",

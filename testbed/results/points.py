@@ -35,7 +35,8 @@ class SweepPoint:
             and for counts that release 1.0 or 1.1 stored.
         independent_channels: Through a radio or from recordings, as in `LinkResult`.
         asked_db: The requested level: a TX gain, an Eb/N0 or an SNR.
-        tx_gain_db, rx_gain_db, frames_detected, frames_missed, findings, warnings: As in `LinkResult`.
+        tx_gain_db, rx_gain_db, frames_detected, frames_missed, frames_silent, findings, warnings: As in
+            `LinkResult`.
 
     >>> from testbed import run_sweep
     >>> (point,) = run_sweep(ebn0=10, vectors=1000, detectors="mld").points
@@ -61,6 +62,7 @@ class SweepPoint:
     varied: dict[str, Any] = field(default_factory=dict)
     snr_db: float | None = None
     n_rx: int | None = None
+    frames_silent: int | None = None
     warnings: tuple[str, ...] = field(init=False, default=())
 
     def __post_init__(self) -> None:

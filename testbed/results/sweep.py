@@ -11,7 +11,7 @@ from testbed.results.spreadsheet import further_columns, rate_columns
 from testbed.results.tables import Table, notes_of, to_pandas
 from testbed.scoring.findings import Finding, first_of_each
 from testbed.scoring.statistics import ErrorRate, as_json
-from testbed.settings.captions import channel_text, method_text, size_text, value_text
+from testbed.settings.captions import added_noise_text, channel_text, method_text, size_text, value_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,8 @@ class SweepResult:
         choices: The values chosen for `frequency` and `waveform`, if they were auto.
         channel_file: As in `LinkResult`.
         recordings: For each recording of a sweep with added noise: its `name`, its own `ebn0_db`, the highest
-            point `reach_db` that it can give, its `frames` and its independent `channels`.
+            point `reach_db` that it can give, its `frames`, its `frames_silent` and its independent
+            `channels`. `cabled` is the same for all: whether the curve's Eb/N0 counts only the direct paths.
         room: The statistics of those recordings' channels: quantiles of `condition_number` and
             `capacity_bps_hz` at the `probabilities`, the same for `rayleigh`, `rx_correlation` and
             `tx_correlation`.
@@ -147,7 +148,8 @@ def sweep_rows(result: SweepResult) -> list[dict[str, object]]:
             "format_version": result.format_version,
         }
         trailing = {
-            key: getattr(point, key) for key in ("asked_db", "snr_db", "nmse_db", "independent_channels")
+            key: getattr(point, key)
+            for key in ("asked_db", "snr_db", "nmse_db", "independent_channels", "frames_silent")
         }
         trailing |= {name: value for name, value in point.varied.items() if name not in leading}
         rows += [
@@ -227,7 +229,8 @@ def describe(result: SweepResult, addresses: bool = True, point: SweepPoint | No
 def _source_text(result: SweepResult, channel: str, addresses: bool) -> str:
     count = len(result.settings.get("recording", ()))
     if count:
-        return "1 recording, noise added" if count == 1 else f"{count} recordings, noise added"
+        paths = ", direct paths only" if result.recordings and result.recordings[0].get("cabled") else ""
+        return f"{count} recording{'s' if count > 1 else ''}, {added_noise_text(result.settings)}{paths}"
     if result.device is not None:
         return f"through {result.device}"
     if result.settings["radio"][0] == "sim":

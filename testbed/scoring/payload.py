@@ -55,6 +55,12 @@ def sent_fading(frame: FrameFormat, numbers: np.ndarray) -> np.ndarray:
     return _for_each(numbers, frame.fading)
 
 
+def sent_weights(frame: FrameFormat, numbers: np.ndarray) -> np.ndarray:
+    """The importance weights of those frames, which are 1 with plain sampling."""
+    weights = None if frame.importance_db is None else frame.weights(sent_fading(frame, numbers))
+    return np.ones(len(numbers)) if weights is None else weights
+
+
 def _for_each(numbers: np.ndarray, rows: Callable[[int, int], np.ndarray]) -> np.ndarray:
     """`rows(first, count)` for rising numbers, of which some may repeat or be missing."""
     first = int(numbers[0])

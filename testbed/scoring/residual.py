@@ -7,6 +7,7 @@ import numpy as np
 
 from testbed.detection.compiled.jit import inline, kernel
 from testbed.modem.modem import Reception
+from testbed.modem.whitening import whiten
 
 #: The least number of symbol vectors in a segment.
 _SEGMENT = 32
@@ -50,6 +51,28 @@ def residual_of(reception: Reception, sent: np.ndarray) -> Residual:
     return Residual(
         errors.sum(axis=1) / segments, signal, hit.sum(axis=1) / segments, np.full(frames, floor.sum())
     )
+
+
+def detector_evm(reception: Reception, sent: np.ndarray, residual: Residual) -> np.ndarray:
+    """Each frame's |y - Hx|^2 over |Hx|^2, after whitening as for the detectors.
+
+    Whitening by L is rescaled to keep the signal's power at each vector, which makes that vector's error
+    |L^-1 (y - Hx)|^2 |H|^2 / |L^-1 H|^2. So nulling an interferer lowers the EVM, and merely knowing that a
+    vector is noisy does not.
+    """
+    h, signal = reception.h, (residual.signal / reception.noise).sum(axis=1) + 1e-300
+    if reception.roots is None:
+        return (residual.error / reception.noise).sum(axis=1) / signal
+    error = reception.y - h[..., 0] * sent[..., :1] - h[..., 1] * sent[..., 1:]
+    white_error, white_h = whiten(error, h, reception.roots)
+    power, gain, white_gain = (_power(part) for part in (white_error, h, white_h))
+    return np.mean(power * gain / (white_gain + 1e-30), axis=(1, 2), dtype=float) / signal
+
+
+def _power(values: np.ndarray) -> np.ndarray:
+    """The sum of |value|^2 for each vector (frames, blocks, steps)."""
+    rails = np.ascontiguousarray(values, np.complex64).reshape(*values.shape[:3], -1).view(np.float32)
+    return np.einsum("...k,...k->...", rails, rails)
 
 
 @inline

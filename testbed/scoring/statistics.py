@@ -63,14 +63,6 @@ class Clusters:
             weighted=None if weighted is None else _weighted_sums(weighted, bits),
         )
 
-    def as_one(self) -> "Clusters":
-        """The same errors in a single cluster."""
-        b, e, weighted = self.bits, self.errors, None
-        if self.weighted:
-            total = self.weighted[0]
-            weighted = total, total * b, total**2, total
-        return Clusters(min(b, 1), min(e, 1), b, e, b * b, e * b, e * e, e, weighted)
-
     def __add__(self, other: "Clusters") -> "Clusters":
         sums = {
             name: value + getattr(other, name) for name, value in vars(self).items() if name != "weighted"
@@ -95,7 +87,7 @@ class Clusters:
         p, (_, products, squares, _) = self.ber or 0.0, self._effective
         return squares - 2 * p * products + p * p * self.bits_squared
 
-    def interval(self, steady: bool = False) -> tuple[float, float]:
+    def interval(self, steady: bool = False, count: int = 0) -> tuple[float, float]:
         """95% limits of the BER.
 
         The error total is taken as gamma-distributed, with the variance seen between clusters. The largest
@@ -104,10 +96,11 @@ class Clusters:
         the worst case: half of a cluster's bits.
 
         On a `steady` channel no cluster can be lost as a whole, and the worst case is one symbol vector.
+        `count` is the number of clusters that could be lost, if these sums are over unions of them.
         """
         if self.count < 2 and not (steady and self.bits):
             return 0.0, max(0.5, self.ber or 0.0)
-        worst = VECTOR_BURST if steady else self.bits / self.count / 2
+        worst = VECTOR_BURST if steady else self.bits / (count or self.count) / 2
         if self.weighted:
             worst /= PLAIN_SHARE
         if not self.errors:

@@ -80,6 +80,12 @@ def channel_text(settings: Mapping[str, Any]) -> str:
     return f"{Path(channel).name} channel{shaped}"
 
 
+def added_noise_text(settings: Mapping[str, Any]) -> str:
+    """To which mean power the Eb/N0 of a curve from recordings refers."""
+    means = {"recording": "per recording", "local": "locally", "all": "over all recordings"}
+    return f"noise added, normalised {means[settings.get('normalise', 'recording')]}"
+
+
 def method_text(settings: Mapping[str, Any]) -> str:
     """The part of a caption on scheme, estimation, fading and coding, from `Experiment.to_dict`."""
     text = {"alamouti": ", Alamouti", "single": ", TX1 alone"}.get(settings.get("scheme", ""), "")

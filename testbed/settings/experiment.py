@@ -19,7 +19,7 @@ from testbed.modem.frame import FrameFormat
 from testbed.modem.schemes import make_scheme
 from testbed.settings import readers
 from testbed.settings.axes import LEVELS, Axes, overridden, take_axes
-from testbed.settings.declarations import SETTINGS, Settings
+from testbed.settings.declarations import OTHER_SPELLINGS, SETTINGS, Settings
 from testbed.settings.declarations.link import WAVEFORMS
 from testbed.settings.declarations.radio import DEFAULT_EBN0_DB
 from testbed.settings.ranges import out_of_range
@@ -98,6 +98,7 @@ class Experiment(BaseModel, Settings):
             )
 
     def __init__(self, /, **settings: Any) -> None:
+        settings = {OTHER_SPELLINGS.get(name, name): value for name, value in settings.items()}
         try:
             axes = take_axes(settings)
         except InputError as error:

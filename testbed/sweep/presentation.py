@@ -72,6 +72,8 @@ def _missed_text(result: SweepResult) -> str:
     if len(missing) > _MOST_LISTED:
         counts = [f"{sum(p.frames_missed or 0 for p in missing):,} at {len(missing)} points, see sweep.csv"]
     note = f"Frames missed: {'; '.join(counts) or 'none'}"
+    if silent := max(point.frames_silent or 0 for point in result.points):
+        note += f". Frames in outages: {silent:,}"
     beyond = dict.fromkeys(
         f"{p.asked_db:g}" for p in result.points if result.recordings and p.ebn0_db is None
     )

@@ -112,9 +112,9 @@ class Sweep:
     def through(self, bench: Bench, watch: Watcher | None = None) -> None:
         """Sweep through a radio. With `watch` or a board, all points run in this process on this bench."""
         simulated = self._experiment.simulated
-        ignored = ["record", "recording"] if simulated else ["record", "recording", "scheduler"]
+        ignored = ["record", "history", "recording", "normalise", *([] if simulated else ["scheduler"])]
         note_ignored(self._experiment, ignored, "in a sweep through this radio")
-        experiment = self._experiment = self._experiment.replace(recording=None)
+        experiment = self._experiment = self._experiment.replace(recording=None, history=None, normalise=None)
         self._cells = cells = grid_of(experiment, Route.SIMULATION if simulated else Route.BOARD)
         if not simulated and ("frequency" in experiment.axes or "sample_rate" in experiment.axes):
             in_band = experiment.band[0] <= experiment.carrier_hz <= experiment.band[1]

@@ -37,6 +37,8 @@ def fingerprint(experiment: Experiment, source: str = "", points: Iterable[Exper
     identifies the recordings' content or the user's device. `points` are the experiments that `vary` gives.
     """
     settings = json.loads(experiment.model_dump_json(exclude=_INCIDENTAL, exclude_defaults=True))
+    if settings.get("normalise") == "recording":  # as release 1.2 did, which had no such setting
+        del settings["normalise"]
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name, given in experiment.named_detectors.items():
         own = users_own(given)

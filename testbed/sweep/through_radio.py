@@ -21,7 +21,9 @@ from testbed.link.totals import Totals
 from testbed.modem.modem import Modem
 from testbed.results.link import Failure
 from testbed.results.points import SweepPoint
+from testbed.scoring.clusters import room_clusters
 from testbed.scoring.findings import Finding, FindingCode
+from testbed.scoring.rates import groups_of
 from testbed.scoring.statistics import shortfall
 from testbed.settings.experiment import Experiment
 from testbed.sweep import engines
@@ -104,22 +106,25 @@ class LinkJob:
         fixed = link.frames or link.vectors or link.seconds
         cap = link.frames or math.ceil((link.vectors or link.max_vectors) / source.modem.n_vectors)
         source.frames = cap = min(cap, _FRAMES_APART - source.loop_frames)
-        snapshots, scores = 0, None
+        due, factor = 0.0, math.inf
 
         def enough(totals: Totals, observation: Observation) -> bool:
-            nonlocal snapshots, scores
-            snapshots, scores = snapshots + 1, totals.scores
+            nonlocal due, factor
             frames = totals.detected + totals.missed
             if self.watch:
                 self.watch(totals, observation)
-            factor = math.inf if fixed else max(shortfall(r, link.precision) for r in totals.rates().values())
+            if not fixed and frames >= due:
+                factor = max(shortfall(rate, link.precision) for rate in totals.rates().values())
+                # The factor falls about as 1 / frames, so it cannot reach 1 before its eighth root has
+                # passed.
+                due = frames * min(factor, 4) ** (1 / 8)
             progress(min(max(frames / cap, 1 / max(factor, 1)), 1))
-            precise = factor <= 1
-            if snapshots >= PATIENCE:
-                return precise or not totals.detected
-            return precise and frames >= _FEWEST_FRAMES
+            if totals.snapshots >= PATIENCE:
+                return factor <= 1 or not totals.detected
+            return factor <= 1 and frames >= _FEWEST_FRAMES
 
-        result = follow(source, cancel, enough)
+        totals = follow(source, cancel, enough)
+        result = totals.result()
         findings, failure = list(result.findings), None
         if result.error_code is Failure.NO_FRAME:
             findings.append(Finding(FindingCode.NO_FRAME, str(result.error)))
@@ -136,7 +141,7 @@ class LinkJob:
             frames_detected=result.frames_detected,
             frames_missed=result.frames_missed,
             findings=findings,
-            groups=scores.groups() if scores else None,
+            groups=groups_of(totals.record, room_clusters(totals.record)),
             nmse_db=result.nmse_db,
             independent_channels=result.independent_channels,
             n_rx=result.n_rx,

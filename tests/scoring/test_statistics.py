@@ -5,8 +5,8 @@ from testbed import ErrorRate, make_detector, run_link
 from testbed.link.advice import missed_frames
 from testbed.results.formats import ber_text
 from testbed.scoring.counting import bit_errors
-from testbed.scoring.scoreboard import Arrivals, Scoreboard
 from testbed.scoring.statistics import Clusters
+from tests.scoring.records import rates_of, record_of
 from tests.support import frames_in_fading, gaussian
 
 
@@ -76,16 +76,13 @@ def test_coverage_on_a_static_channel():
 @pytest.mark.slow
 def test_coverage_where_frames_share_a_channel(known):
     rng, detector = np.random.default_rng(2), make_detector("zf", "qpsk")
-    labels, covered = np.zeros((4, 1, 64, 2), np.uint8), 0
+    labels, covered = np.zeros((240, 1, 64, 2), np.uint8), 0
     for _ in range(200):
-        board = Scoreboard(["zf"], 256, shared_channel=known)
-        for first in range(0, 240, 4):
-            h = np.broadcast_to(gaussian(rng, 2, 2) * np.sqrt(2 * 4), (4, 1, 1, 2, 2))
-            y = h.sum(axis=-1) * detector.constellation.points[0] + gaussian(rng, 4, 1, 64, 2)
-            errors = bit_errors(detector.decide(y.astype("F"), h.astype("F"), 1.0), labels)
-            numbers = first + np.arange(4)
-            board.add(Arrivals(numbers, range(first, first + 4), first // 4, numbers), {"zf": errors})
-        low, high = board.rates()["zf"].ber_ci
+        h = gaussian(rng, 60, 1, 1, 2, 2).repeat(4, axis=0) * np.sqrt(2 * 4)
+        y = h.sum(axis=-1) * detector.constellation.points[0] + gaussian(rng, 240, 1, 64, 2)
+        errors = bit_errors(detector.decide(y.astype("F"), h.astype("F"), 1.0), labels)
+        record = record_of(errors, h[:, 0, 0], snapshot=4, bits=256, unit="snapshot" if known else "frame")
+        low, high = rates_of(record)["zf"].ber_ci
         covered += low < rayleigh_ber(4) < high
     assert 0.91 < covered / 200 < 0.99
 

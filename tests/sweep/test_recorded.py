@@ -12,11 +12,12 @@ from scipy.special import erfc, erfcinv
 from drivers.models.noise import complex_normal
 from testbed import Experiment, InputError, load_experiment, load_sweep, run_link, run_sweep
 from testbed.link.export import export_waveform
-from testbed.scoring.statistics import ErrorRate
+from testbed.scoring.clusters import room_clusters
 from testbed.sweep.recorded.files import as_recorded
-from testbed.sweep.recorded.job import Counts, Job
-from testbed.sweep.recorded.places import Place, measure_place
-from testbed.sweep.recorded.pooling import pool
+from testbed.sweep.recorded.job import Counts, Job, as_part_of_a_room, pool
+from testbed.sweep.recorded.normalising import scalings
+from testbed.sweep.recorded.places import measure_place
+from tests.scoring.records import record_of
 
 QPSK = {"modulation": "qpsk", "detectors": "zf,mld"}
 
@@ -66,12 +67,12 @@ def test_a_cable_gives_the_ber_of_a_link_at_that_ebn0(waveform, recorded_db):
 def test_the_receiver_measures_the_ebn0_that_was_asked_for(link, monkeypatch):
     from testbed.sweep.recorded import job
 
-    results, follow = [], job.follow
-    monkeypatch.setattr(job, "follow", lambda *given: results.append(follow(*given)) or results[-1])
+    totals, follow = [], job.follow
+    monkeypatch.setattr(job, "follow", lambda *given: totals.append(follow(*given)) or totals[-1])
     record("a", **link)
     record("b", seed=1, **link)
-    result = run_sweep(recording=["a", "b"], ebn0=6)
-    (point,) = result.points
+    result = run_sweep(recording=["a", "b"], ebn0=6, workers=1)
+    (point,), results = result.points, [own.result() for own in totals]
     assert [own.ebn0_db for own in results] == pytest.approx([6, 6], abs=0.2)
     rate, parts = point.detectors["mld"], [result.detectors["mld"] for result in results]
     assert rate.ber == pytest.approx(np.average([p.ber for p in parts], weights=[p.bits for p in parts]))
@@ -143,13 +144,13 @@ def test_still_places_are_the_clusters_and_give_the_rooms_statistics():
 def test_the_interval_of_still_places_covers_the_rooms_ber(places, ebn0_db):
     rng, snr, bits, frames = np.random.default_rng(0), 10 ** (ebn0_db / 10), 4096, np.ones(20)
 
-    def counts(name):
+    def counts(seed):
         errors = rng.binomial(bits, erfc(np.sqrt(snr * rng.exponential())) / 2, len(frames))
-        rate = ErrorRate(20 * bits, int(errors.sum()), errors.mean() / bits, (0, 1), 0, 0.0)
-        place = Place(name, name, 35, 30, 20, 1, [], [], None, name, [])
-        return Counts(place, {"zf": rate}, 20, 0, 20 * 1024, frames, {"zf": errors}, [])
+        record = record_of(errors, bits=bits, seed=seed)
+        return as_part_of_a_room(Counts(record, room_clusters(record), []), channels=1)
 
-    rates = [pool(ebn0_db, [counts(str(n)) for n in range(places)]).detectors["zf"] for _ in range(100)]
+    names = list(map(str, range(places)))
+    rates = [pool(ebn0_db, [counts(n) for n in range(places)], names).detectors["zf"] for _ in range(100)]
     rayleigh = (1 - np.sqrt(snr / (1 + snr))) / 2
     assert sum(rate.ber_ci[0] <= rayleigh <= rate.ber_ci[1] for rate in rates) >= 90
 
@@ -187,8 +188,10 @@ def test_it_resumes_with_the_same_counts_and_notices_changed_samples():
 def test_a_job_can_be_pickled():
     record("take")
     experiment = as_recorded(Experiment(recording="take"))
-    job = Job(experiment, measure_place("take", "0", experiment, Event())[0], 5.0)
-    assert pickle.loads(pickle.dumps(job)).run().rates == job.run().rates
+    place, _, _ = measure_place("take", "0", 0, experiment, Event())
+    job = Job(experiment, place, *scalings([place], "recording", experiment.frame_format), 5.0)
+    here, there = (own.run(Event(), print).record.sums for own in (job, pickle.loads(pickle.dumps(job))))
+    assert here["errors"].tolist() == there["errors"].tolist() and here["errors"].all()
 
 
 def test_recordings_that_do_not_belong_together_are_refused():

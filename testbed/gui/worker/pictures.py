@@ -9,7 +9,7 @@ from testbed.gui.worker.messages import Picture, Symbols
 from testbed.link.decoder import Observation
 from testbed.link.totals import Totals
 from testbed.results.link import Failure
-from testbed.scoring.channel_sums import condition_numbers
+from testbed.scoring.channels import condition_numbers
 
 #: New symbols in each picture.
 _SYMBOLS = 200

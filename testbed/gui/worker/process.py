@@ -172,19 +172,19 @@ class Worker(logging.Handler):
         if isinstance(source, Transmitter):
             self._finish(source.send(self._show_sending).error, stop)
         else:
-            self._finish(follow(source, Cancel(stop), self._watch).error, stop)
+            self._finish(follow(source, Cancel(stop), self._watch).result().error, stop)
 
     def _show_sending(self, result: LinkResult) -> None:
         self._state.phase, self._state.notice = Phase.TRANSMITTING, announcement(result)
 
     def _replay(self, experiment: Experiment, path: str, stop: Event) -> None:
-        source = open_source([path], experiment)
+        source = open_source([path], experiment.replace(history=None))
 
         def slowly(totals: Totals, observation: Observation) -> None:
             self._watch(totals, observation)
             stop.wait(_REPLAY_PAUSE_S)
 
-        self._finish(follow(source, Cancel(stop), slowly).error, stop)
+        self._finish(follow(source, Cancel(stop), slowly).result().error, stop)
         self._state.notice = "The recording has ended."
 
     def _sweep(self, experiment: Experiment, stop: Event) -> None:

@@ -1,6 +1,7 @@
 """Snapshots from other tools' captures of an exported waveform."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from drivers.radio import Board, Capture
 from testbed.bench.calibration_file import load_calibration
 from testbed.bench.corrections import Corrections, corrections_for_capture
 from testbed.bench.gains import requested
-from testbed.link.sources.levels import rescaled, scale_of, zero_bad_values
+from testbed.link.sources.levels import scale_of, zero_bad_values
 from testbed.link.sources.live import exported_frames
 from testbed.link.sources.probing import probe
 from testbed.link.sources.source import Snapshot
@@ -67,7 +68,10 @@ class CapturedSource:
         self.sender = self.boards[0]
         self.choices: dict[str, Any] = {}
         self._bad_values = 0
-        self._scales: list[float] | None = None
+        #: All windows are brought to the scale of the probed excerpt, which stands for the RX gain.
+        self._scales = self._reading.scales()
+        gain_db = 20 * np.average(np.log10(self._scales), weights=self.antennas)
+        self.settings = replace(self.settings, rx_gain_db=float(gain_db))
         self.corrections = Corrections()
         if asked.calibration:
             self.corrections = corrections_for_capture(load_calibration(asked.calibration), self.antennas)
@@ -85,29 +89,19 @@ class CapturedSource:
             Finding(FindingCode.BAD_SAMPLES, message, {"samples": self._bad_values}),
         ]
 
-    def hold_scales(self, scales: list[float] | None = None) -> list[float]:
-        """Fix one scale factor for each board, so that the levels of all windows are comparable.
-
-        By default it is the factor of the board's strongest window.
-        """
-        if scales is None:
-            self._scales = [1.0] * len(self.antennas)
-            loudest = [(0.0, 1.0)] * len(self.antennas)
-            for snapshot in self.snapshots():
-                levels = [(float(np.abs(board).max()), scale_of(board)) for board in snapshot.capture]
-                loudest = [max(pair) for pair in zip(loudest, levels, strict=True)]
-            scales, self._bad_values = [scale for _, scale in loudest], 0
-        self._scales = scales
-        return scales
-
     def snapshots(self) -> Iterator[Snapshot]:
-        files = self._reading.files
+        files, start = self._reading.files, 0
         with until_damage(files.name):
             for segment, read in files.segments():
-                yield from self._windows(read, segment.count)
+                yield from self._windows(read, segment.count, start)
+                start += segment.count
 
-    def _windows(self, read: Callable[[int], Capture], count: int) -> Iterator[Snapshot]:
-        """Cut `count` samples into overlapping windows, so that every frame lies completely in a window."""
+    def _windows(self, read: Callable[[int], Capture], count: int, start: int) -> Iterator[Snapshot]:
+        """Cut `count` samples into overlapping windows, so that every frame lies completely in a window.
+
+        Each window is scaled to the converter's rails on its own, so that clipping shows. `start` is the
+        number of samples in the file's earlier captures.
+        """
         frames = max(self._reading.loop_time_slots // self.modem.frame.time_slots, 1)
         skip, swapped = self._reading.skip, self._reading.swapped
         length = self.modem.snapshot_length(frames) + 2 * _PAD
@@ -124,11 +118,15 @@ class CapturedSource:
             window = np.stack([row[first : first + n] for row, first in zip(held, skip, strict=True)])
             window = np.pad(window, ((0, 0), (0, 0 if count else _END_PAD)))
             boards = np.split(window, np.cumsum(self.antennas)[:-1])
-            if self._scales:
-                boards = [board * np.float32(by) for board, by in zip(boards, self._scales, strict=True)]
-            else:
-                boards = [rescaled(board) for board in boards]
-            yield Snapshot(tuple(boards), range(frames), ANY_FRAME, position)
+            own = [scale_of(board) for board in boards]
+            yield Snapshot(
+                capture=tuple(board * np.float32(scale) for board, scale in zip(boards, own, strict=True)),
+                loop=range(frames),
+                wanted=ANY_FRAME,
+                time_s=(start + position - _PAD) / self.settings.sample_rate_hz,
+                position=position,
+                scales=tuple(np.divide(self._scales, own).tolist()),
+            )
             held, position = held[:, hop:], position + hop
 
 

@@ -46,7 +46,7 @@ def scale_of(samples: np.ndarray) -> float:
     A clipping level becomes 1, also for 12-bit values in the low bits of 16. Unclipped samples stay below 1.
     """
     rails = samples.view(np.float32)
-    low, high = float(rails.min()), float(rails.max())
+    low, high = float(rails.min(initial=0)), float(rails.max(initial=0))
     peak, rail = max(-low, high), min(-low, high)
     if peak < 1e-30:
         return 1.0

@@ -1,6 +1,7 @@
 """Snapshots from a radio, with fresh frames on the air as the run goes on."""
 
 import itertools
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from threading import Event
@@ -23,6 +24,7 @@ from testbed.bench.simulation import USUAL_FRAMES_PER_DRAW, channel_name
 from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.estimation.stage import Estimation
 from testbed.modem.modem import Modem
+from testbed.results.history import history_files
 from testbed.scoring.findings import Finding
 from testbed.scoring.payload import Content, frames_to_send
 from testbed.settings.declarations import not_applying_to
@@ -65,6 +67,8 @@ def check_link(experiment: Experiment) -> None:
         )
     if experiment.sampling == "importance" and experiment.fading != "rayleigh":
         raise InputError("On a link, importance sampling needs injected fading. Add `fading='rayleigh'`.")
+    if experiment.history:
+        refuse_existing(history_files(file_path(experiment.history)), experiment.overwrite)
     if experiment.record:
         refuse_existing(files_of(file_path(experiment.record), len(experiment.uris)), experiment.overwrite)
 
@@ -88,6 +92,8 @@ class LiveSource:
         self.loop_frames = loop_frames(experiment, self.modem)
         self._bench, self._stop, self._first_frame = bench, stop, first_frame
         self._earlier_reconnects = bench.reconnects
+        self._began: float | None = None
+        self._end_s = 0.0
         if self.origin is not Origin.SIMULATION:
             radio = "a radio of your own" if self.origin is Origin.DEVICE else "a real board"
             note_ignored(experiment, not_applying_to(Route.BOARD), f"on {radio}")
@@ -144,8 +150,16 @@ class LiveSource:
                     capture = self._bench.exchange(samples, self.modem.snapshot_length(count), self._stop)
                 except Stopped:
                     return
-                yield Snapshot(self._select(capture), loop, loop[:remaining])
+                yield self._snapshot(self._select(capture), loop, loop[:remaining], self.settings.rx_gain_db)
                 remaining -= count
+
+    def _snapshot(self, capture: Capture, loop: range, wanted: range, rx_gain_db: float) -> Snapshot:
+        """For a capture that has just ended. In a simulation, no time passes between snapshots."""
+        self._began = self._began or time.monotonic()
+        elapsed_s = 0.0 if self.origin is Origin.SIMULATION else time.monotonic() - self._began
+        start_s = round(max(elapsed_s, self._end_s), 6)
+        self._end_s = start_s + capture[0].shape[1] / self.settings.sample_rate_hz
+        return Snapshot(capture, loop, wanted, start_s).at_gain(rx_gain_db, self.settings)
 
     def _waveform(self, numbers: range) -> np.ndarray:
         loop = frames_to_send(self.modem, numbers, self.corrections.precoder, self.content)

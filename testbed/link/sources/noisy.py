@@ -1,6 +1,6 @@
 """A recording with white noise added to its samples, up to a given total on each antenna."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,39 +19,54 @@ _BLOCK = 2**14
 class NoisySource:
     """A `Source` that adds noise to the samples of the source `clean`, and passes all else through.
 
-    For each antenna, `total` is the target noise power, and `usual` the recording's mean noise power.
+    For each antenna, `total` is the target noise power, and `usual` the recording's mean noise power, both
+    referred to the antenna. The target is multiplied by `level(position)`, with positions counted in
+    snapshots. The snapshots are scaled back by it, so that only the fading remains.
     """
 
     def __init__(
-        self, clean: Source, total: Sequence[float], usual: Sequence[float], seed: Sequence[int]
+        self,
+        clean: Source,
+        total: np.ndarray,
+        usual: np.ndarray,
+        level: Callable[[np.ndarray], np.ndarray],
+        seed: Sequence[int],
     ) -> None:
-        self._clean, self._total, self._usual, self._seed = clean, total, usual, seed
+        gain = 10 ** (clean.settings.rx_gain_db / 10)
+        self._clean, self._level, self._seed = clean, level, seed
+        self._total, self._usual = gain * total, gain * usual
+        self._boards = np.repeat(np.arange(len(clean.antennas)), clean.antennas)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._clean, name)
 
     def snapshots(self) -> Iterator[Snapshot]:
         capture_index = 0
-        for snapshot in self._clean.snapshots():
+        for number, snapshot in enumerate(self._clean.snapshots()):
             if not snapshot.position:
                 capture_index += 1
-            samples = np.concatenate(snapshot.capture)
+            samples, scales = np.concatenate(snapshot.capture), np.array(snapshot.scales)
+            level = self._level(np.linspace(number, number + 1, samples.shape[1]))
             for antenna, present in enumerate(self._recorded_noise(snapshot)):
-                rms = np.sqrt(np.maximum(self._total[antenna] - present, 0)).astype(np.float32)
+                rms = (
+                    np.sqrt(np.maximum(self._total[antenna] * level - present, 0))
+                    / scales[self._boards[antenna]]
+                )
                 seed = [*self._seed, capture_index, antenna]
-                samples[antenna] += rms * _unit_noise(seed, snapshot.position or 0, samples.shape[1])
-            yield replace(snapshot, capture=tuple(np.split(samples, np.cumsum(self._clean.antennas)[:-1])))
+                noise = _unit_noise(seed, snapshot.position or 0, samples.shape[1])
+                samples[antenna] += rms.astype(np.float32) * noise
+            capture = tuple(np.split(samples, np.cumsum(self._clean.antennas)[:-1]))
+            yield replace(snapshot, capture=capture, scales=tuple((scales / np.sqrt(level.mean())).tolist()))
 
     def _recorded_noise(self, snapshot: Snapshot) -> Iterator[np.ndarray]:
         """Each antenna's noise power at each sample, as the pilots show it between bursts of interference."""
-        source = self._clean
-        calibration, settings = source.corrections.calibration, source.settings
-        capture = calibration.correct(snapshot.capture) if calibration else snapshot.capture
+        source, settings = self._clean, self._clean.settings
+        capture = snapshot.corrected(source.corrections)
         time_slots, _ = source.modem.receive(
             capture, snapshot.wanted, settings.frequency_hz, settings.sample_rate_hz, loop=snapshot.loop
         )
         times = np.arange(capture[0].shape[1])
-        for antenna, board in enumerate(np.repeat(np.arange(len(capture)), source.antennas)):
+        for antenna, board in enumerate(self._boards):
             if time_slots is None:
                 yield np.full(len(times), self._usual[antenna])
                 continue

@@ -10,7 +10,7 @@ from drivers.errors import InputError
 from drivers.files.recording.reader import CaptureFiles, as_planar, until_damage
 from drivers.files.recording.streams import Stream
 from drivers.radio import RadioSettings
-from testbed.link.sources.levels import rescaled, zero_bad_values
+from testbed.link.sources.levels import rescaled, scale_of, zero_bad_values
 from testbed.modem.frame_header import ANY_FRAME
 from testbed.modem.modem import Modem
 from testbed.modem.sync.acquisition import MOST_SKEW, Sync, acquire
@@ -55,6 +55,12 @@ class Reading:
     many_outliers: bool = False
     trouble: str | None = None
 
+    def scales(self) -> list[float]:
+        """For each board, the factor that brings its strongest excerpt to this testbed's scale."""
+        samples, _ = _strongest_excerpt(self.files, self.many_outliers)
+        boards = np.split(samples, np.cumsum(self.antennas)[:-1])
+        return [scale_of(board) for board in boards]
+
 
 def probe(files: CaptureFiles, modem: Modem, settings: RadioSettings, loop_frames: int) -> Reading:
     """Find out how to read a capture.
@@ -96,6 +102,7 @@ def probe(files: CaptureFiles, modem: Modem, settings: RadioSettings, loop_frame
     if other.found.any():
         return other
     samples, longest = _strongest_excerpt(files)
+    samples = rescaled(samples)
     strongest_antenna = np.abs(samples).sum(axis=1).argmax()
     reading.trouble = _other_rate(samples[strongest_antenna], search, stream, rate_hz)
     if not reading.trouble and longest < 2 * modem.time_slot_length:
@@ -126,6 +133,7 @@ def _examine(
             f"{modem.time_slot_length:,}. Capture {2 * modem.time_slot_length:,} or more at a time."
         )
         return reading
+    samples = rescaled(samples)
     syncs = [search(row) for row in samples]
     for antenna, row in enumerate(samples):
         if not syncs[antenna] and (mirrored := search(row.conj())):
@@ -160,8 +168,8 @@ def _strongest_excerpt(files: CaptureFiles, many_outliers: bool = False) -> tupl
                 if (total := float(np.abs(samples).sum(dtype=float))) > level:
                     best, level = samples, total
                 if tried == _MOST_PROBES:
-                    return rescaled(best), longest
-    return rescaled(best) if best.size else best, longest
+                    return best, longest
+    return best, longest
 
 
 def _check_silent_files(reading: Reading, search: Search, rate_hz: float) -> None:
@@ -171,7 +179,7 @@ def _check_silent_files(reading: Reading, search: Search, rate_hz: float) -> Non
         streams, np.split(reading.found, np.cumsum([s.channels for s in streams])), strict=False
     ):
         if not found.any():
-            row = _strongest_excerpt(CaptureFiles([[stream]]))[0][0]
+            row = rescaled(_strongest_excerpt(CaptureFiles([[stream]]))[0])[0]
             if trouble := _other_rate(row, search, stream, rate_hz):
                 raise InputError(f"The files differ in their sample rate. {trouble}")
             message = (

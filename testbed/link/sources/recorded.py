@@ -1,11 +1,12 @@
 """Snapshots from this testbed's own recordings, which carry their settings."""
 
 import logging
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from contextlib import suppress
+from datetime import datetime
 from typing import Any
 
-import numpy as np
 from pydantic import TypeAdapter
 
 from drivers.errors import InputError
@@ -20,7 +21,7 @@ from testbed.detection.registry import built_in_name, label_of
 from testbed.link.sources.source import MAX_LOOP_FRAMES, MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.estimation.estimators import ESTIMATORS
 from testbed.modem.modem import Modem
-from testbed.scoring.findings import Finding
+from testbed.scoring.findings import Finding, FindingCode
 from testbed.scoring.payload import Content
 from testbed.settings.declarations import applying_to
 from testbed.settings.experiment import Experiment, note_ignored
@@ -30,14 +31,13 @@ log = logging.getLogger(__name__)
 #: The settings that a replay takes from the user. All others come from the recording.
 _CHANGEABLE = applying_to(Route.RECORDING)
 #: The settings that apply only to the live run.
-_LIVE_ONLY = dict.fromkeys(("record", "out", "calibration", "frames", "seconds"))
+_LIVE_ONLY = dict.fromkeys(("record", "history", "out", "calibration", "frames", "seconds"))
 
 
 class RecordedSource:
     """A `Source` that reads a recording one snapshot at a time. `asked` has the user's settings."""
 
     reconnects = 0
-    _held_gain_db: float | None = None
     findings: Sequence[Finding] = ()
     recording: str | None
     content: Content | None = None
@@ -57,6 +57,12 @@ class RecordedSource:
             },
         )
         self.origin = self.experiment.origin
+        if self.experiment.role == "receive" and "findings" not in stored:
+            message = (
+                "Release 1.2 made this recording, and kept no snapshot from which the signal was absent. Any "
+                "outages are missing from this result. Take them from the live run's finding `silence`."
+            )
+            self.findings = [Finding(FindingCode.OLD_RECORDING, message)]
         chosen = stored.get("choices")
         names = ("frequency", "waveform", "n_rx", "virtual_rx") if isinstance(chosen, dict) else ()
         self.choices: dict[str, Any] = {
@@ -92,6 +98,8 @@ class RecordedSource:
             self.settings = TypeAdapter(RadioSettings).validate_python(stored["radio_settings"])
             self.boards = TypeAdapter(tuple[Board, ...]).validate_python(stored["boards"])
             self.sender = TypeAdapter(Board).validate_python(stored["transmitter"])
+            self.findings = [Finding.from_dict(finding) for finding in stored.get("findings", ())]
+            self.channel_file = stored.get("channel_file")
             if own := _own_radio(settings.get("radio"), self.sender, stored.get("origin")):
                 settings |= {"radio": own, "tx_radio": None}
         except (KeyError, TypeError, ValueError, AttributeError):
@@ -121,37 +129,31 @@ class RecordedSource:
             return corrections_for(found, self.boards, self.sender, self.settings, self.experiment)
         return Corrections()
 
-    def hold_gain(self) -> None:
-        """Scale all snapshots to the lowest RX gain that a station used, so that levels are comparable."""
-        with until_damage(self._files.name, quietly=True):
-            gains_db = {_rx_gain_db(segment) for segment in self._files.streams[0].segments()}
-            self._held_gain_db = min((gain_db for gain_db in gains_db if gain_db is not None), default=None)
-
     def snapshots(self) -> Iterator[Snapshot]:
-        remaining = self.experiment.frames or 2**62
+        remaining, end_s, began_s = self.experiment.frames or 2**62, 0.0, None
         with until_damage(self._files.name):
             for segment, read in self._files.segments():
                 loop, counted = self._frames_in(segment)
+                began_s = began_s or _written_s(segment)
+                time_s = _number(segment, "time_s", max(_written_s(segment) - began_s, end_s))
+                end_s = time_s + segment.count / self.settings.sample_rate_hz
+                self.reconnects = int(_number(segment, "reconnects", 0))
                 wanted = loop[: min(counted, remaining)]
-                capture = read(segment.count)
-                if (gain_db := _rx_gain_db(segment)) is not None:
-                    if self._held_gain_db is None:
-                        self.settings = replace(self.settings, rx_gain_db=gain_db)
-                    else:
-                        factor = np.float32(10 ** ((self._held_gain_db - gain_db) / 20))
-                        capture = tuple(board * factor for board in capture)
-                yield Snapshot(capture, loop, wanted)
+                snapshot = Snapshot(read(segment.count), loop, wanted, time_s, silent=not counted)
+                yield snapshot.at_gain(
+                    _number(segment, "rx_gain_db", self.settings.rx_gain_db), self.settings
+                )
                 remaining -= len(wanted)
                 if remaining <= 0:
                     return
 
     def _frames_in(self, segment: Segment) -> tuple[range, int]:
-        """The frames that were on the air, and how many of them the run counted."""
+        """The frames that were on the air, and how many of them the run counted: none in silence."""
         keys = "first_frame", "loop_frames", "counted_frames"
         numbers = (segment.fields.get(f"{NAMESPACE}:{key}") for key in keys)
         first, count, counted = (number if isinstance(number, int) else -1 for number in numbers)
-        plausible = 0 < counted <= count <= MAX_LOOP_FRAMES and 0 <= first <= self.modem.most_frames - count
-        if not (plausible and 0 < segment.count <= MAX_SNAPSHOT_SAMPLES):
+        plausible = 0 <= counted <= count <= MAX_LOOP_FRAMES and 0 <= first <= self.modem.most_frames - count
+        if not (plausible and count and 0 < segment.count <= MAX_SNAPSHOT_SAMPLES):
             raise InputError(f"A capture segment of {self.recording} is damaged. Restore it from a copy.")
         return range(first, first + count), counted
 
@@ -166,10 +168,17 @@ def _own_radio(addresses: Sequence[str] | None, sender: Board, origin: str | Non
     return DEVICE if unnamed or origin == Origin.DEVICE else None
 
 
-def _rx_gain_db(segment: Segment) -> float | None:
-    """A station that sets its own gain stores it with each snapshot."""
-    gain_db = segment.fields.get(f"{NAMESPACE}:rx_gain_db")
-    return gain_db if isinstance(gain_db, int | float) else None
+def _number(segment: Segment, key: str, default: float) -> float:
+    """A field that earlier releases did not store."""
+    value = segment.fields.get(f"{NAMESPACE}:{key}")
+    return value if isinstance(value, int | float) and math.isfinite(value) else default
+
+
+def _written_s(segment: Segment) -> float:
+    """When the segment was written, or 0. For earlier releases, that stands in for its time on the air."""
+    with suppress(ValueError):
+        return datetime.fromisoformat(str(segment.fields.get("core:datetime"))).timestamp()
+    return 0.0
 
 
 def _require_one_run(streams: Sequence[Stream]) -> None:

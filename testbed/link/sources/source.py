@@ -1,8 +1,10 @@
 """The input of the link loop, from a radio or from a recording."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
+
+import numpy as np
 
 from drivers.origin import Origin
 from drivers.radio import Board, Capture, RadioSettings
@@ -24,15 +26,40 @@ class Snapshot:
     With a `position`, it is instead a window that begins at that sample of a longer capture, and may overlap
     the one before it. Position 0 begins a new capture.
 
-    A station that detects no transmitter gives snapshots with an empty `wanted`, which are not counted.
+    A snapshot with an empty `wanted` is not counted. If it is `silent`, a station has lost the signal of the
+    loop that it last heard.
+
+    `time_s` is its start within the run. The RX gain may change between snapshots: `scales` has a factor for
+    each board, which brings the samples to the gain in the source's `settings`.
     """
 
     capture: Capture
     loop: range
     wanted: range
+    time_s: float = 0.0
     position: int | None = None
-    #: Given by a station, whose gain may change from one snapshot to the next.
     rx_gain_db: float | None = None
+    scales: tuple[float, ...] | None = None
+    silent: bool = False
+
+    @property
+    def due(self) -> bool:
+        """Whether the snapshot belongs in the record."""
+        return bool(self.wanted) or self.silent
+
+    def at_gain(self, rx_gain_db: float, settings: RadioSettings) -> "Snapshot":
+        """The snapshot, as taken at this gain by a source with these `settings`."""
+        scale = 10 ** ((settings.rx_gain_db - rx_gain_db) / 20)
+        return replace(self, rx_gain_db=rx_gain_db, scales=(scale,) * len(self.capture))
+
+    def corrected(self, corrections: Corrections) -> Capture:
+        """The samples after calibration and scaling. From here on, the RX gain has dropped out."""
+        capture = corrections.calibration.correct(self.capture) if corrections.calibration else self.capture
+        scales = self.scales or (1,) * len(capture)
+        return tuple(
+            board if scale == 1 else board * np.float32(scale)
+            for board, scale in zip(capture, scales, strict=True)
+        )
 
 
 class Source(Protocol):
@@ -41,7 +68,7 @@ class Source(Protocol):
     experiment: Experiment
     origin: Origin
     modem: Modem
-    #: As read back from the radio.
+    #: As read back from the radio, before the first snapshot.
     settings: RadioSettings
     #: Antennas in use on each board.
     antennas: tuple[int, ...]

@@ -16,28 +16,30 @@ class Timeline:
         self._last_start: float | None = None
         self._reach = self._samples = self._captures = 0
 
-    def enter(self, position: int, n: int, starts: np.ndarray, most: float) -> tuple[np.ndarray, int]:
+    def enter(self, position: int, n: int, starts: np.ndarray, most: float) -> tuple[np.ndarray, int, float]:
         """Take a window of n samples, in which frames were found at `starts`.
 
-        Returns a mask of the new frames, and the number of frames missing before them. New and missing frames
-        total `most` at most. The transmission's start and end are unknown, so only gaps count as missing.
+        Returns each frame's place among those that are newly due, or -1, then their number, which is `most`
+        at most, and the start of the first within the window. The transmission's start and end are unknown,
+        so a frame that was not found is due only if it lies in a gap.
         """
         if not position:
             self._last_start, self._reach, self._captures = None, 0, self._captures + 1
         self._samples += position + n - self._reach
         self._reach = position + n
-        new, missing = np.zeros(len(starts), bool), 0
+        places, count, first = np.full(len(starts), -1), 0, 0.0
         for index in starts.argsort():
             start = position + starts[index]
             steps = 1 if self._last_start is None else round((start - self._last_start) / self._frame_length)
-            if steps < 1:  # the previous window held this frame too
-                continue
-            room = most - new.sum() - missing
-            missing += int(min(steps - 1, room))
-            if steps > room:
-                break
-            new[index], self._last_start = True, start
-        return new, missing
+            if not count:
+                first = starts[index] - (steps - 1) * self._frame_length
+            if count + steps > most:
+                return places, int(most), first
+            if steps > 0:
+                count, self._last_start = count + steps, start
+            if steps >= 0:  # with 0 steps, a second receiver or the previous window found this frame too
+                places[index] = count - 1
+        return places, count, first
 
     def findings(self, frames: int) -> tuple[Finding, ...]:
         """`frames` counts those detected and those missed."""

@@ -14,6 +14,8 @@ from testbed.bench.bench import Bench
 _HELD_WITHIN_DB, _SNAPSHOTS = 6, 4
 #: A snapshot is overdriven if most of its parts clip. Other people's packets clip only some.
 _PARTS = 32
+#: With this peak, noise spans some ten steps of a 12-bit converter. A weaker capture has run out of bits.
+_LEAST_PEAK_DB = -36.0
 
 
 class GainControl:
@@ -25,18 +27,28 @@ class GainControl:
         self._peaks: deque[float] = deque(maxlen=_SNAPSHOTS)
 
     def follow(self, capture: Capture, has_signal: bool) -> bool:
-        """Set the gain for the next snapshot. Returns whether this snapshot's gain allows counting it."""
-        self._peaks.append(peak_db(capture))
-        overdriven = self._peaks[-1] > PEAK_DB and _is_overdriven(capture)
+        """Set the gain for the next snapshot. Returns False if this one has clipped or run out of bits.
+
+        Without a signal, the gain only rises until the noise is resolved, so that a signal that comes back
+        does not clip.
+        """
+        peak = peak_db(capture)
+        self._peaks.append(peak)
+        overdriven = peak > PEAK_DB and _is_overdriven(capture)
         if overdriven or not has_signal:
             self._held, self._attempts = False, 0
+        if not (has_signal or overdriven):
+            if peak < _LEAST_PEAK_DB:
+                self._adjust(peak + PEAK_DB - _LEAST_PEAK_DB, attempt=0)
+            return True
         if self._held:
             if len(self._peaks) == _SNAPSHOTS and abs(max(self._peaks) - PEAK_DB) > _HELD_WITHIN_DB:
                 self._adjust(max(self._peaks), attempt=0)
             return True
-        changed = self._adjust(self._peaks[-1], self._attempts)
+        changed = self._adjust(peak, self._attempts)
         self._held, self._attempts = has_signal and not changed, self._attempts + 1
-        return not changed
+        clipped = any(clipped_share(board).any() for board in capture)
+        return not (changed and (clipped or peak < _LEAST_PEAK_DB))
 
     def _adjust(self, measured_db: float, attempt: int) -> bool:
         bench, now_db = self._bench, self._bench.asked.rx_gain_db

@@ -7,6 +7,7 @@ ends: every frame of that loop is either detected or missed.
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from threading import Event
 
@@ -28,7 +29,6 @@ from testbed.link.stations.on_air import (
     repeats_each_frame,
 )
 from testbed.modem.robust.acquisition import headers_of_any_format
-from testbed.scoring.findings import Finding, FindingCode
 from testbed.settings.experiment import Experiment
 
 log = logging.getLogger(__name__)
@@ -53,10 +53,9 @@ class Listener(LiveSource):
         self.loop_frames = exported_frames(experiment, self.modem)
         self._longest = min(MAX_LOOP_FRAMES, max(MAX_SNAPSHOT_SAMPLES // self.modem.frame_length - 2, 1))
         self._gain = GainControl(bench, stop) if automatic(experiment)[1] else None
-        self._set_up_findings = self.findings
         #: The latest loop that was counted.
         self._loop = _NOTHING
-        self._counted = self._silent = self._mismatched = 0
+        self._mismatched = 0
         self._explained: dict[int, str] = {}
 
     def _set_up(self) -> None:
@@ -71,21 +70,20 @@ class Listener(LiveSource):
                 take = partial(self._bench.radio.capture, self.modem.snapshot_length(self.loop_frames))
                 capture, settings = self._select(self._bench.persist(take, self._stop)), self._bench.settings
                 loop = self._countable_loop(capture)
-                if not loop:
-                    yield Snapshot(capture, self._loop or range(self.loop_frames), _NOTHING)
-                    continue
-                self.settings, self._loop = settings, loop
-                self._counted += 1
-                self._report_silence()
-                yield Snapshot(capture, loop, loop[:remaining], rx_gain_db=settings.rx_gain_db)
-                remaining -= len(loop)
+                self._loop = loop or self._loop
+                wanted = (loop or _NOTHING)[:remaining]
+                snapshot = self._snapshot(
+                    capture, self._loop or range(self.loop_frames), wanted, settings.rx_gain_db
+                )
+                yield replace(snapshot, silent=loop is None and bool(self._loop))
+                remaining -= len(wanted)
 
     def _gives_up(self) -> bool:
         ends_by_count = self.experiment.frames is not None and self.experiment.seconds is None
-        return ends_by_count and not self._counted and self._mismatched >= _PATIENCE
+        return ends_by_count and not self._loop and self._mismatched >= _PATIENCE
 
-    def _countable_loop(self, capture: Capture) -> range:
-        """The loop whose frames count in this capture. It is empty if none do."""
+    def _countable_loop(self, capture: Capture) -> range | None:
+        """The loop whose frames count in this capture. It is empty if none do, and None in silence."""
         decoded = [decode_headers(board, self.modem) for board in capture]
         with_headers = [
             (board, own) for board, own in zip(capture, decoded, strict=True) if len(own.headers.numbers)
@@ -102,11 +100,8 @@ class Listener(LiveSource):
             is_on_throughout(board, own.headers, self.modem) for board, own in with_headers
         ):
             self.trouble = _WAITING
-            if self._counted:
-                self._silent += 1
-            self._report_silence()
             self._stop.wait(_SILENT_PAUSE_S)
-            return _NOTHING
+            return None
         self.trouble = None
         if all(abs(own.cfo) * self.settings.sample_rate_hz > _CIRCULAR_FROM_HZ for _, own in with_headers):
             self._bench.settle_on_the_air(self._stop)
@@ -140,17 +135,3 @@ class Listener(LiveSource):
             log.warning("%s", self._explained[signature])
         self.trouble, self._mismatched = self._explained[signature], self._mismatched + 1
         return True
-
-    def _report_silence(self) -> None:
-        if not (silent := self._silent):
-            return
-        share = silent / (silent + self._counted)
-        message = (
-            f"Since the first frame, the signal was absent from all or part of {silent:,} snapshots "
-            f"({share:.0%}). They are not counted, because the transmitter may have been off or loading new "
-            "frames. If it was on, the link also lost those snapshots' frames: report that with the BER."
-        )
-        self.findings = [
-            *self._set_up_findings,
-            Finding(FindingCode.SILENCE, message, {"snapshots": silent, "share": share}),
-        ]

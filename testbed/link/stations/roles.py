@@ -44,8 +44,8 @@ def check_station(experiment: Experiment) -> None:
             "Automatic TX gain needs both ends on one computer. Leave `ebn0` out, give the transmitter a "
             "`tx_gain` in dB, and change that until the receiver shows the Eb/N0 that you want."
         )
-    if experiment.role == "transmit" and experiment.record:
-        raise InputError("A transmitter has nothing to record. Give `record` to the receiver.")
+    if experiment.role == "transmit" and (experiment.record or experiment.history):
+        raise InputError("A transmitter has nothing to record. Give `record` and `history` to the receiver.")
 
 
 def other_stations(bench: Bench, modem: Modem, stop: Event) -> list[Finding]:

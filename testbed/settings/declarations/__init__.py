@@ -31,6 +31,7 @@ GROUPS: dict[str, dict[str, Setting]] = {
     for heading, group in _HEADINGS.items()
 }
 SETTINGS = {name: setting for group in GROUPS.values() for name, setting in group.items()}
+OTHER_SPELLINGS = {"normalize": "normalise"}
 
 
 def applying_to(route: Route) -> list[str]:

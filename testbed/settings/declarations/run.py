@@ -108,6 +108,17 @@ class SweepSettings:
             on=Route.ADDED_NOISE,
         ),
     ] = None
+    normalise: Annotated[
+        str | None,
+        Setting(
+            "NAME",
+            "What a curve from recordings scales to the Eb/N0: recording (default) takes each recording's "
+            "mean power, local takes a moving mean that removes path loss and keeps fading, and all takes "
+            "one mean for all recordings, as with a constant TX power.",
+            choice("normalisation", ("recording", "local", "all")),
+            on=Route.ADDED_NOISE,
+        ),
+    ] = None
     datatype: Annotated[
         str | None,
         Setting("TYPE", "The sample format of raw captures, such as cf32 or ci16.", on=Route.CAPTURE),
@@ -131,6 +142,16 @@ class OutputSettings:
             "Record the samples as SigMF, in PATH.sigmf-meta and PATH.sigmf-data.",
             Reader("path"),
             on=LINKS,
+            decides_counts=False,
+        ),
+    ] = None
+    history: Annotated[
+        str | None,
+        Setting(
+            "FILE.csv",
+            "Write a row for each frame to this file, and draw the run beside it as PNG and PDF.",
+            Reader("path"),
+            on=LINKS | Route.RECORDING | Route.CAPTURE,
             decides_counts=False,
         ),
     ] = None

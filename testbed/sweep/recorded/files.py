@@ -14,7 +14,7 @@ from testbed.settings.recordings import files_of_capture
 from testbed.settings.setting import Route
 
 _RECEIVER_SETTINGS = applying_to(Route.RECORDING)
-_INAPPLICABLE_SETTINGS = not_applying_to(Route.RECORDING | Route.CAPTURE | Route.ADDED_NOISE)
+_INAPPLICABLE_SETTINGS = [*not_applying_to(Route.RECORDING | Route.CAPTURE | Route.ADDED_NOISE), "history"]
 #: The settings that the recordings must share. They may differ in their seed, carrier, sample rate and loop.
 _FORMAT_SETTINGS = [
     name
@@ -35,13 +35,11 @@ def open_recording(name: str, experiment: Experiment) -> RecordedSource | Captur
         given = {
             key: value
             for key, value in experiment.given().items()
-            if key in _RECEIVER_SETTINGS and key != "vary"
+            if key in _RECEIVER_SETTINGS and key not in ("vary", "history")
         }
-        source = RecordedSource(files, Experiment.read(given))
-        source.hold_gain()
-        return source
+        return RecordedSource(files, Experiment.read(given))
     drawn_for = experiment.ebn0 if experiment.export_ebn0 is None else experiment.export_ebn0
-    return CapturedSource(files, experiment.replace(ebn0=drawn_for))
+    return CapturedSource(files, experiment.replace(ebn0=drawn_for, history=None))
 
 
 def as_recorded(experiment: Experiment) -> Experiment:
@@ -72,6 +70,7 @@ def as_recorded(experiment: Experiment) -> Experiment:
         kept
         | stored
         | receiver
+        | {"normalise": experiment.normalise or "recording"}
         | {"detectors": first.experiment.named_detectors, "estimator": first.experiment.given_estimator}
     )
 

@@ -2,7 +2,8 @@
 
 import io
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,39 +14,46 @@ from drivers.files.storage import write_atomically
 from testbed.link.sources.source import Source
 from testbed.modem.importance import PLAIN_SHARE
 from testbed.modem.modem import Reception
-from testbed.scoring.payload import sent_fading
+from testbed.scoring.channels import sampled
+from testbed.scoring.payload import sent_weights
 
 #: This many samples determine a distribution to about 1%.
 MOST_MATRICES = 8192
 #: The number of subcarriers that represent an OFDM frame.
 _BLOCKS = 8
-#: A channel whose H* H varies by less than this share, rms, counts as constant. That is 0.4 dB of gain.
-_STILL = 0.1
 
 
 @dataclass(frozen=True)
 class Matrices:
     """`h` (n, n_rx, 2), and the variance `error` (n, n_rx) of its entries' estimates.
 
-    Each matrix drew a random key, and those with the lowest `keys` are kept. Receivers with the same number
-    in `oscillators` (n_rx,) share their phase.
+    Each matrix drew a random key, and those with the lowest `keys` are kept. `origins` (n, 2) has its
+    recording's number and its position there. Receivers with the same number in `oscillators` (n_rx,) share
+    their phase.
     """
 
     h: np.ndarray
     error: np.ndarray
     keys: np.ndarray
+    origins: np.ndarray
     oscillators: np.ndarray
 
     def __add__(self, other: "Matrices") -> "Matrices":
-        keys = np.concatenate([self.keys, other.keys])
-        kept = np.sort(keys.argsort()[:MOST_MATRICES])
+        kept = np.sort(np.concatenate([self.keys, other.keys]).argsort()[:MOST_MATRICES])
+        joined = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)])[kept]
+            for name in ("h", "error", "keys", "origins")
+        }
         pairs = np.stack([self.oscillators, other.oscillators], axis=1)
-        return Matrices(
-            np.concatenate([self.h, other.h])[kept],
-            np.concatenate([self.error, other.error])[kept],
-            keys[kept],
-            np.unique(pairs, axis=0, return_inverse=True)[1].ravel(),
-        )
+        return Matrices(**joined, oscillators=np.unique(pairs, axis=0, return_inverse=True)[1].ravel())
+
+    def scaled(self, units: Sequence[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]) -> "Matrices":
+        """`units` has, for each recording, the power of each real antenna that becomes 1, and its level."""
+        power = np.empty(self.error.shape)
+        for number, (unit, level) in enumerate(units):
+            own = self.origins[:, 0] == number
+            power[own] = np.outer(level(self.origins[own, 1]), np.resize(unit, len(self.oscillators)))
+        return replace(self, h=self.h / np.sqrt(power)[..., None], error=self.error / power)
 
     def save(self, path: Path) -> None:
         """Save as a channel file (n, n_rx, 2), in a form that the setting `channel` cannot misread.
@@ -64,40 +72,25 @@ class Matrices:
 
 
 class Sampler:
-    """Collects a random sample of the matrices of one recording."""
+    """Collects a random sample of the `matrices` of one recording, referred to the antenna."""
 
-    def __init__(self, source: Source, seed: int) -> None:
-        self._frame, self._rng = source.modem.frame, np.random.default_rng(seed)
+    def __init__(self, source: Source, seed: int, number: int) -> None:
+        self._frame, self._rng, self._number = source.modem.frame, np.random.default_rng(seed), number
+        self._gain = 10 ** (source.settings.rx_gain_db / 10)
         boards = np.repeat(np.arange(len(source.antennas)), source.antennas)
-        rows = np.arange(source.experiment.virtual_rx or len(boards))
-        time_slots, self._antennas = np.divmod(rows, len(boards))
-        oscillators = time_slots * len(boards) + boards[self._antennas]
-        self._kept = Matrices(np.zeros((0, len(rows), 2)), np.zeros((0, len(rows))), np.zeros(0), oscillators)
-        self._frames, self._gram, self._gram_power = 0, np.zeros((1, 2, 2), complex), 0.0
+        n_rx = source.experiment.virtual_rx or len(boards)
+        time_slots, antennas = np.divmod(np.arange(n_rx), len(boards))
+        empty = (np.zeros((0, *shape)) for shape in ((n_rx, 2), (n_rx,), (), (2,)))
+        self.matrices = Matrices(*empty, oscillators=time_slots * len(boards) + boards[antennas])  # type: ignore[misc]
 
-    def add(self, reception: Reception) -> None:
-        frames, blocks, steps = reception.h.shape[:3]
-        tones = np.unique(np.arange(1, 2 * _BLOCKS, 2) * blocks // (2 * _BLOCKS))
-        h = reception.h[:, tones, steps // 2] * np.sqrt(reception.noise)[:, None, :, None]
-        gram = h.conj().mT @ h
-        self._frames += frames
-        self._gram = self._gram + gram.sum(axis=0)
-        self._gram_power += np.vdot(gram, gram).real
-        kept = np.ones(frames, bool)
-        weights = self._frame.weights(sent_fading(self._frame, reception.numbers))
-        if weights is not None:  # rejection turns importance sampling back into plain draws
-            kept = self._rng.random(frames) / PLAIN_SHARE < weights
-        error = (max(reception.h_error, 0) * reception.noise[kept]).repeat(len(tones), axis=0)
-        keys = self._rng.random(len(error))
-        self._kept += Matrices(h[kept].reshape(-1, *h.shape[2:]), error, keys, self._kept.oscillators)
-
-    @property
-    def still(self) -> bool:
-        """Whether all frames met the same channel."""
-        of_the_mean = np.vdot(self._gram, self._gram).real / self._frames
-        return bool(self._gram_power < (1 + _STILL**2) * of_the_mean)
-
-    def matrices(self, unit_power: np.ndarray) -> Matrices:
-        """Scaled so that the power `unit_power` of each real antenna becomes 1."""
-        kept, power = self._kept, unit_power[self._antennas]
-        return Matrices(kept.h / np.sqrt(power)[:, None], kept.error / power, kept.keys, kept.oscillators)
+    def add(self, reception: Reception, position: float) -> None:
+        if self._frame.importance_db is not None:  # rejection turns importance sampling back into plain draws
+            weights = sent_weights(self._frame, reception.numbers)
+            reception = reception.take(self._rng.random(len(weights)) / PLAIN_SHARE < weights)
+        tones, noise = min(_BLOCKS, reception.h.shape[1]), reception.noise / self._gain
+        h = sampled(reception, tones) * np.sqrt(noise)[:, None, :, None]
+        error = (max(reception.h_error, 0) * noise).repeat(tones, axis=0)
+        keys, origins = self._rng.random(len(error)), np.tile([self._number, position], (len(error), 1))
+        self.matrices += Matrices(
+            h.reshape(-1, *h.shape[2:]), error, keys, origins, self.matrices.oscillators
+        )

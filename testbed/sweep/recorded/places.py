@@ -1,101 +1,76 @@
-"""Measures a recording without added noise: its signal, noise, channels and highest usable Eb/N0."""
+"""Measures a recording without added noise: its signal, its noise and its channels."""
 
 import math
 from dataclasses import dataclass, replace
 from threading import Event
 
 import numpy as np
-from scipy.optimize import brentq
 
 from drivers.errors import InputError
 from testbed.bench.cancel import Cancel
 from testbed.link.decoder import Observation
 from testbed.link.loop import follow
-from testbed.link.sources.captured import CapturedSource
 from testbed.link.sources.noisy import SMOOTHED_FRAMES
-from testbed.link.sources.source import Source
 from testbed.link.totals import Totals
 from testbed.modem.frame_header import BLOCK, REFERENCE_START
-from testbed.modem.modem import Reception
 from testbed.modem.sync.preamble import REFERENCE_LENGTH
+from testbed.scoring.clusters import fading_span, levels, means_by
 from testbed.scoring.findings import Finding, FindingCode
-from testbed.scoring.series import Series
+from testbed.scoring.quality import path_powers
+from testbed.scoring.record import Record
 from testbed.settings.experiment import Experiment
 from testbed.sweep.recorded.files import open_recording
 from testbed.sweep.recorded.matrices import Matrices, Sampler
 
-#: A point is out of reach if the recorded noise raises an antenna's mean noise this far above the target.
-_MOST_EXCESS_DB = 0.1
 #: Two equal floors, each measured on one frame, differ by 0.95 dB rms. This is three times that.
 _FLOORS_ALIKE_DB = 2.9
-#: Findings that the sweep recomputes for each point, or that concern only the live run.
-_DROPPED_FINDINGS = (FindingCode.FEW_CHANNELS, FindingCode.MISSED_FRAMES, FindingCode.EBN0_NOT_REACHED)
+#: A channel whose H* H varies by less than this share, rms, counts as constant. That is 0.4 dB of gain.
+_STILL = 0.1
+#: A station does not know its transmitter's gain, and takes it as the default.
+_USUAL_TX_GAIN_DB = -30.0
+#: Findings that the sweep makes for the whole curve or for each point, or that concern only the live run.
+_DROPPED_FINDINGS = (
+    FindingCode.FEW_CHANNELS,
+    FindingCode.MISSED_FRAMES,
+    FindingCode.EBN0_NOT_REACHED,
+    FindingCode.SILENCE,
+    FindingCode.CROSSTALK,
+    FindingCode.RANK_ONE,
+)
 
 
 @dataclass(frozen=True)
 class Place:
-    """One recording. `digest` is that of its samples, and `frames` counts those detected and those missed.
+    """One recording. Powers are referred to the antenna, and positions are counted in snapshots.
 
-    For each antenna, `noise` is its mean noise power, and `noise_at_0_db` the power that gives an Eb/N0 of
-    0 dB. `scales` multiply the boards of another tool's capture. Recordings with the same `draws` carry the
-    same injected fading.
+    Attributes:
+        digest: That of its samples.
+        frames: Those detected and those missed.
+        floors: The receivers' relative noise floors.
+        paths: Each path's mean |h|^2 over its receiver's floor, (n_rx, antennas).
+        tx_gain: The transmitter's power gain.
+        gain_known: False for another tool's capture, whose powers are in the file's units.
+        levels: The signal's power at the `positions`, relative to its mean.
+        fades: The number of independent channels that the `levels` span.
+        noise: Each antenna's noise power at the `noise_positions`.
     """
 
     name: str
     digest: str
     ebn0_db: float
-    reach_db: float
     frames: int
+    frames_silent: int
     channels: int
-    noise: list[float]
-    noise_at_0_db: list[float]
-    scales: list[float] | None
-    draws: str
+    floors: np.ndarray
+    paths: np.ndarray
+    tx_gain: float
+    gain_known: bool
+    positions: np.ndarray
+    levels: np.ndarray
+    fades: float
+    noise_positions: np.ndarray
+    noise: np.ndarray
     findings: list[Finding]
-
-
-class _Levels:
-    """Each antenna's noise through the recording, and the floor that its receiver adds."""
-
-    def __init__(self, source: Source) -> None:
-        self._rate_hz, antennas = source.settings.sample_rate_hz, sum(source.antennas)
-        self._noise, self._log_floors, self._time_slots = Series(1 + antennas), np.zeros(antennas), 0
-
-    def add(self, observation: Observation, time_slots: Reception) -> None:
-        count = len(time_slots.numbers)
-        times = self._time_slots + time_slots.starts[:, 0].argsort().argsort()
-        self._noise.add(times, np.hstack([np.ones((count, 1)), time_slots.noise]))
-        floors = [
-            _floor_in_the_preamble(
-                samples, time_slots.starts[:, board], time_slots.cfo_hz[board] / self._rate_hz
-            )
-            for board, samples in enumerate(observation.corrected)
-        ]
-        self._log_floors += count * np.log(np.concatenate(floors) + 1e-30)
-        self._time_slots += count
-
-    @property
-    def noise(self) -> np.ndarray:
-        return self._noise.rows[:, 1:].sum(axis=0) / self._time_slots
-
-    @property
-    def floors(self) -> np.ndarray:
-        """The receivers' relative noise floors. The pilots' noise cannot serve, as it includes distortion."""
-        floors = np.minimum(np.exp(self._log_floors / self._time_slots), self.noise)
-        alike = np.ptp(10 * np.log10(floors)) < _FLOORS_ALIKE_DB / math.sqrt(self._time_slots)
-        return np.ones(len(floors)) if alike else floors
-
-    def reach_db(self, noise_at_0_db: np.ndarray) -> float:
-        """The highest Eb/N0 at which the recorded noise stays within `_MOST_EXCESS_DB` of the target."""
-        rows = self._noise.batches(SMOOTHED_FRAMES)
-        present = rows[:, 1:] / rows[:, :1] / noise_at_0_db
-
-        def excess_db(ebn0_db: float) -> float:
-            total = np.average(np.maximum(present * 10 ** (ebn0_db / 10), 1), axis=0, weights=rows[:, 0])
-            return 10 * math.log10(total.max()) - _MOST_EXCESS_DB
-
-        first_db = -10 * math.log10(present.max())
-        return float(brentq(excess_db, first_db, first_db + 10 * math.log10(2 * self._time_slots)))
 
 
 def _floor_in_the_preamble(samples: np.ndarray, starts: np.ndarray, cfo: float) -> np.ndarray:
@@ -119,47 +94,76 @@ def _floor_in_the_preamble(samples: np.ndarray, starts: np.ndarray, cfo: float) 
     return np.median(np.sum(residual**2, axis=(2, 3)), axis=1) / freedom
 
 
+def _relative_floors(log_floors: np.ndarray, noise: np.ndarray, frames: float) -> np.ndarray:
+    """With the geometric mean 1. The pilots' `noise` is only a limit, as it includes distortion."""
+    log_floors = np.minimum(log_floors, np.log(noise))
+    alike = np.ptp(log_floors) * 10 / math.log(10) < _FLOORS_ALIKE_DB / math.sqrt(frames)
+    return np.ones(len(noise)) if alike else np.exp(log_floors - log_floors.mean())
+
+
+def _is_still(record: Record) -> bool:
+    """Whether all frames met the same channel."""
+    channel = record.rows["channel"]
+    gram = means_by(record.rows["index"], channel["gram"], channel["frames"])
+    return bool(gram.var(axis=0).sum() < _STILL**2 * np.sum(gram.mean(axis=0) ** 2))
+
+
 def measure_place(
-    name: str, digest: str, experiment: Experiment, stop: Event
-) -> tuple[Place, Matrices] | None:
-    """Returns None if stopped. The robust receiver always measures, so the added noise is always the same."""
+    name: str, digest: str, number: int, experiment: Experiment, stop: Event
+) -> tuple[Place, Record, Matrices] | None:
+    """Returns None if stopped. `number` marks the matrices as this recording's."""
     source = open_recording(
         name, experiment.replace(detectors="zf", baseline="zf", receiver="robust", estimator="default")
     )
-    scales = source.hold_scales() if isinstance(source, CapturedSource) else None
-    levels, sampler, quality = _Levels(source), Sampler(source, int(digest, 16)), None
+    sampler, gain = Sampler(source, int(digest, 16), number), 10 ** (source.settings.rx_gain_db / 10)
+    log_floors, slots_seen = np.zeros(sum(source.antennas)), np.zeros(())
 
     def watch(totals: Totals, observation: Observation) -> None:
-        nonlocal quality
-        quality = totals.quality
-        if observation.time_slots and observation.reception:
-            levels.add(observation, observation.time_slots.reception)
-            sampler.add(observation.reception)
+        if observation.robust and totals.counted.any():
+            slots, rate_hz = observation.robust.reception, source.settings.sample_rate_hz
+            floors = [
+                _floor_in_the_preamble(samples, slots.starts[:, board], slots.cfo_hz[board] / rate_hz)
+                for board, samples in enumerate(observation.corrected)
+            ]
+            log_floors[:] += len(slots.numbers) * np.log((np.concatenate(floors) + 1e-30) / gain)
+            slots_seen[...] += len(slots.numbers)
+            sampler.add(observation.robust.stacked.take(totals.counted), totals.snapshots - 0.5)
 
-    result = follow(source, Cancel(stop), watch)
+    totals = follow(source, Cancel(stop), watch)
     if stop.is_set():
         return None
-    energies = quality.path_energies if quality else None
-    if result.ebn0_db is None or energies is None:
+    result, record = totals.result(), totals.record
+    if result.ebn0_db is None:
         raise InputError(f"{name} cannot be used. {result.error or 'Its frames carry no signal.'}")
-    signal, frame = np.maximum(energies.sum(axis=1), 0), source.modem.frame
-    to_floors = np.sum(signal / levels.floors) / np.sum(signal / levels.noise)
-    noise_at_0_db = levels.floors * to_floors * 10 ** (result.ebn0_db / 10)
+    sums, channel = record.sums["channel"], record.rows["channel"]
+    floors = _relative_floors(log_floors / slots_seen, sums["noise"] / sums["frames"], float(slots_seen))
+    stretches = record.rows["index"] // record.step
+    batches = (
+        (channel["frames"].cumsum() - channel["frames"])
+        * max(sums["frames"] // SMOOTHED_FRAMES, 1)
+        // sums["frames"]
+    )
+    level = means_by(stretches, levels(record), channel["injected"])[:, 0]
     place = Place(
         name=name,
         digest=digest,
         ebn0_db=result.ebn0_db,
-        reach_db=levels.reach_db(noise_at_0_db),
         frames=result.frames_detected + result.frames_missed,
-        channels=1 if sampler.still else result.independent_channels or 1,
-        noise=levels.noise.tolist(),
-        noise_at_0_db=noise_at_0_db.tolist(),
-        scales=scales,
-        draws=f"seed {frame.seed}" if frame.faded else digest,
+        frames_silent=result.frames_silent,
+        channels=1 if _is_still(record) else result.independent_channels or 1,
+        floors=floors,
+        paths=np.maximum(path_powers(sums, source.modem.frame), 0) / floors[:, None],
+        tx_gain=10 ** ((_USUAL_TX_GAIN_DB if result.tx_gain_db is None else result.tx_gain_db) / 10),
+        gain_known=result.rx_gain_db is not None,
+        positions=means_by(stretches, channel["position"], channel["frames"])[:, 0],
+        levels=np.maximum(level / level.mean(), 1e-12),
+        fades=len(level) * record.step / max(fading_span(record), 1),
+        noise_positions=means_by(batches, channel["position"], channel["frames"])[:, 0],
+        noise=means_by(batches, channel["noise"], channel["frames"]),
         findings=[
             replace(finding, message=f"{name}: {finding.message}")
             for finding in result.findings
             if finding.code not in _DROPPED_FINDINGS
         ],
     )
-    return place, sampler.matrices(noise_at_0_db * frame.bits_per_energy)
+    return place, record, sampler.matrices

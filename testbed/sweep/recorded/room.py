@@ -1,15 +1,12 @@
 """The statistics of the recorded channels, beside those of i.i.d. Rayleigh fading."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from drivers.models.noise import complex_normal
 from testbed.sweep.recorded.matrices import MOST_MATRICES, Matrices
-from testbed.sweep.recorded.places import Place
-from testbed.sweep.recorded.pooling import independent_channels
 
 #: The SNR at each antenna for which the capacity is given.
 CAPACITY_SNR_DB = 10.0
@@ -18,20 +15,23 @@ PROBABILITIES = np.arange(1, 100) / 100
 _UNRESOLVED = 0.1
 
 
-def room_of(matrices: Matrices, places: Sequence[Place]) -> dict[str, Any] | None:
-    """`SweepResult.room`. Importance sampling can leave a very short recording without a matrix."""
+def room_of(matrices: Matrices, channels: int, together: int) -> dict[str, Any] | None:
+    """`SweepResult.room`. Importance sampling can leave a very short recording without a matrix.
+
+    The `channels` were scaled to a mean power of 1 in groups of `together`, which narrows their distribution.
+    The reference is scaled alike.
+    """
     h = matrices.h
     if not len(h):
         return None
     n_rx, error = h.shape[1], matrices.error.mean(axis=1)
-    # Each recording has a mean power of 1, which narrows the distribution. The reference is scaled alike.
-    together = min(int(np.median([place.channels for place in places])), MOST_MATRICES)
+    together = min(together, MOST_MATRICES)
     rayleigh = complex_normal(np.random.default_rng(0), (4 * MOST_MATRICES // together, together, n_rx, 2))
     rayleigh /= np.sqrt(np.mean(np.abs(rayleigh) ** 2, axis=(1, 2, 3), keepdims=True))
     ideal = _quantiles(rayleigh.reshape(-1, n_rx, 2), np.zeros(1))
     return {
         "matrices": len(h),
-        "independent_channels": independent_channels(places),
+        "independent_channels": channels,
         "estimation_error_db": 10 * math.log10(error.mean() + 1e-30),
         "capacity_snr_db": CAPACITY_SNR_DB,
         "probabilities": PROBABILITIES.tolist(),
