@@ -161,7 +161,9 @@ def test_the_evm_compares_receivers():
     assert -robust.snr_db < robust.evm_db < -robust.snr_db + 1.25 < plain.evm_db - 3
 
 
-@pytest.mark.parametrize(("h", "ebn0_db", "named"), [(0.95, 20, True), (0.95, 45, False), (0.3, 4, False)])
+@pytest.mark.parametrize(
+    ("h", "ebn0_db", "named"), [(0.95, 20, True), (0.95, 45, False), (0.95, -2, False), (0.3, 4, False)]
+)
 def test_a_channel_of_rank_one_is_named_if_it_causes_the_errors(h, ebn0_db, named):
     air = Air(SHORT, ebn0_db=ebn0_db, h=[[1, h], [h, 1]])
     result = run_link(device=air, role="receive", **SHORT, frames=16, detectors="zf")

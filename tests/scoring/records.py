@@ -17,6 +17,7 @@ def record_of(
     noise=1.0,
     numbers=None,
     weights=1.0,
+    mmse=0,
     strata=0,
     silent=False,
     unit="frame",
@@ -39,6 +40,7 @@ def record_of(
     channel["gram"] = np.column_stack([gram[:, 0, 0].real, gram[:, 1, 1].real, cross.real, cross.imag])
     channel["log_residual"] = np.log(noise) + scatter
     rows["detected"], rows["errors"][:, :-1], rows["frame_errors"] = 1, errors, errors[..., 0] > 0
+    rows["errors"][:, -1, 0] = mmse
     rows["weighted"] = np.reshape(weights, (-1, 1, 1)) * rows["errors"]
     rows["weighted_frame_errors"] = np.reshape(weights, (-1, 1)) * rows["frame_errors"]
     rows[~heard] = 0

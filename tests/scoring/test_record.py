@@ -7,11 +7,13 @@ from scipy.special import erfc
 
 from testbed import run_link
 from testbed.modem.frame import FrameFormat
+from testbed.modem.received import Received
 from testbed.scoring import quality
 from testbed.scoring.channels import condition_numbers
 from testbed.scoring.clusters import come_together, correlation_span, independent_channels, room_clusters
 from testbed.scoring.rates import groups_of
 from testbed.scoring.record import HIT, Record
+from testbed.scoring.residual import detector_evm, residual_of
 from tests.scoring.records import rates_of, record_of
 from tests.support import gaussian
 
@@ -130,6 +132,27 @@ def test_no_upper_limit_lies_above_that_of_a_worse_detector():
     zf, mld = rates_of(record_of(errors, gaussian(np.random.default_rng(7), 400, 2, 2))).values()
     alone = rates_of(record_of(errors[:, 0], gaussian(np.random.default_rng(7), 400, 2, 2)))["zf"]
     assert mld.ber < mld.ber_ci[1] <= zf.ber_ci[1] == alone.ber_ci[1]
+
+
+def test_mmse_limits_a_detector_that_is_only_a_little_better():
+    many, few = np.where(np.arange(400) % 13, 0, 2), np.where(np.arange(400) == 26, 30, 0)
+    h = gaussian(np.random.default_rng(7), 400, 2, 2)
+    limited, of_mmse = (rates_of(record_of(own, h, mmse=many))["zf"] for own in (few, many))
+    assert limited.ber_ci[1] == of_mmse.ber_ci[1] < rates_of(record_of(few, h))["zf"].ber_ci[1]
+
+
+def test_the_evm_gains_from_nulling_and_not_from_knowing_the_noise():
+    rng, loud = np.random.default_rng(8), np.where(np.arange(4000) < 2000, 1.0, 10.0)
+    sent, h = np.exp(2j * np.pi * rng.random((1, 1, 4000, 2))).astype("F"), np.eye(2, dtype="F")
+
+    def evm(rms):
+        roots = (rms[..., None] * np.eye(2, dtype=complex))[None, None]
+        y = (sent + rms * gaussian(rng, 1, 1, 4000, 2)).astype("F")
+        frames = Received(y, h[None, None, None], y, np.ones((1, 2)), np.zeros((1, 2)), roots, 0)
+        return detector_evm(frames, sent, residual_of(frames, sent))[0]
+
+    assert evm(np.outer(loud, [1, 1])) == pytest.approx((1 + 100) / 2, rel=0.05)
+    assert evm(np.outer(np.ones(4000), [1, 10])) == pytest.approx(2 / (1 + 0.01), rel=0.05)
 
 
 def test_an_upper_limit_does_not_depend_on_mmse_being_listed():

@@ -121,6 +121,11 @@ def test_fading_alone_is_seldom_taken_for_path_loss(diversity):
     )
 
 
+def test_the_limit_of_fading_is_that_of_half_the_paths():
+    levels_db = 10 * np.log10(np.random.default_rng(0).gamma(2, size=20_000))
+    assert [exceeds_fading(10 ** (factor * levels_db / 10), 4) for factor in (1, 1.1)] == [False, True]
+
+
 @pytest.mark.parametrize("paths", [1, 4])
 def test_drifts_of_any_period_are_found_and_fading_is_none(paths):
     rng, time = np.random.default_rng(1), np.arange(200)
