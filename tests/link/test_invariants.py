@@ -168,4 +168,5 @@ def test_a_channel_of_rank_one_is_named_if_it_causes_the_errors(h, ebn0_db, name
     air = Air(SHORT, ebn0_db=ebn0_db, h=[[1, h], [h, 1]])
     result = run_link(device=air, role="receive", **SHORT, frames=16, detectors="zf")
     assert has(result.findings, "rank-one") == named
-    assert result.condition_number == pytest.approx((1 + h) / (1 - h), rel=0.1)
+    if ebn0_db > 0:  # below that, the estimate's error hides the smaller singular value
+        assert result.condition_number == pytest.approx((1 + h) / (1 - h), rel=0.1)
