@@ -23,7 +23,7 @@ def show_plot(
         if len(sweeps) > 1:
             raise InputError("A history has a figure of its own. Name one history, or only sweeps.")
         if labels or x or y != "ber" or column:
-            raise InputError("--label, --x, --y and --column are for sweeps. Leave them out for a history.")
+            raise InputError("Labels, axes and the column size are for sweeps. Leave them out for a history.")
         files = _plot_history(sweeps[0], experiment)
     else:
         stem = file_path(experiment.out or "overlay")
