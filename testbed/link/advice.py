@@ -20,6 +20,7 @@ from testbed.scoring.clusters import channel_span
 from testbed.scoring.findings import Finding, FindingCode, has
 from testbed.scoring.record import Record
 from testbed.scoring.statistics import ErrorRate
+from testbed.scoring.transmitters import two_transmitters
 from testbed.settings.experiment import Experiment
 
 #: Clipping is reported above this share of the samples.
@@ -67,6 +68,7 @@ def link_findings(
             {"rx": n},
         )
     yield from leakage_findings(source, record)
+    yield from two_transmitters(record, source.settings.frequency_hz)
     if result.clipping > CLIPPING_LIMIT:
         message = f"{result.clipping:.2%} of the samples clip. Lower the RX or TX gain."
         yield Finding(FindingCode.CLIPPING, message, {"share": result.clipping})

@@ -31,6 +31,7 @@ def channel_columns(frame: FrameFormat, antennas: tuple[int, ...]) -> np.dtype:
         ("log_residual", float),  # of |y - Hx|^2, which includes bursts
         ("preamble", float, (n_rx, 2)),  # each path's SNR in the preamble, which injected fading leaves alone
         ("cfo_hz", float, (n_rx,)),
+        ("clock_ppm", float),  # by which the transmitter's sample clock is faster than the first board's
         ("gram", float, (4 * blocks,)),  # H* H as real numbers, which no receiver's phase or timing changes
         ("log_condition", float),
         ("injected", float),  # the mean |f|^2 of the injected fading, or 1
@@ -61,6 +62,7 @@ def channel_rows(
     rows["noise"] = frame_means(noise, frame)
     rows["preamble"] = frame_means(time_slots.paths, frame)
     rows["cfo_hz"] = np.repeat(time_slots.cfo_hz, antennas)
+    rows["clock_ppm"] = 1e6 * (1 / time_slots.clock_ratio[0] - 1)
     matrices = sampled(stacked, rows["gram"].shape[1] // 4)
     rows["log_condition"] = np.log(condition_numbers(matrices)).mean(axis=1)
     first, second, cross = _gram(matrices * np.sqrt(stacked.noise / gain)[:, None, :, None])
