@@ -19,7 +19,7 @@ from testbed.modem.robust.receiver import Search
 from testbed.modem.whitening import whiten
 from testbed.scoring.counting import bit_errors
 from testbed.scoring.findings import Finding
-from testbed.scoring.own_code import detector_findings, estimator_findings
+from testbed.scoring.own_code import convention_findings, detector_findings, estimator_findings
 from testbed.scoring.payload import scrambler, sent_information, sent_labels, sent_weights
 from testbed.scoring.residual import Residual, residual_of
 from testbed.scoring.soft import lost_bits
@@ -183,8 +183,12 @@ class Decoder:
         if self._checks_left:
             self._checks_left -= 1
             findings = list(detector_findings(self.detectors, inputs.rescaled(scale), labels, bool(soft)))
-            if (plugin := self.estimation.plugin) and self._source.experiment.scale is None:
-                findings += estimator_findings(plugin, self.estimation.pilots(reception))
+            if plugin := self.estimation.plugin:
+                pilots = self.estimation.pilots(reception)
+                mean, error = estimate.h.mean(axis=2), pilots.least_squares_error
+                findings += convention_findings(plugin.name, mean, pilots.least_squares(), error)
+                if self._source.experiment.scale is None:
+                    findings += estimator_findings(plugin, pilots)
         mmse = next((name for name, own in self.detectors.items() if built_in_name(own) == "mmse"), None)
         hit = np.zeros(len(labels), bool)
         if robust and robust.residual.hit.any():

@@ -27,6 +27,10 @@ _TIES = 2
 _RANDOM_SIGMAS = 4
 #: A change of an estimate is significant above this share of the least-squares error.
 _SIGNIFICANT_CHANGE = 0.25
+#: Another convention must fit the pilots this many times better, and by more than their noise explains.
+_CONVENTION_MARGIN = 4
+#: An estimate with less of H in it says nothing of its sign.
+_LEAST_GAIN = 0.1
 #: Correct LLRs contradict few decided bits, LLRs in a wrong order up to half, and negated LLRs most of them.
 _OPPOSITE = 0.7
 #: Decisions and LLRs come from one posterior. If their BERs differ by this, they label the bits differently.
@@ -127,6 +131,42 @@ def estimator_findings(estimator: PluginEstimator, pilots: Pilots) -> Iterator[F
             "whichever the estimator assumes."
         )
         yield Finding(FindingCode.SCALE_DEPENDENT, message, {"estimator": estimator.name})
+
+
+def convention_findings(
+    name: str, estimate: np.ndarray, reference: np.ndarray, error: float
+) -> list[Finding]:
+    """Whether a user's `estimate` (..., n_rx, n_tx) is H in another convention.
+
+    `reference` is the channel as the pilots show it, with errors of the variance `error`. A poor estimate is
+    far from the reference in every convention, and is not accused.
+    """
+    estimate, reference = (h.reshape(-1, *h.shape[-2:])[:_SAMPLE] for h in (estimate, reference))
+
+    def distance(h: np.ndarray) -> float:
+        return float(np.mean(np.abs(h - reference) ** 2, dtype=float))
+
+    if distance(estimate) < _CONVENTION_MARGIN * error:
+        return []
+    gain = np.vdot(reference, estimate).real / np.vdot(reference, reference).real
+    undone = {
+        "the complex conjugate of H": estimate.conj(),
+        "H with its transmitters in reverse order": estimate[..., ::-1],
+        "H with its receivers in reverse order": estimate[..., ::-1, :],
+    }
+    if estimate.shape[-1] == estimate.shape[-2]:
+        undone |= {"H transposed": estimate.mT, "the conjugate transpose of H": estimate.conj().mT}
+    if not -_LEAST_GAIN < gain < 1:  # an honest estimator may shrink H, but does not inflate or negate it
+        undone[f"H times {gain:.3g}"] = estimate / gain
+    mistake = min(undone, key=lambda words: distance(undone[words]))
+    if _CONVENTION_MARGIN * distance(undone[mistake]) > distance(estimate):
+        return []
+    message = (
+        f"The estimator {name!r} seems to return {mistake}, so its error rates are wrong. Return H with the "
+        "receivers in rows and the transmitters in columns, so that each pilot vector is y = H x. Least "
+        "squares gives (pinv(x) @ y).mT."
+    )
+    return [Finding(FindingCode.ESTIMATOR_CONVENTION, message, {"estimator": name, "mistake": mistake})]
 
 
 def _llr_faults(

@@ -18,12 +18,13 @@ from testbed.detection.detector import Detector
 from testbed.detection.inputs import Inputs
 from testbed.detection.plugins import PluginDetector
 from testbed.detection.registry import detector_for
+from testbed.modem.estimation.estimators import ESTIMATORS, estimator_name
 from testbed.modem.importance import Sampler
 from testbed.modem.schemes import Scheme, make_scheme
 from testbed.scoring.counting import bit_errors
 from testbed.scoring.estimate_error import EstimateError
 from testbed.scoring.findings import Finding
-from testbed.scoring.own_code import detector_findings
+from testbed.scoring.own_code import convention_findings, detector_findings
 from testbed.scoring.paired import Groups
 from testbed.scoring.soft import lost_bits
 from testbed.scoring.statistics import Clusters
@@ -103,12 +104,14 @@ class Outcome(NamedTuple):
 class Draw:
     """Equation (1) for a batch of independent vectors or codewords, which run along the first axis.
 
-    `words` has the information bits of codewords, and `true_h` the channels between the antennas.
+    `words` has the information bits of codewords, `true_h` the channels between the antennas, and `estimate`
+    their estimates.
     """
 
     labels: np.ndarray
     inputs: Inputs
     true_h: np.ndarray
+    estimate: np.ndarray
     estimate_error: EstimateError
     words: coded.Codewords | None = None
 
@@ -227,6 +230,9 @@ class Trials:
             if index == 0 and not groups:  # a point's first batch
                 inputs = draw.inputs.rescaled(self._input_scale(draw.inputs.n0))
                 findings = list(detector_findings(detectors, inputs, draw.labels, self.soft))
+                if self.estimator not in ESTIMATORS:
+                    name, error = estimator_name(self.estimator), draw.inputs.h_error * draw.inputs.n0
+                    findings += convention_findings(name, draw.estimate, draw.true_h, error)
             errors = {name: s.errors if s.weighted is None else s.weighted for name, s in scores.items()}
             # Each chunk begins with another group, in case it has fewer codewords than there are groups.
             groups.append(Groups.of(np.ones(len(draw.labels), int), errors, first=index * len(draw.labels)))
@@ -331,4 +337,4 @@ class Trials:
         if self.importance:  # the draws favour weak channels, but the NMSE refers to a mean |h|^2 of 1
             error = replace(error, power=len(h))
         inputs = Inputs(*self.scheme.equation(y, self._for_each_slot(estimate)), n0, h_error)
-        return Draw(labels, inputs, h[:, 0], error)
+        return Draw(labels, inputs, h[:, 0], estimate[:, 0], error)
