@@ -210,7 +210,7 @@ def test_coverage_of_stations(room, trouble, frames, request):
     if (room, trouble, frames) == ("cable", "noisy seconds", 320):
         reason = "88.5%: in 8% of these runs no burst occurs, and nothing in the record can tell of one"
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
-    share = coverage(room, trouble, frames, 200)
+    share = coverage(room, trouble, frames, 500)
     print(f"{room}, {trouble}, {frames} frames: {share:.1%}")
     assert share >= 0.9
 

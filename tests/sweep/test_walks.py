@@ -76,7 +76,8 @@ def test_a_walk_keeps_its_fading_and_loses_its_path_loss(waveform, scheme, k):
     assert abs(distance_db(local.points[0], h, scheme)) < 0.3
     assert "path-loss" in codes(whole) and not codes(local) & {"path-loss", "few-channels"}
     rate = local.points[0].detectors["zf"]
-    assert rate.ber_ci[1] < 3 * rate.ber and "normalised locally" in describe(local)
+    assert rate.ber_ci[0] > rate.ber / 2  # the path loss does not lengthen the clusters
+    assert "normalised locally" in describe(local)
 
 
 def test_a_room_without_path_loss_has_no_finding():
