@@ -21,6 +21,7 @@ from drivers.radio import (
     FULL_SCALE,
     MUTED_DB,
     TX_GAIN_STEP_DB,
+    WIDEST,
     Board,
     Capture,
     Limits,
@@ -83,7 +84,7 @@ class Ad936x:
         self._loop: np.ndarray | None = None
         self._closed = False
         self._requested: RadioSettings | None = None
-        self._tuning: tuple[float, float, float] | None = None
+        self._tuning: tuple[float, float | None, float] | None = None
         self._settings = RadioSettings()
         self._changed = True
         self._just_loaded = False
@@ -110,7 +111,7 @@ class Ad936x:
         with self._using("applying the settings") as connection:
             loop, self._changed = self._loop, True
             self.unsettled |= self._needs_settling(settings)
-            tx_lo_hz = round(settings.frequency_hz + settings.tx_offset_hz)
+            tx_lo_hz = None if self.receive_only else round(settings.frequency_hz + settings.tx_offset_hz)
             tuning = settings.sample_rate_hz, tx_lo_hz, settings.frequency_hz
             if not self._tuning or tuning[:2] != self._tuning[:2]:
                 self._tune(connection, settings)
@@ -332,6 +333,8 @@ class Ad936x:
         chips, rate_hz = self._chips, round(settings.sample_rate_hz)
         tx_hz = settings.frequency_hz + settings.tx_offset_hz
         limits = chips[0].limits()
+        if connection.top_rate_hz is None:  # the limit is only assumed, so the board decides
+            limits = replace(limits, sample_rate_hz=WIDEST.sample_rate_hz)
         limits.check(settings, "frequency_hz", "sample_rate_hz")
         limits.check(replace(settings, frequency_hz=tx_hz), "frequency_hz")
         self._silence(connection)

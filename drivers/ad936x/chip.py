@@ -66,10 +66,14 @@ class Chip:
 
         While a filter decimates by 4, as pyadi's does up to 20 MS/s, the board reports that filter's range.
         That range ends at 30.72 or 61.44 MS/s, depending on the kernel's version and not on the board.
+        So the rate that the board offered earlier is kept. If the filter has been loaded ever since the board
+        was opened, a Pluto is assumed to have the CMOS interface, although some clones have LVDS.
         """
         slowest_hz, fastest_hz = self._range(CHAINS[0], False, "sampling_frequency", (0, _MAX_RATE_HZ))
         if slowest_hz >= _MIN_RATE_HZ:
-            return fastest_hz
+            self._connection.top_rate_hz = fastest_hz
+        if self._connection.top_rate_hz is not None:
+            return float(self._connection.top_rate_hz)
         if "Pluto" in self._connection.identity.model and len(self.chains) == 2:
             return _MAX_2R2T_PLUTO_RATE_HZ
         return _MAX_RATE_HZ

@@ -6,11 +6,12 @@ import math
 import re
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from threading import Timer
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -25,8 +26,10 @@ _TUNING_TIMEOUT_S = 30.0
 #: The kernel's default limit on one block.
 MAX_BUFFER_BYTES = 2**24
 
-#: A board that is busy or refuses the connection is tried this often, with this pause.
+#: A board that refuses the connection is tried this often, with this pause.
 _ATTEMPTS, _PAUSE_S = 3, 0.3
+#: A request that finds the board busy is repeated for this long, with this pause.
+_BUSY_S, _BUSY_PAUSE_S = 1.0, 0.05
 #: The flags of libad9361's multichip sync.
 _CHECK_RATES_AND_TIMING = 3
 #: The kernel's default number of buffers.
@@ -50,6 +53,7 @@ _ENABLE_2R2T = """On a Pluto rev C or D with firmware 0.39 or later, log in (ssh
   reboot
 Check with fw_printenv. RX2 and TX2 are U.FL sockets inside the case. Some clones ignore these variables and
 need their maker's 2r2t firmware."""
+Outcome = TypeVar("Outcome")
 
 
 def second_channel(model: str) -> str:
@@ -82,6 +86,21 @@ def translated(uri: str, action: str) -> Iterator[None]:
         raise Refused(f"{uri} has no attribute {error}, needed for {action}. Update its firmware.") from None
 
 
+def _when_free(request: Callable[[], Outcome]) -> Outcome:
+    """Repeat `request` briefly while the board is busy: what this program has just closed may still be open.
+
+    iiod itself waits only about 50 ms for a cyclic buffer to close.
+    """
+    deadline = time.monotonic() + _BUSY_S
+    while True:
+        try:
+            return request()
+        except OSError as error:
+            if error.errno != errno.EBUSY or time.monotonic() > deadline:
+                raise
+        time.sleep(_BUSY_PAUSE_S)
+
+
 @dataclass(frozen=True)
 class Identity:
     """`channels` counts receivers, and as many transmitters. `chips` names the control devices."""
@@ -103,6 +122,8 @@ class Connection:
         self.context: Any = _open(iio, uri, attempts)
         self.sdr: Any = None
         self._rx_buffer: Any = None
+        #: The highest sample rate that the board has offered. None while a decimating filter has hidden it.
+        self.top_rate_hz: float | None = None
         try:
             with translated(uri, "connecting"):
                 self.context.set_timeout(int(1000 * TIMEOUT_S))
@@ -122,8 +143,11 @@ class Connection:
             with self._without_sync():
                 self.sdr.__init__(self.uri)
         self.sdr.tx_cyclic_buffer = True
-        self.sdr._rxadc.set_kernel_buffers_count(1)
-        self.sdr._txdac.set_kernel_buffers_count(1)  # or iiod 1.x sends three blank loops first
+        self._set_queue_depth(1)  # or iiod 1.x sends three blank loops first
+
+    def _set_queue_depth(self, depth: int) -> None:
+        for core in (self.sdr._rxadc, self.sdr._txdac):
+            _when_free(partial(core.set_kernel_buffers_count, depth))
 
     @contextmanager
     def tuning(self) -> Iterator[None]:
@@ -173,7 +197,7 @@ class Connection:
         self.sdr.tx_destroy_buffer()
         with self._watchdog(words.nbytes / 2, 0):
             rows = list(words.view(np.complex64))
-            self.sdr.tx(rows if len(rows) > 1 else rows[0])
+            _when_free(lambda: self.sdr.tx(rows if len(rows) > 1 else rows[0]))
 
     def record(self, n: int, rate_hz: float, discard: int, skip: int = 0) -> np.ndarray:
         """n samples in converter counts. The buffer is new, so nothing in it is older than this call.
@@ -187,7 +211,7 @@ class Connection:
         self.sdr.rx_buffer_size = math.ceil(n / 4) * 4
         self._rx_buffer = None
         self.sdr.rx_destroy_buffer()  # one may be left from a read that was refused
-        self.sdr._rx_init_channels()
+        _when_free(lambda: self.sdr._rx_init_channels())
         self._rx_buffer = self.sdr._rxbuf  # held, so that `release` can cancel it after a failure
         for _ in range(discard + 1):
             with self._watchdog(4 * self.identity.channels * n, n / rate_hz):
@@ -202,8 +226,7 @@ class Connection:
         """Restore the kernel's queue depth. A depth of one would leave gaps in other programs' streams."""
         if self.sdr is not None and self._rx_buffer is None:
             with suppress(OSError):
-                self.sdr._rxadc.set_kernel_buffers_count(_DEFAULT_QUEUE_DEPTH)
-                self.sdr._txdac.set_kernel_buffers_count(_DEFAULT_QUEUE_DEPTH)
+                self._set_queue_depth(_DEFAULT_QUEUE_DEPTH)
 
     def release(self) -> None:
         """Free the board without waiting for it: buffers first, as libiio requires, then the context."""
@@ -245,10 +268,10 @@ class Connection:
 def _open(iio: Any, uri: str, attempts: int) -> Any:
     for attempt in range(attempts):
         try:
-            return iio.Context(uri)
+            return _when_free(partial(iio.Context, uri))
         except OSError as error:
             number, cause = error.errno or 0, error.strerror
-        if number not in (errno.ECONNREFUSED, errno.EBUSY) or attempt == attempts - 1:
+        if number != errno.ECONNREFUSED or attempt == attempts - 1:
             break
         time.sleep(_PAUSE_S)
     advice = _ADVICE.get(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
-BOARDS = ("pluto", "pluto-1r1t", "pluto-rev-b", "ad9364", "adrv9361", "fmcomms2", "fmcomms5")
+BOARDS = ("pluto", "pluto-1r1t", "pluto-rev-b", "pluto-lvds", "ad9364", "adrv9361", "fmcomms2", "fmcomms5")
 ONE_CHANNEL = ("pluto-1r1t", "pluto-rev-b", "ad9364")
 TDD_ENGINE = "adi-iio-fakedev"
 AD9363_LO_RANGE = "[325000000 1 3800000000]"
@@ -98,7 +98,10 @@ class Description:
 
 
 def describe(board: str, serial: str = "") -> Description:
-    """One of `BOARDS`. `pluto` is in 2r2t mode with firmware 0.39, and `pluto-1r1t` is as shipped."""
+    """One of `BOARDS`. `pluto` is in 2r2t mode with firmware 0.39, and `pluto-1r1t` is as shipped.
+
+    `pluto-lvds` is a clone that calls itself a Pluto, and whose LVDS interface reaches 61.44 MS/s in 2r2t.
+    """
     pluto = board.startswith("pluto")
     chains = 1 if board in ONE_CHANNEL else 2
     scale = "0.000000" if pluto else "0.250000"

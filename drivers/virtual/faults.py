@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass
@@ -17,6 +17,8 @@ class Faults:
     exclusive: bool = False
     fragile: bool = False
     stalled_until: float = 0.0
+    #: For each device, the time at which its last buffer has finished closing.
+    closing_until: dict[str, float] = field(default_factory=dict)
 
     def stall(self, seconds: float) -> None:
         """Answer nothing for this long, with every connection left open."""

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from drivers.virtual import quirks
 from drivers.virtual.board import VirtualBoard
 from drivers.virtual.description import Device
 from drivers.virtual.faults import Faults
@@ -15,6 +16,8 @@ from drivers.virtual.streams import MAX_BLOCK_BYTES, Stream
 from drivers.virtual.transceiver import invalid, number
 
 _MAX_LINE, _MAX_VALUE, _MAX_DEPTH = 1024, 2**14, 64
+#: iiod waits this long for a buffer to close, and then answers EBUSY.
+_PATIENCE_S = 0.05
 #: The protocol uses Linux's errno values on every system.
 _LINUX = {errno.EOPNOTSUPP: 95, errno.ETIMEDOUT: 110}
 
@@ -84,6 +87,7 @@ class Session:
                 _count(milliseconds, 2**32)
                 self._reply(0)
             case "SET", [device, "BUFFERS_COUNT", depth]:
+                self._await_close(self._device(device))
                 self._board.queue_depth[self._device(device).name] = int(
                     number(depth, 1, _MAX_DEPTH, whole=True)
                 )
@@ -97,8 +101,7 @@ class Session:
             case "OPEN", [device, length, mask, *cyclic] if cyclic in ([], ["CYCLIC"]):
                 self._open(self._device(device), _count(length, 2**40), mask, bool(cyclic))
             case "CLOSE", [device]:
-                self._streams.pop(self._stream(device).device.name).close()
-                self._reply(0)
+                self._close(self._stream(device))
             case "READBUF", [device, size]:
                 self._read_buffer(self._stream(device), _count(size, MAX_BLOCK_BYTES))
             case "WRITEBUF", [device, size]:
@@ -161,8 +164,22 @@ class Session:
             bits = int(mask, 16)
         except ValueError:
             raise invalid() from None
+        self._await_close(device)
         self._streams[device.name] = Stream(self._board, device, length, bits, cyclic)
         self._reply(0)
+
+    def _close(self, stream: Stream) -> None:
+        self._streams.pop(stream.device.name).close()
+        if stream.output and "slow-close" in self._board.quirks:
+            self._faults.closing_until[stream.device.name] = time.monotonic() + quirks.CLOSING_S
+        self._reply(0)
+
+    def _await_close(self, device: Device) -> None:
+        remaining_s = self._faults.closing_until.get(device.name, 0) - time.monotonic()
+        if remaining_s > 0:
+            time.sleep(min(remaining_s, _PATIENCE_S))
+        if remaining_s > _PATIENCE_S:
+            raise _error(errno.EBUSY)
 
     def _read_buffer(self, stream: Stream, size: int) -> None:
         if stream.output or not size or size % stream.sample_bytes:

@@ -7,11 +7,24 @@ from drivers.virtual.description import AD9363_LO_RANGE
 from drivers.virtual.tdd import TddEngine
 from drivers.virtual.transceiver import RX_LO, TX_LO, Transceiver
 
-NAMES = ("tracking", "burst", "gap", "old-image", "leftovers", "tdd", "leakage", "pulling", "ad9363")
+NAMES = (
+    "tracking",
+    "burst",
+    "gap",
+    "old-image",
+    "leftovers",
+    "tdd",
+    "leakage",
+    "pulling",
+    "ad9363",
+    "slow-close",
+)
 #: These are states, which a reboot clears.
 LEFT_BEHIND = frozenset({"leftovers", "tdd"})
 #: A burst or a gap lasts this long after a buffer is loaded.
 TRANSIENT_S = 0.004
+#: With "slow-close", a TX buffer stays busy this long after it is closed. The time is assumed.
+CLOSING_S = 0.2
 #: The loss from a chip's transmitters to its own receivers. It is assumed, as no figure is published.
 ISOLATION_DB = 70.0
 #: Of mean power 1, and neither diagonal nor singular, so that it makes a link that works.

@@ -1,4 +1,4 @@
-"""Listens across a band with the transmitter muted, and finds the quietest carrier."""
+"""Listens across a band as a receiving station does, and finds the quietest carrier."""
 
 import math
 import time
@@ -94,30 +94,26 @@ def survey_bench(
             f"A link at {experiment.sample_rate / 1e6:g} MS/s does not fit into {(high - low) / 1e6:g} MHz. "
             "Widen `band`, or lower `sample_rate`."
         )
+    experiment = experiment.replace(role="receive")
     bench.open(experiment, Modem(experiment.frame_format))
     bench.persist(bench.mute, stop)
     fastest_hz = bench.persist(bench.radio.limits, stop).sample_rate_hz[1]
     rate_hz = max(experiment.sample_rate, min(RadioSettings.sample_rate_hz, fastest_hz))
     if _USABLE * rate_hz < RESOLUTION_HZ:
         raise InputError(f"A survey needs {RESOLUTION_HZ / _USABLE / 1e3:.0f} kS/s. This radio is slower.")
-    # The TX LO is tuned once, within the band, and then stays where it is.
-    parked = replace(listening(bench, experiment.replace(frequency="auto"), stop), sample_rate_hz=rate_hz)
+    settings = replace(listening(bench, experiment, stop), sample_rate_hz=rate_hz)
     cells, per_step = math.ceil((high - low) / RESOLUTION_HZ), int(_USABLE * rate_hz / RESOLUTION_HZ)
     firsts = range(0, cells, per_step)
     counts, clipped = np.zeros((cells, len(_LEVELS_DB)), int), set[float]()
     began, passes = time.monotonic(), 0
     try:
-        bench.configure(parked, stop)
         while not passes or _share_done(experiment, began, passes) < 1:
             for index, first in enumerate(firsts):
                 count = min(per_step, cells - first)
                 # Every other pass is tuned half a cell higher, so that a tone is not always removed as DC.
                 shift = _BINS // 2 if passes % 2 else 0
                 centre_hz = low + (first + count / 2 + shift / _BINS) * RESOLUTION_HZ
-                bench.configure(
-                    replace(parked, frequency_hz=centre_hz, tx_offset_hz=parked.frequency_hz - centre_hz),
-                    stop,
-                )
+                bench.configure(replace(settings, frequency_hz=centre_hz), stop)
                 capture = bench.persist(partial(bench.radio.capture, _DWELL), stop)
                 counts[first : first + count] += _histograms(
                     capture, count, shift, bench.settings.sample_rate_hz

@@ -36,7 +36,7 @@ def test_a_board_never_transmits_during_a_survey():
         writes = [(file, value) for _, file, value in board.writes]
         assert_silent(boards.servers[0])
     assert found.quietest_hz > 2462e6
-    assert len([value for file, value in writes if "TX_LO_frequency" in file]) == 1
+    assert not [value for file, value in writes if "TX_LO_frequency" in file]
     assert all(
         float(value) == -89.75 for file, value in writes if file.startswith("out") and "hardwaregain" in file
     )
