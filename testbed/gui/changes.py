@@ -72,7 +72,8 @@ def _with_implied(experiment: Experiment, changes: dict[str, Any]) -> dict[str, 
     if changes.get("virtual_rx"):
         changes = {"fading": "rayleigh"} | changes
     if not experiment.simulated and "tx_radio" in changes:  # the gains suited another transmitter
-        changes = {"tx_gain": None, "rx_gain": None, "ebn0": None, "calibration": None} | changes
+        ebn0 = _kept_ebn0(experiment)
+        changes = {"tx_gain": None, "rx_gain": None, "ebn0": ebn0, "calibration": None} | changes
     if changes.get("role", "both") != "both":  # a station cannot adjust the TX gain automatically
         fixed_gain = experiment.tx_gain if isinstance(experiment.tx_gain, float) else None
         importance_ebn0 = experiment.ebn0 if experiment.sampling == "importance" else None
@@ -101,8 +102,8 @@ def _with_rx_gain_in_range(after: Experiment, changes: dict[str, Any]) -> Experi
 def connected(experiment: Experiment, uris: str) -> Experiment:
     """The experiment on another radio.
 
-    The gains become automatic, because gains that suited one bench could damage another. The Eb/N0 and the
-    injected fading stay, so that the demonstration continues.
+    The gains return to their defaults, because gains that suited one bench could damage another. The Eb/N0
+    and the injected fading stay, so that the demonstration continues.
     """
     if Experiment.read({"radio": uris}).uris == experiment.uris:
         return experiment.replace(record=None)
@@ -111,10 +112,17 @@ def connected(experiment: Experiment, uris: str) -> Experiment:
     }
     ceiling = min(experiment.tx_ceiling, Experiment().tx_ceiling)
     settings = kept | {"radio": uris, "tx_ceiling": ceiling}
-    ebn0 = experiment.ebn0
-    if experiment.role == "both" and isinstance(ebn0, float) and ebn0 <= _HIGHEST_KEPT_EBN0_DB:
+    if (ebn0 := _kept_ebn0(experiment)) is not None:
         settings["ebn0"] = ebn0
     return opening(_within_ranges(settings))
+
+
+def _kept_ebn0(experiment: Experiment) -> float | None:
+    """The Eb/N0 that a link takes to another radio."""
+    ebn0 = experiment.ebn0
+    if experiment.role == "both" and isinstance(ebn0, float) and ebn0 <= _HIGHEST_KEPT_EBN0_DB:
+        return ebn0
+    return None
 
 
 def on_the_same_radio(experiment: Experiment, scene: Scene) -> Experiment | None:
@@ -125,6 +133,12 @@ def on_the_same_radio(experiment: Experiment, scene: Scene) -> Experiment | None
         return None
     radio = {name: value for name, value in experiment.given().items() if name in GROUPS["Radio"]}
     return Experiment.read(radio | {"tx_gain": "auto"} | scene.settings)
+
+
+def on_the_simulated_radio(experiment: Experiment, scene: Scene) -> Experiment:
+    """The scene by itself, except that a lowered ceiling stays for the next board."""
+    lowered = experiment.tx_ceiling < Experiment().tx_ceiling
+    return Experiment.read(scene.settings | ({"tx_ceiling": experiment.tx_ceiling} if lowered else {}))
 
 
 def _within_ranges(settings: dict[str, Any]) -> Experiment:

@@ -13,7 +13,6 @@ from calibration.levels import START_TX_DB
 from drivers.errors import InputError
 from drivers.files.storage import write_atomically
 from drivers.radio import RadioSettings
-from testbed.bench.gains import automatic
 from testbed.bench.survey import Survey
 from testbed.gui import changes
 from testbed.gui.commands import Commands
@@ -22,6 +21,7 @@ from testbed.gui.logbook import Logbook
 from testbed.gui.notices import Notices, source_text, unmuted_text
 from testbed.gui.panels.gallery import drawn_card
 from testbed.gui.panels.survey import SurveyView
+from testbed.gui.power import Power, may_rise
 from testbed.gui.scenes import Scene
 from testbed.gui.theme import THEMES, apply_theme
 from testbed.gui.wording import Remedy, remedies
@@ -57,7 +57,7 @@ class Window(Layout):
         #: Whether a link was running before the current task, and so resumes after it.
         self._was_running = False
         self._calibration_path = ""
-        self._notices = Notices()
+        self._notices, self._power = Notices(), Power()
         self._picture: Picture | None = None
         #: The path to which the worker is recording, if any.
         self._recorded: str | None = None
@@ -152,11 +152,11 @@ class Window(Layout):
             self.stop()
 
     def change(self, values: dict[str, Any], start: bool = False) -> None:
-        calibration = self.experiment.calibration
-        self.experiment = changes.changed(self.experiment, values)
+        before = self.experiment
+        self.experiment = self._power.after_change(before, changes.changed(before, values), values)
         if self.experiment.role != "both":
             self.image = None
-        if calibration and not self.experiment.calibration:
+        if before.calibration and not self.experiment.calibration:
             self.tell("The calibration is no longer applied.")
         if start or self.task is not Task.STOP or self.recording:
             self.start()
@@ -178,7 +178,7 @@ class Window(Layout):
         on_board = changes.on_the_same_radio(self.experiment, scene) if connected else None
         if connected and not self._may_show(on_board):
             return
-        self.experiment = on_board or Experiment.read(scene.settings)
+        self.experiment = on_board or changes.on_the_simulated_radio(self.experiment, scene)
         self.recording = self.image = None
         if not on_board:
             self._forget_radio()
@@ -187,12 +187,12 @@ class Window(Layout):
         self._notices.caption = scene.hint
 
     def _may_show(self, on_board: Experiment | None) -> bool:
-        """Ask before a scene leaves the board, starts its transmitter or takes over a fixed TX gain."""
+        """Ask before a scene leaves the board, starts its transmitter or may raise its power."""
         if on_board is None:
             question = "This scene cannot run on the connected radio. Disconnect, and use the simulated one?"
             return self.commands.confirm("Scenes", question)
-        tx_is_automatic, _ = automatic(self.experiment)
-        if self.task is Task.RUN and tx_is_automatic:
+        measured_db = self.logbook.latest.ebn0_db if self.logbook.latest else None
+        if self.task is Task.RUN and not may_rise(self.experiment, on_board, measured_db):
             return True
         question = (
             f"This scene transmits on the connected radio, and adjusts its TX gain to reach an Eb/N0 of "
@@ -221,7 +221,10 @@ class Window(Layout):
         self.start(Task.CALIBRATE, path)
 
     def connect(self, uris: str) -> None:
-        self.experiment, self.recording = changes.connected(self.experiment, uris), None
+        after = changes.connected(self.experiment, uris)
+        if after.uris != self.experiment.uris:
+            after = self._power.on_another_radio(self.experiment, after)
+        self.experiment, self.recording = after, None
         self._forget_radio()
         self.start()
 
@@ -234,6 +237,7 @@ class Window(Layout):
             self.start()
             return
         self.experiment, self.recording = changes.opening(load_experiment(name)), None
+        self._power.forget()
         self._forget_radio()
         self._code_awaits_start = changes.names_code(self.experiment)
         self.start(Task.RUN if self.experiment.simulated and not self._code_awaits_start else Task.STOP)
@@ -304,6 +308,9 @@ class Window(Layout):
             self.logbook.new_run()
             self.dashboard.constellations.forget()
         self.controls.show_automatic_gains(result.tx_gain_db, result.rx_gain_db)
+        live_link = self.task is Task.RUN and not self.recording and self.experiment.role == "both"
+        if live_link and result.tx_gain_db is not None:
+            self._power.link_gain_db = result.tx_gain_db
         self.logbook.add(result)
         if result.ebn0_db is not None:
             self.controls.note_measured_ebn0(result.ebn0_db)

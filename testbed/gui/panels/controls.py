@@ -67,8 +67,8 @@ class Controls(QWidget):
         self.uri, self.connect_button = QLineEdit(), QPushButton("Connect")
         self.uri.setToolTip("sim, ip:HOST, usb:X.Y.Z or module:name. Separate several boards with commas.")
         self.connect_button.setToolTip(
-            "Open that radio and start. Unless its role is receive, it transmits, and its TX gain is "
-            "adjusted to reach the Eb/N0 below."
+            "Open that radio and start. Unless its role is receive, it transmits, and an automatic TX gain "
+            "is adjusted to reach the Eb/N0 below."
         )
         for signal in (self.uri.returnPressed, self.connect_button.clicked):
             signal.connect(lambda: self.connect_to.emit(self.uri.text()))
