@@ -1,11 +1,16 @@
 """Closes open radios when the process ends."""
 
 import atexit
+import multiprocessing
+import os
 import signal
 import sys
 import threading
 from collections.abc import Callable
+from typing import NoReturn
 
+#: Long enough for a board that has stopped answering to time out, and be tried once more.
+_CLOSING_S = 15
 _open: list[Callable[[], None]] = []
 _SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
@@ -38,3 +43,17 @@ def _exit(number: int, frame: object) -> None:
 def _close_all() -> None:
     for close in list(_open):
         close()
+
+
+def end_process(status: int, last_words: Callable[[], None] = lambda: None) -> NoReturn:
+    """Close the radios and end the process, from any thread and whatever the other threads are doing."""
+    try:
+        closing = threading.Thread(target=_close_all, name="closing")
+        closing.start()
+        closing.join(_CLOSING_S)
+        last_words()
+        sys.stdout.flush()
+    finally:
+        for child in multiprocessing.active_children():
+            child.terminate()
+        os._exit(status)

@@ -3,9 +3,9 @@
 import logging
 import time
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
-from threading import Event
+from threading import Event, RLock, Thread
 from types import TracebackType
 from typing import Self, TypeVar
 
@@ -23,6 +23,8 @@ from testbed.settings.experiment import Experiment
 
 log = logging.getLogger(__name__)
 _RETRY_PAUSE_S = 0.5
+#: How often the watchdog looks at `stop`, and how long it lets a call to the radio finish before it mutes.
+_WATCH_S, _BUSY_S = 0.1, 1.0
 Outcome = TypeVar("Outcome")
 
 
@@ -47,10 +49,15 @@ def _boards_of(experiment: Experiment) -> tuple[tuple[str, ...], str | None, boo
 class Bench:
     """Owns the radio, and leaves it silent and closed at the end of a `with` block.
 
-    Pass `radio` to use one of your own instead of the one that experiments name.
+    Pass `radio` to use one of your own instead of the one that experiments name. Within the block, a
+    watchdog thread keeps the radio muted while `stop` is set, whatever the other threads are doing.
     """
 
-    def __init__(self, radio: Radio | None = None) -> None:
+    def __init__(self, radio: Radio | None = None, stop: Event | None = None) -> None:
+        self.stop = stop
+        #: Held while the radio is in use, so that the watchdog mutes between two captures.
+        self._lock = RLock()
+        self._left, self._cut_short = Event(), False
         self._supplied = None if radio is None else GuardedRadio(radio)
         self._radio: Radio | None = self._supplied
         self._opened_for: object = None
@@ -65,10 +72,31 @@ class Bench:
         self.unsilenced: frozenset[str] = frozenset()
 
     def __enter__(self) -> Self:
+        if self.stop is not None:
+            self._left = Event()
+            Thread(target=self._watch, args=(self._left,), name="watchdog", daemon=True).start()
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        self.close()
+        try:
+            self.close()
+        finally:
+            self._left.set()
+
+    def _must_mute(self) -> bool:
+        return self.stop is not None and self.stop.is_set() and self.transmitting
+
+    def _watch(self, left: Event) -> None:
+        while not left.wait(_WATCH_S):
+            if not self._must_mute():
+                continue
+            idle = self._lock.acquire(timeout=_BUSY_S)
+            with suppress(Exception):  # it is tried again, and `close` reports a radio that cannot be muted
+                if self._must_mute():
+                    self._loop, self._cut_short = None, True
+                    self.radio.mute()
+            if idle:
+                self._lock.release()
 
     @property
     def radio(self) -> Radio:
@@ -155,11 +183,8 @@ class Bench:
         deadline = None
         try:
             while True:
-                unless_stopped(stop)
                 try:
-                    if self._lost:
-                        self.radio.reconnect()
-                    outcome = action()
+                    outcome = self._attempt(action, stop)
                     break
                 except RadioLost as error:
                     self._loop, self._lost, self.reconnecting = None, True, True
@@ -179,15 +204,29 @@ class Bench:
             log.warning("Reconnected, with the same settings.")
         return outcome
 
+    def _attempt(self, action: Callable[[], Outcome], stop: Event) -> Outcome:
+        """After a stop nothing starts, and a capture during which the watchdog muted is discarded."""
+        with self._lock:
+            self._cut_short = False
+            unless_stopped(stop)
+            if self._lost:
+                self.radio.reconnect()
+            outcome = action()
+            if self._cut_short:
+                raise Stopped
+            return outcome
+
     def mute(self) -> None:
-        self._loop = None
-        if self.transmitting and (self._supplied or self._opened_for):
-            self.radio.mute()
+        with self._lock:
+            self._loop = None
+            if self.transmitting and (self._supplied or self._opened_for):
+                self.radio.mute()
 
     def close(self) -> None:
-        self._loop, self._opened_for, self._lost = None, None, False
-        if self._radio is not None:
-            self._radio.close()
-            if self._radio.transmitting:
-                self.unsilenced |= {self._radio.sender.uri}
-                self._abandoned = True
+        with self._lock:
+            self._loop, self._opened_for, self._lost = None, None, False
+            if self._radio is not None:
+                self._radio.close()
+                if self._radio.transmitting:
+                    self.unsilenced |= {self._radio.sender.uri}
+                    self._abandoned = True

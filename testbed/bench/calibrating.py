@@ -81,7 +81,7 @@ def run_calibration(
     experiment = experiment_of(experiment, settings, device)
     if experiment.out:
         refuse_existing([file_path(experiment.out)], experiment.overwrite)
-    with Bench(device) as bench:
+    with Bench(device, stop) as bench:
         found = calibrate_bench(experiment, bench, stop or Event(), on_progress or (lambda share: None))
     if experiment.out:
         make_folder(Path(experiment.out).parent)

@@ -67,7 +67,7 @@ def _print(calibration: Calibration) -> None:
 def show_calibration(experiment: Experiment, as_json: bool) -> None:
     path = experiment.out or "calibration.json"
     say(CABLING)
-    with stop_on_signals() as stop, progress_bar("Calibration") as progress:
+    with stop_on_signals(as_json) as stop, progress_bar("Calibration") as progress:
         try:
             calibration = run_calibration(experiment, out=path, on_progress=progress, stop=stop)
         except Stopped:

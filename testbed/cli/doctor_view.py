@@ -6,7 +6,7 @@ import typer
 from rich.text import Text
 
 from testbed.cli.advice import advice
-from testbed.cli.terminal import FAILURE, out, print_json, stop_on_signals
+from testbed.cli.terminal import FAILURE, finding_text, out, print_json, stop_on_signals
 from testbed.doctor.checks import Check, examine
 from testbed.settings.experiment import Experiment
 
@@ -14,19 +14,25 @@ _STYLES = {"ok": "green", "note": "yellow", "fail": "bold red"}
 
 
 def show_checks(experiment: Experiment, scan: bool, as_json: bool) -> None:
-    checks = []
-    with stop_on_signals() as stop:
+    checks: list[Check] = []
+
+    def report(healthy: bool) -> None:
+        if as_json:
+            print_json(_report(checks, healthy))
+
+    with stop_on_signals(as_json, report) as stop:
+        stop.so_far = lambda: False
         for check in examine(experiment, scan, stop):
             checks.append(check)
             if not as_json:
                 status = f"{check.status:5}", _STYLES[check.status]
+                detail = finding_text(check.finding) if check.finding else check.detail
                 out.print(
-                    Text.assemble(status, (f"{check.check:16} ", "bold"), advice.word(check.detail)),
+                    Text.assemble(status, (f"{check.check:16} ", "bold"), advice.word(detail)),
                     soft_wrap=True,
                 )
     healthy = all(check.status != "fail" for check in checks) and not stop.is_set()
-    if as_json:
-        print_json(_report(checks, healthy))
+    report(healthy)
     raise typer.Exit(stop.exit_status or (0 if healthy else FAILURE))
 
 

@@ -9,6 +9,7 @@ import typer
 from drivers.errors import InputError, unknown_choice
 from testbed.cli.terminal import BAD_INPUT, FAILURE, print_json, say, stop_on_signals
 from testbed.doctor import display
+from testbed.results.link import LinkResult
 from testbed.settings.experiment import Experiment
 
 #: The default delay of a screenshot, which gives the plots time to fill.
@@ -49,7 +50,12 @@ def show_window(
     if screenshot and not display.has_display():
         os.environ["QT_QPA_PLATFORM"] = "offscreen"
     _require_display()
-    with stop_on_signals() as stop:
+
+    def report(result: LinkResult) -> None:
+        if as_json:
+            print_json(result.to_dict())
+
+    with stop_on_signals(as_json, report) as stop:
         display.use_own_qt()
         from testbed.gui.app import ViewOptions, show
 

@@ -11,7 +11,17 @@ from rich.table import Table
 from rich.text import Text
 
 from testbed.cli.advice import advice
-from testbed.cli.terminal import Stop, err, exit_after_link, out, print_json, say, stop_on_signals
+from testbed.cli.terminal import (
+    Stop,
+    err,
+    exit_after_link,
+    finding_text,
+    out,
+    print_json,
+    say,
+    say_findings,
+    stop_on_signals,
+)
 from testbed.detection.constellations import modulation_text
 from testbed.results.formats import (
     ber_text,
@@ -177,7 +187,7 @@ def render(result: LinkResult) -> Group:
         *_coded_table(result),
         *_verdicts(result),
         *map(Text, lines),
-        *(Text(advice.word(warning), "yellow") for warning in result.warnings),
+        *(Text(advice.word(finding_text(finding)), "yellow") for finding in result.findings),
     )
 
 
@@ -198,8 +208,16 @@ def show_link(run: Callable[[Callable[[LinkResult], None], Stop], LinkResult], a
             rates = "  ".join(f"{name} {ber_text(rate)}" for name, rate in result.detectors.items())
             say(f"{result.frames_detected} frames, {result.frames_missed} missed  {rates}")
 
+    def report(result: LinkResult) -> None:
+        if as_json:
+            print_json(result.to_dict())
+            say_findings(result.findings)
+        else:
+            out.print(render(result))
+
     live = Live(console=err, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False)
-    with stop_on_signals() as stop, redirect_stdout(err.file):  # a plug-in's print() must not spoil the JSON
+    # A plug-in's print() must not spoil the JSON.
+    with stop_on_signals(as_json, report) as stop, redirect_stdout(err.file):
         if err.is_terminal:
             live.start()
         try:
@@ -207,10 +225,5 @@ def show_link(run: Callable[[Callable[[LinkResult], None], Stop], LinkResult], a
         finally:
             with suppress(OSError):
                 live.stop()
-    if as_json:
-        print_json(result.to_dict())
-        for warning in result.warnings:
-            say(warning, "yellow")
-    else:
-        out.print(render(result))
+    report(result)
     exit_after_link(stop, result.error)

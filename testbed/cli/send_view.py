@@ -1,17 +1,25 @@
 """A file transfer in the terminal."""
 
+from functools import partial
 from pathlib import Path
 
 import typer
 
-from testbed.cli.terminal import FAILURE, out, print_json, progress_bar, say, stop_on_signals
-from testbed.link.transfer import send_file
+from testbed.cli.terminal import FAILURE, out, print_json, progress_bar, say, say_findings, stop_on_signals
+from testbed.link.transfer import Transfer, send_file
 from testbed.settings.experiment import Experiment
 
 
 def show_transfer(file: Path, experiment: Experiment, as_json: bool) -> None:
-    with stop_on_signals() as stop, progress_bar("Sending") as progress:
+    report = partial(_report, experiment, as_json)
+    with stop_on_signals(as_json, report) as stop, progress_bar("Sending") as progress:
         transfer = send_file(file, experiment, on_progress=progress, stop=stop)
+    report(transfer)
+    if transfer.error:
+        raise typer.Exit(stop.interrupted_status if stop.signal_number else FAILURE)
+
+
+def _report(experiment: Experiment, as_json: bool, transfer: Transfer) -> None:
     if as_json:
         print_json(transfer.to_dict())
     elif transfer.sha256:
@@ -22,8 +30,6 @@ def show_transfer(file: Path, experiment: Experiment, as_json: bool) -> None:
             "the air.",
             soft_wrap=True,
         )
-    for warning in transfer.link.warnings:
-        say(warning, "yellow")
+    say_findings(transfer.link.findings)
     if transfer.error:
         say(f"Error: {transfer.error} Nothing was written.", "red")
-        raise typer.Exit(stop.interrupted_status if stop.signal_number else FAILURE)

@@ -58,7 +58,7 @@ def show_run(experiment: "Experiment", as_json: bool) -> None:
 
 
 def _show_transmitter(experiment: "Experiment", as_json: bool) -> None:
-    from testbed.cli.terminal import exit_after_link, print_json, say, stop_on_signals
+    from testbed.cli.terminal import exit_after_link, print_json, say, say_findings, stop_on_signals
     from testbed.link.loop import run_link
     from testbed.link.stations.transmitter import announcement, on_the_air
 
@@ -74,11 +74,10 @@ def _show_transmitter(experiment: "Experiment", as_json: bool) -> None:
         else:
             say(on_the_air(result))
             print(result.receive_command, flush=True)
-        for warning in result.warnings:
-            say(warning, "yellow")
+        say_findings(result.findings)
         say("Ctrl-C stops.", "dim")
 
-    with stop_on_signals() as stop:
+    with stop_on_signals(as_json) as stop:
         result = run_link(experiment, on_update=announce, stop=stop)
     if as_json:
         print_json(result.to_dict())

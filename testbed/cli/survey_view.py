@@ -9,7 +9,7 @@ from rich.text import Text
 
 from testbed.bench.bench import Stopped
 from testbed.bench.survey import RESOLUTION_HZ, Survey
-from testbed.cli.terminal import out, print_json, progress_bar, say, stop_on_signals
+from testbed.cli.terminal import out, print_json, progress_bar, say, say_findings, stop_on_signals
 from testbed.settings.experiment import Experiment
 from testbed.survey.run import files_of, run_survey
 
@@ -48,7 +48,7 @@ def _print(survey: Survey, radio: str) -> None:
 
 
 def show_survey(experiment: Experiment, as_json: bool) -> None:
-    with stop_on_signals() as stop, progress_bar("Survey") as progress:
+    with stop_on_signals(as_json) as stop, progress_bar("Survey") as progress:
         try:
             survey = run_survey(experiment, on_progress=progress, stop=stop)
         except Stopped:
@@ -58,8 +58,7 @@ def show_survey(experiment: Experiment, as_json: bool) -> None:
         print_json(survey.to_dict())
     else:
         _print(survey, "the simulated radio" if experiment.simulated else ", ".join(experiment.uris))
-    for finding in survey.findings:
-        say(finding.message, "yellow")
+    say_findings(survey.findings)
     if experiment.out:
         say(f"Written: {', '.join(map(str, files_of(experiment.out)))}")
     elif not as_json:

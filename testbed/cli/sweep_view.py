@@ -5,7 +5,7 @@ from pathlib import Path
 import typer
 
 from testbed.cli.sweep_tables import print_sweep
-from testbed.cli.terminal import FAILURE, Stop, print_json, progress_bar, say, stop_on_signals
+from testbed.cli.terminal import FAILURE, Stop, finding_text, print_json, progress_bar, say, stop_on_signals
 from testbed.link.decoder import check_own_code
 from testbed.results.sweep import SweepResult
 from testbed.settings.captions import values_text
@@ -29,8 +29,8 @@ def _print_warnings(result: SweepResult) -> None:
     """Each warning once, with its points unless it applies to all."""
     points_by_warning: dict[str, list[str]] = {}
     for point in result.points:
-        for warning in point.warnings:
-            points_by_warning.setdefault(warning, []).append(values_text(point.varied))
+        for finding in point.findings:
+            points_by_warning.setdefault(finding_text(finding), []).append(values_text(point.varied))
     for warning, points in points_by_warning.items():
         listed = "; ".join(points[:_MOST_LISTED_POINTS])
         if len(points) > _MOST_LISTED_POINTS:
@@ -39,21 +39,24 @@ def _print_warnings(result: SweepResult) -> None:
 
 
 def show_sweep(experiment: Experiment, as_json: bool) -> None:
-    with stop_on_signals() as stop, progress_bar("Sweep") as progress:
+    def report(result: SweepResult) -> None:
+        if as_json:
+            print_json(result.to_dict())
+        elif result.points:
+            print_sweep(result)
+        _print_warnings(result)
+        if result.error:
+            say(f"Error: {result.error}", "red")
+            raise typer.Exit(FAILURE)
+        if result.points:
+            files = [path.name for path in derived_files(Path(folder), result.settings) if path.exists()]
+            say(f"Written to {folder}: sweep.json, {', '.join(files)}")
+        if not result.complete:
+            raise interrupted(stop, experiment.overwrite)
+
+    with stop_on_signals(as_json, report) as stop, progress_bar("Sweep") as progress:
         experiment = as_recorded(experiment)
         check_own_code(experiment)  # locates the plug-ins, which the fingerprint needs
         folder = experiment.out or f"results/sweep-{fingerprint(experiment)[:8]}"
         result = run_sweep(experiment, out=folder, on_progress=progress, stop=stop)
-    if as_json:
-        print_json(result.to_dict())
-    elif result.points:
-        print_sweep(result)
-    _print_warnings(result)
-    if result.error:
-        say(f"Error: {result.error}", "red")
-        raise typer.Exit(FAILURE)
-    if result.points:
-        files = [path.name for path in derived_files(Path(folder), result.settings) if path.exists()]
-        say(f"Written to {folder}: sweep.json, {', '.join(files)}")
-    if not result.complete:
-        raise interrupted(stop, experiment.overwrite)
+    report(result)

@@ -5,16 +5,20 @@ import logging
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from threading import Event
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import typer
 from rich.console import Console
 from rich.text import Text
 
+from testbed.bench.cancel import Abandonable, on_signals
 from testbed.cli.advice import advice
+
+if TYPE_CHECKING:
+    from testbed.scoring.findings import Finding
 
 #: Exit statuses. After a signal, shells report 128 plus the signal's number.
 FAILURE, BAD_INPUT, _SIGNAL_BASE = 1, 2, 128
@@ -22,6 +26,8 @@ FAILURE, BAD_INPUT, _SIGNAL_BASE = 1, 2, 128
 _FIRST_PROGRESS_S, _PROGRESS_EVERY_S = 1, 5
 #: Below this fraction, an estimate of the remaining time would be unreliable.
 _LEAST_PROGRESS = 0.01
+#: After a second signal, a shutdown that is under way gets this long to finish.
+_GRACE_S = 1.0
 #: The JSON keys whose texts can name settings.
 _MESSAGE_KEYS = ("message", "warnings", "error", "detail")
 # Markup is off, so that file and detector names print as they are.
@@ -33,6 +39,16 @@ def say(text: str, style: str = "") -> None:
     """Print a line on standard error. A closed terminal must not interrupt muting the radio."""
     with suppress(OSError):
         err.print(Text(advice.word(text), style), soft_wrap=True)
+
+
+def finding_text(finding: "Finding") -> str:
+    """The message after its code, by which the manual lists it."""
+    return f"[{finding.code}] {finding.message}"
+
+
+def say_findings(findings: Iterable["Finding"]) -> None:
+    for finding in findings:
+        say(finding_text(finding), "yellow")
 
 
 class _Notices(logging.Handler):
@@ -97,7 +113,7 @@ def exit_after_link(stop: "Stop", error: str | None) -> NoReturn:
     raise typer.Exit(stop.exit_status or (FAILURE if error else 0))
 
 
-class Stop(Event):
+class Stop(Abandonable):
     """An event that a signal sets. `signal_number` is 0 until then."""
 
     signal_number = 0
@@ -114,23 +130,43 @@ class Stop(Event):
 
 
 @contextmanager
-def stop_on_signals() -> Iterator[Stop]:
-    """Turn Ctrl-C, SIGTERM and SIGHUP into a request to stop, so that none can cut a shutdown short."""
-    stop = Stop()
+def stop_on_signals(as_json: bool = False, report: Callable[[Any], None] | None = None) -> Iterator[Stop]:
+    """Turn Ctrl-C, SIGTERM and SIGHUP into a request to stop, so that none can cut a shutdown short.
 
-    def handle(number: int, frame: object) -> None:
-        if not stop.signal_number:  # a second signal must not re-enter the event's lock
+    A second signal ends the process if the block does not end by itself. `report` then prints the result
+    so far, from another thread.
+    """
+    from drivers.exits import end_process  # loads NumPy, which `--help` does not need
+
+    stop, left = Stop(), Event()
+
+    def last_words() -> None:
+        sys.stdout = sys.__stdout__
+        with suppress(OSError, IndexError):  # leave a live display
+            err.show_cursor()
+            err.pop_render_hook()
+        say("Ended by a second signal, without waiting for the work in progress.", "yellow")
+        result = stop.so_far()
+        if report and result is not None:
+            with suppress(typer.Exit):
+                report(result)
+        elif as_json:
+            print_json({"error": "Ended by a second signal, before there was a result."})
+
+    def act(number: int) -> None:
+        if not stop.signal_number:
             stop.signal_number = number
             stop.set()
+        elif not left.wait(_GRACE_S):
+            end_process(stop.interrupted_status, last_words)
 
     numbers = [
         getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
     ]
     # Under nohup, SIGHUP is ignored on purpose.
     numbers = [n for n in numbers if n == signal.SIGINT or signal.getsignal(n) is not signal.SIG_IGN]
-    previous = {number: signal.signal(number, handle) for number in numbers}
-    try:
-        yield stop
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+    with on_signals(numbers, act):
+        try:
+            yield stop
+        finally:
+            left.set()

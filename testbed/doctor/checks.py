@@ -71,7 +71,7 @@ def examine(experiment: Experiment, scan: bool, stop: Event) -> Iterator[Check]:
                 yield from checks
                 if any(check.status == "fail" for check in checks):
                     return
-            with Bench() as bench:
+            with Bench(stop=stop) as bench:
                 yield from _radio(experiment, bench, stop)
         except RadioError as error:
             yield Check("Radio", "fail", str(error))
@@ -89,9 +89,10 @@ def _qt() -> Check:
 def _driver(experiment: Experiment, stop: Event) -> Iterator[Check]:
     """The checks call the user's driver itself, since the bench would hide some of its faults."""
     radio = open_own_radio(experiment.uris[0])
-    with Bench(radio) as bench:
+    with Bench(radio, stop) as bench:
         yield _limits(bench.radio.limits())
-        faults = check_radio(radio, starting(bench, experiment, stop))
+        settings = starting(bench, experiment, stop)
+        faults = bench.persist(lambda: check_radio(radio, settings), stop)
         yield from (Check("Driver", "fail", fault) for fault in faults)
         if not faults:
             yield Check(

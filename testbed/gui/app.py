@@ -12,6 +12,7 @@ from PyQt5.QtCore import Qt, QTimer
 from PyQt5.QtGui import QGuiApplication
 from PyQt5.QtWidgets import QApplication
 
+from testbed.bench.cancel import offer
 from testbed.doctor.failures import explain, wants_traceback
 from testbed.gui.window import Window
 from testbed.settings.experiment import Experiment
@@ -65,6 +66,7 @@ def show(experiment: Experiment, recording: str | None, options: ViewOptions, st
     """Run the window until the user or `stop` closes it, and return the closed window."""
     app = application()
     window = Window(experiment, recording, options.theme)
+    offer(stop, lambda: window.logbook.latest)
     _set_size(window, options.size, app)
     window.show()
     deadline = None

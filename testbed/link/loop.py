@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from drivers.files.storage import file_path
 from drivers.radio import Radio, RadioError
 from testbed.bench.bench import Bench
-from testbed.bench.cancel import Cancel
+from testbed.bench.cancel import Cancel, offer
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Decoder, Observation, check_own_code
 from testbed.link.prefetch import all_cores, in_order, prefetch
@@ -108,7 +108,9 @@ def _write(write: Callable[..., None], *arguments: Any) -> None:
         ) from None
 
 
-def reporter(on_update: Callable[[LinkResult], None] | None, give_up: bool = False) -> Watcher:
+def reporter(
+    on_update: Callable[[LinkResult], None] | None, stop: Event | None, give_up: bool = False
+) -> Watcher:
     """A watcher that reports the results so far, ten times a second at most.
 
     With `give_up`, it ends a run that has found no frame in `PATIENCE` snapshots.
@@ -117,6 +119,7 @@ def reporter(on_update: Callable[[LinkResult], None] | None, give_up: bool = Fal
 
     def watch(totals: Totals, observation: Observation) -> bool:
         nonlocal due
+        offer(stop, totals.result)
         if on_update and time.monotonic() >= due:
             on_update(totals.result())
             due = time.monotonic() + _UPDATE_S
@@ -159,9 +162,9 @@ def run_link(
         experiment = experiment.replace(frames=DEFAULT_FRAMES)
     check_own_code(experiment)
     cancel = Cancel(stop)
-    with Bench(device) as bench:
+    with Bench(device, cancel) as bench:
         source = live_source(experiment, bench, cancel)
         if isinstance(source, Transmitter):
             return source.send(on_update)
         give_up = unlimited and experiment.role == "both"
-        return follow(source, cancel, reporter(on_update, give_up)).result()
+        return follow(source, cancel, reporter(on_update, stop, give_up)).result()

@@ -54,4 +54,4 @@ def replay(
         else:
             note_ignored(experiment, ["out"], "unless it ends in .npz or .mat")
     source = open_source(recording, experiment, datatype)
-    return follow(source, Cancel(stop), reporter(on_update), experiment.workers).result()
+    return follow(source, Cancel(stop), reporter(on_update, stop), experiment.workers).result()

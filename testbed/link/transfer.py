@@ -9,6 +9,7 @@ import os
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Event, Lock
@@ -20,7 +21,7 @@ from drivers.errors import InputError
 from drivers.files.storage import file_path, make_folder, refuse_existing
 from drivers.radio import Radio
 from testbed.bench.bench import Bench
-from testbed.bench.cancel import Cancel
+from testbed.bench.cancel import Cancel, offer
 from testbed.coding import packets
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Observation, check_own_code
@@ -188,8 +189,10 @@ def send_file(
     make_folder(out.parent)
     draft, cancel = out.with_name(f".{out.name}.{os.getpid()}.tmp"), Cancel(stop)
     try:
-        with path.open("rb") as original, draft.open("w+b") as copy, Bench(device) as bench:
-            transfer = _carry(original, copy, live_source(experiment, bench, cancel), cancel, on_progress)
+        with path.open("rb") as original, draft.open("w+b") as copy, Bench(device, cancel) as bench:
+            offer(stop, draft.unlink)  # there is no result yet, but the draft must go
+            source = live_source(experiment, bench, cancel)
+            transfer = _carry(original, copy, source, stop, cancel, on_progress)
         if transfer.sha256:
             refuse_existing([out], experiment.overwrite)
             draft.replace(out)
@@ -224,6 +227,7 @@ def _carry(
     original: IO[bytes],
     copy: IO[bytes],
     source: LiveSource,
+    stop: Event | None,
     cancel: Event,
     on_progress: Callable[[float], None] | None,
 ) -> Transfer:
@@ -240,32 +244,45 @@ def _carry(
         for index in right:
             sender.acknowledged[index] = 1
         recent.extend(np.arange(len(observation.snapshot.wanted) * bits.blocks) < len(right))
+        offer(stop, lambda: abandon(totals))
         if on_progress:
             on_progress(receiver.received / sender.count)
         return receiver.complete or too_poor()
 
-    link = follow(source, cancel, watch).result()
-    digest, error = receiver.verified() if receiver.complete else None, None
-    if receiver.complete and not digest:
-        error = "The received file does not match its hash. Check that the original did not change meanwhile."
-    elif not digest and too_poor() and link.error_code is not Failure.NO_FRAME:
-        error = (
-            f"The link is too poor: under {_LEAST_SHARE:.0%} of the packets arrive at an Eb/N0 of "
-            f"{link.ebn0_db or 0:.0f} dB. Raise `ebn0` or the gains, or take a smaller `modulation` or a "
-            f"lower rate of `code`."
+    def abandon(totals: Totals) -> Transfer:
+        with suppress(OSError):
+            os.unlink(copy.name)
+        return outcome(totals.result(), None)
+
+    def outcome(link: LinkResult, digest: str | None) -> Transfer:
+        error = None
+        if receiver.complete and not digest:
+            error = (
+                "The received file does not match its hash. Check that the original did not change meanwhile."
+            )
+        elif not digest and too_poor() and link.error_code is not Failure.NO_FRAME:
+            error = (
+                f"The link is too poor: under {_LEAST_SHARE:.0%} of the packets arrive at an Eb/N0 of "
+                f"{link.ebn0_db or 0:.0f} dB. Raise `ebn0` or the gains, or take a smaller `modulation` or a "
+                f"lower rate of `code`."
+            )
+        elif not digest:
+            error = (
+                link.error or f"Stopped after {receiver.received / sender.count:.0%} of the file had arrived."
+            )
+        frames = link.frames_detected + link.frames_missed
+        arrived = 8 * sender.size if digest else 0
+        air_samples = max(frames, 1) * source.modem.frame_length
+        return Transfer(
+            size=sender.size,
+            sha256=digest,
+            packets=sender.count,
+            packets_sent=frames * bits.blocks,
+            goodput_bps=arrived / (time.monotonic() - began),
+            air_goodput_bps=arrived * source.settings.sample_rate_hz / air_samples,
+            error=error,
+            link=link,
         )
-    elif not digest:
-        error = link.error or f"Stopped after {receiver.received / sender.count:.0%} of the file had arrived."
-    frames = link.frames_detected + link.frames_missed
-    arrived = 8 * sender.size if digest else 0
-    air_samples = max(frames, 1) * source.modem.frame_length
-    return Transfer(
-        size=sender.size,
-        sha256=digest,
-        packets=sender.count,
-        packets_sent=frames * bits.blocks,
-        goodput_bps=arrived / (time.monotonic() - began),
-        air_goodput_bps=arrived * source.settings.sample_rate_hz / air_samples,
-        error=error,
-        link=link,
-    )
+
+    link = follow(source, cancel, watch).result()
+    return outcome(link, receiver.verified() if receiver.complete else None)

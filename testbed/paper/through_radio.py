@@ -17,13 +17,14 @@ from drivers.radio import RadioError
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.calibrating import calibrate_bench
 from testbed.bench.calibration_file import save_calibration
+from testbed.bench.cancel import offer
 from testbed.link.choosing import choose
 from testbed.paper.curves import CASES
 from testbed.paper.report import STYLE, table
 from testbed.results.formats import decibels_text
 from testbed.results.sweep import SweepResult, describe
 from testbed.results.version import __version__
-from testbed.scoring.findings import FindingCode, has
+from testbed.scoring.findings import Finding, FindingCode, has
 from testbed.settings.experiment import Experiment
 from testbed.settings.options import for_the_shell
 from testbed.sweep.run import Sweep
@@ -75,7 +76,7 @@ def measure(
     parts, results = QUICK if quick else FULL, {}
     link = experiment.replace(fading="rayleigh", sampling="importance", out=None)
     make_folder(folder)
-    with Bench() as bench:
+    with Bench(stop=stop) as bench:
         try:
             link = _prepared(link, bench, folder, stop)
         except Stopped:
@@ -90,6 +91,7 @@ def measure(
                 out=folder / part.name,
             )
             sweep, error = Sweep(settings, stop, partial(_share, progress, index, len(parts))), None
+            offer(stop, partial(_so_far, results, part.name, sweep))
             try:
                 sweep.through(bench)
             except RadioError as failure:
@@ -100,6 +102,10 @@ def measure(
     write_json(folder / "summary.json", summary(results))
     _write_page(folder, results)
     return results
+
+
+def _so_far(results: dict[str, SweepResult], name: str, sweep: Sweep) -> dict[str, SweepResult]:
+    return results | {name: sweep.finish(None)}
 
 
 def _share(progress: Callable[[float], None], index: int, parts: int, share: float) -> None:
@@ -144,10 +150,8 @@ def out_of_reach(result: SweepResult) -> list[str]:
     return sentences
 
 
-def notes(result: SweepResult) -> list[str]:
-    return out_of_reach(result) + [
-        f.message for f in result.findings if f.code != FindingCode.EBN0_NOT_REACHED
-    ]
+def notes(result: SweepResult, word: Callable[[Finding], str] = lambda finding: finding.message) -> list[str]:
+    return out_of_reach(result) + [word(f) for f in result.findings if f.code != FindingCode.EBN0_NOT_REACHED]
 
 
 def summary(results: dict[str, SweepResult]) -> dict[str, Any]:

@@ -7,12 +7,13 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from threading import Event
+from threading import Event, Lock
 from typing import Any
 
 from drivers.origin import Origin
 from drivers.radio import Radio, RadioError
 from testbed.bench.bench import Bench
+from testbed.bench.cancel import offer
 from testbed.bench.channel_file import sweep_file_report
 from testbed.link.choosing import for_one_path
 from testbed.link.decoder import baseline_of, check_own_code, make_estimation
@@ -58,6 +59,8 @@ class Sweep:
         self._room: dict[str, Any] | None = None
         self._device: str | None = None
         self._complete = False
+        #: A sweep that is abandoned is finished from another thread.
+        self._writing = Lock()
 
     def result(self, error: str | None = None) -> SweepResult:
         experiment, baseline = self._experiment, baseline_of(self._experiment)
@@ -207,8 +210,9 @@ class Sweep:
         result = self.result(error)
         if self._folder and self._points:
             try:
-                store.checkpoint(self._folder, result)
-                presentation.export(self._folder, result)
+                with self._writing:
+                    store.checkpoint(self._folder, result)
+                    presentation.export(self._folder, result)
             except OSError as failure:
                 return self.result(_cannot_write(failure))
         return result
@@ -234,7 +238,8 @@ class Sweep:
         if self._folder and began >= self._due:
             if collect:
                 collect()
-            store.checkpoint(self._folder, self.result())
+            with self._writing:
+                store.checkpoint(self._folder, self.result())
             pause = _CHECKPOINT_PAUSES * (time.monotonic() - began)
             self._due = time.monotonic() + (max(pause, _CHECKPOINT_S) if collect else pause)
 
@@ -270,11 +275,12 @@ def run_sweep(
     >>> [round(point.detectors["zf"].ber, 3) for point in result.points]
     [0.023, 0.002]
     """
-    with Bench(device) as bench:
+    with Bench(device, stop) as bench:
         experiment = experiment_of(experiment, settings, device)
         if device is None:
             experiment = as_recorded(experiment)
         sweep, error = Sweep(experiment, stop or Event(), on_progress or (lambda share: None)), None
+        offer(stop, lambda: sweep.finish(error))
         try:
             if device is None and experiment.recording:
                 sweep.from_recordings()

@@ -17,11 +17,12 @@ import numpy as np
 
 from calibration.result import Calibration
 from drivers.errors import InputError
+from drivers.exits import end_process
 from drivers.radio import RadioError
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.calibrating import calibrate_bench
 from testbed.bench.calibration_file import save_calibration
-from testbed.bench.cancel import Cancel
+from testbed.bench.cancel import Cancel, on_signals
 from testbed.bench.simulation import redraws_channel
 from testbed.bench.survey import survey_bench
 from testbed.detection.detector import Detector
@@ -53,6 +54,8 @@ _POLL_S, _STATE_EVERY_S = 0.004, 0.1
 #: A new run skips this many frame numbers, so that frames of the previous run are not mistaken for its own.
 #: The numbers wrap well below the header's 32 bits, which also count the time slots of virtual receivers.
 _FRAME_NUMBER_GAP, _FRAME_NUMBER_WRAP = 4096, 2**28
+#: After the window has closed, the main thread gets this long to finish. The radio is muted at once.
+_QUIT_S = 5
 #: The worker has a lower priority than the window, so that drawing stays smooth.
 _NICENESS = 5
 #: A sweep in the window is watched live, so it is shorter and less precise than the command's.
@@ -67,9 +70,9 @@ class Worker(logging.Handler):
 
     def __init__(self, pipe: Connection) -> None:
         super().__init__(logging.INFO)
-        self._pipe, self._bench, self._state = pipe, Bench(), State()
-        self._orders: SimpleQueue[tuple[Order, Event] | None] = SimpleQueue()
         self.quit = Event()
+        self._pipe, self._bench, self._state = pipe, Bench(stop=self.quit), State()
+        self._orders: SimpleQueue[tuple[Order, Event] | None] = SimpleQueue()
         self._rng = np.random.default_rng(0)
         self._totals: Totals | None = None
         self._theory, self._stop = Theory(), Event()
@@ -109,6 +112,8 @@ class Worker(logging.Handler):
                     asked = False
         self.quit.set()
         self._orders.put(None)
+        time.sleep(_QUIT_S)
+        end_process(0)  # the main thread is stuck, in a plug-in perhaps
 
     def _current_state(self) -> State:
         state = self._state
@@ -128,7 +133,7 @@ class Worker(logging.Handler):
         return current
 
     def _carry_out(self, order: Order, stop: Event) -> None:
-        self._stop = stop
+        self._stop = self._bench.stop = stop
         state = self._state = State(order.number, Phase.STARTING)
         try:
             self._do_task(order, state, stop)
@@ -251,12 +256,11 @@ def _with_short_snapshots(experiment: Experiment) -> Experiment:
 
 def work(pipe: Connection) -> None:
     worker = Worker(pipe)
-    for name in ("SIGTERM", "SIGHUP"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), lambda number, frame: worker.quit.set())
     for package in ("testbed", "calibration", "drivers"):
         logging.getLogger(package).addHandler(worker)
         logging.getLogger(package).setLevel(logging.INFO)
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
-    worker.serve()
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    with on_signals(numbers, lambda number: worker.quit.set()):
+        worker.serve()
