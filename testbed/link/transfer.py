@@ -251,7 +251,7 @@ def _carry(
 
     def abandon(totals: Totals) -> Transfer:
         with suppress(OSError):
-            os.unlink(copy.name)
+            Path(copy.name).unlink()
         return outcome(totals.result(), None)
 
     def outcome(link: LinkResult, digest: str | None) -> Transfer:

@@ -55,7 +55,7 @@ def stuck(server, how, *arguments, ready=None):
         return server.board.emissions() and Path("called").exists() and Path("called").stat().st_size > 20
 
     Path("stuck.py").write_text(PLUG_INS)
-    env = os.environ | {"HOW": how, "PYTHONPATH": os.pathsep.join([os.getcwd(), str(ROOT)])}
+    env = os.environ | {"HOW": how, "PYTHONPATH": os.pathsep.join([str(Path.cwd()), str(ROOT)])}
     process = command(*arguments, "--radio", server.uri, *LINK, env=env)
     try:
         eventually(lambda: process.poll() is not None or (running() and (not ready or ready())), 120)
@@ -97,7 +97,7 @@ def test_a_link_keeps_its_counts_and_files(pluto, how, name, plug_in):
     flags = "--tx-gain", -30, "--seconds", "inf", "--record", "kept", "--history", "kept.csv"
     with stuck(pluto, how, "run", *plug_in, *flags) as process:
         frames = signal_twice(process, pluto, getattr(signal, name))["frames_detected"]
-    with open("kept.csv") as file:
+    with Path("kept.csv").open() as file:
         assert frames == sum(row["state"] == "detected" for row in csv.DictReader(file)) > 0
     assert replay("kept", detectors="zf", estimator="ls").frames_detected == frames
 
