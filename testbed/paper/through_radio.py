@@ -73,7 +73,8 @@ def measure(
 
     The measurement ends at the first part that is incomplete.
     """
-    parts, results = QUICK if quick else FULL, {}
+    parts = QUICK if quick else FULL
+    results: dict[str, SweepResult] = {}
     link = experiment.replace(fading="rayleigh", sampling="importance", out=None)
     make_folder(folder)
     with Bench(stop=stop) as bench:
