@@ -28,7 +28,7 @@ def two_transmitters(record: Record, carrier_hz: float) -> Iterator[Finding]:
     times_s, offsets_hz, clocks_ppm = means_by(rows["snapshot"], sums, channel["frames"]).T
     least_hz = max(1e-6 * _LEAST_JUMP_PPM * carrier_hz, _LEAST_JUMP_HZ)
     steps_hz = np.abs(np.diff(offsets_hz))
-    for step in 1 + np.flatnonzero(steps_hz[1:-1] > least_hz):
+    for step in (1 + np.flatnonzero(steps_hz[1:-1] > least_hz)).tolist():
         if steps_hz[step] > least_hz + _DRIFT_MARGIN * _drift_hz(times_s, offsets_hz, step):
             before_hz, after_hz = offsets_hz[step : step + 2].tolist()
             later = np.abs(offsets_hz - after_hz) < np.abs(offsets_hz - before_hz)
