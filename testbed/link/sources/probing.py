@@ -216,9 +216,11 @@ def _other_rate(row: np.ndarray, search: Search, stream: Stream, rate_hz: float)
 def _measure_loop(reading: Reading, syncs: list[Sync], frame_length: int) -> None:
     """Shorten the loop if the frame numbers wrap earlier than the experiment says."""
     headers = max(syncs, key=lambda sync: len(sync.headers.numbers)).headers
-    wraps = (headers.numbers[1:] == 0) & (np.abs(np.diff(headers.starts) - frame_length) < _SPACING_TOLERANCE)
-    if wraps.any():
-        reading.loop_time_slots = min(int(headers.numbers[:-1][wraps].max()) + 1, reading.loop_time_slots)
+    rises = np.diff(headers.numbers)
+    # A pass lasts this many time slots, with any padding.
+    passes = ((np.diff(headers.starts) + _SPACING_TOLERANCE) // frame_length - rises)[rises <= 0]
+    if len(passes):
+        reading.loop_time_slots = min(max(int(np.median(passes)), 1), reading.loop_time_slots)
 
 
 def _align(reading: Reading, syncs: list[Sync | None], modem: Modem) -> None:
