@@ -15,6 +15,8 @@ from drivers.virtual.transceiver import invalid
 
 MAX_BLOCK_BYTES = 2**24
 _PIECE = 2**17
+#: A cyclic buffer starts to play once it has crossed USB 2.0.
+_LOAD_BYTES_PER_SECOND = 20e6
 
 
 class Stream:
@@ -81,6 +83,8 @@ class Stream:
 
     def write(self, data: bytes) -> None:
         words = np.frombuffer(data, "<i2").reshape(-1, len(self.rails))
+        if self._cyclic:
+            time.sleep(len(data) / _LOAD_BYTES_PER_SECOND)
         time.sleep(max(self._free_at_s - self.board.air.now_s(), 0))
         self._free_at_s = self.board.air.now_s() + len(words) / self._rate_hz
         self.board.play(dict(zip(self.rails, words.T, strict=True)), self._cyclic)

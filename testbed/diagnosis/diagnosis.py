@@ -45,7 +45,7 @@ class Diagnosis:
 
     def __init__(self, link: Link) -> None:
         self.link = link
-        self.frames = self.gaps = self.damaged = 0
+        self.frames = self.gaps = self.damaged = self.pauses = self.drops = 0
         self.tones = Tones()
         #: The largest step of a gain from one frame to the next.
         self.step_db = 0.0
@@ -56,6 +56,7 @@ class Diagnosis:
         """What the robust receiver met in a snapshot, with or without frames."""
         for board, search in enumerate(searches):
             self.gaps, self.damaged = self.gaps + search.gaps, self.damaged + search.damaged
+            self.pauses, self.drops = self.pauses + search.pauses, self.drops + search.drops
             carrier = reception.cfo_hz[board] / self.link.settings.sample_rate_hz if reception else 0.0
             self.tones.add(search.spurs, carrier, self.signal)
 

@@ -172,17 +172,31 @@ class Wording:
             yield message, {"frequency_hz": frequency_hz, "offset_hz": offset_hz, "level_db": level_db}
 
     def _lost_samples(self) -> Finding:
-        damaged = self._diagnosis.damaged
-        gaps = max(self._diagnosis.gaps, damaged)
+        """A link with both ends plays a cyclic buffer, which cannot underrun."""
+        diagnosis, damaged = self._diagnosis, self._diagnosis.damaged
+        gaps = max(diagnosis.gaps, damaged)
+        places = f"{gaps:,} {'place' if gaps == 1 else 'places'}"
         fate = (
             "count as missed" if self._robust else "spoil the BER; `receiver='robust'` counts them as missed"
         )
-        message = (
-            f"Samples were lost in {gaps:,} {'place' if gaps == 1 else 'places'}. The damaged frames "
-            f"({damaged:,}) {fate}. Lower `sample_rate` or `snapshot_frames`, and check the cable to the "
-            "computer."
-        )
-        return Finding(FindingCode.LOST_SAMPLES, message, {"gaps": gaps, "frames": damaged})
+        frames, figures = f"The damaged frames ({damaged:,}) {fate}.", {"gaps": gaps, "frames": damaged}
+        at_receiver = "`sample_rate` or `snapshot_frames`, and check the cable to the computer."
+        at_transmitter = "the transmitter's samples from a cyclic buffer, or at a lower sample rate."
+        both_ends = self._own_radio and not self._station
+        if both_ends or (diagnosis.drops and not diagnosis.pauses):
+            message = f"Samples were lost in {places}. {frames} Lower {at_receiver}"
+        elif diagnosis.pauses and not diagnosis.drops:
+            message = (
+                f"The transmitter paused in {places}, as in an underrun: its frames continue after a stretch "
+                f"of noise alone. {frames} Play {at_transmitter}"
+            )
+            return Finding(FindingCode.UNDERRUN, message, figures)
+        else:
+            message = (
+                f"The frames are out of step in {places}: the receiver lost samples, or the transmitter had "
+                f"underruns. {frames} Play {at_transmitter} At the receiver, lower {at_receiver}"
+            )
+        return Finding(FindingCode.LOST_SAMPLES, message, figures)
 
 
 _FIX_THE_GAIN = (

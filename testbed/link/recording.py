@@ -51,4 +51,6 @@ def record(recorder: Recorder, source: Source, snapshot: Snapshot) -> None:
         "rx_gain_db": snapshot.rx_gain_db,
         "reconnects": source.reconnects,
     }
+    rare = {"unsent_frames": snapshot.unsent, "waited_s": snapshot.waited_s}
+    fields |= {key: value for key, value in rare.items() if value}
     recorder.add(snapshot.capture, source.settings.frequency_hz, fields)

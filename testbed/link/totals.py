@@ -16,8 +16,10 @@ from testbed.link import advice
 from testbed.link.decoder import Observation, baseline_of, make_estimation, wants_llrs
 from testbed.link.path_loss import path_loss_db
 from testbed.link.rows import due_rows, layout_of, measured_channels, numbers_on_air, scored_columns
+from testbed.link.sources.live import exported_frames
 from testbed.link.sources.source import Source
 from testbed.link.sources.timeline import Timeline
+from testbed.link.stations.waiting import ended_early
 from testbed.modem.robust.receiver import Search
 from testbed.results.link import Failure, LinkResult, Timing
 from testbed.results.version import __version__
@@ -63,7 +65,12 @@ class Totals:
             set_up_findings(experiment.named_detectors, experiment.modulation, wants_llrs(source))
         )
         self._estimation = make_estimation(experiment, source.modem)
-        self._timeline = Timeline(source.modem.frame_length)
+        self._timeline = Timeline(
+            source.modem.frame_length,
+            exported_frames(experiment, source.modem),
+            source.settings.sample_rate_hz,
+        )
+        self._waited_s: float | None = None
         self._strata: dict[Key | None, int] = {}
         self._searches: list[Search] = []
         self.snapshots = self._units = 0
@@ -112,7 +119,7 @@ class Totals:
             self._units += bool(self.counted.any())
         self.record.add(rows)
         self.of_own_code = first_of_each([*self.of_own_code, *observation.findings])
-        self.snapshots += 1
+        self.snapshots, self._waited_s = self.snapshots + 1, snapshot.waited_s
         self._captured_s += snapshot.capture[0].shape[1] / self.source.settings.sample_rate_hz
         if snapshot.wanted and snapshot.rx_gain_db is not None:
             self._rx_gain_db = snapshot.rx_gain_db
@@ -128,14 +135,17 @@ class Totals:
         measured = len(found[0].numbers) if observation.robust else 0
         if snapshot.position is None:
             numbers = numbers_on_air(snapshot, found[0] if found else None)
-            rows = due_rows(layout, snapshot, numbers, snapshot.time_s)
             places = np.concatenate([numbers[:0], *(own.numbers - numbers[0] for own in found)]) % len(
                 numbers
             )
+            due = max(len(numbers) - snapshot.unsent, places.max(initial=0) + 1)
+            rows = due_rows(layout, snapshot, numbers[:due], snapshot.time_s)
         else:
             starts = np.concatenate([np.zeros(0), *(own.starts[:, 0] for own in found)])
-            n = snapshot.capture[0].shape[1]
-            places, count, first = self._timeline.enter(snapshot.position, n, starts, self.frames_left)
+            numbers = np.concatenate([np.zeros(0, int), *(own.numbers for own in found)])
+            places, count, first = self._timeline.enter(
+                snapshot.position, observation.corrected[0], starts, numbers, self.frames_left
+            )
             start_s = snapshot.time_s + first / self.source.settings.sample_rate_hz
             rows = due_rows(layout, snapshot, np.full(count, np.nan), start_s)
         return rows, places[:measured], places[measured:]
@@ -204,6 +214,7 @@ class Totals:
         findings = [
             *source.findings,
             *advice.silence(record),
+            *ended_early(self._waited_s, self.detected + self.missed),
             *source.corrections.findings,
             *self.of_own_code,
             *advice.link_findings(source, record, result, causes),

@@ -139,11 +139,19 @@ class RecordedSource:
                 end_s = time_s + segment.count / self.settings.sample_rate_hz
                 self.reconnects = int(_number(segment, "reconnects", 0))
                 wanted = loop[: min(counted, remaining)]
-                snapshot = Snapshot(read(segment.count), loop, wanted, time_s, silent=not counted)
+                snapshot = Snapshot(
+                    read(segment.count),
+                    loop,
+                    wanted,
+                    time_s,
+                    silent=not counted,
+                    waited_s=_number(segment, "waited_s", 0) or None,
+                    unsent=max(int(_number(segment, "unsent_frames", 0)), 0) if wanted == loop else 0,
+                )
                 yield snapshot.at_gain(
                     _number(segment, "rx_gain_db", self.settings.rx_gain_db), self.settings
                 )
-                remaining -= len(wanted)
+                remaining -= len(wanted) - snapshot.unsent
                 if remaining <= 0:
                     return
 

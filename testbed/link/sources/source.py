@@ -27,7 +27,8 @@ class Snapshot:
     the one before it. Position 0 begins a new capture.
 
     A snapshot with an empty `wanted` is not counted. If it is `silent`, a station has lost the signal of the
-    loop that it last heard.
+    loop that it last heard. With `waited_s`, the station has waited so long for it, and ends the run. If the
+    transmitter paused, the `unsent` frames of the loop that would have come last are not in the capture.
 
     `time_s` is its start within the run. The RX gain may change between snapshots: `scales` has a factor for
     each board, which brings the samples to the gain in the source's `settings`.
@@ -41,6 +42,8 @@ class Snapshot:
     rx_gain_db: float | None = None
     scales: tuple[float, ...] | None = None
     silent: bool = False
+    waited_s: float | None = None
+    unsent: int = 0
 
     @property
     def due(self) -> bool:

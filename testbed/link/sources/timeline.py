@@ -1,52 +1,151 @@
 """Where frames lie in another tool's capture, which is read in overlapping windows."""
 
+from collections import Counter, deque
+from typing import NamedTuple
+
 import numpy as np
 
+from testbed.link.sources.source import MAX_LOOP_FRAMES
+from testbed.link.stations.waiting import longest_load_s
+from testbed.modem.robust.pauses import ECHO_SAMPLES, Loudness
+from testbed.modem.sync.preamble import MAX_DRIFT
 from testbed.scoring.findings import Finding, FindingCode
 
 #: Partial coverage is reported if frames, including cut-off ones, fill less than this share of the samples.
 _LEAST_COVERAGE = 0.9
+#: The samples of a gap are kept for this many windows.
+_KEPT_WINDOWS = 16
+
+
+class _Gap(NamedTuple):
+    """Two neighbouring frames whose `distance` in samples is not what the `rise` of their numbers gives.
+
+    Where the numbers fall, `unread` frames with power lie between them.
+    """
+
+    rise: int
+    distance: int
+    unread: int
 
 
 class Timeline:
-    """Positions are in samples from the start of a capture. A file may hold several captures."""
+    """Positions are in samples from the start of a capture. A file may hold several captures.
 
-    def __init__(self, frame_length: int) -> None:
-        self._frame_length = frame_length
-        self._last_start: float | None = None
-        self._reach = self._samples = self._captures = 0
+    The transmitter's loop is learned from the frame numbers, so padding and pauses hold no missed frames.
+    `stated_frames` is the loop's length according to the settings.
+    """
 
-    def enter(self, position: int, n: int, starts: np.ndarray, most: float) -> tuple[np.ndarray, int, float]:
-        """Take a window of n samples, in which frames were found at `starts`.
+    def __init__(self, frame_length: int, stated_frames: int, sample_rate_hz: float) -> None:
+        self._frame_length, self._stated = frame_length, stated_frames
+        self._longest_load = longest_load_s(stated_frames * frame_length) * sample_rate_hz
+        self._last: tuple[float, int] | None = None
+        self._windows: deque[tuple[int, np.ndarray]] = deque(maxlen=_KEPT_WINDOWS)
+        self._gaps: Counter[_Gap] = Counter()
+        self._lowest, self._highest = 2**32, 0
+        self._reach = self._samples = self._captures = self._missed_in_gaps = self._gap_samples = 0
+
+    def enter(
+        self, position: int, samples: np.ndarray, starts: np.ndarray, numbers: np.ndarray, most: float
+    ) -> tuple[np.ndarray, int, float]:
+        """Take a window, in which the frames with these `numbers` were found at `starts`.
 
         Returns each frame's place among those that are newly due, or -1, then their number, which is `most`
         at most, and the start of the first within the window. The transmission's start and end are unknown,
         so a frame that was not found is due only if it lies in a gap.
         """
         if not position:
-            self._last_start, self._reach, self._captures = None, 0, self._captures + 1
-        self._samples += position + n - self._reach
-        self._reach = position + n
+            self._last, self._reach, self._captures = None, 0, self._captures + 1
+            self._windows.clear()
+        self._windows.append((position, samples))
+        self._samples += position + samples.shape[1] - self._reach
+        self._reach = position + samples.shape[1]
+        self._lowest = int(numbers.min(initial=self._lowest))
+        self._highest = int(numbers.max(initial=self._highest))
         places, count, first = np.full(len(starts), -1), 0, 0.0
         for index in starts.argsort():
-            start = position + starts[index]
-            steps = 1 if self._last_start is None else round((start - self._last_start) / self._frame_length)
+            start, number = position + starts[index], int(numbers[index])
+            steps = self._steps_to(start, number)
             if not count:
                 first = starts[index] - (steps - 1) * self._frame_length
             if count + steps > most:
                 return places, int(most), first
             if steps > 0:
-                count, self._last_start = count + steps, start
+                count, self._last = count + steps, (start, number)
             if steps >= 0:  # with 0 steps, a second receiver or the previous window found this frame too
                 places[index] = count - 1
+        while self._last and len(self._windows) > 1 and self._windows[1][0] <= self._last[0]:
+            self._windows.popleft()
         return places, count, first
+
+    def _steps_to(self, start: float, number: int) -> int:
+        """The frames that became due since the last one, with this one."""
+        if self._last is None:
+            return 1
+        last_start, last_number = self._last
+        distance, rise = round(start - last_start), number - last_number
+        steps = round(distance / self._frame_length)
+        if steps <= 0 or rise >= steps:
+            return steps
+        self._gap_samples += distance - self._frame_length
+        if self._is_reload(last_number, number, distance):
+            return 1
+        self._gaps[_Gap(rise, distance, self._unread(last_start, start) if rise <= 0 else 0)] += 1
+        # A frame that is first seen now was also sent in earlier passes, and is added to the missed ones.
+        period, frames = self._loop()
+        missed = sum(times * self._missed_in(gap, period, frames) for gap, times in self._gaps.items())
+        new = max(missed - self._missed_in_gaps, 0)
+        self._missed_in_gaps += new
+        return 1 + new
+
+    def _is_reload(self, earlier: int, later: int, distance: int) -> bool:
+        """Whether `transmit`, which alone has such high numbers, paused to load its next loop."""
+        next_loop = later == (earlier // self._stated + 1) * self._stated
+        return earlier >= MAX_LOOP_FRAMES and next_loop and distance < self._longest_load
+
+    def _unread(self, earlier: float, later: float) -> int:
+        if later - earlier < 2 * self._frame_length - ECHO_SAMPLES or earlier < self._windows[0][0]:
+            return 0
+        origin, samples = self._windows[0]
+        for position, window in list(self._windows)[1:]:
+            samples = np.concatenate([samples[:, : position - origin], window], axis=1)
+        starts = np.array([earlier, later]) - origin
+        return sum(Loudness(samples, starts).unread_frames(starts[0], starts[1], self._frame_length))
+
+    def _span(self, gap: _Gap) -> int:
+        """The samples that the numbers do not account for: whole passes of the loop, or a pause."""
+        return gap.distance - gap.rise * self._frame_length
+
+    def _passes(self, gap: _Gap, period: int) -> int:
+        """How many passes of a loop of `period` samples fit the gap, or 0 if no whole number does."""
+        passes = round(self._span(gap) / period)
+        error = abs(self._span(gap) - passes * period)
+        return passes if error < ECHO_SAMPLES + MAX_DRIFT * gap.distance else 0
+
+    def _loop(self) -> tuple[int, int]:
+        """The loop's samples and frames. It has the numbers seen, and frames that had power in every pass."""
+        wraps = [gap for gap in self._gaps if gap.rise <= 0]
+        if not wraps or self._lowest >= MAX_LOOP_FRAMES:
+            return self._stated * self._frame_length, self._stated
+        period = self._span(min(wraps, key=lambda gap: (-self._gaps[gap], self._span(gap))))
+        with_power = min(gap.unread + 1 - gap.rise for gap in wraps if self._passes(gap, period) == 1)
+        return period, max(self._highest - self._lowest + 1, with_power)
+
+    def _missed_in(self, gap: _Gap, period: int, frames: int) -> int:
+        room = round(gap.distance / self._frame_length) - 1
+        if self._lowest >= MAX_LOOP_FRAMES or self._passes(gap, self._stated * self._frame_length):
+            return room
+        passes = self._passes(gap, period) or int(gap.rise <= 0)
+        return min(passes * frames + gap.rise - 1, room)
 
     def findings(self, frames: int) -> tuple[Finding, ...]:
         """`frames` counts those detected and those missed."""
-        cut_off = 1 + 2 * self._captures  # a frame at each end of each capture, and one to spare
-        if not frames or (frames + cut_off) * self._frame_length > _LEAST_COVERAGE * self._samples:
+        period, loop_frames = self._loop()
+        covered = (frames - self._missed_in_gaps) * self._frame_length + self._gap_samples
+        cut_off = (1 + 2 * self._captures) * self._frame_length  # a frame at each end, and one to spare
+        padding = 2 * self._captures * max(period - loop_frames * self._frame_length, 0)
+        if not frames or covered + cut_off + padding > _LEAST_COVERAGE * self._samples:
             return ()
-        share = frames * self._frame_length / self._samples
+        share = covered / self._samples
         message = (
             f"Frames cover only {share:.0%} of the capture. Frames that were lost before the first or after "
             "the last detected frame are not counted as missed."

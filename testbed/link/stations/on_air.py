@@ -1,6 +1,5 @@
 """Infers the state of another station's transmitter from the headers in a snapshot."""
 
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +8,10 @@ from testbed.modem import frame_header, kernels
 from testbed.modem.modem import Modem
 from testbed.modem.robust import spurs
 from testbed.modem.robust.acquisition import decoded_headers
+from testbed.modem.robust.pauses import ECHO_SAMPLES, Loudness
 from testbed.modem.sync.acquisition import Headers
-from testbed.modem.sync.preamble import MAX_DRIFT
+from testbed.modem.sync.preamble import EDGE, MAX_DRIFT
 
-#: Echoes move a header by up to this many samples.
-_IN_STEP_SAMPLES = 16
 #: A header's position counts as silent if it has less than this share of the weakest decoded header's power.
 _SILENT_SHARE = 0.25
 #: The preamble's autocorrelation is near zero at this lag.
@@ -56,31 +54,61 @@ def repeats_each_frame(samples: np.ndarray, modem: Modem) -> bool:
     return bool(abs(at_period.sum()) - abs(beside.sum()) > _SIGMAS * np.linalg.norm(at_period))
 
 
-def number_wraps(headers: Headers, modem: Modem) -> list[int]:
-    """By how many frames the numbers fall back between neighbouring headers that are in step.
+class Loop(NamedTuple):
+    """A transmitter's loop, whose `frames` repeat after `samples`. The rest is padding."""
 
-    The value is 0 within a loop, and the loop's length where the loop begins again.
+    frames: int
+    samples: int
+
+    def lasts(self, samples: float) -> bool:
+        return abs(samples - self.samples) < ECHO_SAMPLES + MAX_DRIFT * self.samples
+
+
+def loops_in(samples: np.ndarray, headers: Headers, modem: Modem) -> list[Loop]:
+    """The loop according to each place where it begins again. A frame with power counts, even if unread.
+
+    In a weak signal, headers may lie more than a pass apart. The numbers then rise, but too little.
     """
+    length, slots, loops = modem.time_slot_length, modem.frame.time_slots, []
+    distances, rises = np.diff(headers.starts), np.diff(headers.numbers)
+    spans = distances - rises * length
+    wraps = np.flatnonzero(spans > modem.frame_length - ECHO_SAMPLES - MAX_DRIFT * distances)
+    loudness = Loudness(samples, headers.starts)
+    for n in wraps:
+        unread = sum(loudness.unread_frames(headers.starts[n], headers.starts[n + 1], length))
+        if rises[n] <= 0 or unread + 1 == round(distances[n] / length):
+            loops.append(Loop(max((unread + 1 - int(rises[n])) // slots, 1), round(spans[n])))
+    return loops
+
+
+def unsent_frames(headers: Headers, loop: Loop, modem: Modem, n: int) -> int:
+    """How many of the loop's frames are not in n samples, because the transmitter paused within them."""
+    length, slots = modem.time_slot_length, modem.frame.time_slots
     distances = np.diff(headers.starts)
-    steps = np.rint(distances / modem.time_slot_length).astype(int)
-    in_step = np.abs(distances - steps * modem.time_slot_length) < _IN_STEP_SAMPLES + MAX_DRIFT * distances
-    return ((steps - np.diff(headers.numbers))[in_step] // modem.frame.time_slots).tolist()
+    by_number = (np.diff(headers.numbers) - 1) % (loop.frames * slots) + 1
+    passes = (distances - by_number * length + ECHO_SAMPLES + MAX_DRIFT * distances) // loop.samples
+    between = (by_number + passes.clip(0) * loop.frames * slots).sum()
+    before, after = (headers.starts[0] - EDGE) // length, (n - headers.starts[-1]) // length
+    return max(loop.frames - int(max(before, 0) + between + after) // slots, 0)
 
 
-def loop_length(headers: Headers, modem: Modem, longest: int) -> int | None:
-    """The length of the TX loop in frames, or None if no wrap of the frame numbers was seen."""
-    lengths = Counter(frames for frames in number_wraps(headers, modem) if 0 < frames <= longest)
-    return lengths.most_common(1)[0][0] if lengths else None
+def is_on_throughout(samples: np.ndarray, headers: Headers, modem: Modem, loop: Loop) -> bool:
+    """Whether the first and the last header that the `loop` puts into the snapshot have power.
 
-
-def is_on_throughout(samples: np.ndarray, headers: Headers, modem: Modem) -> bool:
-    """Whether the snapshot's first and last header have power. Injected fading does not fade headers."""
+    Injected fading does not fade headers.
+    """
 
     def power(start: float) -> float:
         return float(samples[:, max(round(start), 0) :][:, : frame_header.LENGTH].var(axis=1).sum())
 
-    period = modem.time_slot_length
-    after_last_decoded = max(samples.shape[1] - frame_header.LENGTH - headers.starts[-1], 0)
-    first = max(headers.starts[0], 0) % period
-    last = headers.starts[-1] + after_last_decoded // period * period
+    length, count = modem.time_slot_length, loop.frames * modem.frame.time_slots
+    reach = samples.shape[1] // length + 1
+
+    def predicted(header: int, steps: np.ndarray) -> np.ndarray:
+        passes = (headers.numbers[header] % count + steps) // count
+        return headers.starts[header] + steps * length + passes * (loop.samples - count * length)
+
+    earlier, later = predicted(0, -np.arange(reach)), predicted(-1, np.arange(reach))
+    first = earlier[earlier >= 0].min(initial=earlier[0])
+    last = later[later <= samples.shape[1] - frame_header.LENGTH].max(initial=later[0])
     return min(power(first), power(last)) > _SILENT_SHARE * min(map(power, headers.starts))

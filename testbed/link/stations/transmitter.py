@@ -14,14 +14,12 @@ import numpy as np
 from drivers.radio import RadioError
 from testbed.bench.bench import Stopped
 from testbed.link.sources.live import LiveSource, exported_frames
+from testbed.link.stations.waiting import dwell_s
 from testbed.link.totals import Totals
 from testbed.results.link import Failure, LinkResult
 from testbed.settings.declarations import SETTINGS
 from testbed.settings.experiment import Experiment, note_ignored
 from testbed.settings.options import flag
-
-#: A loop stays on the air this long, and for this many passes, so that most snapshots lie within one loop.
-_DWELL_S, _PASSES = 0.25, 8
 
 
 class Transmitter(LiveSource):
@@ -31,7 +29,7 @@ class Transmitter(LiveSource):
         """Transmit until `seconds` pass or a stop. `on_update` is first called once frames are on the air."""
         note_ignored(self.experiment, ["frames"], "by a transmitter, which `seconds` can stop")
         count = exported_frames(self.experiment, self.modem)
-        dwell_s = max(_DWELL_S, _PASSES * count * self.modem.frame_length / self.settings.sample_rate_hz)
+        on_air_s = dwell_s(count * self.modem.frame_length, self.settings.sample_rate_hz)
         # After a restart, receivers must not count the same fading again as new draws.
         loops = self.modem.most_frames // count
         index = secrets.randbelow(loops) if self.modem.frame.faded else 0
@@ -45,7 +43,7 @@ class Transmitter(LiveSource):
                     sent = sent + count if self.modem.frame.faded else count
                     if on_update:
                         on_update(self._result(sent, began))
-                    self._stop.wait(min(dwell_s, end - time.monotonic()))
+                    self._stop.wait(min(on_air_s, end - time.monotonic()))
                     if self.modem.frame.faded:
                         index = (index + 1) % loops
                         samples = self._waveform(range(index * count, (index + 1) * count))

@@ -37,7 +37,7 @@ class Search:
     """One board's search: the frames decoded, the clear preambles, and the disturbances met.
 
     `gaps` counts places where frames did not follow each other evenly, and `damaged` the frames dropped for
-    lost samples.
+    lost samples. Of the gaps, `pauses` are known to be the transmitter's, and `drops` the receiver's.
     """
 
     decoded: int
@@ -45,6 +45,8 @@ class Search:
     spurs: tuple[Spur, ...] = ()
     gaps: int = 0
     damaged: int = 0
+    pauses: int = 0
+    drops: int = 0
 
 
 #: One board's frames in order of number, with the refined carrier offset, or None without any.
@@ -82,7 +84,7 @@ def _receive_disturbed(
     samples: np.ndarray, waveform: Waveform, sync: Sync, loop: range, wanted: range, clear: int
 ) -> tuple[BoardFrames, Search]:
     """`clear` is the count of clear preambles."""
-    spacing = sample_drops.spacing(sync, frame_header.LENGTH + waveform.length, loop, wanted)
+    spacing = sample_drops.spacing(samples, sync, frame_header.LENGTH + waveform.length, loop, wanted)
     frames_per_group = max(_GROUP_SLOTS // len(waveform.slot_times), 1)
     groups = math.ceil(len(sync.numbers) / frames_per_group)
     kept, parts, offsets, seen = [], [], [], []
@@ -96,7 +98,8 @@ def _receive_disturbed(
         seen.append(found)
     with_spurs = [found for found in seen if found]
     steady = max(with_spurs, key=len) if len(with_spurs) >= len(seen) / 2 else []
-    search = Search(len(kept), clear, tuple(steady), int(spacing.lost.sum()), len(sync.numbers) - len(kept))
+    gaps, pauses, drops = (int(mask.sum()) for mask in (spacing.lost, spacing.paused, spacing.dropped))
+    search = Search(len(kept), clear, tuple(steady), gaps, len(sync.numbers) - len(kept), pauses, drops)
     if not kept:
         return None, search
     order = sync.numbers[kept].argsort()

@@ -8,11 +8,10 @@ from scipy.special import gammainccinv
 
 from testbed.modem.frame_header import ANY_FRAME
 from testbed.modem.robust.gain_steps import slot_energies
+from testbed.modem.robust.pauses import ECHO_SAMPLES, Loudness, preambles_at
 from testbed.modem.sync.acquisition import Sync
 from testbed.modem.waveform import PilotSlots
 
-#: With echoes, two preambles can seem this many samples out of step.
-_ECHO_SAMPLES = 48
 #: The loss of a single sample changes the channel by more than this share of its energy.
 _JUMP = 0.1
 _FALSE_ALARM_RATE = 1e-6
@@ -30,23 +29,27 @@ _NO_PILOTS_SNR, _OF_THE_MEDIAN = 0.5, 0.1
 _PAYLOAD_AS_NOISE = 3
 #: A median needs this many frames.
 _LEAST_TO_COMPARE = 3
+#: The carrier's phase has jumped if it is off by this many radians, and by `_SUDDEN` times the usual error.
+_PHASE_JUMP = 0.3
 
 
 @dataclass(frozen=True)
 class Spacing:
     """What the next header says of each frame: it is `whole`, it is `damaged`, or a `gap` follows it.
 
-    A long gap in another tool's capture may be a pause, with a whole frame before it. `lost` marks the other
-    gaps. Without a next header, nothing is said.
+    `lost` marks the gaps other than a loop's padding. Of those, the transmitter made the ones that are
+    `paused`, and the receiver the ones that are `dropped`. Without a next header, nothing is said.
     """
 
     whole: np.ndarray
     damaged: np.ndarray
     gap: np.ndarray
     lost: np.ndarray
+    paused: np.ndarray
+    dropped: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Spacing":
-        return Spacing(self.whole[rows], self.damaged[rows], self.gap[rows], self.lost[rows])
+        return Spacing(*(mask[rows] for mask in vars(self).values()))
 
 
 def skips(rise: Any, steps: Any, loop: range, wanted: range) -> Any:
@@ -56,16 +59,45 @@ def skips(rise: Any, steps: Any, loop: range, wanted: range) -> Any:
     return wrong & (rise > 0) if wanted == ANY_FRAME else wrong
 
 
-def spacing(sync: Sync, frame_length: int, loop: range, wanted: range) -> Spacing:
+def spacing(samples: np.ndarray, sync: Sync, frame_length: int, loop: range, wanted: range) -> Spacing:
     """For each of `sync.headers`."""
     headers, period = sync.headers, frame_length * sync.clock_ratio
-    steps = np.maximum(np.rint(np.diff(headers.starts) / period), 1)
-    errors = np.abs(np.diff(headers.starts) - steps * period)
-    skipped = skips(np.diff(headers.numbers), steps, loop, wanted)
-    in_place, gap = errors < _IN_PLACE, errors > _ECHO_SAMPLES
+    distances, rises = np.diff(headers.starts), np.diff(headers.numbers)
+    steps = np.maximum(np.rint(distances / period), 1)
+    errors = np.abs(distances - steps * period)
+    skipped = skips(rises, steps, loop, wanted)
+    in_place, gap = errors < _IN_PLACE, errors > ECHO_SAMPLES
+    whole = in_place & ~skipped
     lost = gap & ((steps <= _LONGEST_DROP) | (wanted != ANY_FRAME))
     damaged = np.where(in_place, skipped, headers.sharp[1:] & headers.sharp[:-1] & ~gap)
-    return Spacing(*(np.append(mask, False) for mask in (in_place & ~skipped, damaged, gap, lost)))
+    paused, dropped = np.zeros((2, len(rises)), bool)
+    if (gap | damaged).any():
+        loudness, dropped = Loudness(samples, headers.starts), _phase_jumps(samples, sync, whole, period)
+        for n in np.flatnonzero(gap | damaged):
+            earlier, later = headers.starts[n : n + 2]
+            sent = rises[n] if rises[n] > 0 else rises[n] % len(loop) or len(loop)
+            excess = round(distances[n] - sent * period)
+            # In a loop of one frame, a drop of almost a frame looks like a short padding.
+            wraps = rises[n] < 0 or (rises[n] == 0 and errors[n] > ECHO_SAMPLES)
+            if wraps and loudness.is_padding(earlier, later, period):
+                damaged[n] = gap[n] = lost[n] = False
+            elif excess > ECHO_SAMPLES and (pause := loudness.pause(earlier, later, excess)):
+                lost[n], paused[n], dropped[n] = True, pause.received, not pause.received
+                damaged[n], gap[n] = pause.start < earlier + period - ECHO_SAMPLES / 2, False
+    return Spacing(*(np.append(mask, False) for mask in (whole, damaged, gap, lost, paused, dropped & lost)))
+
+
+def _phase_jumps(samples: np.ndarray, sync: Sync, whole: np.ndarray, period: float) -> np.ndarray:
+    """Whether the carrier's phase jumps between neighbouring headers. Both LOs run on through an underrun."""
+    starts = np.rint(sync.headers.starts)
+    preambles, distances = preambles_at(samples, starts), np.diff(starts)
+    turns = np.vecdot(preambles[:, :-1], preambles[:, 1:]).sum(axis=0)
+    turns = turns * np.exp(-2j * np.pi * sync.cfo * distances)
+    steady = whole & (distances < 1.5 * period)
+    if steady.sum() < _LEAST_TO_COMPARE:
+        return np.zeros(len(whole), bool)
+    errors = np.abs(np.angle(turns * np.exp(-1j * np.angle(turns[steady].sum()) * distances / period)))
+    return errors > max(_PHASE_JUMP, _SUDDEN * np.median(errors[steady])) * np.maximum(distances / period, 1)
 
 
 def find_damaged(slots: PilotSlots, following: Spacing, preamble_noise: float) -> np.ndarray:

@@ -1,0 +1,155 @@
+"""Transmitters that pad their loop, underrun, reload or stop. The cuts made here give the counts."""
+
+import numpy as np
+import pytest
+
+from testbed import Experiment, replay, run_link
+from testbed.link.stations import listener
+from testbed.modem.modem import Modem
+from testbed.scoring.payload import frames_to_send
+from tests.link.air import Air
+from tests.support import gaussian
+
+LINK = {"modulation": "qpsk", "snapshot_frames": 8, "detectors": "zf"}
+FADED = LINK | {"fading": "rayleigh"}
+FRAME, H = 3200, np.array([[1.2, 0.5 - 0.3j], [0.4j, 1.4]])
+
+
+def frames(numbers, link=LINK):
+    return frames_to_send(Modem(Experiment(**link).frame_format), numbers)
+
+
+def padded(count, zeros, link=LINK):
+    return np.pad(frames(range(count), link), ((0, 0), (0, zeros)))
+
+
+def heard(sent, cfo=0.0061, noise=0.01, seed=0):
+    n = sent.shape[1]
+    y = H @ sent * np.exp(2j * np.pi * cfo * np.arange(n)) + noise * gaussian(
+        np.random.default_rng(seed), 2, n
+    )
+    return (y / 4).astype(np.complex64)
+
+
+class Playing(Air):
+    """In capture k, it hears the loop `on_air(k)`, each time from another place."""
+
+    def __init__(self, on_air):
+        self._on_air, self._captures = on_air, 0
+
+    def capture(self, n):
+        self._captures += 1
+        sent = self._on_air(self._captures).take(np.arange(n) + 7919 * self._captures, axis=1, mode="wrap")
+        return (heard(sent, seed=self._captures),)
+
+
+def outcome(result):
+    codes = [finding.code for finding in result.findings if finding.code != "few-channels"]
+    return result.frames_detected, result.frames_missed, codes
+
+
+def replayed(samples, tmp_path, link=LINK):
+    np.save(tmp_path / "c.npy", samples)
+    return replay(tmp_path / "c.npy", **link)
+
+
+def received(on_air, tmp_path, count, link=LINK):
+    live = run_link(
+        role="receive", device=Playing(on_air), frames=count, rx_gain=40, record=tmp_path / "take", **link
+    )
+    again = replay(tmp_path / "take")
+    assert (outcome(again), again.frames_silent) == (outcome(live), live.frames_silent)
+    return live
+
+
+LOOPS = [(8, 20), (8, 1000), (8, FRAME), (8, 7168), (8, 40_000), (5, 384), (5, 2 * FRAME), (12, 2560)]
+
+
+@pytest.mark.parametrize(("count", "zeros"), LOOPS)
+def test_padding_is_no_loss(count, zeros, tmp_path):
+    loop = padded(count, zeros)
+    assert outcome(replayed(heard(np.tile(loop, 4)), tmp_path)) == (4 * count, 0, [])
+    assert outcome(received(lambda _: loop, tmp_path, 6 * count)) == (6 * count, 0, [])
+
+
+@pytest.mark.parametrize("lost", [0, 3, 7])
+@pytest.mark.parametrize("in_pass", [0, 1])
+def test_a_frame_that_vanishes_beside_padding_is_missed(lost, in_pass, tmp_path):
+    passes = [padded(8, 7168) for _ in range(4)]
+    passes[in_pass + (lost == 0)][:, lost * FRAME :][:, :FRAME] = 0
+    assert outcome(replayed(heard(np.hstack(passes)), tmp_path))[:2] == (31, 1)
+
+
+@pytest.mark.parametrize("lost", [0, 7])
+def test_a_frame_that_is_never_read_is_missed(lost, tmp_path):
+    loop = padded(8, 7168)
+    loop[:, lost * FRAME + 448 :][:, :240] = loop[:, :240]
+    assert outcome(replayed(heard(np.tile(loop, 4)), tmp_path)) == (28, 3, ["missed-frames"])
+    assert outcome(received(lambda _: loop, tmp_path, 32)) == (28, 4, ["missed-frames"])
+
+
+def test_an_outage_over_several_padded_passes_is_missed(tmp_path):
+    sent = np.tile(padded(8, 7168), 7)
+    sent[:, 2 * 32768 + 3 * FRAME : 4 * 32768 + 5 * FRAME] = 0
+    assert outcome(replayed(heard(sent), tmp_path))[:2] == (38, 18)
+
+
+def with_underrun(sent, at, zeros):
+    return np.insert(sent, [at] * zeros, 0, axis=1)
+
+
+@pytest.mark.parametrize("zeros", [300, FRAME, 9000])
+@pytest.mark.parametrize(("at", "torn"), [(11 * FRAME + 1500, 1), (11 * FRAME, 0)])
+def test_an_underrun_is_the_transmitters(zeros, at, torn, tmp_path):
+    result = replayed(heard(with_underrun(np.tile(frames(range(8)), 3), at, zeros)), tmp_path)
+    assert outcome(result) == (24 - torn, torn, ["underrun", "missed-frames"][: 1 + torn])
+    assert result.detectors["zf"].bit_errors == 0
+
+
+def test_a_station_misses_no_frame_that_an_underrun_only_delayed(tmp_path):
+    loop = frames(range(8))
+    late = np.roll(with_underrun(np.tile(loop, 2), 3 * FRAME, 7000), 3 * 7919 + 100, axis=1)
+    assert outcome(received(lambda k: late if k == 3 else loop, tmp_path, 40)) == (40, 0, ["underrun"])
+
+
+@pytest.mark.parametrize(("cfo", "names_both"), [(0.0061, False), (0, True)])
+def test_a_drop_is_the_receivers_only_if_the_phase_jumps(cfo, names_both, tmp_path):
+    samples = np.delete(heard(np.tile(frames(range(8)), 3), cfo), np.s_[36_500:36_910], axis=1)
+    finding = replayed(samples, tmp_path).findings[0]
+    assert (finding.code, "transmitter" in finding.message) == ("lost-samples", names_both)
+
+
+def test_zeros_without_noise_are_not_the_transmitters(tmp_path):
+    samples = with_underrun(heard(np.tile(frames(range(8)), 3)), 36_500, 900)
+    assert replayed(samples, tmp_path).findings[0].code == "lost-samples"
+
+
+@pytest.mark.parametrize(("advance", "silent"), [(1, 0), (0, 16), (5000, 16)])
+def test_only_a_pause_before_the_next_loop_is_no_outage(advance, silent, tmp_path):
+    first, second = (frames(range(8 * n, 8 * n + 8), FADED) for n in (1000, 1000 + advance))
+    live = received(lambda k: first if k < 3 else 0 * first if k < 5 else second, tmp_path, 32, FADED)
+    assert (live.frames_detected, live.frames_silent, "silence" in outcome(live)[2]) == (
+        32,
+        silent,
+        silent > 0,
+    )
+
+
+def test_a_long_outage_is_one_although_the_next_loop_follows(tmp_path):
+    first, second = (frames(range(8 * n, 8 * n + 8), FADED) for n in (1000, 1001))
+    live = received(lambda k: first if k < 3 else 0 * first if k < 33 else second, tmp_path, 32, FADED)
+    assert live.frames_silent == 30 * 8
+
+
+def test_a_reload_in_another_tools_capture_holds_no_missed_frames(tmp_path):
+    first, second = (np.tile(frames(range(8 * n, 8 * n + 8), FADED), 2) for n in (1000, 1001))
+    sent = np.hstack([first[:, : 11 * FRAME], np.zeros((2, 100_000)), second])
+    assert outcome(replayed(heard(sent), tmp_path, FADED))[:2] == (27, 0)
+
+
+def test_a_run_ends_when_the_transmitter_has_stopped(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(listener, "LONGEST_WAIT_S", 0.5)
+    loop = frames(range(8))
+    live = received(lambda k: loop * (k < 3), tmp_path, 1000)
+    assert outcome(live) == (16, 0, ["silence", "ended-early"]) and live.error is None
+    assert "Waiting up to 0.5 s" in caplog.text
