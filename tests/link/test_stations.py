@@ -213,3 +213,13 @@ def test_stations_take_a_scheme_and_an_estimator(emulate, board, scheme):
         assert (result.frames_detected, result.detectors["mld"].bit_errors) == (8, 0)
         if board == "pluto":
             assert "`scheme='alamouti'`" in receive(receiver, scheme="single", seconds=None).error
+
+
+def test_pauses_to_load_new_fading_are_no_outages(boards):
+    link = {"fading": "rayleigh", "snapshot_frames": 32}
+    with (
+        transmitting(boards[0], **link),
+        in_the_background(role="receive", radio=boards[1].uri, seconds=200, **SHORT | link) as heard,
+    ):
+        eventually(lambda: heard[-1].independent_channels > 5 * 32, 120)
+    assert (heard[-1].frames_missed, heard[-1].frames_silent) == (0, 0)
