@@ -14,7 +14,7 @@ from testbed.link.sources.levels import rescaled, scale_of, zero_bad_values
 from testbed.modem.frame_header import ANY_FRAME
 from testbed.modem.modem import Modem
 from testbed.modem.sync.acquisition import MOST_SKEW, Sync, acquire
-from testbed.modem.sync.preamble import EDGE
+from testbed.modem.sync.preamble import EDGE, MAX_DRIFT
 from testbed.scoring.findings import Finding, FindingCode
 
 Search = Callable[[np.ndarray], Sync | None]
@@ -151,8 +151,8 @@ def _examine(
         )
         message = f"I and Q were swapped{where}, or one of them had the wrong sign. This was corrected."
         reading.findings.append(Finding(FindingCode.IQ_SWAPPED, message))
-    _measure_loop(reading, [sync for sync in syncs if sync], modem.time_slot_length)
-    _align(reading, syncs, modem)
+    period = _measure_loop(reading, [sync for sync in syncs if sync], modem.time_slot_length)
+    _align(reading, syncs, modem, period)
     return reading
 
 
@@ -213,20 +213,22 @@ def _other_rate(row: np.ndarray, search: Search, stream: Stream, rate_hz: float)
     return None
 
 
-def _measure_loop(reading: Reading, syncs: list[Sync], frame_length: int) -> None:
-    """Shorten the loop if the frame numbers wrap earlier than the experiment says."""
+def _measure_loop(reading: Reading, syncs: list[Sync], frame_length: int) -> float:
+    """The samples in a pass of the loop, with any padding. Shortens a loop that is shorter than stated."""
     headers = max(syncs, key=lambda sync: len(sync.headers.numbers)).headers
     rises = np.diff(headers.numbers)
-    # A pass lasts this many time slots, with any padding.
-    passes = ((np.diff(headers.starts) + _SPACING_TOLERANCE) // frame_length - rises)[rises <= 0]
-    if len(passes):
-        reading.loop_time_slots = min(max(int(np.median(passes)), 1), reading.loop_time_slots)
+    passes = np.sort((np.diff(headers.starts) - rises * frame_length)[rises <= 0])
+    if not len(passes):
+        return reading.loop_time_slots * frame_length
+    period = float(passes[(len(passes) - 1) // 2])
+    fitting = int((period * (1 + MAX_DRIFT) + _SPACING_TOLERANCE) / frame_length)
+    reading.loop_time_slots = min(max(fitting, 1), reading.loop_time_slots)
+    return period
 
 
-def _align(reading: Reading, syncs: list[Sync | None], modem: Modem) -> None:
+def _align(reading: Reading, syncs: list[Sync | None], modem: Modem, period: float) -> None:
     """Align antennas that start at different times. Their noise is then independent, like that of boards."""
-    frame_length = modem.time_slot_length
-    files, period = reading.files, reading.loop_time_slots * frame_length
+    files, frame_length = reading.files, modem.time_slot_length
     first = next(sync for sync in syncs if sync)
     lags, carriers = np.zeros(len(syncs)), np.full(len(syncs), first.cfo)
     for antenna, sync in enumerate(syncs):
