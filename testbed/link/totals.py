@@ -19,7 +19,7 @@ from testbed.link.rows import due_rows, layout_of, measured_channels, numbers_on
 from testbed.link.sources.live import exported_frames
 from testbed.link.sources.source import Source
 from testbed.link.sources.timeline import Timeline
-from testbed.link.stations.waiting import ended_early
+from testbed.link.sources.waiting import ended_early
 from testbed.modem.robust.receiver import Search
 from testbed.results.link import Failure, LinkResult, Timing
 from testbed.results.version import __version__

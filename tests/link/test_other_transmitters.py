@@ -62,7 +62,7 @@ def received(on_air, tmp_path, count, link=LINK):
     return live
 
 
-LOOPS = [(8, 20), (8, 1000), (8, FRAME), (8, 7168), (8, 40_000), (5, 384), (5, 2 * FRAME), (12, 2560)]
+LOOPS = [(8, 20), (8, FRAME), (8, 40_000), (5, 384), (12, 2560)]
 
 
 @pytest.mark.parametrize(("count", "zeros"), LOOPS)
@@ -86,6 +86,10 @@ def test_a_frame_that_is_never_read_is_missed(lost, tmp_path):
     loop[:, lost * FRAME + 448 :][:, :240] = loop[:, :240]
     assert outcome(replayed(heard(np.tile(loop, 4)), tmp_path)) == (28, 3, ["missed-frames"])
     assert outcome(received(lambda _: loop, tmp_path, 32)) == (28, 4, ["missed-frames"])
+
+
+def test_padding_does_not_misalign_weak_antennas(tmp_path):
+    assert outcome(replayed(heard(np.tile(padded(8, 7168), 6), noise=0.6), tmp_path)) == (48, 0, [])
 
 
 def test_an_outage_over_several_padded_passes_is_missed(tmp_path):

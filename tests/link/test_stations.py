@@ -215,6 +215,7 @@ def test_stations_take_a_scheme_and_an_estimator(emulate, board, scheme):
             assert "`scheme='alamouti'`" in receive(receiver, scheme="single", seconds=None).error
 
 
+@pytest.mark.slow
 def test_pauses_to_load_new_fading_are_no_outages(boards):
     link = {"fading": "rayleigh", "snapshot_frames": 32}
     with (

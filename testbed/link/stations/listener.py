@@ -20,6 +20,7 @@ from testbed.bench.bench import Bench, Stopped
 from testbed.bench.gains import automatic, listening
 from testbed.link.sources.live import LiveSource, exported_frames
 from testbed.link.sources.source import MAX_LOOP_FRAMES, MAX_SNAPSHOT_SAMPLES, Snapshot
+from testbed.link.sources.waiting import LONGEST_WAIT_S, Reloads
 from testbed.link.stations.formats import explain_mismatch
 from testbed.link.stations.gain_control import GainControl
 from testbed.link.stations.on_air import (
@@ -30,7 +31,6 @@ from testbed.link.stations.on_air import (
     repeats_each_frame,
     unsent_frames,
 )
-from testbed.link.stations.waiting import LONGEST_WAIT_S, Reloads
 from testbed.modem.robust.acquisition import headers_of_any_format
 from testbed.modem.robust.pauses import ECHO_SAMPLES
 from testbed.modem.sync.acquisition import Headers
@@ -162,10 +162,11 @@ class Listener(LiveSource):
         self._unsent = unsent_frames(best.headers, shape, self.modem, board.shape[1])
         return range(loops[0] * shape.frames, (loops[0] + 1) * shape.frames)
 
-    def _silence(self) -> None:
+    def _silence(self) -> range | None:
         self.trouble = _WAITING
         if not self._reloads.expected:
             self._stop.wait(_SILENT_PAUSE_S)
+        return None
 
     def _knows_loop(self, samples: np.ndarray, headers: Headers) -> bool:
         """Learn the loop from these headers. Returns whether the snapshot was long enough for it."""

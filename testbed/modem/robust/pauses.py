@@ -15,6 +15,8 @@ _QUIET_SHARE = 0.3
 _FILLED_SHARE = 0.01
 #: The rest of a frame that was interrupted lies at the end of a gap, so this many samples are tested apart.
 _END_SAMPLES = 256
+#: Noise alone exceeds this many standard deviations once in 700 times.
+_SIGMAS = 3
 
 
 def preambles_at(samples: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -43,9 +45,11 @@ class Loudness:
         self._samples, self._noise = samples, max(float(np.median(total - signal)), 0.0)
         self._threshold = self._noise + _QUIET_SHARE * float(np.median(signal))
 
-    def is_quiet(self, start: float, end: float) -> bool:
+    def is_quiet(self, start: float, end: float, sigmas: float = 0) -> bool:
+        """The power may exceed the threshold by `sigmas` standard deviations of its estimate in noise."""
         stretch = self._samples[:, max(round(start), 0) : max(round(end), 0)]
-        return not stretch.size or bool(stretch.var(axis=1).sum() < self._threshold)
+        margin = sigmas * self._noise / np.sqrt(max(stretch.size, 1))
+        return not stretch.size or bool(stretch.var(axis=1).sum() < self._threshold + margin)
 
     def unread_frames(self, earlier: float, later: float, period: float) -> tuple[int, int]:
         """How many frames with power follow the one at `earlier`, and how many precede that at `later`."""
@@ -66,7 +70,7 @@ class Loudness:
         start, end = earlier + (after + 1) * period, later - before * period
         if end - start <= ECHO_SAMPLES:  # too short to measure
             return end - start > 0.5
-        return self.is_quiet(start, end) and self.is_quiet(max(start, end - _END_SAMPLES), end)
+        return all(self.is_quiet(first, end, _SIGMAS) for first in (start, max(start, end - _END_SAMPLES)))
 
     def pause(self, earlier: float, later: float, length: int) -> Pause | None:
         """The quietest `length` samples between two headers, if they are quiet."""
