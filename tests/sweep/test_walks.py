@@ -168,8 +168,9 @@ def test_from_transmit_to_the_figure_on_virtual_boards(emulate, monkeypatch):
         live = run_link(role="receive", radio=receiver.uri, **link, frames=800, detectors="zf", record="walk")
     times_s = np.add.outer(0.1 * np.arange(50), np.linspace(0, 0.007, 16)).ravel()
     h = np.moveaxis(channel(np.zeros(1), times_s)[:2, :, :, 0], 2, 0)
-    for normalise, loss_db in {"recording": 0 * times_s, "local": 3 * times_s}.items():
-        result = run_sweep(recording="walk", ebn0=4, normalise=normalise, out=normalise)
+    # With the path loss left in, the far end needs 8 dB more, or missed frames would flatter the BER.
+    for normalise, ebn0_db, loss_db in [("recording", 12, 0 * times_s), ("local", 4, 3 * times_s)]:
+        result = run_sweep(recording="walk", ebn0=ebn0_db, normalise=normalise, out=normalise)
         distance = distance_db(result.points[0], h * 10 ** (loss_db / 20)[:, None, None])
         print(f"virtual boards, {normalise}: {distance:.2f} dB")
         assert abs(distance) < 0.3 and ("path-loss" in codes(result)) == (normalise == "recording")
