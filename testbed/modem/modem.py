@@ -3,20 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from testbed.modem import frame_header
 from testbed.modem.bits import FrameBits
+from testbed.modem.clock import ratio_from_pilots
 from testbed.modem.frame import N_TX, FrameFormat
 from testbed.modem.ofdm import Ofdm
 from testbed.modem.received import Received, join_antennas
 from testbed.modem.robust import receiver
 from testbed.modem.robust.receiver import BoardFrames, Search
 from testbed.modem.single_carrier import SingleCarrier
-from testbed.modem.sync.acquisition import acquire, rows_of
-from testbed.modem.sync.preamble import EDGE, MAX_DRIFT
+from testbed.modem.sync.acquisition import Sync, acquire, rows_of
+from testbed.modem.sync.preamble import EDGE, LEAST_SPACINGS, MAX_DRIFT, Clock, spacing_ratios
 from testbed.modem.waveform import Waveform
 
 
@@ -105,11 +106,11 @@ class Modem:
         """
         boards = [np.ascontiguousarray(samples, np.complex64) for samples in boards]
         wanted, loop = self._time_slot_numbers(wanted), self._time_slot_numbers(loop or wanted)
-        carrier, signature = frequency_hz / sample_rate_hz, self.frame.signature
+        clock = Clock(frequency_hz / sample_rate_hz)
         if robust:
-            outcomes = [receiver.receive(b, self.waveform, signature, wanted, loop, carrier) for b in boards]
+            outcomes = [self._receive_robustly(samples, wanted, loop, clock) for samples in boards]
         else:
-            outcomes = self._receive_plainly(boards, wanted, carrier)
+            outcomes = self._receive_plainly(boards, wanted, clock)
         searches = [search for _, search in outcomes]
         decoded = [found for found, _ in outcomes if found]
         if len(decoded) < len(boards):
@@ -159,13 +160,34 @@ class Modem:
             paths=np.concatenate([part.paths for part in parts], axis=1)[:, : frame.rows],
         )
 
+    def _receive_robustly(
+        self, samples: np.ndarray, wanted: range, loop: range, clock: Clock
+    ) -> tuple[BoardFrames, Search]:
+        receive = partial(receiver.receive, samples, self.waveform, self.frame.signature, wanted, loop)
+        frames, search = receive(clock)
+        sync = frames[0] if frames else None
+        if not frames and search.damaged:  # a wrong clock ratio can look like lost samples
+            sync = acquire(samples, self.time_slot_length, self.frame.signature, wanted, clock)[0]
+        better = self._better_clock(samples, sync)
+        return receive(better) if better else (frames, search)
+
+    def _acquire(self, samples: np.ndarray, wanted: range, clock: Clock) -> tuple[Sync | None, int]:
+        search = partial(acquire, samples, self.time_slot_length, self.frame.signature, wanted)
+        sync, clear = search(clock)
+        better = self._better_clock(samples, sync)
+        return search(better) if better else (sync, clear)
+
+    def _better_clock(self, samples: np.ndarray, sync: Sync | None) -> Clock | None:
+        """The pilots' clock ratio, if the one in `sync` was only assumed and they refute it."""
+        if sync is None or len(spacing_ratios(sync.headers.starts, self.time_slot_length)) >= LEAST_SPACINGS:
+            return None
+        ratio = ratio_from_pilots(samples, sync, self.waveform)
+        return Clock(known=ratio) if ratio else None
+
     def _receive_plainly(
-        self, boards: list[np.ndarray], wanted: range, carrier: float
+        self, boards: list[np.ndarray], wanted: range, clock: Clock
     ) -> list[tuple[BoardFrames, Search]]:
-        found = [
-            acquire(samples, self.time_slot_length, self.frame.signature, wanted, carrier)
-            for samples in boards
-        ]
+        found = [self._acquire(samples, wanted, clock) for samples in boards]
         numbers = _common([sync.numbers if sync else np.zeros(0, int) for sync, _ in found])
         outcomes: list[tuple[BoardFrames, Search]] = []
         for samples, (sync, clear) in zip(boards, found, strict=True):

@@ -104,8 +104,9 @@ class CapturedSource:
         """
         frames = max(self._reading.loop_time_slots // self.modem.frame.time_slots, 1)
         skip, swapped = self._reading.skip, self._reading.swapped
-        length = self.modem.snapshot_length(frames) + 2 * _PAD
-        hop = int(frames * self.modem.frame_length * (1 - MAX_DRIFT)) - _PAD
+        ratio = self._reading.rate_ratio
+        length = int(ratio * (self.modem.snapshot_length(frames) + 2 * _PAD))
+        hop = int(ratio * frames * self.modem.frame_length * (1 - MAX_DRIFT)) - _PAD
         held, position = np.zeros((len(skip), _PAD), np.complex64), 0
         while count > 0:
             wanted = min(length + skip.max() - held.shape[1], count)
@@ -124,7 +125,8 @@ class CapturedSource:
                 loop=range(frames),
                 wanted=ANY_FRAME,
                 time_s=(start + position - _PAD) / self.settings.sample_rate_hz,
-                position=position,
+                position=round(position / ratio),
+                rate_ratios=(ratio,) * len(boards),
                 scales=tuple(np.divide(self._scales, own).tolist()),
             )
             held, position = held[:, hop:], position + hop

@@ -65,8 +65,9 @@ class NoisySource:
         time_slots, _ = source.modem.receive(
             capture, snapshot.wanted, settings.frequency_hz, settings.sample_rate_hz, loop=snapshot.loop
         )
-        times = np.arange(capture[0].shape[1])
+        ratios = snapshot.rate_ratios or (1.0,) * len(capture)
         for antenna, board in enumerate(self._boards):
+            times = np.arange(snapshot.capture[0].shape[1]) / ratios[board]
             if time_slots is None:
                 yield np.full(len(times), self._usual[antenna])
                 continue

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from drivers.files.recording.reader import CaptureFiles, as_planar, until_damage
 from drivers.files.recording.streams import Stream
 from drivers.radio import RadioSettings
 from testbed.link.sources.levels import rescaled, scale_of, zero_bad_values
+from testbed.link.sources.rates import rate_finding
+from testbed.modem.clock import LEAST_RATE_OFFSET, rate_ratio, resampled, same_rate
 from testbed.modem.frame_header import ANY_FRAME
 from testbed.modem.modem import Modem
 from testbed.modem.sync.acquisition import MOST_SKEW, Sync, acquire
-from testbed.modem.sync.preamble import EDGE
+from testbed.modem.sync.preamble import EDGE, MAX_DRIFT, Clock
 from testbed.scoring.findings import Finding, FindingCode
 
 Search = Callable[[np.ndarray], Sync | None]
@@ -41,7 +44,7 @@ class Reading:
 
     For each antenna: whether a frame was `found`, whether I and Q are `swapped`, and the samples to `skip`.
     `antennas` counts those on each board, and `loop_time_slots` the time slots in the sender's loop.
-    With `many_outliers`, whole runs of samples are invalid.
+    With `many_outliers`, whole runs of samples are invalid. `rate_ratio` is samples taken per sample sent.
     `trouble` is the reason why no frame will be found, if known.
     """
 
@@ -54,6 +57,7 @@ class Reading:
     findings: list[Finding] = field(default_factory=list)
     many_outliers: bool = False
     trouble: str | None = None
+    rate_ratio: float = 1.0
 
     def scales(self) -> list[float]:
         """For each board, the factor that brings its strongest excerpt to this testbed's scale."""
@@ -69,9 +73,9 @@ def probe(files: CaptureFiles, modem: Modem, settings: RadioSettings, loop_frame
     """
 
     def search(row: np.ndarray) -> Sync | None:
-        carrier, padded = settings.frequency_hz / settings.sample_rate_hz, np.pad(row, _PAD)[None]
+        clock, padded = Clock(settings.frequency_hz / settings.sample_rate_hz), np.pad(row, _PAD)[None]
         return acquire(
-            padded.astype(np.complex64), modem.time_slot_length, modem.frame.signature, ANY_FRAME, carrier
+            padded.astype(np.complex64), modem.time_slot_length, modem.frame.signature, ANY_FRAME, clock
         )[0]
 
     def attempt(files: CaptureFiles, layout: str = "", many_outliers: bool = False) -> Reading:
@@ -104,8 +108,10 @@ def probe(files: CaptureFiles, modem: Modem, settings: RadioSettings, loop_frame
     samples, longest = _strongest_excerpt(files)
     samples = rescaled(samples)
     strongest_antenna = np.abs(samples).sum(axis=1).argmax()
-    reading.trouble = _other_rate(samples[strongest_antenna], search, stream, rate_hz)
-    if not reading.trouble and longest < 2 * modem.time_slot_length:
+    if other_rate := _other_rate(samples[strongest_antenna], search, stream, rate_hz):
+        reading.trouble = other_rate.message
+        reading.findings.append(other_rate)
+    elif longest < 2 * modem.time_slot_length:
         reading.trouble = (
             f"{files.name} may hold no whole frame: it has {longest:,} contiguous samples, and a frame has "
             f"{modem.time_slot_length:,}. Capture {2 * modem.time_slot_length:,} or more at a time."
@@ -135,6 +141,10 @@ def _examine(
         return reading
     samples = rescaled(samples)
     syncs = [search(row) for row in samples]
+    reading.rate_ratio = _rate_ratio(files, samples, syncs, modem)
+    if reading.rate_ratio != 1:
+        samples = resampled(samples, reading.rate_ratio)
+        syncs = [search(row) for row in samples]
     for antenna, row in enumerate(samples):
         if not syncs[antenna] and (mirrored := search(row.conj())):
             syncs[antenna], reading.swapped[antenna] = mirrored, True
@@ -154,6 +164,23 @@ def _examine(
     _measure_loop(reading, [sync for sync in syncs if sync], modem.time_slot_length)
     _align(reading, syncs, modem)
     return reading
+
+
+def _rate_ratio(files: CaptureFiles, samples: np.ndarray, syncs: list[Sync | None], modem: Modem) -> float:
+    """The ratio of the sample rates, which all antennas must share. I and Q may still be swapped."""
+    measure = partial(rate_ratio, waveform=modem.waveform, signature=modem.frame.signature)
+    ratios = []
+    for row, sync in zip(samples[:, None], syncs, strict=True):
+        same = same_rate(sync.headers, modem.time_slot_length) if sync else None
+        if ratio := same or measure(row) or measure(row.conj()):
+            ratios.append(ratio)
+    rounded = [ratio for ratio in ratios if abs(ratio - 1) >= LEAST_RATE_OFFSET]
+    if rounded and len(files.streams) > 1 and np.ptp(ratios) > MAX_DRIFT:
+        raise InputError(
+            f"The files differ in their sample rate by {np.ptp(ratios):.3%}. A radio may have rounded its "
+            "rate. Capture again at a rate that all radios offer exactly."
+        )
+    return float(np.median(rounded)) if rounded else 1.0
 
 
 def _strongest_excerpt(files: CaptureFiles, many_outliers: bool = False) -> tuple[np.ndarray, int]:
@@ -180,8 +207,8 @@ def _check_silent_files(reading: Reading, search: Search, rate_hz: float) -> Non
     ):
         if not found.any():
             row = rescaled(_strongest_excerpt(CaptureFiles([[stream]]))[0])[0]
-            if trouble := _other_rate(row, search, stream, rate_hz):
-                raise InputError(f"The files differ in their sample rate. {trouble}")
+            if other_rate := _other_rate(row, search, stream, rate_hz):
+                raise InputError(f"The files differ in their sample rate. {other_rate.message}")
             message = (
                 f"{stream.name} contains no detectable frame, so it could not be aligned with the other "
                 "files. Check that it was captured at the same time and sample rate."
@@ -189,8 +216,8 @@ def _check_silent_files(reading: Reading, search: Search, rate_hz: float) -> Non
             reading.findings.append(Finding(FindingCode.LAYOUT, message))
 
 
-def _other_rate(row: np.ndarray, search: Search, stream: Stream, rate_hz: float) -> str | None:
-    """A message with the true sample rate, if frames appear once this antenna's samples are resampled."""
+def _other_rate(row: np.ndarray, search: Search, stream: Stream, rate_hz: float) -> Finding | None:
+    """A finding with the true sample rate, if frames appear once this antenna's samples are resampled."""
     from scipy.signal import resample_poly
 
     stated = "core:sample_rate" in stream.fields
@@ -200,16 +227,17 @@ def _other_rate(row: np.ndarray, search: Search, stream: Stream, rate_hz: float)
     ):
         fraction = Fraction(ratio).limit_denominator(1000)
         if fraction != 1 and _LEAST_RATE_RATIO <= ratio <= _MOST_RATE_RATIO:
-            resampled = resample_poly(
+            view = resample_poly(
                 row[: int(_RESAMPLED_SAMPLES * ratio)], fraction.denominator, fraction.numerator
             )
-            if search(resampled) or search(resampled.conj()):
+            if search(view) or search(view.conj()):
                 taken, sent = (rate_hz, rate_hz / ratio) if stated else (rate_hz * ratio, rate_hz)
-                return (
+                message = (
                     f"{stream.name} was captured at {taken / 1e6:g} MS/s, but its frames were sent at "
                     f"{sent / 1e6:g} MS/s. Capture at that rate, or resample by "
                     f"{fraction.denominator}/{fraction.numerator}."
                 )
+                return rate_finding(message, taken, sent)
     return None
 
 
@@ -242,7 +270,7 @@ def _align(reading: Reading, syncs: list[Sync | None], modem: Modem) -> None:
         lags = np.repeat([np.median(part) for part in np.split(lags, edges[1:])], files.antennas)
     tolerance = _ECHO_SAMPLES if modem.frame.waveform == "ofdm" and not several_files else MOST_SKEW
     if np.ptp(lags) > tolerance:
-        reading.skip = np.rint(lags - lags.min()).astype(int)
+        reading.skip = np.rint((lags - lags.min()) * reading.rate_ratio).astype(int)
         apart = int(reading.skip.max())
         message = f"The antennas' samples start {apart:,} samples apart. They were aligned by their frames."
         reading.findings.append(Finding(FindingCode.ALIGNED, message, {"samples": apart}))

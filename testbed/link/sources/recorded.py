@@ -21,6 +21,7 @@ from testbed.detection.registry import built_in_name, label_of
 from testbed.link.sources.source import MAX_LOOP_FRAMES, MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.estimation.estimators import ESTIMATORS
 from testbed.modem.modem import Modem
+from testbed.modem.sync.preamble import MAX_DRIFT
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.scoring.payload import Content
 from testbed.settings.declarations import applying_to
@@ -139,13 +140,29 @@ class RecordedSource:
                 end_s = time_s + segment.count / self.settings.sample_rate_hz
                 self.reconnects = int(_number(segment, "reconnects", 0))
                 wanted = loop[: min(counted, remaining)]
-                snapshot = Snapshot(read(segment.count), loop, wanted, time_s, silent=not counted)
+                ratios = self._rate_ratios(segment)
+                snapshot = Snapshot(
+                    read(segment.count), loop, wanted, time_s, silent=not counted, rate_ratios=ratios
+                )
                 yield snapshot.at_gain(
                     _number(segment, "rx_gain_db", self.settings.rx_gain_db), self.settings
                 )
                 remaining -= len(wanted)
                 if remaining <= 0:
                     return
+
+    def _rate_ratios(self, segment: Segment) -> tuple[float, ...]:
+        """As the station measured them for this snapshot."""
+        ratios = segment.fields.get(f"{NAMESPACE}:rate_ratios")
+        if ratios is None:
+            return ()
+        valid = isinstance(ratios, list) and len(ratios) == len(self.boards)
+        if not (valid and all(isinstance(ratio, float) and 0.9 < ratio < 1.1 for ratio in ratios)):
+            raise InputError(f"A capture segment of {self.recording} is damaged. Restore it from a copy.")
+        if len(ratios) == len(self.antennas):
+            return tuple(ratios)
+        # Part of a recording does not say which of the boards it holds.
+        return (ratios[0],) * len(self.antennas) if max(ratios) - min(ratios) < MAX_DRIFT else ()
 
     def _frames_in(self, segment: Segment) -> tuple[range, int]:
         """The frames that were on the air, and how many of them the run counted: none in silence."""

@@ -9,6 +9,7 @@ import numpy as np
 from drivers.origin import Origin
 from drivers.radio import Board, Capture, RadioSettings
 from testbed.bench.corrections import Corrections
+from testbed.modem.clock import resampled
 from testbed.modem.modem import Modem
 from testbed.scoring.findings import Finding
 from testbed.scoring.payload import Content
@@ -31,6 +32,9 @@ class Snapshot:
 
     `time_s` is its start within the run. The RX gain may change between snapshots: `scales` has a factor for
     each board, which brings the samples to the gain in the source's `settings`.
+
+    If the sample rates of the two ends differ, `rate_ratios` has each board's samples taken per sample sent.
+    `position` counts samples sent.
     """
 
     capture: Capture
@@ -41,6 +45,7 @@ class Snapshot:
     rx_gain_db: float | None = None
     scales: tuple[float, ...] | None = None
     silent: bool = False
+    rate_ratios: tuple[float, ...] = ()
 
     @property
     def due(self) -> bool:
@@ -53,8 +58,10 @@ class Snapshot:
         return replace(self, rx_gain_db=rx_gain_db, scales=(scale,) * len(self.capture))
 
     def corrected(self, corrections: Corrections) -> Capture:
-        """The samples after calibration and scaling. From here on, the RX gain has dropped out."""
+        """The samples after calibration, resampling and scaling. The RX gain has then dropped out."""
         capture = corrections.calibration.correct(self.capture) if corrections.calibration else self.capture
+        if self.rate_ratios:
+            capture = tuple(map(resampled, capture, self.rate_ratios))
         scales = self.scales or (1,) * len(capture)
         return tuple(
             board if scale == 1 else board * np.float32(scale)

@@ -13,7 +13,7 @@ from testbed.modem.frame_header import BLOCK, REFERENCE_START, TONES
 from testbed.modem.sync import preamble
 from testbed.modem.sync.acquisition import MOST_SKEW, Headers, Sync, first_copies
 from testbed.modem.sync.coarse import find
-from testbed.modem.sync.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH
+from testbed.modem.sync.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH, Clock
 from testbed.modem.waveform import scatter_of
 
 #: The tones that a header leaves empty.
@@ -52,7 +52,7 @@ class _Measured:
 
 
 def acquire(
-    samples: np.ndarray, frame_length: int, signature: int, wanted: range, loop: range, carrier: float
+    samples: np.ndarray, frame_length: int, signature: int, wanted: range, loop: range, clock: Clock
 ) -> tuple[Sync | None, int]:
     """As the plain `acquire`. The transmitter repeats the frames `loop`."""
     if samples.shape[1] < frame_length:
@@ -61,7 +61,7 @@ def acquire(
     known, cfo, clear = decoded_headers(samples, dc, frame_length, signature)
     if not len(known.numbers):
         return None, clear
-    return follow_headers(samples, dc, known, cfo, frame_length, signature, wanted, loop, carrier), clear
+    return follow_headers(samples, dc, known, cfo, frame_length, signature, wanted, loop, clock), clear
 
 
 def follow_headers(
@@ -73,11 +73,11 @@ def follow_headers(
     signature: int,
     wanted: range,
     loop: range,
-    carrier: float,
+    clock: Clock,
 ) -> Sync | None:
     """The frames at the `known` headers, whose CRC held, and at the places that those predict."""
     n = samples.shape[1]
-    clock_ratio = preamble.clock_ratio(known.starts, frame_length, 1 / (1 + cfo / carrier))
+    clock_ratio = preamble.clock_ratio(known.starts, frame_length, clock.ratio(cfo))
     expected = _with_predictions(known, frame_length * clock_ratio, loop, n)
     if not len(expected.starts):
         return None
@@ -91,7 +91,7 @@ def follow_headers(
     numbers[rows[np.diff(found.starts[rows], prepend=-np.inf) < BLOCK]] = -1
 
     decoded = numbers >= 0
-    found = _steadied(found, decoded, frame_length / (1 + cfo / carrier))
+    found = _steadied(found, decoded, frame_length * clock.ratio(cfo))
     clock_ratio = preamble.clock_ratio(found.starts[decoded], frame_length, clock_ratio)
     starts = found.starts - REFERENCE_CENTRE * (clock_ratio - 1)
     whole = (numbers >= wanted.start) & (numbers < wanted.stop) & (starts + frame_length * clock_ratio <= n)

@@ -7,7 +7,7 @@ import numpy as np
 from testbed.modem import frame_header, kernels
 from testbed.modem.frame_header import REFERENCE_START, TONES
 from testbed.modem.sync import coarse, preamble
-from testbed.modem.sync.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH
+from testbed.modem.sync.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH, Clock
 
 #: Chains and cables differ in delay, so each antenna takes its own peak within this many samples.
 MOST_SKEW = 4.0
@@ -66,11 +66,11 @@ def first_copies(numbers: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 
 def acquire(
-    samples: np.ndarray, frame_length: int, signature: int, wanted: range, carrier: float
+    samples: np.ndarray, frame_length: int, signature: int, wanted: range, clock: Clock
 ) -> tuple[Sync | None, int]:
     """The first whole copy of each `wanted` frame, and a count of clear preambles.
 
-    `samples` is (n_rx, n) complex64, and `carrier` the carrier frequency in cycles per sample.
+    `samples` is (n_rx, n) complex64.
     """
     if samples.shape[1] < frame_length:
         return None, 0
@@ -89,7 +89,7 @@ def acquire(
     numbers = _read_headers(samples, dc, np.rint(common).astype(int), cfo, weights, signature)
 
     valid = (numbers >= wanted.start) & (numbers < wanted.stop)
-    clock_ratio = preamble.clock_ratio(common[valid], frame_length, 1 / (1 + cfo / carrier))
+    clock_ratio = preamble.clock_ratio(common[valid], frame_length, clock.ratio(cfo))
     drift = REFERENCE_CENTRE * (clock_ratio - 1)  # timing was measured there, not at the first sample
     common -= drift
     keep = first_copies(numbers, valid & (common <= samples.shape[1] - frame_length * clock_ratio))

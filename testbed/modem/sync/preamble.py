@@ -1,6 +1,7 @@
 """Measurements on preambles, which both receivers share: channel, noise, delay and clock ratio."""
 
 import statistics
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -19,6 +20,8 @@ MAX_DRIFT = 3e-4
 NOISE_FLOOR = 1e-14
 #: In samples: the timing error allowed in a frame spacing, and how far from the median a spacing is averaged.
 _SPACING_ERROR, _SPACING_SPREAD = 0.5, 0.25
+#: A single spacing may be that of two different echoes.
+LEAST_SPACINGS = 2
 
 REFERENCE_LENGTH = REFERENCE_BLOCKS * BLOCK
 REFERENCE_CENTRE = REFERENCE_START + REFERENCE_LENGTH // 2
@@ -120,15 +123,36 @@ def header_blocks(windows: np.ndarray) -> np.ndarray:
     return symbols[..., frame_header.PREFIX - _HEADER_EARLY : -_HEADER_EARLY]
 
 
-def clock_ratio(starts: np.ndarray, frame_length: int, from_carrier: float) -> float:
-    """Sample-clock ratio from the spacing of the frames. With too few frames, it is `from_carrier`."""
+@dataclass(frozen=True)
+class Clock:
+    """What is assumed of the clock ratio if the frames are too few to measure it.
+
+    Unless it is `known`, one crystal is taken to drive both the sample clock and the `carrier`, which is in
+    cycles per sample. That does not hold for a receiver that is tuned off centre.
+    """
+
+    carrier: float = np.inf
+    known: float | None = None
+
+    def ratio(self, cfo: float) -> float:
+        return self.known or 1 / (1 + cfo / self.carrier)
+
+
+def spacing_ratios(starts: np.ndarray, frame_length: int) -> list[float]:
+    """The clock ratio from each pair of neighbouring headers that are in step."""
     ratios = []
     for earlier, later in pairwise(starts.tolist()):
         nominal = max(round((later - earlier) / frame_length), 1) * frame_length
         if abs(later - earlier - nominal) < MAX_DRIFT * nominal + _SPACING_ERROR:
             ratios.append((later - earlier) / nominal)
-    if len(ratios) >= 2:
+    return ratios
+
+
+def clock_ratio(starts: np.ndarray, frame_length: int, assumed: float) -> float:
+    """Sample-clock ratio from the spacing of the frames. With too few frames, it is the `assumed` one."""
+    ratios, best = spacing_ratios(starts, frame_length), assumed
+    if len(ratios) >= LEAST_SPACINGS:
         middle = statistics.median(ratios)
         most = min(abs(ratio - middle) for ratio in ratios) + _SPACING_SPREAD / frame_length
-        from_carrier = statistics.fmean([ratio for ratio in ratios if abs(ratio - middle) <= most])
-    return float(min(max(from_carrier, 1 - MAX_DRIFT), 1 + MAX_DRIFT))
+        best = statistics.fmean([ratio for ratio in ratios if abs(ratio - middle) <= most])
+    return float(min(max(best, 1 - MAX_DRIFT), 1 + MAX_DRIFT))
