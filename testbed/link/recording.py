@@ -50,5 +50,5 @@ def record(recorder: Recorder, source: Source, snapshot: Snapshot) -> None:
         "time_s": snapshot.time_s,
         "rx_gain_db": snapshot.rx_gain_db,
         "reconnects": source.reconnects,
-    }
+    } | ({"rate_ratios": list(snapshot.rate_ratios)} if snapshot.rate_ratios else {})
     recorder.add(snapshot.capture, source.settings.frequency_hz, fields)

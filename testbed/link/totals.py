@@ -16,6 +16,7 @@ from testbed.link import advice
 from testbed.link.decoder import Observation, baseline_of, make_estimation, wants_llrs
 from testbed.link.path_loss import path_loss_db
 from testbed.link.rows import due_rows, layout_of, measured_channels, numbers_on_air, scored_columns
+from testbed.link.sources.rates import rate_findings
 from testbed.link.sources.source import Source
 from testbed.link.sources.timeline import Timeline
 from testbed.modem.robust.receiver import Search
@@ -68,6 +69,7 @@ class Totals:
         self._searches: list[Search] = []
         self.snapshots = self._units = 0
         self._follows_movement = False
+        self._rate_ratios: tuple[float, ...] = ()
         self._captured_s, self._rx_gain_db = 0.0, source.settings.rx_gain_db
         self._settings = experiment.to_dict()
         self._started = self._updated = time.monotonic()
@@ -91,6 +93,7 @@ class Totals:
         if not snapshot.due:
             self.counted = np.zeros(0, bool)
             return self.record.rows[:0]
+        self._rate_ratios = snapshot.rate_ratios or self._rate_ratios
         rows, measured_at, scored_at = self._place(observation)
         stratum = None if snapshot.silent else diagnose(self.diagnosis, observation)
         self.counted = scored_at >= 0
@@ -161,9 +164,12 @@ class Totals:
         """The results so far. If no frame was detected and there is no other failure, they say why."""
         source, record, measures = self.source, self.record, _measures(self.record)
         failure, error = failure or self.failure, self.error
+        other_rate = rate_findings(self._rate_ratios, source.settings.sample_rate_hz)
         if failure is Failure.NO_FRAME or (failure is None and not self.detected):
             failure = Failure.NO_FRAME
             error = advice.why_no_frames(source, self._searches, measures["clipping"])
+            if other_rate:
+                error = f"No frame found. {other_rate[0].message}"
         gains_known = source.origin is not Origin.CAPTURE
         tx_gain_known = gains_known and source.experiment.role != "receive"
         disturbed = np.zeros(len(record.rows), bool)
@@ -203,6 +209,7 @@ class Totals:
         )
         findings = [
             *source.findings,
+            *other_rate,
             *advice.silence(record),
             *source.corrections.findings,
             *self.of_own_code,

@@ -5,6 +5,7 @@ ends: every frame of that loop is either detected or missed.
 """
 
 import logging
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -28,6 +29,7 @@ from testbed.link.stations.on_air import (
     number_wraps,
     repeats_each_frame,
 )
+from testbed.modem.clock import LEAST_RATE_OFFSET, rate_ratio, resampled, same_rate
 from testbed.modem.robust.acquisition import headers_of_any_format
 from testbed.settings.experiment import Experiment
 
@@ -56,6 +58,7 @@ class Listener(LiveSource):
         #: The latest loop that was counted.
         self._loop = _NOTHING
         self._mismatched = 0
+        self._rate_ratios: tuple[float, ...] = ()
         self._explained: dict[int, str] = {}
 
     def _set_up(self) -> None:
@@ -67,7 +70,8 @@ class Listener(LiveSource):
         remaining = self.frames
         with suppress(Stopped):
             while remaining > 0 and not self._gives_up():
-                take = partial(self._bench.radio.capture, self.modem.snapshot_length(self.loop_frames))
+                length = self.modem.snapshot_length(self.loop_frames) * max(self._rate_ratios, default=1)
+                take = partial(self._bench.radio.capture, 4 * math.ceil(length / 4))
                 capture, settings = self._select(self._bench.persist(take, self._stop)), self._bench.settings
                 loop = self._countable_loop(capture)
                 self._loop = loop or self._loop
@@ -75,21 +79,38 @@ class Listener(LiveSource):
                 snapshot = self._snapshot(
                     capture, self._loop or range(self.loop_frames), wanted, settings.rx_gain_db
                 )
-                yield replace(snapshot, silent=loop is None and bool(self._loop))
+                yield replace(
+                    snapshot, silent=loop is None and bool(self._loop), rate_ratios=self._rate_ratios
+                )
                 remaining -= len(wanted)
 
     def _gives_up(self) -> bool:
         ends_by_count = self.experiment.frames is not None and self.experiment.seconds is None
         return ends_by_count and not self._loop and self._mismatched >= _PATIENCE
 
-    def _countable_loop(self, capture: Capture) -> range | None:
+    def _rate_changed(self, taken: Capture, decoded: Sequence[Decoded]) -> bool:
+        """Measure the sample rate of each board whose headers do not confirm the one in use."""
+        modem, before = self.modem, self._rate_ratios or (1.0,) * len(taken)
+        ratios = list(before)
+        for board, own in enumerate(decoded):
+            if not same_rate(own.headers, modem.time_slot_length):
+                measured = rate_ratio(taken[board], modem.waveform, modem.frame.signature)
+                if measured and abs(measured - before[board]) > LEAST_RATE_OFFSET / 2:
+                    ratios[board] = measured
+        self._rate_ratios = tuple(ratios) if set(ratios) != {1} else ()
+        return tuple(ratios) != before
+
+    def _countable_loop(self, taken: Capture) -> range | None:
         """The loop whose frames count in this capture. It is empty if none do, and None in silence."""
+        capture = tuple(map(resampled, taken, self._rate_ratios)) or taken
         decoded = [decode_headers(board, self.modem) for board in capture]
+        if self._rate_changed(taken, decoded):
+            return _NOTHING
         with_headers = [
             (board, own) for board, own in zip(capture, decoded, strict=True) if len(own.headers.numbers)
         ]
         unreadable = not with_headers and any(repeats_each_frame(board, self.modem) for board in capture)
-        if self._gain and not self._gain.follow(capture, bool(with_headers) or unreadable):
+        if self._gain and not self._gain.follow(taken, bool(with_headers) or unreadable):
             return _NOTHING
         if not with_headers and any(own.preambles for own in decoded) and self._has_other_format(capture):
             return _NOTHING

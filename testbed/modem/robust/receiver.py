@@ -52,11 +52,11 @@ BoardFrames = tuple[Sync, Received] | None
 
 
 def receive(
-    samples: np.ndarray, waveform: Waveform, signature: int, wanted: range, loop: range, carrier: float
+    samples: np.ndarray, waveform: Waveform, signature: int, wanted: range, loop: range, clock: preamble.Clock
 ) -> tuple[BoardFrames, Search]:
-    """The `wanted` frames of the transmitter's `loop`. `carrier` is in cycles per sample."""
+    """The `wanted` frames of the transmitter's `loop`."""
     length, n = frame_header.LENGTH + waveform.length, samples.shape[1]
-    sync, clear = acquisition.acquire(samples, length, signature, wanted, carrier)
+    sync, clear = acquisition.acquire(samples, length, signature, wanted, clock)
     if sync is not None and _is_complete(sync, length, loop, wanted, n):
         in_order = sync.take(sync.numbers.argsort())
         frames = waveform.demodulate(samples, in_order)
@@ -66,13 +66,13 @@ def receive(
     # Without a tone, the decoded headers usually predict all others, which spares the costly search.
     if sync is not None and not _has_spur(samples, sync, sync.cfo):
         sync = robust_acquisition.follow_headers(
-            samples, sync.dc, sync.headers, sync.cfo, length, signature, wanted, loop, carrier
+            samples, sync.dc, sync.headers, sync.cfo, length, signature, wanted, loop, clock
         )
         if sync is not None and _is_complete(sync, length, loop, wanted, n):
             return _receive_disturbed(samples, waveform, sync, loop, wanted, clear)
 
     without_tones, dominant = spurs.remove_dominant(samples)
-    sync, clear = robust_acquisition.acquire(without_tones, length, signature, wanted, loop, carrier)
+    sync, clear = robust_acquisition.acquire(without_tones, length, signature, wanted, loop, clock)
     if sync is None:
         return None, Search(0, clear, tuple(dominant))
     return _receive_disturbed(samples, waveform, sync, loop, wanted, clear)
