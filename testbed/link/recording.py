@@ -51,6 +51,11 @@ def record(recorder: Recorder, source: Source, snapshot: Snapshot) -> None:
         "rx_gain_db": snapshot.rx_gain_db,
         "reconnects": source.reconnects,
     }
-    rare = {"unsent_frames": snapshot.unsent, "waited_s": snapshot.waited_s}
+    rare = {
+        "unsent_frames": snapshot.unsent,
+        "waited_s": snapshot.waited_s,
+        "rate_ratios": list(snapshot.rate_ratios),
+        "bad_samples": snapshot.bad_samples,
+    }
     fields |= {key: value for key, value in rare.items() if value}
     recorder.add(snapshot.capture, source.settings.frequency_hz, fields)

@@ -5,8 +5,9 @@ ends: every frame of that loop is either detected or missed.
 """
 
 import logging
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -24,6 +25,7 @@ from testbed.link.sources.waiting import LONGEST_WAIT_S, Reloads
 from testbed.link.stations.formats import explain_mismatch
 from testbed.link.stations.gain_control import GainControl
 from testbed.link.stations.on_air import (
+    Decoded,
     Loop,
     decode_headers,
     is_on_throughout,
@@ -31,6 +33,7 @@ from testbed.link.stations.on_air import (
     repeats_each_frame,
     unsent_frames,
 )
+from testbed.modem.clock import LEAST_RATE_OFFSET, rate_ratio, resampled, same_rate
 from testbed.modem.robust.acquisition import headers_of_any_format
 from testbed.modem.robust.pauses import ECHO_SAMPLES
 from testbed.modem.sync.acquisition import Headers
@@ -69,6 +72,7 @@ class Listener(LiveSource):
         #: The latest loop that was counted.
         self._loop = _NOTHING
         self._mismatched = 0
+        self._rate_ratios: tuple[float, ...] = ()
         self._explained: dict[int, str] = {}
 
     def _set_up(self) -> None:
@@ -90,6 +94,7 @@ class Listener(LiveSource):
     def _listen(self, remaining: int) -> Snapshot:
         padding = self._shape.samples - self._shape.frames * self.modem.frame_length
         n = self.modem.snapshot_length(self._shape.frames) + 4 * ((padding + self._extra) // 4)
+        n = 4 * math.ceil(n * max(self._rate_ratios, default=1) / 4)
         take = partial(self._bench.radio.capture, min(n, MAX_SNAPSHOT_SAMPLES))
         capture, settings = self._select(self._bench.persist(take, self._stop)), self._bench.settings
         self._unsent = 0
@@ -100,7 +105,10 @@ class Listener(LiveSource):
         wanted, waited_s = (loop or _NOTHING)[:remaining], self._waited_in_vain(bool(loop), remaining)
         snapshot = self._snapshot(capture, self._loop or range(self.loop_frames), wanted, settings.rx_gain_db)
         silent = bool(self._loop) and (loop is None or waited_s is not None)
-        return replace(snapshot, silent=silent, waited_s=waited_s, unsent=self._unsent if wanted else 0)
+        unsent = self._unsent if wanted else 0
+        return replace(
+            snapshot, silent=silent, waited_s=waited_s, unsent=unsent, rate_ratios=self._rate_ratios
+        )
 
     @property
     def _ends_by_count(self) -> bool:
@@ -124,16 +132,31 @@ class Listener(LiveSource):
             )
         return LONGEST_WAIT_S if waited_s >= LONGEST_WAIT_S else None
 
-    def _countable_loop(self, capture: Capture) -> range | None:
+    def _rate_changed(self, taken: Capture, decoded: Sequence[Decoded]) -> bool:
+        """Measure the sample rate of each board whose headers do not confirm the one in use."""
+        modem, before = self.modem, self._rate_ratios or (1.0,) * len(taken)
+        ratios = list(before)
+        for board, own in enumerate(decoded):
+            if not same_rate(own.headers, modem.time_slot_length):
+                measured = rate_ratio(taken[board], modem.waveform, modem.frame.signature)
+                if measured and abs(measured - before[board]) > LEAST_RATE_OFFSET / 2:
+                    ratios[board] = measured
+        self._rate_ratios = tuple(ratios) if set(ratios) != {1} else ()
+        return tuple(ratios) != before
+
+    def _countable_loop(self, taken: Capture) -> range | None:
         """The loop whose frames count in this capture. It is empty if none do, and None in silence."""
+        capture = tuple(map(resampled, taken, self._rate_ratios)) or taken
         decoded = [decode_headers(board, self.modem) for board in capture]
+        if self._rate_changed(taken, decoded):
+            return _NOTHING
         with_headers = [
             (board, own) for board, own in zip(capture, decoded, strict=True) if len(own.headers.numbers)
         ]
         unreadable = not with_headers and any(repeats_each_frame(board, self.modem) for board in capture)
         has_signal = bool(with_headers) or unreadable
-        may_be_reloading = self._reloads.expected and not has_signal and peak_db(capture) <= PEAK_DB
-        if self._gain and not may_be_reloading and not self._gain.follow(capture, has_signal):
+        may_be_reloading = self._reloads.expected and not has_signal and peak_db(taken) <= PEAK_DB
+        if self._gain and not may_be_reloading and not self._gain.follow(taken, has_signal):
             return _NOTHING
         if not with_headers and any(own.preambles for own in decoded) and self._has_other_format(capture):
             return _NOTHING
