@@ -10,6 +10,7 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.exits import guard, unguard
 from drivers.radio import Board, Capture, Limits, Radio, RadioError, RadioLost, RadioSettings, nearest
+from drivers.samples import zero_bad_values
 
 log = logging.getLogger(__name__)
 _METHODS = ("limits", "configure", "transmit", "mute", "capture", "close")
@@ -38,6 +39,8 @@ class GuardedRadio:
         #: The settings in force, if they have passed the checks.
         self._checked: RadioSettings | None = None
         self._sending = self._closed = False
+        #: Those in the latest capture, which were set to zero.
+        self.bad_samples = 0
         guard(self.close)
 
     @property
@@ -102,14 +105,15 @@ class GuardedRadio:
         self._sending = False
 
     def capture(self, n: int) -> Capture:
-        with self._calling("capture"):
-            capture = tuple(np.ascontiguousarray(board, np.complex64) for board in self._radio.capture(n))
+        with self._calling("capture"), np.errstate(over="ignore"):
+            capture = tuple(np.array(board, np.complex64, order="C") for board in self._radio.capture(n))
             shapes = [board.shape for board in capture]
             if len(shapes) != len(self.boards) or any(len(shape) != 2 for shape in shapes):
                 raise RadioError(
                     f"The radio's capture({n}) returned arrays shaped {shapes}. Return a tuple with one "
                     "(n_rx, n) array for each board."
                 )
+            self.bad_samples = sum(map(zero_bad_values, capture))
             return capture
 
     def reconnect(self) -> None:

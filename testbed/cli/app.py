@@ -291,8 +291,8 @@ def emulate(
         typer.Option(
             metavar="NAME",
             help=(
-                "pluto (default), pluto-1r1t, pluto-rev-b, ad9364, adrv9361, fmcomms2 or fmcomms5. Repeat "
-                "the option for several boards."
+                "pluto (default), pluto-1r1t, pluto-rev-b, pluto-lvds, ad9364, adrv9361, fmcomms2 or "
+                "fmcomms5. Repeat the option for several boards."
             ),
         ),
     ] = None,
@@ -322,8 +322,8 @@ def emulate(
         typer.Option(
             metavar="FAULT",
             help="A fault to simulate on the first board. stall, unplug and reboot take "
-            ":START:LENGTH[:PERIOD] in seconds. The others are busy, fragile, slow, drift, no-serial, "
-            "tracking, burst, gap, old-image, leftovers, tdd, leakage, pulling and ad9363.",
+            ":START:LENGTH[:PERIOD] in seconds. The others are busy, fragile, slow, slow-close, drift, "
+            "no-serial, tracking, burst, gap, old-image, leftovers, tdd, leakage, pulling and ad9363.",
         ),
     ] = None,
     as_json: Json = False,

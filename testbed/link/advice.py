@@ -94,6 +94,15 @@ def link_findings(
         yield from _level_not_reached(source, result.ebn0_db, result.frames_detected)
 
 
+def bad_samples(count: int) -> Iterator[Finding]:
+    if count:
+        message = (
+            f"{count:,} samples were NaN, infinite or extreme outliers, and were read as zero. That can "
+            "cause a few bit errors. Check the program or the driver that delivered them."
+        )
+        yield Finding(FindingCode.BAD_SAMPLES, message, {"samples": count})
+
+
 def silence(record: Record) -> Iterator[Finding]:
     """The outages of a station, whose transmitter may have been off."""
     silent, snapshots = record.count("silent"), record.count("silent_snapshots")

@@ -74,7 +74,7 @@ class Totals:
         self._waited_s: float | None = None
         self._strata: dict[Key | None, int] = {}
         self._searches: list[Search] = []
-        self.snapshots = self._units = 0
+        self.snapshots = self._units = self._bad_samples = 0
         self._follows_movement = False
         self._rate_ratios: tuple[float, ...] = ()
         self._captured_s, self._rx_gain_db = 0.0, source.settings.rx_gain_db
@@ -121,6 +121,7 @@ class Totals:
         else:
             self._units += bool(self.counted.any())
         self.record.add(rows)
+        self._bad_samples += snapshot.bad_samples
         self.of_own_code = first_of_each([*self.of_own_code, *observation.findings])
         self.snapshots, self._waited_s = self.snapshots + 1, snapshot.waited_s
         self._captured_s += snapshot.capture[0].shape[1] / self.source.settings.sample_rate_hz
@@ -220,6 +221,7 @@ class Totals:
         findings = [
             *source.findings,
             *other_rate,
+            *advice.bad_samples(self._bad_samples),
             *advice.silence(record),
             *ended_early(self._waited_s, self.detected + self.missed),
             *source.corrections.findings,

@@ -73,3 +73,24 @@ def test_an_estimator_in_another_convention_is_named_and_a_poor_one_is_not(chang
     ):
         named = [finding["mistake"] for finding in result.findings if finding.code == "estimator-convention"]
         assert named == ([mistake] if mistake else [])
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, 3e38])
+@pytest.mark.parametrize("role", ["receive", "both"])
+def test_a_bad_sample_from_a_radio_is_treated_as_in_a_file(value, role, tmp_path):
+    class Glitch(Air):
+        def capture(self, n):
+            (samples,) = super().capture(n)
+            samples[0, 5000] = value
+            return (samples,)
+
+        def transmit(self, samples):
+            self._loop = samples
+
+    live = run_link(device=Glitch(LINK, h=np.eye(2)), **LINK, role=role, frames=16, record=tmp_path / "take")
+    assert (live.frames_detected, live.findings[0].code, live.findings[0]["samples"]) == (
+        16,
+        "bad-samples",
+        2,
+    )
+    assert replay(tmp_path / "take").findings == live.findings

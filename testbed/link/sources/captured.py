@@ -11,17 +11,17 @@ from drivers.files.recording.reader import CaptureFiles, until_damage
 from drivers.files.recording.streams import Stream
 from drivers.origin import Origin
 from drivers.radio import Board, Capture
+from drivers.samples import zero_bad_values
 from testbed.bench.calibration_file import load_calibration
 from testbed.bench.corrections import Corrections, corrections_for_capture
 from testbed.bench.gains import requested
-from testbed.link.sources.levels import scale_of, zero_bad_values
+from testbed.link.sources.levels import scale_of
 from testbed.link.sources.live import exported_frames
 from testbed.link.sources.probing import probe
 from testbed.link.sources.source import Snapshot
 from testbed.modem.frame_header import ANY_FRAME
 from testbed.modem.modem import Modem
 from testbed.modem.sync.preamble import EDGE, MAX_DRIFT
-from testbed.scoring.findings import Finding, FindingCode
 from testbed.scoring.payload import Content
 from testbed.settings import quantities, readers
 from testbed.settings.experiment import Experiment, require_chosen
@@ -67,7 +67,7 @@ class CapturedSource:
         self.boards = tuple(Board(files.name, "capture", n) for n in self.antennas)
         self.sender = self.boards[0]
         self.choices: dict[str, Any] = {}
-        self._bad_values = 0
+        self.findings = self._reading.findings
         #: All windows are brought to the scale of the probed excerpt, which stands for the RX gain.
         self._scales = self._reading.scales()
         gain_db = 20 * np.average(np.log10(self._scales), weights=self.antennas)
@@ -75,19 +75,6 @@ class CapturedSource:
         self.corrections = Corrections()
         if asked.calibration:
             self.corrections = corrections_for_capture(load_calibration(asked.calibration), self.antennas)
-
-    @property
-    def findings(self) -> list[Finding]:
-        if not self._bad_values:
-            return self._reading.findings
-        message = (
-            f"{self._bad_values:,} samples were NaN, infinite or extreme outliers, and were read as zero. "
-            "That can cause a few bit errors. Check the program that saved them."
-        )
-        return [
-            *self._reading.findings,
-            Finding(FindingCode.BAD_SAMPLES, message, {"samples": self._bad_values}),
-        ]
 
     def snapshots(self) -> Iterator[Snapshot]:
         files, start = self._reading.files, 0
@@ -112,7 +99,7 @@ class CapturedSource:
             wanted = min(length + skip.max() - held.shape[1], count)
             fresh = np.concatenate(read(wanted))
             count = count - wanted if fresh.shape[1] == wanted else 0
-            self._bad_values += zero_bad_values(fresh, self._reading.many_outliers)
+            bad_samples = zero_bad_values(fresh, self._reading.many_outliers)
             fresh[swapped] = fresh[swapped].conj()
             held = np.concatenate([held, fresh], axis=1)
             n = max(held.shape[1] - skip.max(), 0)
@@ -126,6 +113,7 @@ class CapturedSource:
                 wanted=ANY_FRAME,
                 time_s=(start + position - _PAD) / self.settings.sample_rate_hz,
                 position=round(position / ratio),
+                bad_samples=bad_samples,
                 rate_ratios=(ratio,) * len(boards),
                 scales=tuple(np.divide(self._scales, own).tolist()),
             )

@@ -2,12 +2,6 @@
 
 import numpy as np
 
-#: A value is an outlier if it is this many times the 99th percentile, which Gaussian samples never reach.
-_OUTLIER_RATIO = 25
-#: If a larger share of the values looks like outliers, those are a burst of signal, and are kept.
-_MOST_OUTLIER_SHARE = 1e-3
-#: The percentile is taken from about this many values, for speed.
-_QUANTILE_VALUES = 4096
 #: Clipping is symmetric: the smaller of the two extremes is at least this share of the larger.
 _SYMMETRY = 0.98
 #: Clipping puts more than this share of the values at the extremes.
@@ -16,24 +10,6 @@ _LEAST_CLIPPED_SHARE = 1e-4
 _PILE_UP, _BAND_PERCENT = 3, 5
 #: Unclipped samples whose peak is in this range are taken as already scaled. Others get a peak of 1/2.
 _USUAL_PEAKS = 1e-3, 0.99
-
-
-def zero_bad_values(samples: np.ndarray, many_outliers: bool = False) -> int:
-    """Set NaN, infinity and extreme outliers to zero, in place, and return their number.
-
-    With `many_outliers`, up to half of the values may be outliers. That also erases a short burst in silence.
-    """
-    sizes = np.maximum(np.abs(samples.real), np.abs(samples.imag))
-    bad = ~np.isfinite(sizes)
-    sizes[bad] = 0
-    odd_stride = (sizes.size // _QUANTILE_VALUES) | 1
-    subset = sizes.ravel()[::odd_stride]
-    if subset.any():
-        outliers = sizes / _OUTLIER_RATIO > np.quantile(subset[subset > 0], 0.5 if many_outliers else 0.99)
-        if many_outliers or outliers.mean() < _MOST_OUTLIER_SHARE:
-            bad |= outliers
-    samples[bad] = 0
-    return int(bad.sum())
 
 
 def rescaled(samples: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.files.recording.writer import files_of
 from drivers.files.storage import file_path, refuse_existing
+from drivers.guarded import GuardedRadio
 from drivers.origin import Origin
 from drivers.radio import N_TX, Capture
 from testbed.bench.bandwidth import bandwidth_findings
@@ -159,7 +160,11 @@ class LiveSource:
         elapsed_s = 0.0 if self.origin is Origin.SIMULATION else time.monotonic() - self._began
         start_s = round(max(elapsed_s, self._end_s), 6)
         self._end_s = start_s + capture[0].shape[1] / self.settings.sample_rate_hz
-        return Snapshot(capture, loop, wanted, start_s).at_gain(rx_gain_db, self.settings)
+        radio = self._bench.radio
+        bad_samples = radio.bad_samples if isinstance(radio, GuardedRadio) else 0
+        return Snapshot(capture, loop, wanted, start_s, bad_samples=bad_samples).at_gain(
+            rx_gain_db, self.settings
+        )
 
     def _waveform(self, numbers: range) -> np.ndarray:
         loop = frames_to_send(self.modem, numbers, self.corrections.precoder, self.content)

@@ -35,7 +35,7 @@ class Snapshot:
     each board, which brings the samples to the gain in the source's `settings`.
 
     If the sample rates of the two ends differ, `rate_ratios` has each board's samples taken per sample sent.
-    `position` counts samples sent.
+    `position` counts samples sent. `bad_samples` were read as zero.
     """
 
     capture: Capture
