@@ -43,7 +43,7 @@ def start_recording(source: Source, version: str) -> Recorder | None:
 def record(recorder: Recorder, source: Source, snapshot: Snapshot) -> None:
     if not snapshot.due:
         return
-    fields = {
+    fields: dict[str, object] = {
         "first_frame": snapshot.loop.start,
         "loop_frames": len(snapshot.loop),
         "counted_frames": len(snapshot.wanted),
