@@ -41,6 +41,11 @@ class GuardedRadio:
         guard(self.close)
 
     @property
+    def driver(self) -> Radio:
+        """The user's own radio."""
+        return self._radio
+
+    @property
     def boards(self) -> tuple[Board, ...]:
         return tuple(self._radio.boards)
 

@@ -4,6 +4,7 @@ import codecs
 import json
 import os
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -104,8 +105,19 @@ def make_folder(folder: Path) -> None:
         ) from error
 
 
-def refuse_existing(paths: list[Path], overwrite: bool) -> None:
+def is_same_file(path: Path, other: Path) -> bool:
+    """Whether both exist and are one file, under whatever names."""
+    try:
+        return path.samefile(other)
+    except OSError:
+        return False
+
+
+def refuse_existing(paths: list[Path], overwrite: bool, inputs: Sequence[Path] = ()) -> None:
+    """Check the `paths` of outputs. Not even `overwrite` allows replacing one of the `inputs`."""
     for path in paths:
+        if any(is_same_file(path, other) for other in inputs):
+            raise InputError(f"{path} is an input of this run, and would be replaced. Choose another output.")
         if path.is_dir():
             raise InputError(f"{path} is a folder. Give the name of a file.")
         if path.exists() and not path.is_file():

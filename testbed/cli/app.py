@@ -161,7 +161,7 @@ def sweep(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Measure BER curves: at symbol level by default, through a --radio, or from a --recording."""
     from testbed.cli.sweep_view import show_sweep
 
-    show_sweep(experiment_from(file, flags), as_json)
+    show_sweep(experiment_from(file, flags), file, as_json)
 
 
 @app.command(cls=Command)

@@ -4,15 +4,17 @@ from pathlib import Path
 
 import typer
 
+from testbed.bench.bench import Bench
 from testbed.cli.sweep_tables import print_sweep
 from testbed.cli.terminal import FAILURE, Stop, print_json, progress_bar, say, stop_on_signals
 from testbed.link.decoder import check_own_code
 from testbed.results.sweep import SweepResult
 from testbed.settings.captions import values_text
 from testbed.settings.experiment import Experiment
+from testbed.sweep.grid import Cell
 from testbed.sweep.recorded.files import as_recorded
-from testbed.sweep.run import run_sweep
-from testbed.sweep.store import derived_files, fingerprint
+from testbed.sweep.run import sweep_on
+from testbed.sweep.store import derived_files, earlier_fingerprint, fingerprint
 
 #: A warning lists at most this many of the points to which it applies.
 _MOST_LISTED_POINTS = 8
@@ -38,12 +40,21 @@ def _print_warnings(result: SweepResult) -> None:
         say(warning if len(points) == len(result.points) else f"At {listed}: {warning}", "yellow")
 
 
-def show_sweep(experiment: Experiment, as_json: bool) -> None:
+def _usual_name(experiment: Experiment) -> str:
+    """The same command names the same folder, and so resumes."""
+    if experiment.recording:
+        experiment, _ = as_recorded(experiment)
+    check_own_code(experiment)
+    return (earlier_fingerprint(experiment) or fingerprint([Cell({}, experiment, 0, None)], ""))[:8]
+
+
+def show_sweep(experiment: Experiment, file: Path | None, as_json: bool) -> None:
     with stop_on_signals() as stop, progress_bar("Sweep") as progress:
-        experiment = as_recorded(experiment)
-        check_own_code(experiment)  # locates the plug-ins, which the fingerprint needs
-        folder = experiment.out or f"results/sweep-{fingerprint(experiment)[:8]}"
-        result = run_sweep(experiment, out=folder, on_progress=progress, stop=stop)
+        folder = experiment.out or f"results/sweep-{_usual_name(experiment)}"
+        with Bench() as bench:
+            result = sweep_on(
+                bench, experiment.replace(out=folder), stop, progress, read=[file] if file else []
+            )
     if as_json:
         print_json(result.to_dict())
     elif result.points:

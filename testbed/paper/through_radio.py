@@ -26,7 +26,7 @@ from testbed.results.version import __version__
 from testbed.scoring.findings import FindingCode, has
 from testbed.settings.experiment import Experiment
 from testbed.settings.options import for_the_shell
-from testbed.sweep.run import Sweep
+from testbed.sweep.run import sweep_on
 
 log = logging.getLogger(__name__)
 #: A point that misses its Eb/N0 by this much was out of the board's reach.
@@ -89,12 +89,8 @@ def measure(
                 precision=part.precision,
                 out=folder / part.name,
             )
-            sweep, error = Sweep(settings, stop, partial(_share, progress, index, len(parts))), None
-            try:
-                sweep.through(bench)
-            except RadioError as failure:
-                error = str(failure)
-            results[part.name] = result = sweep.finish(error)
+            result = sweep_on(bench, settings, stop, partial(_share, progress, index, len(parts)))
+            results[part.name] = result
             if not result.complete:
                 return results
     write_json(folder / "summary.json", summary(results))

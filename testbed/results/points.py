@@ -34,6 +34,7 @@ class SweepPoint:
         groups: The errors in 16 independent parts, from which detectors are compared. None without a frame,
             and for counts that release 1.0 or 1.1 stored.
         independent_channels: Through a radio or from recordings, as in `LinkResult`.
+        choices: The values that were chosen for this curve's automatic settings.
         asked_db: The requested level: a TX gain, an Eb/N0 or an SNR.
         tx_gain_db, rx_gain_db, frames_detected, frames_missed, frames_silent, findings, warnings: As in
             `LinkResult`.
@@ -63,6 +64,7 @@ class SweepPoint:
     snr_db: float | None = None
     n_rx: int | None = None
     frames_silent: int | None = None
+    choices: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = field(init=False, default=())
 
     def __post_init__(self) -> None:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FORMAT, FORMAT_VERSION = "mimo-testbed sweep", 1
-COUNTING_VERSION = 2
+COUNTING_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ class SweepResult:
             `capacity_bps_hz` at the `probabilities`, the same for `rayleigh`, `rx_correlation` and
             `tx_correlation`.
         version, format, format_version: The program's version, and the stored file's format and its version.
-        counting_version: Increases when a release corrects the counting. Releases 1.0 and 1.1 have 1.
+        counting_version: Increases when a release corrects the counting. Releases 1.0 and 1.1 have 1, and 1.2
+            has 2.
 
     >>> from testbed import run_sweep
     >>> result = run_sweep(ebn0="0:10:5", vectors=1000, detectors="mld")
@@ -160,7 +161,11 @@ def sweep_rows(result: SweepResult) -> list[dict[str, object]]:
 
 
 def _settings_at(result: SweepResult, point: SweepPoint) -> dict[str, Any]:
-    return {name: value for name, value in (result.settings | point.varied).items() if value is not None}
+    return {
+        name: value
+        for name, value in (result.settings | point.varied | point.choices).items()
+        if value is not None
+    }
 
 
 def point_cells(result: SweepResult, point: SweepPoint) -> dict[str, str]:

@@ -36,6 +36,7 @@ class FindingCode(StrEnum):
     TWO_TRANSMITTERS = "two-transmitters"
     SAMPLE_RATE = "sample-rate"
     ESTIMATOR_CONVENTION = "estimator-convention"
+    IGNORED_SETTING = "ignored-setting"
     RANK_ONE = "rank-one"
     POWER_CONTROL = "power-control"
     WEAK_PATH = "weak-path"
@@ -103,10 +104,12 @@ class Finding:
 
 
 def first_of_each(findings: Iterable[Finding]) -> list[Finding]:
-    """The first finding for each combination of code and detector."""
+    """The first finding for each combination of code, detector and setting."""
     first: dict[object, Finding] = {}
     for finding in findings:
-        first.setdefault((finding.code, finding.figures.get("detector")), finding)
+        first.setdefault(
+            (finding.code, finding.figures.get("detector"), finding.figures.get("setting")), finding
+        )
     return list(first.values())
 
 

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import tomli_w
 from drivers.errors import InputError
 from drivers.files.recording.writer import COLLECTION, META
 from drivers.files.storage import read_text, write_atomically
+from testbed.plugins.loading import usual_name
 from testbed.settings.axes import overridden
 from testbed.settings.experiment import Experiment
 from testbed.settings.interferers import with_files
@@ -24,6 +25,9 @@ _MOST_BYTES = 2**20
 #: Undoes the typographic quotes, spaces and minus signs of word processors and web pages.
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u2212\u2013", '"""\'\'  --', "\u200b")
 _INPUT_FILES = ("channel", "calibration", "subcarriers")
+_HEADING = "A mimo-testbed experiment. 'mimo-testbed run --help' describes the keys."
+#: Characters that a TOML comment cannot hold.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 
 
 def load_experiment(path: str | os.PathLike[str], **overrides: Any) -> Experiment:
@@ -46,7 +50,7 @@ def read_experiment(path: Path, overrides: Mapping[str, Any], label: Callable[[s
     spelled: dict[str, str] = {}
     for key, value in _parse(path).items():
         name = re.sub(r"[\s-]+", "_", key.strip().lower().lstrip("-"))
-        if isinstance(value, dict) and name != "vary":
+        if isinstance(value, dict) and name not in ("vary", "detectors"):
             raise InputError(
                 f"{path}: [{key}] is a table, but settings belong at the top level. Remove that heading."
             )
@@ -102,24 +106,34 @@ def _recording_beside(path: Path, name: str) -> str:
     return str(beside) if found else name
 
 
-def save_experiment(experiment: Experiment, path: Path) -> None:
-    """Writes the settings that were given, and leaves the rest to their defaults."""
+def save_experiment(experiment: Experiment, path: Path, notes: Sequence[str] = (_HEADING,)) -> None:
+    """Writes the settings that were given, and leaves the rest to their defaults. `notes` become comments."""
     values: dict[str, Any] = {"format-version": FORMAT_VERSION}
     for name, value in experiment.to_dict().items():
         if name in experiment.model_fields_set:
             values[name.replace("_", "-")] = _as_saved(name, value, path)
-    heading = "# A mimo-testbed experiment. 'mimo-testbed run --help' describes the keys.\n"
-    write_atomically(path, heading + tomli_w.dumps(values))
+    meanings = {
+        label: own if isinstance(own, str) else usual_name(own)
+        for label, own in experiment.named_detectors.items()
+    }
+    if any(label != meaning for label, meaning in meanings.items()):
+        values["detectors"] = meanings
+    comments = "".join(f"# {_CONTROL.sub(' ', note)}\n" for note in notes)
+    write_atomically(path, comments + tomli_w.dumps(values))
 
 
 def _as_saved(name: str, value: Any, path: Path) -> Any:
     """A setting's value in the file `path`. Input files get absolute paths, which work from any folder."""
     if name == "interferer":
-        return with_files(value, lambda file: str(Path(file).resolve()))
+        located = with_files(value, lambda file: str(Path(file).resolve()))
+        return located[0] if isinstance(value, str) else located
     if name == "recording":
         return relocated(value, lambda file: _recording_beside(Path.cwd() / path.name, file))
     if name == "vary":  # TOML has no None
-        return {key: ["none" if item is None else item for item in items] for key, items in value.items()}
+        return {
+            key: ["none" if item is None else _as_saved(key, item, path) for item in items]
+            for key, items in value.items()
+        }
     if name in _INPUT_FILES and "." in value:
         return str(Path(value).resolve())
     return value

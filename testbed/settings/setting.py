@@ -74,6 +74,7 @@ class Setting:
         placeholder, help: For `--help` and tooltips. An empty placeholder marks a switch.
         reader: Parses and checks a value as the user typed it.
         on: The routes on which the setting has an effect.
+        in_sweeps: True if only sweeps use the setting, and False if only single runs do.
         needs: (name, values). The setting has an effect only if the named setting has one of these values.
         shared: Whether transmitter and receiver must agree on the setting.
         decides_counts: Whether the setting affects the error counts. If not, a stored sweep can resume with
@@ -86,6 +87,7 @@ class Setting:
     reader: Reader | None = None
     _: KW_ONLY
     on: Route = _EVERY_ROUTE
+    in_sweeps: bool | None = None
     needs: tuple[str, tuple[str, ...]] | None = None
     shared: bool = False
     decides_counts: bool = True

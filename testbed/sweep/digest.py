@@ -2,6 +2,7 @@
 
 import dis
 import functools
+import hashlib
 import importlib.util
 import inspect
 import pickle
@@ -17,6 +18,10 @@ import numpy as np
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _OURS = ("testbed", "drivers", "calibration")
+
+
+def code_digest(value: Any) -> str:
+    return hashlib.sha256(b"".join(contents(value))).hexdigest()
 
 
 def contents(value: Any, seen: dict[int, Any] | None = None, names: tuple[str, ...] = ()) -> Iterator[bytes]:

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from testbed.detection.registry import built_in_name
+from testbed.link.decoder import baseline_of
 from testbed.results.points import Comparison, SweepPoint, Trace, by_curve, trace
 from testbed.scoring.paired import BITS, BLOCKS, unpaired
 from testbed.scoring.statistics import ErrorRate, Versus
 from testbed.settings.axes import LEVELS
+from testbed.settings.experiment import Experiment
 from testbed.sweep.grouped import GroupedCurve, estimate
 
 
@@ -106,6 +108,16 @@ def _spread(rate: ErrorRate) -> tuple[float, float]:
     assert rate.ber
     low, high = rate.ber_ci
     return math.log(rate.ber / (low or min(1 / rate.bits, rate.ber))), math.log(high / rate.ber)
+
+
+def judged(
+    points: Sequence[SweepPoint], reference: Sequence[SweepPoint], experiment: Experiment
+) -> dict[str, Any]:
+    """The fields of `SweepResult` that compare its detectors and curves."""
+    baseline, target = baseline_of(experiment), experiment.target_ber
+    compared = tuple(with_versus(point, baseline) for point in points)
+    summary = summarise(compared, reference, experiment.named_detectors, baseline, target)
+    return {"points": compared, "target_ber": target, "summary": summary}
 
 
 def summarise(

@@ -4,15 +4,20 @@ import hashlib
 import json
 import logging
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+import shlex
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
 from pydantic import TypeAdapter, ValidationError
 
 from drivers.errors import InputError
-from drivers.files.storage import make_folder, read_json, refuse_existing, write_json
+from drivers.files.storage import is_same_file, make_folder, read_json, refuse_existing, write_json
 from testbed.bench.channel_file import sweep_file_report
 from testbed.detection.registry import users_own
 from testbed.modem.estimation.estimators import users_estimator
@@ -20,51 +25,109 @@ from testbed.results.sweep import FORMAT, FORMAT_VERSION, SweepResult
 from testbed.scoring.findings import FindingCode
 from testbed.settings.declarations import SETTINGS
 from testbed.settings.experiment import Experiment
-from testbed.settings.interferers import describe
-from testbed.sweep.digest import contents
+from testbed.settings.experiment_file import save_experiment
+from testbed.settings.files import files_read, named_files
+from testbed.sweep.digest import code_digest
+from testbed.sweep.grid import Cell
 from testbed.sweep.migration import migrate
 
 log = logging.getLogger(__name__)
 _MOST_BYTES = 2**27
-CHANNEL_FILE = "channels.npy"
+CHANNEL_FILE, SETTINGS_FILE = "channels.npy", "experiment.toml"
 _INCIDENTAL = {name for name, setting in SETTINGS.items() if not setting.decides_counts}
+_HEADING = "The settings of the sweep in this folder. 'mimo-testbed sweep experiment.toml' runs it again."
+#: The `counting_version` from which fingerprints are those of `fingerprint`.
+_KEYED_BY_SETTINGS = 3
+_LIBRARIES = ("mimo-testbed", "numpy", "scipy", "numba", "llvmlite")
 
 
-def fingerprint(experiment: Experiment, source: str = "", points: Iterable[Experiment] = ()) -> str:
-    """A digest of everything that affects the counts: settings, their files, and users' own code.
+def fingerprint(cells: Sequence[Cell], source: str) -> str:
+    """A digest of everything that affects the counts: each point's settings, their files, and users' code.
 
-    Settings at their default are left out, so that a new setting does not change the digest. `source`
-    identifies the recordings' content or the user's device. `points` are the experiments that `vary` gives.
+    No order enters it. `source` identifies the recordings' content or the user's radio.
     """
-    settings = json.loads(experiment.model_dump_json(exclude=_INCIDENTAL, exclude_defaults=True))
-    if settings.get("normalise") == "recording":  # as release 1.2 did, which had no such setting
-        del settings["normalise"]
-    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
-    for name, given in experiment.named_detectors.items():
-        own = users_own(given)
-        if own is not None:
-            digest.update(b"".join(contents(own)))
-        elif given != name:
-            digest.update(given.encode())
-    digest.update(source.encode())
-    variants = {(repr(point.given_estimator), point.channel, point.interferer): point for point in points}
-    for variant in variants.values() if experiment.vary and variants else [experiment]:
-        digest.update(b"".join(_named_content(variant)))
-    return digest.hexdigest()[:16]
+    detectors = {
+        name: given if (own := users_own(given)) is None else code_digest(own)
+        for name, given in cells[0].experiment.named_detectors.items()
+    }
+    contents = {}
+    for variant, experiment in _variants(cells).items():
+        estimator = users_estimator(experiment.given_estimator)
+        contents[variant] = (
+            _files_content(experiment).hex(),
+            None if estimator is None else code_digest(estimator),
+        )
+    points = [
+        json.dumps(
+            [cell.varied, _decisive(cell.experiment, "detectors", "recording"), contents[_variant(cell)]],
+            sort_keys=True,
+        )
+        for cell in cells
+    ]
+    return _digest(json.dumps([sorted(points), detectors, source], sort_keys=True).encode())
 
 
-def _named_content(experiment: Experiment) -> Iterator[bytes]:
-    """The bytes to hash for the estimator's code and for the files that the settings name."""
-    estimator = users_estimator(experiment.given_estimator)
-    if estimator is not None:
-        yield from contents(estimator)
-    yield sweep_file_report(experiment).beyond_content.encode()
-    names = [experiment.channel, experiment.calibration, experiment.subcarriers]
-    names += [describe(text).kind for text in experiment.interferer or ()]
-    for path in map(Path, filter(None, names)):
-        if path.suffix and path.is_file():
-            with path.open("rb") as file:
-                yield hashlib.file_digest(file, "sha256").digest()
+def earlier_fingerprint(experiment: Experiment, source: str = "", cells: Sequence[Cell] = ()) -> str | None:
+    """The fingerprint of releases up to 1.2. None with users' own code, which they hashed otherwise."""
+    variants = list(_variants(cells).values()) if experiment.vary and cells else [experiment]
+    given = experiment.named_detectors
+    own_code = [*map(users_own, given.values()), *(users_estimator(own.given_estimator) for own in variants)]
+    if any(code is not None for code in own_code):
+        return None
+    settings = _decisive(experiment, *(["normalise"] if experiment.normalise == "recording" else []))
+    text = (
+        json.dumps(settings, sort_keys=True)
+        + "".join(own for name, own in given.items() if own != name)
+        + source
+    )
+    return _digest(text.encode() + b"".join(map(_files_content, variants)))
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _decisive(experiment: Experiment, *without: str) -> dict[str, Any]:
+    """Settings at their default are left out, so that a new setting does not change a digest."""
+    return dict(
+        json.loads(experiment.model_dump_json(exclude={*_INCIDENTAL, *without}, exclude_defaults=True))
+    )
+
+
+def _variant(cell: Cell) -> tuple[object, ...]:
+    return repr(cell.experiment.given_estimator), cell.experiment.channel, cell.experiment.interferer
+
+
+def _variants(cells: Sequence[Cell]) -> dict[tuple[object, ...], Experiment]:
+    """One point for each combination of estimator and files, so that each is read once."""
+    return {_variant(cell): cell.experiment for cell in cells}
+
+
+def _files_content(experiment: Experiment) -> bytes:
+    content = sweep_file_report(experiment).beyond_content.encode()
+    for path in named_files(experiment):
+        with path.open("rb") as file:
+            content += hashlib.file_digest(file, "sha256").digest()
+    return content
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system releases the lock when the process ends, even if it is killed."""
+    make_folder(folder)
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"Another sweep is writing to {folder}. Wait for it, or choose another `out`."
+        ) from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows cannot remove an open file, and the library removes it there
+            Path(lock.lock_file).unlink()
+        lock.release()
 
 
 def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
@@ -108,16 +171,22 @@ def _read(path: Path) -> SweepResult:
         raise InputError(f"{file} is damaged at {place}. Restore it from a copy.") from None
 
 
-def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepResult | None:
-    """The stored sweep to resume, if any. Without `overwrite`, other existing results raise InputError."""
-    make_folder(folder)
+def earlier_result(
+    folder: Path, experiment: Experiment, cells: Sequence[Cell], digest: str, earlier: tuple[Experiment, str]
+) -> SweepResult | None:
+    """The stored sweep to resume, if any. Without `overwrite`, other existing results raise InputError.
+
+    `earlier` has the experiment and the source for `earlier_fingerprint`.
+    """
     derived = derived_files(folder, experiment.to_dict())
-    if experiment.overwrite:
-        with suppress(InputError):
-            for path in set(derived_files(folder, _read(folder).settings)) - set(derived):
-                path.unlink(missing_ok=True)
+    inputs = [file for own in _variants(cells).values() for file in files_read(own)]
     if experiment.overwrite or not (folder / "sweep.json").exists():
-        refuse_existing(derived, experiment.overwrite)
+        refuse_existing(derived, experiment.overwrite, inputs)
+        with suppress(InputError):
+            outdated = set(derived_files(folder, _read(folder).settings)) - set(derived)
+            for path in outdated:
+                if not any(is_same_file(path, file) for file in inputs):
+                    path.unlink(missing_ok=True)
         return None
     advice = "Choose another `out`, or pass `overwrite=True` to start again."
     try:
@@ -126,15 +195,44 @@ def earlier_result(folder: Path, experiment: Experiment, digest: str) -> SweepRe
         raise InputError(f"{error} {advice}") from None
     if wrong := _wrong_counts(stored):
         raise InputError(f"The sweep in {folder} cannot be resumed. {wrong} {advice}")
-    if stored.fingerprint != digest:
-        now = experiment.to_dict()
-        changed = sorted(
-            k for k in {*now, *stored.settings} - _INCIDENTAL if now.get(k) != stored.settings.get(k)
-        )
-        unseen = "a detector of your own, your estimator or a file has changed, or is now read differently"
-        what = ", ".join(changed) or unseen
-        raise InputError(f"{folder} holds a sweep with other settings ({what}). {advice}")
-    return stored
+    if stored.fingerprint == digest:
+        return stored
+    is_earlier = stored.counting_version < _KEYED_BY_SETTINGS
+    then = (
+        Experiment().to_dict() | {"normalise": "recording" if stored.recordings else None} | stored.settings
+    )
+    now = (earlier[0] if is_earlier else experiment).to_dict()
+    changed = sorted(
+        name for name in {*now, *then} - _INCIDENTAL - {*stored.choices} if now.get(name) != then.get(name)
+    )
+    if is_earlier and not changed:
+        expected = earlier_fingerprint(*earlier, cells)
+        if expected is None:
+            log.warning(
+                "%s is from an earlier release, so changes to your own code cannot be detected.", folder
+            )
+        if expected in (None, stored.fingerprint):
+            return stored
+    what = ", ".join(changed) or "a detector of your own, your estimator, your radio or a file has changed"
+    raise InputError(f"{folder} holds a sweep with other settings ({what}). {advice}")
+
+
+def save_settings(folder: Path, experiment: Experiment, read: Sequence[Path]) -> None:
+    """Write the experiment file that runs the sweep again. A user's own file of that name is left alone."""
+    path = folder / SETTINGS_FILE
+    if any(is_same_file(path, file) for file in read):
+        return
+    if path.exists() and _HEADING.encode() not in path.read_bytes():
+        path = folder / f"sweep-{SETTINGS_FILE}"
+    notes = [
+        _HEADING.replace(SETTINGS_FILE, path.name),
+        f"Date: {datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
+        f"Command: {shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]])}",
+        f"Python {sys.version.split()[0]}, " + ", ".join(f"{name} {version(name)}" for name in _LIBRARIES),
+    ]
+    given = experiment.given() | {"seed": experiment.seed}
+    where = ("out", "overwrite", "workers", "scheduler")
+    save_experiment(Experiment.read({key: given[key] for key in given if key not in where}), path, notes)
 
 
 def figures_of(settings: dict[str, Any]) -> dict[str, str]:

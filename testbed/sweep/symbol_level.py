@@ -4,6 +4,7 @@ A point takes its chunks in the order of their index and stops at the first that
 started beyond that are dropped, so the counts do not depend on the workers or on interruptions.
 """
 
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
@@ -17,11 +18,14 @@ from testbed.scoring.findings import Finding
 from testbed.scoring.own_code import set_up_findings
 from testbed.scoring.paired import Groups
 from testbed.scoring.statistics import Clusters, ErrorRate, shortfall
-from testbed.settings.experiment import Experiment
+from testbed.sweep import engines
 from testbed.sweep.chunks import Counts, Outcome, Trials
 from testbed.sweep.coded import rate_of
 from testbed.sweep.engines import Engine, outcome_of
-from testbed.sweep.grid import Cell, check_all
+from testbed.sweep.grid import Cell, by_curve, naming
+from testbed.sweep.state import Sweep
+
+_CHECKPOINT_S = 1.0
 
 
 @dataclass
@@ -91,23 +95,43 @@ class Tally:
         )
 
 
-def tallies_for(cells: Sequence[Cell]) -> list[Tally]:
-    """Check all cells, and return a tally for each. The points of a curve share their `Trials`."""
-    curves: list[tuple[Trials, list[Finding]]] = []
+def at_symbol_level(sweep: Sweep) -> None:
+    tallies = [tally for curve in by_curve(sweep.cells) for tally in _tallies(curve)]
+    sweep_file_report(sweep.experiment).tell()
+    sweep.open()
+    for cell, tally in zip(sweep.cells, tallies, strict=True):
+        if stored := sweep.points.get(cell.key):
+            tally.resume(stored)
+    due = time.monotonic() + _CHECKPOINT_S
 
-    def prepare(experiment: Experiment) -> None:
-        trials = Trials.of(experiment)
+    def watch(share: float) -> None:
+        nonlocal due
+        sweep.progress(share)
+        if sweep.checkpoint_due and time.monotonic() >= due:
+            sweep.take(zip(sweep.cells, map(Tally.point, tallies), strict=True))
+            due = time.monotonic() + _CHECKPOINT_S
+
+    address = sweep.experiment.scheduler
+    with engines.cluster(address) if address else engines.local(sweep.experiment.workers) as engine:
+        try:
+            fill(tallies, engine, sweep.stop, watch)
+        finally:
+            sweep.take(zip(sweep.cells, map(Tally.point, tallies), strict=True))
+    sweep.complete = not sweep.pending
+
+
+def _tallies(curve: Sequence[Cell]) -> list[Tally]:
+    """Check a curve, and return a tally for each of its points, which share their `Trials`."""
+    with naming(curve[0].curve):
+        trials = Trials.of(curve[0].experiment)
         trials.prepare()
         users_estimator(trials.estimator)
-        code_findings = set_up_findings(trials.detectors, trials.modulation, trials.soft)
-        curves.append((trials, [*sweep_file_report(experiment).findings, *code_findings]))
-
-    check_all([cell for cell in cells if cell.step == 0], prepare)
-    tallies, upcoming = [], iter(curves)
-    for cell in cells:
-        if cell.step == 0:
-            trials, findings = next(upcoming)
-        point = cell.experiment
+        findings = [
+            *sweep_file_report(curve[0].experiment).findings,
+            *set_up_findings(trials.detectors, trials.modulation, trials.soft),
+        ]
+    tallies = []
+    for point in (cell.experiment for cell in curve):
         assert isinstance(point.ebn0, float)
         precision = None if point.vectors else point.precision
         tallies.append(Tally.fresh(trials, point.ebn0, point.vectors or point.max_vectors, precision))

@@ -5,10 +5,13 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from threading import Event
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from drivers.errors import InputError
+from drivers.guarded import GuardedRadio
 from drivers.models.channels import Fading
+from drivers.origin import Origin, is_device_address
+from drivers.radio import RadioError
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
 from testbed.bench.gains import requested
@@ -19,17 +22,21 @@ from testbed.link.loop import PATIENCE, Watcher, follow
 from testbed.link.sources.live import LiveSource, check_link, loop_frames
 from testbed.link.totals import Totals
 from testbed.modem.modem import Modem
+from testbed.plugins import loading
 from testbed.results.link import Failure
 from testbed.results.points import SweepPoint
 from testbed.scoring.clusters import room_clusters
-from testbed.scoring.findings import Finding, FindingCode
+from testbed.scoring.findings import Finding, FindingCode, has
 from testbed.scoring.rates import groups_of
 from testbed.scoring.statistics import shortfall
 from testbed.settings.experiment import Experiment
 from testbed.sweep import engines
 from testbed.sweep.chunks import Trials
-from testbed.sweep.grid import Cell
+from testbed.sweep.digest import code_digest
+from testbed.sweep.grid import Key, by_curve, key_of, naming
+from testbed.sweep.jobs import Workers, run_jobs, workers_for
 from testbed.sweep.shipping import self_contained
+from testbed.sweep.state import Sweep
 from testbed.sweep.symbol_level import Tally, fill
 
 #: Each level has its own range of frame numbers, and so its own injected fading. All curves share them.
@@ -42,22 +49,108 @@ _REFERENCE_PRECISION, _REFERENCE_CAP = 0.02, 2**21
 _REFERENCE_STEP_DB = 2
 
 
-def measured_choices(cell: Cell, bench: Bench, stop: Event, simulated: bool) -> dict[str, Any]:
-    """Run `choose` at the highest level, where echoes matter most. A board's gain rises to it in steps."""
-    link = cell.experiment
-    if isinstance(link.tx_gain, float) and not simulated:
-        link = link.replace(tx_gain="auto", tx_ceiling=link.tx_gain)
-    return choose(link, bench, stop)
+def through_a_radio(sweep: Sweep, bench: Bench, watch: Watcher | None) -> None:
+    """With `watch` or a board, all points run in this process on this bench."""
+    experiment, stop = sweep.experiment, sweep.stop
+    in_band = experiment.band[0] <= experiment.carrier_hz <= experiment.band[1]
+    widens = "frequency" in experiment.axes or ("sample_rate" in experiment.axes and in_band)
+    for cell in sweep.cells:
+        with naming(cell.curve):
+            if widens and not experiment.simulated:
+                check_band(cell.experiment)
+            check_point(cell.experiment, bench)
+    model = bench.radio.sender.model if experiment.origin is Origin.DEVICE else ""
+    sweep.open(model + _driver_digest(experiment.uris[0], bench) if model else "", model)
+    sweep.facts["device"] = model or None
+    cells, choices = sweep.pending, _choices(sweep, bench)
+    own_bench = bench if watch or not experiment.simulated else None
+    jobs = [
+        LinkJob(
+            cell.experiment.replace(**choices[key_of(cell.curve)]), cell.step, cell.asked_db, own_bench, watch
+        )
+        for cell in cells
+    ]
+
+    def take(index: int, measured: Measured) -> None:
+        cell, point = cells[index], measured.point
+        if point.vectors or point.frames_missed or not stop.is_set():  # otherwise it never ran
+            sweep.take([(cell, replace(point, choices=choices[key_of(cell.curve)]))])
+        if measured.failure:
+            raise RadioError(measured.failure)
+
+    before = len(sweep.cells) - len(cells)
+    with (
+        nullcontext(Workers())
+        if own_bench or not jobs
+        else workers_for([job.link for job in jobs]) as workers
+    ):
+        run_jobs(jobs, workers, stop, take, lambda done: sweep.progress((before + done) / len(sweep.cells)))
+    if stop.is_set():
+        return
+    bench.mute()
+    if all(point.ebn0_db is None for point in sweep.points.values()):
+        sweep.take([(cell, replace(sweep.points[cell.key], complete=False)) for cell in sweep.cells])
+        raise RadioError(sweep.points[sweep.cells[-1].key].warnings[-1])
+    sweep.facts["reference"] = sweep.facts["reference"] or _reference_curves(sweep)
+    sweep.complete = not stop.is_set()
 
 
-def check_point(link: Experiment, bench: Bench, simulated: bool) -> None:
+def _driver_digest(address: str, bench: Bench) -> str:
+    """Of a user's radio's code, but not of its state, which changes as it runs."""
+    if is_device_address(address):
+        return code_digest(type(cast(GuardedRadio, bench.radio).driver))
+    return code_digest(loading.load("radio", address))
+
+
+def _choices(sweep: Sweep, bench: Bench) -> dict[Key, dict[str, Any]]:
+    """The values of each curve's automatic settings. A curve that is resumed keeps its own.
+
+    They are measured at the curve's highest level, where echoes matter most. A board's gain rises to it in
+    steps. All curves share one automatic frequency, so that they meet the same interference.
+    """
+    measured = [point for point in sweep.points.values() if point.complete]
+    frequency = next((point.choices["frequency"] for point in measured if "frequency" in point.choices), None)
+    choices = {}
+    for curve in sorted(by_curve(sweep.cells), key=lambda curve: repr(sorted(curve[0].curve.items()))):
+        link, key = curve[-1].experiment, key_of(curve[0].curve)
+        stored = [point.choices for point in measured if key <= key_of(point.varied)]
+        if isinstance(link.tx_gain, float) and not link.simulated:
+            link = link.replace(tx_gain="auto", tx_ceiling=link.tx_gain)
+        shared = {"frequency": frequency} if frequency and link.frequency == "auto" else {}
+        if stored:  # an earlier release stored the same choices for all curves
+            automatic = [name for name in stored[0] if getattr(link, name) == "auto"]
+            choices[key] = {name: stored[0][name] for name in automatic} | for_one_path(link, bench)
+        else:
+            with Bench() if link.simulated else nullcontext(bench) as own:
+                choices[key] = shared | choose(link.replace(**shared), own, sweep.stop)
+        frequency = frequency or choices[key].get("frequency")
+    return choices
+
+
+def _reference_curves(sweep: Sweep) -> tuple[SweepPoint, ...]:
+    """A symbol-level curve for each curve with injected fading, unless the bench is uneven."""
+    if sweep.experiment.vary and not any(cell.step for cell in sweep.cells):
+        return ()
+    found: list[SweepPoint] = []
+    for curve in by_curve(sweep.cells):
+        points = [sweep.points[cell.key] for cell in curve]
+        link = curve[0].experiment.replace(**points[0].choices)
+        span_db = [point.ebn0_db for point in points if point.ebn0_db is not None]
+        uneven = any(has(point.findings, FindingCode.UNEVEN_BENCH) for point in points)
+        if link.fading == "rayleigh" and span_db and not uneven:
+            ideal = reference(link, span_db, points[-1].n_rx or 2, sweep.stop)
+            found += [replace(point, varied=curve[0].curve | {"ebn0": point.ebn0_db}) for point in ideal]
+    return () if sweep.stop.is_set() else tuple(found)
+
+
+def check_point(link: Experiment, bench: Bench) -> None:
     """Check a point's settings before the sweep starts. A board is opened, but does not transmit."""
-    link = link.replace(record=None, **for_one_path(link, bench))
+    link = link.replace(**for_one_path(link, bench))
     check_link(link)
     modem = Modem(link.frame_format)
     loop_frames(link, modem)
     make_estimation(link, modem)
-    if simulated:
+    if link.simulated:
         make_scene(link, modem)
     else:
         bench.radio.limits().check(requested(link), "frequency_hz", "sample_rate_hz", "tx_gain_db")
@@ -94,10 +187,9 @@ class LinkJob:
 
     def run(self, stop: Event, progress: Callable[[float], None]) -> Measured:
         with nullcontext(self.bench) if self.bench else Bench() as bench:
-            link, cancel = self.link.replace(record=None, **for_one_path(self.link, bench)), Cancel(stop)
-            return self._measure(
-                LiveSource(link, bench, cancel, self.step * _FRAMES_APART), stop, cancel, progress
-            )
+            cancel = Cancel(stop)
+            source = LiveSource(self.link, bench, cancel, self.step * _FRAMES_APART)
+            return self._measure(source, stop, cancel, progress)
 
     def _measure(
         self, source: LiveSource, stop: Event, cancel: Event, progress: Callable[[float], None]

@@ -11,7 +11,7 @@ from drivers.models.channels import Fading, Walk, cable
 from drivers.models.simulated import Scene, SimulatedRadio
 from drivers.radio import RadioSettings
 from testbed import Experiment, run_link
-from testbed.sweep.store import fingerprint
+from testbed.sweep.store import earlier_fingerprint as fingerprint
 from tests.support import command, finish
 
 CARRIER = np.zeros(1)

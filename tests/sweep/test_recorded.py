@@ -187,7 +187,7 @@ def test_it_resumes_with_the_same_counts_and_notices_changed_samples():
 
 def test_a_job_can_be_pickled():
     record("take")
-    experiment = as_recorded(Experiment(recording="take"))
+    experiment, _ = as_recorded(Experiment(recording="take"))
     place, _, _ = measure_place("take", "0", 0, experiment, Event())
     job = Job(experiment, place, *scalings([place], "recording", experiment.frame_format), 5.0)
     here, there = (own.run(Event(), print).record.sums for own in (job, pickle.loads(pickle.dumps(job))))

@@ -40,7 +40,7 @@ from testbed.link.totals import Totals
 from testbed.modem.modem import Modem
 from testbed.results.link import LinkResult
 from testbed.settings.experiment import Experiment
-from testbed.sweep.run import Sweep
+from testbed.sweep.run import sweep_on
 
 #: A snapshot holds about this many vectors (12 default frames). Longer ones give fewer pictures a second.
 _SNAPSHOT_VECTORS, _DEFAULT_PAYLOAD = 12 * 1024, 1024
@@ -194,9 +194,10 @@ class Worker(logging.Handler):
         changes["radio"] = experiment.uris
         if not experiment.simulated:
             changes["tx_gain"] = "auto"
-        sweep = Sweep(_with_short_snapshots(Experiment.read(_SWEEP | given | changes)), stop, self._advance)
-        sweep.through(self._bench, self._watch)
-        self._state.reference = sweep.result().reference
+        settings = _with_short_snapshots(Experiment.read(_SWEEP | given | changes))
+        result = sweep_on(self._bench, settings, stop, self._advance, self._watch)
+        self._state.reference = result.reference
+        self._finish(result.error, stop)
 
     def _finish(self, error: str | None, stop: Event) -> None:
         if error and not stop.is_set():

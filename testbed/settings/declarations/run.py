@@ -142,6 +142,7 @@ class OutputSettings:
             "Record the samples as SigMF, in PATH.sigmf-meta and PATH.sigmf-data.",
             Reader("path"),
             on=LINKS,
+            in_sweeps=False,
             decides_counts=False,
         ),
     ] = None
@@ -152,6 +153,7 @@ class OutputSettings:
             "Write a row for each frame to this file, and draw the run beside it as PNG and PDF.",
             Reader("path"),
             on=LINKS | Route.RECORDING | Route.CAPTURE,
+            in_sweeps=False,
             decides_counts=False,
         ),
     ] = None

@@ -2,19 +2,23 @@
 
 import hashlib
 import json
+from typing import Any
 
 from drivers.errors import InputError
 from drivers.files.recording.reader import CaptureFiles, until_damage
+from testbed.detection.registry import label_of
 from testbed.link.sources.captured import CapturedSource
 from testbed.link.sources.opening import open_files
 from testbed.link.sources.recorded import RecordedSource
-from testbed.settings.declarations import SETTINGS, applying_to, not_applying_to
-from testbed.settings.experiment import Experiment, note_ignored
+from testbed.scoring.findings import Finding, FindingCode
+from testbed.settings.applying import ignored_findings
+from testbed.settings.declarations import SETTINGS, applying_to
+from testbed.settings.experiment import Experiment
 from testbed.settings.recordings import files_of_capture
 from testbed.settings.setting import Route
 
-_RECEIVER_SETTINGS = applying_to(Route.RECORDING)
-_INAPPLICABLE_SETTINGS = [*not_applying_to(Route.RECORDING | Route.CAPTURE | Route.ADDED_NOISE), "history"]
+#: The settings of the receiver, which a recording stores and the user may change.
+_RECEIVER_SETTINGS = ("detectors", "baseline", "estimator", "pilots", "receiver", "scale", "llr_rate")
 #: The settings that the recordings must share. They may differ in their seed, carrier, sample rate and loop.
 _FORMAT_SETTINGS = [
     name
@@ -29,50 +33,74 @@ def _open(name: str, experiment: Experiment) -> CaptureFiles:
 
 
 def open_recording(name: str, experiment: Experiment) -> RecordedSource | CapturedSource:
-    """`experiment` is the sweep's, so its `ebn0` says nothing of how the recording was made."""
+    """With exactly the receiver of `experiment`, whose `ebn0` says nothing of how the recording was made."""
     files = _open(name, experiment)
-    if files.is_recording:
-        given = {
-            key: value
-            for key, value in experiment.given().items()
-            if key in _RECEIVER_SETTINGS and key not in ("vary", "history")
-        }
-        return RecordedSource(files, Experiment.read(given))
-    drawn_for = experiment.ebn0 if experiment.export_ebn0 is None else experiment.export_ebn0
-    return CapturedSource(files, experiment.replace(ebn0=drawn_for, history=None))
+    if not files.is_recording:
+        drawn_for = experiment.ebn0 if experiment.export_ebn0 is None else experiment.export_ebn0
+        return CapturedSource(files, experiment.replace(ebn0=drawn_for, history=None))
+    receiver = _receiver_of(experiment)
+    source = RecordedSource(
+        files, Experiment(**receiver, frames=experiment.frames, calibration=experiment.calibration)
+    )
+    source.experiment = source.experiment.replace(**receiver)
+    return source
 
 
-def as_recorded(experiment: Experiment) -> Experiment:
-    """The experiment with its recordings' common frame format, and without the settings of other sweeps."""
-    if not experiment.recording:
-        return experiment
-    first_name, *others = experiment.recording
-    first = open_recording(first_name, experiment)
-    wanted = _format_of(first)
-    for name in others:
-        found = _format_of(open_recording(name, experiment))
+def _receiver_of(experiment: Experiment) -> dict[str, Any]:
+    own = {"detectors": experiment.named_detectors, "estimator": experiment.given_estimator}
+    return {key: getattr(experiment, key) for key in _RECEIVER_SETTINGS} | own
+
+
+def as_recorded(experiment: Experiment) -> tuple[Experiment, list[Finding]]:
+    """The experiment with its recordings' frame format and receiver, and the findings on both.
+
+    A setting of the receiver that is not given is that of the recordings, or the default if they disagree.
+    """
+    names, given = sorted(experiment.recording or ()), experiment.given()
+    asked = Experiment.read({key: given[key] for key in _RECEIVER_SETTINGS if key in given})
+    sources = [
+        RecordedSource(files, asked)
+        if (files := _open(name, experiment)).is_recording
+        else open_recording(name, experiment)
+        for name in names
+    ]
+    wanted = _format_of(sources[0])
+    for name, found in zip(names, map(_format_of, sources), strict=True):
         if differing := [key for key in wanted if wanted[key] != found[key]]:
             details = "; ".join(f"{key}: {wanted[key]} against {found[key]}" for key in differing)
             raise InputError(
-                f"{first_name} and {name} differ in their format ({details}), so they cannot share a "
+                f"{names[0]} and {name} differ in their format ({details}), so they cannot share a "
                 "curve. Sweep each format separately, and draw the sweeps together with 'plot'."
             )
-    stored = {key: getattr(first.experiment, key) for key in _FORMAT_SETTINGS}
-    if first.experiment.virtual_rx:
-        stored["n_rx"] = first.experiment.n_rx  # the bench's paths, which captions name
-    overruled = [key for key, value in stored.items() if getattr(experiment, key) != value]
-    note_ignored(experiment, [*overruled, *_INAPPLICABLE_SETTINGS], "in a sweep of recordings")
-    kept = {key: value for key, value in experiment.given().items() if key not in _INAPPLICABLE_SETTINGS}
-    receiver = {
-        key: getattr(first.experiment, key) for key in ("receiver", "scale", "baseline", "llr_rate", "pilots")
-    }
-    return Experiment.read(
-        kept
-        | stored
-        | receiver
-        | {"normalise": experiment.normalise or "recording"}
-        | {"detectors": first.experiment.named_detectors, "estimator": first.experiment.given_estimator}
+    first = sources[0].experiment
+    stored = {key: getattr(first, key) for key in _FORMAT_SETTINGS}
+    if first.virtual_rx:
+        stored["n_rx"] = first.n_rx  # the bench's paths, which captions name
+    overruled = [key for key, value in stored.items() if given.get(key, value) != value]
+    if not any(isinstance(source, CapturedSource) for source in sources):
+        of_captures = set(applying_to(Route.CAPTURE)) - {
+            *applying_to(Route.RECORDING | Route.ADDED_NOISE),
+            *stored,
+        }
+        overruled += [key for key in of_captures if given.get(key) not in (None, getattr(first, key))]
+    findings = ignored_findings(dict.fromkeys(overruled, "A recording carries its own."))
+    receivers = [_receiver_of(source.experiment) for source in sources]
+    for key, value in receivers[0].items():
+        if key in given and given[key] is not None:
+            continue
+        if all(own[key] == value for own in receivers):
+            stored[key] = value
+        elif key not in experiment.axes:
+            message = (
+                f"The recordings differ in `{key}`, so all are decoded with its default. To choose, "
+                f"give `{key}`."
+            )
+            findings.append(Finding(FindingCode.IGNORED_SETTING, message, {"setting": key}))
+    stored["baseline"] = experiment.baseline or label_of(
+        stored.get("baseline"), stored.get("detectors", experiment.detectors)
     )
+    kept = {key: value for key, value in given.items() if key not in overruled}
+    return Experiment.read(kept | stored | {"normalise": experiment.normalise or "recording"}), findings
 
 
 def _format_of(source: RecordedSource | CapturedSource) -> dict[str, object]:
@@ -86,16 +114,19 @@ def _format_of(source: RecordedSource | CapturedSource) -> dict[str, object]:
     }
 
 
-def digests(experiment: Experiment) -> tuple[list[str], str]:
-    """A digest of each recording's samples, and a digest of all samples and metadata together."""
+def digests(experiment: Experiment) -> tuple[dict[str, str], str, str]:
+    """{digest of a recording's samples: its name}, and two digests of all samples and metadata together.
+
+    The first is the same for any order of the recordings. The second is the one that release 1.2 stored.
+    """
     names: dict[str, str] = {}
-    whole = hashlib.sha256()
+    contents = []
     for name in experiment.recording or ():
         files, samples = _open(name, experiment), hashlib.sha256()
-        whole.update(json.dumps([stream.fields for stream in files.streams], default=str).encode())
+        content = [json.dumps([stream.fields for stream in files.streams], default=str)]
         with until_damage(name, quietly=True):
             for segment, read in files.segments():
-                whole.update(repr(segment).encode())
+                content.append(repr(segment))
                 for first in range(0, segment.count, _DIGEST_SAMPLES):
                     for board in read(min(_DIGEST_SAMPLES, segment.count - first)):
                         samples.update(board.tobytes())
@@ -103,5 +134,8 @@ def digests(experiment: Experiment) -> tuple[list[str], str]:
         if digest in names:
             raise InputError(f"{names[digest]} and {name} hold the same samples. Name each recording once.")
         names[digest] = name
-        whole.update(digest.encode())
-    return list(names), whole.hexdigest()
+        contents.append("".join([*content, digest]))
+    in_any_order, in_order = (
+        hashlib.sha256("".join(own).encode()).hexdigest() for own in (sorted(contents), contents)
+    )
+    return names, in_any_order, in_order
