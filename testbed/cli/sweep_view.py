@@ -6,7 +6,7 @@ import typer
 
 from testbed.bench.bench import Bench
 from testbed.cli.sweep_tables import print_sweep
-from testbed.cli.terminal import FAILURE, Stop, print_json, progress_bar, say, stop_on_signals
+from testbed.cli.terminal import FAILURE, Stop, finding_text, print_json, progress_bar, say, stop_on_signals
 from testbed.link.decoder import check_own_code
 from testbed.results.sweep import SweepResult
 from testbed.settings.captions import values_text
@@ -31,8 +31,8 @@ def _print_warnings(result: SweepResult) -> None:
     """Each warning once, with its points unless it applies to all."""
     points_by_warning: dict[str, list[str]] = {}
     for point in result.points:
-        for warning in point.warnings:
-            points_by_warning.setdefault(warning, []).append(values_text(point.varied))
+        for finding in point.findings:
+            points_by_warning.setdefault(finding_text(finding), []).append(values_text(point.varied))
     for warning, points in points_by_warning.items():
         listed = "; ".join(points[:_MOST_LISTED_POINTS])
         if len(points) > _MOST_LISTED_POINTS:
@@ -49,22 +49,25 @@ def _usual_name(experiment: Experiment) -> str:
 
 
 def show_sweep(experiment: Experiment, file: Path | None, as_json: bool) -> None:
-    with stop_on_signals() as stop, progress_bar("Sweep") as progress:
+    def report(result: SweepResult) -> None:
+        if as_json:
+            print_json(result.to_dict())
+        elif result.points:
+            print_sweep(result)
+        _print_warnings(result)
+        if result.error:
+            say(f"Error: {result.error}", "red")
+            raise typer.Exit(FAILURE)
+        if result.points:
+            files = [path.name for path in derived_files(Path(folder), result.settings) if path.exists()]
+            say(f"Written to {folder}: sweep.json, {', '.join(files)}")
+        if not result.complete:
+            raise interrupted(stop, experiment.overwrite)
+
+    with stop_on_signals(as_json, report) as stop, progress_bar("Sweep") as progress:
         folder = experiment.out or f"results/sweep-{_usual_name(experiment)}"
-        with Bench() as bench:
+        with Bench(stop=stop) as bench:
             result = sweep_on(
                 bench, experiment.replace(out=folder), stop, progress, read=[file] if file else []
             )
-    if as_json:
-        print_json(result.to_dict())
-    elif result.points:
-        print_sweep(result)
-    _print_warnings(result)
-    if result.error:
-        say(f"Error: {result.error}", "red")
-        raise typer.Exit(FAILURE)
-    if result.points:
-        files = [path.name for path in derived_files(Path(folder), result.settings) if path.exists()]
-        say(f"Written to {folder}: sweep.json, {', '.join(files)}")
-    if not result.complete:
-        raise interrupted(stop, experiment.overwrite)
+    report(result)

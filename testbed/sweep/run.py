@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from threading import Event
 from typing import Any
@@ -9,16 +10,17 @@ from typing import Any
 from drivers.origin import is_device_address
 from drivers.radio import Radio, RadioError
 from testbed.bench.bench import Bench
+from testbed.bench.cancel import offer
 from testbed.link.decoder import check_own_code
 from testbed.link.loop import Watcher
 from testbed.results.sweep import SweepResult
+from testbed.scoring.findings import Finding
 from testbed.settings.experiment import Experiment, experiment_of, require_both_ends
 from testbed.settings.setting import Route
-from testbed.sweep import presentation, store
 from testbed.sweep.engines import ClusterError
 from testbed.sweep.recorded.curve import from_recordings
 from testbed.sweep.recorded.files import as_recorded
-from testbed.sweep.state import Sweep
+from testbed.sweep.state import Sweep, cannot_write
 from testbed.sweep.symbol_level import at_symbol_level
 from testbed.sweep.through_radio import through_a_radio
 
@@ -50,7 +52,7 @@ def run_sweep(
     >>> [round(point.detectors["zf"].ber, 3) for point in result.points]
     [0.023, 0.002]
     """
-    with Bench(device) as bench:
+    with Bench(device, stop) as bench:
         experiment = experiment_of(experiment, settings, device)
         return sweep_on(bench, experiment, stop or Event(), on_progress or (lambda share: None))
 
@@ -69,7 +71,7 @@ def sweep_on(
     one.
     """
     require_both_ends(experiment, "A sweep", "With two stations, record, and sweep the recordings.")
-    route, findings = _route_of(experiment), []
+    route, findings = _route_of(experiment), list[Finding]()
     if Route.ADDED_NOISE in route:
         experiment, findings = as_recorded(experiment)
     check_own_code(experiment)
@@ -77,7 +79,7 @@ def sweep_on(
         sweep.findings += findings
         for finding in sweep.findings:  # before a long wait
             log.warning("%s", finding.message)
-        error = None
+        offer(stop, partial(sweep.finish, None, read))
         try:
             if Route.ADDED_NOISE in route:
                 from_recordings(sweep)
@@ -86,18 +88,10 @@ def sweep_on(
             else:
                 through_a_radio(sweep, bench, watch)
         except (RadioError, ClusterError) as failure:
-            error = str(failure)
+            return sweep.finish(str(failure), read)
         except OSError as failure:
-            error = _cannot_write(failure)
-        result = sweep.result(error)
-        try:
-            if sweep.folder and result.points:
-                store.checkpoint(sweep.folder, result)
-                store.save_settings(sweep.folder, sweep.experiment.replace(**result.choices), read)
-                presentation.export(sweep.folder, result)
-        except OSError as failure:
-            return sweep.result(_cannot_write(failure))
-        return result
+            return sweep.finish(cannot_write(failure), read)
+        return sweep.finish(None, read)
 
 
 def _route_of(experiment: Experiment) -> Route:
@@ -106,9 +100,3 @@ def _route_of(experiment: Experiment) -> Route:
     if not experiment.radio:
         return Route.SYMBOLS
     return Route.SIMULATION if experiment.simulated else Route.BOARD
-
-
-def _cannot_write(error: OSError) -> str:
-    return (
-        f"Cannot write {error.filename}: {error.strerror}. Free some space, and resume without `overwrite`."
-    )

@@ -2,11 +2,11 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from threading import Event
+from threading import Event, Lock
 from typing import Any
 
 from testbed.bench.channel_file import sweep_file_report
@@ -17,7 +17,7 @@ from testbed.scoring.findings import FindingCode
 from testbed.settings.applying import ignored_findings, without
 from testbed.settings.experiment import Experiment
 from testbed.settings.setting import Route
-from testbed.sweep import store
+from testbed.sweep import presentation, store
 from testbed.sweep.grid import Cell, Key, grid_of, key_of
 from testbed.sweep.reading import judged
 
@@ -51,6 +51,7 @@ class Sweep(ExitStack):
         self.complete = False
         self.findings = ignored_findings(unused)
         self._version, self._fingerprint, self._due = __version__, "", 0.0
+        self._writing = Lock()
 
     def open(self, source: str = "", earlier_source: str | None = None) -> None:
         """Lock the folder until the sweep is closed, and take over any points that it holds.
@@ -91,7 +92,8 @@ class Sweep(ExitStack):
         began, due = time.monotonic(), self.checkpoint_due
         self.points |= {cell.key: cell.labelled(point) for cell, point in measured}
         if self.folder and due:
-            store.checkpoint(self.folder, self.result())
+            with self._writing:
+                store.checkpoint(self.folder, self.result())
             self._due = time.monotonic() + _CHECKPOINT_PAUSES * (time.monotonic() - began)
 
     def result(self, error: str | None = None) -> SweepResult:
@@ -113,6 +115,19 @@ class Sweep(ExitStack):
             version=self._version,
         )
 
+    def finish(self, error: str | None, read: Sequence[Path]) -> SweepResult:
+        """Write all files but those that were `read`. After a second signal, another thread calls this."""
+        result = self.result(error)
+        if self.folder and result.points:
+            try:
+                with self._writing:
+                    store.checkpoint(self.folder, result)
+                    store.save_settings(self.folder, self.experiment.replace(**result.choices), read)
+                    presentation.export(self.folder, result)
+            except OSError as failure:
+                return self.result(cannot_write(failure))
+        return result
+
     def _with_findings(self, point: SweepPoint) -> SweepPoint:
         """The sweep's own findings come first. A resumed point has those of the command that stored it."""
         own = [finding for finding in point.findings if finding.code != FindingCode.IGNORED_SETTING]
@@ -127,3 +142,9 @@ def _shared_choices(points: list[SweepPoint], experiment: Experiment) -> dict[st
         for name, value in first.items()
         if name not in experiment.axes and all(point.choices.get(name) == value for point in points)
     }
+
+
+def cannot_write(error: OSError) -> str:
+    return (
+        f"Cannot write {error.filename}: {error.strerror}. Free some space, and resume without `overwrite`."
+    )
