@@ -16,8 +16,11 @@ from testbed.link import advice
 from testbed.link.decoder import Observation, baseline_of, make_estimation, wants_llrs
 from testbed.link.path_loss import path_loss_db
 from testbed.link.rows import due_rows, layout_of, measured_channels, numbers_on_air, scored_columns
+from testbed.link.sources.live import exported_frames
+from testbed.link.sources.rates import rate_findings
 from testbed.link.sources.source import Source
 from testbed.link.sources.timeline import Timeline
+from testbed.link.sources.waiting import ended_early
 from testbed.modem.robust.receiver import Search
 from testbed.results.link import Failure, LinkResult, Timing
 from testbed.results.version import __version__
@@ -63,11 +66,17 @@ class Totals:
             set_up_findings(experiment.named_detectors, experiment.modulation, wants_llrs(source))
         )
         self._estimation = make_estimation(experiment, source.modem)
-        self._timeline = Timeline(source.modem.frame_length)
+        self._timeline = Timeline(
+            source.modem.frame_length,
+            exported_frames(experiment, source.modem),
+            source.settings.sample_rate_hz,
+        )
+        self._waited_s: float | None = None
         self._strata: dict[Key | None, int] = {}
         self._searches: list[Search] = []
-        self.snapshots = self._units = 0
+        self.snapshots = self._units = self._bad_samples = 0
         self._follows_movement = False
+        self._rate_ratios: tuple[float, ...] = ()
         self._captured_s, self._rx_gain_db = 0.0, source.settings.rx_gain_db
         self._settings = experiment.to_dict()
         self._started = self._updated = time.monotonic()
@@ -91,6 +100,7 @@ class Totals:
         if not snapshot.due:
             self.counted = np.zeros(0, bool)
             return self.record.rows[:0]
+        self._rate_ratios = snapshot.rate_ratios or self._rate_ratios
         rows, measured_at, scored_at = self._place(observation)
         stratum = None if snapshot.silent else diagnose(self.diagnosis, observation)
         self.counted = scored_at >= 0
@@ -111,8 +121,9 @@ class Totals:
         else:
             self._units += bool(self.counted.any())
         self.record.add(rows)
+        self._bad_samples += snapshot.bad_samples
         self.of_own_code = first_of_each([*self.of_own_code, *observation.findings])
-        self.snapshots += 1
+        self.snapshots, self._waited_s = self.snapshots + 1, snapshot.waited_s
         self._captured_s += snapshot.capture[0].shape[1] / self.source.settings.sample_rate_hz
         if snapshot.wanted and snapshot.rx_gain_db is not None:
             self._rx_gain_db = snapshot.rx_gain_db
@@ -128,14 +139,17 @@ class Totals:
         measured = len(found[0].numbers) if observation.robust else 0
         if snapshot.position is None:
             numbers = numbers_on_air(snapshot, found[0] if found else None)
-            rows = due_rows(layout, snapshot, numbers, snapshot.time_s)
             places = np.concatenate([numbers[:0], *(own.numbers - numbers[0] for own in found)]) % len(
                 numbers
             )
+            due = max(len(numbers) - snapshot.unsent, places.max(initial=0) + 1)
+            rows = due_rows(layout, snapshot, numbers[:due], snapshot.time_s)
         else:
             starts = np.concatenate([np.zeros(0), *(own.starts[:, 0] for own in found)])
-            n = snapshot.capture[0].shape[1]
-            places, count, first = self._timeline.enter(snapshot.position, n, starts, self.frames_left)
+            numbers = np.concatenate([np.zeros(0, int), *(own.numbers for own in found)])
+            places, count, first = self._timeline.enter(
+                snapshot.position, observation.corrected[0], starts, numbers, self.frames_left
+            )
             start_s = snapshot.time_s + first / self.source.settings.sample_rate_hz
             rows = due_rows(layout, snapshot, np.full(count, np.nan), start_s)
         return rows, places[:measured], places[measured:]
@@ -161,9 +175,12 @@ class Totals:
         """The results so far. If no frame was detected and there is no other failure, they say why."""
         source, record, measures = self.source, self.record, _measures(self.record)
         failure, error = failure or self.failure, self.error
+        other_rate = rate_findings(self._rate_ratios, source.settings.sample_rate_hz)
         if failure is Failure.NO_FRAME or (failure is None and not self.detected):
             failure = Failure.NO_FRAME
             error = advice.why_no_frames(source, self._searches, measures["clipping"])
+            if other_rate:
+                error = f"No frame found. {other_rate[0].message}"
         gains_known = source.origin is not Origin.CAPTURE
         tx_gain_known = gains_known and source.experiment.role != "receive"
         disturbed = np.zeros(len(record.rows), bool)
@@ -203,7 +220,10 @@ class Totals:
         )
         findings = [
             *source.findings,
+            *other_rate,
+            *advice.bad_samples(self._bad_samples),
             *advice.silence(record),
+            *ended_early(self._waited_s, self.detected + self.missed),
             *source.corrections.findings,
             *self.of_own_code,
             *advice.link_findings(source, record, result, causes),

@@ -37,7 +37,7 @@ class Search:
     """One board's search: the frames decoded, the clear preambles, and the disturbances met.
 
     `gaps` counts places where frames did not follow each other evenly, and `damaged` the frames dropped for
-    lost samples.
+    lost samples. Of the gaps, `pauses` are known to be the transmitter's, and `drops` the receiver's.
     """
 
     decoded: int
@@ -45,6 +45,8 @@ class Search:
     spurs: tuple[Spur, ...] = ()
     gaps: int = 0
     damaged: int = 0
+    pauses: int = 0
+    drops: int = 0
 
 
 #: One board's frames in order of number, with the refined carrier offset, or None without any.
@@ -52,11 +54,11 @@ BoardFrames = tuple[Sync, Received] | None
 
 
 def receive(
-    samples: np.ndarray, waveform: Waveform, signature: int, wanted: range, loop: range, carrier: float
+    samples: np.ndarray, waveform: Waveform, signature: int, wanted: range, loop: range, clock: preamble.Clock
 ) -> tuple[BoardFrames, Search]:
-    """The `wanted` frames of the transmitter's `loop`. `carrier` is in cycles per sample."""
+    """The `wanted` frames of the transmitter's `loop`."""
     length, n = frame_header.LENGTH + waveform.length, samples.shape[1]
-    sync, clear = acquisition.acquire(samples, length, signature, wanted, carrier)
+    sync, clear = acquisition.acquire(samples, length, signature, wanted, clock)
     if sync is not None and _is_complete(sync, length, loop, wanted, n):
         in_order = sync.take(sync.numbers.argsort())
         frames = waveform.demodulate(samples, in_order)
@@ -66,13 +68,13 @@ def receive(
     # Without a tone, the decoded headers usually predict all others, which spares the costly search.
     if sync is not None and not _has_spur(samples, sync, sync.cfo):
         sync = robust_acquisition.follow_headers(
-            samples, sync.dc, sync.headers, sync.cfo, length, signature, wanted, loop, carrier
+            samples, sync.dc, sync.headers, sync.cfo, length, signature, wanted, loop, clock
         )
         if sync is not None and _is_complete(sync, length, loop, wanted, n):
             return _receive_disturbed(samples, waveform, sync, loop, wanted, clear)
 
     without_tones, dominant = spurs.remove_dominant(samples)
-    sync, clear = robust_acquisition.acquire(without_tones, length, signature, wanted, loop, carrier)
+    sync, clear = robust_acquisition.acquire(without_tones, length, signature, wanted, loop, clock)
     if sync is None:
         return None, Search(0, clear, tuple(dominant))
     return _receive_disturbed(samples, waveform, sync, loop, wanted, clear)
@@ -82,7 +84,7 @@ def _receive_disturbed(
     samples: np.ndarray, waveform: Waveform, sync: Sync, loop: range, wanted: range, clear: int
 ) -> tuple[BoardFrames, Search]:
     """`clear` is the count of clear preambles."""
-    spacing = sample_drops.spacing(sync, frame_header.LENGTH + waveform.length, loop, wanted)
+    spacing = sample_drops.spacing(samples, sync, frame_header.LENGTH + waveform.length, loop, wanted)
     frames_per_group = max(_GROUP_SLOTS // len(waveform.slot_times), 1)
     groups = math.ceil(len(sync.numbers) / frames_per_group)
     kept, parts, offsets, seen = [], [], [], []
@@ -96,7 +98,8 @@ def _receive_disturbed(
         seen.append(found)
     with_spurs = [found for found in seen if found]
     steady = max(with_spurs, key=len) if len(with_spurs) >= len(seen) / 2 else []
-    search = Search(len(kept), clear, tuple(steady), int(spacing.lost.sum()), len(sync.numbers) - len(kept))
+    gaps, pauses, drops = (int(mask.sum()) for mask in (spacing.lost, spacing.paused, spacing.dropped))
+    search = Search(len(kept), clear, tuple(steady), gaps, len(sync.numbers) - len(kept), pauses, drops)
     if not kept:
         return None, search
     order = sync.numbers[kept].argsort()
