@@ -1,146 +1,116 @@
-"""A digest of a user's detector as it is loaded now, so that counts of an earlier version are never used."""
+"""A digest of a user's detector, estimator or radio, so that counts of another version are never used."""
 
+import copyreg
 import dis
-import functools
 import hashlib
-import importlib.util
 import inspect
-import pickle
-import sys
-import sysconfig
+import logging
+import os
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
-from types import CodeType, ModuleType
+from functools import cached_property, partial
+from types import CellType, CodeType, FunctionType, MappingProxyType
 from typing import Any
 
 import numpy as np
 
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_OURS = ("testbed", "drivers", "calibration")
+from testbed.plugins.libraries import is_library, package_sources, source
+
+log = logging.getLogger(__name__)
 
 
 def code_digest(value: Any) -> str:
-    return hashlib.sha256(b"".join(contents(value))).hexdigest()
+    """Of the user's source files, and of the code and state that `value` has now. Libraries enter by name."""
+    known: dict[int, tuple[Any, bytes]] = {}  # holds each object, so that its id is not used again
+    unreadable = set()
 
+    def digest(part: Any) -> bytes:
+        if id(part) not in known:
+            known[id(part)] = part, b"cycle"
+            try:
+                if type(part) in (str, bytes, int, float, complex, bool) or isinstance(part, np.number | None):
+                    content = part if isinstance(part, bytes) else ascii(part).encode()
+                elif isinstance(part, set | frozenset):
+                    content = b"".join(sorted(map(digest, part)))
+                else:
+                    content = b"".join(map(digest, _parts(part)))
+            except Exception:  # reading state runs foreign code, which can fail in any way
+                unreadable.add(type(part).__name__)
+                content = b""
+            known[id(part)] = part, hashlib.sha256(type(part).__name__.encode() + content).digest()
+        return known[id(part)][1]
 
-def contents(value: Any, seen: dict[int, Any] | None = None, names: tuple[str, ...] = ()) -> Iterator[bytes]:
-    """The bytes to hash for `value`: its bytecode, and all of the user's values and functions that it uses.
-
-    The kernel cache in `detection.compiled.jit` has a separate digest. This function cannot change, because
-    stored sweeps hold its hash. Files that the code reads are not included. Of a module, only the members in
-    `names` are included.
-    """
-    seen = {} if seen is None else seen
-    if isinstance(value, str | bytes | int | float | complex | np.generic | None):
-        yield repr(value).encode()
-    elif inspect.ismodule(value):
-        yield value.__name__.encode()
-        if not is_library(value.__name__):
-            for name in names:
-                if name not in vars(value):
-                    continue
-                member = vars(value)[name]
-                if id(member) not in seen:
-                    if inspect.ismodule(member):
-                        seen[id(member)] = member
-                    yield from contents(member, seen, names)
-    elif id(value) not in seen:
-        seen[id(value)] = value
-        yield type(value).__name__.encode()
-        for part in _parts(value):
-            yield from contents(part, seen, _names(value.__code__) if inspect.isfunction(value) else names)
-
-
-class _Package:
-    """An installed package. Its sources are hashed, because a user may reinstall it with the same version."""
-
-    def __init__(self, name: str) -> None:
-        self._module = sys.modules.get(name)
-
-    def sources(self) -> list[Path]:
-        if folders := getattr(self._module, "__path__", None):
-            return sorted(path for folder in folders for path in Path(folder).rglob("*.py"))
-        file = getattr(self._module, "__file__", None)
-        return [Path(file)] if file else []
-
-
-_packages = functools.cache(_Package)  # one object for each name, so that a digest reads it once
-
-
-def _package(module: str | None) -> _Package | None:
-    name = (module or "builtins").partition(".")[0]
-    return _packages(name) if is_library(name) and name not in (*_OURS, *sys.stdlib_module_names) else None
+    result = digest([value, package_sources(value.func if isinstance(value, partial) else value)])
+    if unreadable:
+        log.warning(
+            "Your code holds objects whose state cannot be read (%s). A change to them is not detected "
+            "when a sweep resumes.",
+            ", ".join(sorted(unreadable)),
+        )
+    return result.hex()
 
 
 def _parts(value: Any) -> list[Any]:
     """The objects that determine the behaviour of `value`."""
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return [str(value.dtype), value.shape, value.tobytes()]
-    if isinstance(value, list | tuple):
-        return [type(value), *value]
-    if isinstance(value, set | frozenset):
-        return sorted(map(repr, value))
-    if isinstance(value, dict):
-        return [type(value), *(part for item in value.items() for part in item)]
-    if isinstance(value, _Package):
-        return [path.read_bytes() for path in value.sources()]
-    if isinstance(value, CodeType):
-        return [value.co_code, value.co_consts, value.co_names]
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
-    if inspect.ismethod(value):
-        return [value.__func__, value.__self__]
-    if hasattr(value, "__wrapped__") and not inspect.isfunction(value):  # a cached or compiled function
-        return [value.__wrapped__]
-    if inspect.isfunction(value):
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        if is_library(value.__module__):
-            return [value.__qualname__, value.__code__.co_code, cells, _package(value.__module__)]
-        used = [value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__]
-        used += _imported(value.__code__, value.__globals__)
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, vars(value), *cells, *used]
+    if type(value) in (list, tuple):
+        return list(value)
+    if type(value) in (dict, MappingProxyType):
+        return list(value.items())
+    if isinstance(value, np.ndarray):  # the bytes of some dtypes hold addresses or padding
+        plain = not (value.dtype.hasobject or value.dtype.names or value.dtype.char in "gG")
+        return [str(value.dtype), value.shape, value.tobytes() if plain else value.tolist()]
+    if inspect.ismodule(value):
+        return [value.__name__, source(value.__name__)]
     if inspect.isclass(value):
         members = {} if is_library(value.__module__) else vars(value)
-        own = [member for name, member in members.items() if callable(member) or not name.startswith("__")]
-        return [value.__qualname__, *own, *value.__bases__, _package(value.__module__)]
-    if isinstance(value, property):
-        return [value.fget]
-    if state := object.__getstate__(value):  # its attributes, also those in slots
-        return [type(value), state]
-    if hasattr(value, "detach"):  # a tensor, whose pickle holds its address
-        return [value.detach().cpu().numpy()]
-    try:
-        return [type(value), pickle.dumps(value)]
-    except Exception:
-        return [type(value)]
+        own = {
+            name: member
+            for name, member in members.items()
+            if callable(member) or not name.startswith(("__", "_abc_"))
+        }
+        return [value.__module__, value.__qualname__, source(value.__module__), own, value.__bases__]
+    if isinstance(value, FunctionType):
+        module = value.__globals__.get("__name__", "__main__")  # a decorator copies `__module__`
+        if is_library(module):  # its closure counts only if the function was made for the user
+            named = is_library(value.__module__ or module) and "<locals>" not in value.__qualname__
+            return [module, value.__qualname__, None if named else value.__closure__]
+        state = [value.__defaults__, value.__kwdefaults__, value.__closure__, vars(value)]
+        return [source(module), value.__code__, *state, *_used(value)]
+    if isinstance(value, CodeType):
+        return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, CellType):
+        return [value.cell_contents]
+    if isinstance(value, property | cached_property):
+        return [value.fget if isinstance(value, property) else value.func]
+    if inspect.ismethod(value):
+        return [value.__func__, value.__self__]
+    if hasattr(value, "__wrapped__"):  # a static, cached or compiled function
+        return [type(value), value.__wrapped__]
+    if hasattr(value, "detach") and hasattr(value, "dtype"):  # a tensor, whose pickle holds its address
+        with suppress(TypeError):  # NumPy has no bfloat16
+            return [value.detach().cpu().numpy()]
+        return [str(value.dtype), np.array(value.tolist())]
+    if value is np.random.mtrand._rand or value is os.environ:  # these belong to the process
+        return []
+    reducer = copyreg.dispatch_table.get(type(value))
+    reduced = reducer(value) if reducer else value.__reduce_ex__(4)
+    return [list(part) if isinstance(part, Iterator) else part for part in reduced]
 
 
-def _names(code: CodeType) -> tuple[str, ...]:
-    inner = (name for constant in code.co_consts if inspect.iscode(constant) for name in _names(constant))
-    return (*code.co_names, *inner)
-
-
-def _imported(code: CodeType, names: dict[str, Any]) -> list[ModuleType]:
-    """The user's own modules that a function imports in its body. `names` are its globals."""
-    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    found = [
-        module for inner in code.co_consts if inspect.iscode(inner) for module in _imported(inner, names)
-    ]
+def _used(function: FunctionType) -> list[Any]:
+    """The globals that a function names, the user's modules that it imports, and their named members."""
+    codes, namespace = [function.__code__], function.__globals__
+    for code in codes:  # grows by the nested functions
+        codes += filter(inspect.iscode, code.co_consts)
+    names = [name for code in codes for name in code.co_names if name not in ("__file__", "__path__")]
+    found = [namespace[name] for name in names if name in namespace]
+    steps = [step for code in codes for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
-        if step.opname == "IMPORT_NAME":
-            with suppress(Exception):  # a failing import is reported when the detector runs it
-                spec = None if level.argval else importlib.util.find_spec(step.argval.partition(".")[0])
-                if not str(spec and spec.origin).startswith(_INSTALLED):
-                    found.append(__import__(step.argval, names, None, members.argval, level.argval))
+        with suppress(Exception):  # a failing import is reported when the function runs it
+            if step.opname == "IMPORT_NAME" and (level.argval or not is_library(step.argval)):
+                found.append(__import__(step.argval, namespace, None, members.argval, level.argval))
+    for module in found:  # grows by the members
+        if inspect.ismodule(module) and not is_library(module.__name__):
+            named = [vars(module)[name] for name in names if name in vars(module)]
+            found += [member for member in named if not any(member is other for other in found)]
     return found
-
-
-def is_library(module: str | None) -> bool:
-    """Whether a module is part of Python, of this testbed or of an installed package."""
-    if module == "__main__":  # the user's script or notebook, wherever its launcher is installed
-        return False
-    name = module or "builtins"
-    if name.partition(".")[0] in (*_OURS, *sys.builtin_module_names):
-        return True
-    return str(getattr(sys.modules.get(name), "__file__", "")).startswith(_INSTALLED)

@@ -20,7 +20,7 @@ from testbed.detection.registry import built_in_name
 from testbed.link.prefetch import all_cores
 from testbed.modem.estimation.estimators import ESTIMATORS
 from testbed.settings.experiment import Experiment
-from testbed.sweep.engines import connected, outcome_of
+from testbed.sweep.engines import Cluster, connected, on_worker, outcome_of
 from testbed.sweep.shipping import packed
 
 #: A process takes about two seconds to start, so none is started for a sweep that ends before this.
@@ -42,14 +42,11 @@ class Job(Protocol):
 class Workers:
     """The workers besides this process. The base class has none."""
 
-    #: Whether this process runs jobs too.
-    here = True
-
-    def ready(self) -> int:
+    def window(self) -> int:
         """The number of jobs that may be submitted at a time."""
         return 0
 
-    def submit(self, job: bytes) -> Future[Any]:
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         raise NotImplementedError
 
 
@@ -61,7 +58,7 @@ class _Processes(Workers):
         self._starting: list[Future[None]] = []
         self._jobs: list[Future[Any]] = []
 
-    def ready(self) -> int:
+    def window(self) -> int:
         if not self._starting and time.monotonic() >= self._due:
             from loky import get_reusable_executor
 
@@ -69,27 +66,14 @@ class _Processes(Workers):
             self._starting = [self._pool.submit(_load_the_link) for _ in range(self._count)]
         return sum(future.done() for future in self._starting)
 
-    def submit(self, job: bytes) -> Future[Any]:
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         self._jobs = [future for future in self._jobs if not future.done()]
-        self._jobs.append(self._pool.submit(_run, job))
+        self._jobs.append(self._pool.submit(on_worker, (), function, *arguments))
         return self._jobs[-1]
 
     def close(self) -> None:
         if not all(future.done() for future in (*self._starting, *self._jobs)):
             self._pool.shutdown(kill_workers=True)
-
-
-class _Cluster(Workers):
-    here = False
-
-    def __init__(self, client: Any) -> None:
-        self._executor, self._threads = client.get_executor(pure=False), sum(client.nthreads().values())
-
-    def ready(self) -> int:
-        return int(2 * self._threads)
-
-    def submit(self, job: bytes) -> Future[Any]:
-        return self._executor.submit(_run, job)
 
 
 def _silence_worker() -> None:
@@ -107,12 +91,12 @@ def _run(job: bytes) -> Any:
 
 
 @contextmanager
-def workers_for(points: Sequence[Experiment]) -> Iterator[Workers]:
+def workers_for(points: Sequence[Experiment]) -> Iterator[Workers | Cluster]:
     """Users' own code may keep state, so it stays in this process unless `workers` or `scheduler` is set."""
     experiment = points[0]
     if experiment.scheduler:
-        with connected(experiment.scheduler) as client:
-            yield _Cluster(client)
+        with connected(points) as cluster:
+            yield cluster
         return
     built_in = all(map(built_in_name, experiment.named_detectors.values()))
     built_in = built_in and all(point.given_estimator in ESTIMATORS for point in points)
@@ -129,7 +113,7 @@ def workers_for(points: Sequence[Experiment]) -> Iterator[Workers]:
 
 def run_jobs(
     jobs: Sequence[Job],
-    workers: Workers,
+    workers: Workers | Cluster,
     stop: Event,
     take: Callable[[int, Any], None],
     progress: Callable[[float], None],
@@ -139,24 +123,26 @@ def run_jobs(
     This process begins with the first job, and the workers with the last, which usually takes longest.
     """
     waiting, running = deque(range(len(jobs))), dict[Future[Any], int]()
+    here = not isinstance(workers, Cluster)  # whether this process runs jobs too
 
     def poll(own_share: float = 1.0) -> None:
         for future in [future for future in running if future.done()]:
             take(running.pop(future), outcome_of(future))
-        while waiting and len(running) < workers.ready() and not stop.is_set():
+        window = workers.window() if waiting or running else 0
+        while waiting and len(running) < window and not stop.is_set():
             index = waiting.pop()
-            running[workers.submit(packed(jobs[index].portable()))] = index
+            running[workers.submit(_run, packed(jobs[index].portable()))] = index
         progress(len(jobs) - len(waiting) - len(running) - 1 + own_share)
 
     try:
         while (waiting or running) and not stop.is_set():
-            if waiting and workers.here:
+            if waiting and here:
                 index = waiting.popleft()
                 take(index, jobs[index].run(stop, lambda share: poll(min(share, _NEARLY_DONE))))
             else:
                 wait(running, 0.1, FIRST_COMPLETED)
             poll()
     finally:
-        if not workers.here:
+        if not here:
             for future in running:
                 future.cancel()

@@ -12,9 +12,9 @@ from drivers.errors import InputError
 from testbed.bench.channel_file import names_a_file
 from testbed.detection.registry import users_own
 from testbed.modem.estimation.estimators import users_estimator
+from testbed.plugins.libraries import is_library
 from testbed.settings.experiment import Experiment
 from testbed.settings.interferers import with_files
-from testbed.sweep.digest import is_library
 
 log = logging.getLogger(__name__)
 

@@ -18,10 +18,9 @@ from testbed.scoring.findings import Finding
 from testbed.scoring.own_code import set_up_findings
 from testbed.scoring.paired import Groups
 from testbed.scoring.statistics import Clusters, ErrorRate, shortfall
-from testbed.sweep import engines
 from testbed.sweep.chunks import Counts, Outcome, Trials
 from testbed.sweep.coded import rate_of
-from testbed.sweep.engines import Engine, outcome_of
+from testbed.sweep.engines import Engine, engine_for, outcome_of
 from testbed.sweep.grid import Cell, by_curve, naming
 from testbed.sweep.state import Sweep
 
@@ -111,8 +110,7 @@ def at_symbol_level(sweep: Sweep) -> None:
             sweep.take(zip(sweep.cells, map(Tally.point, tallies), strict=True))
             due = time.monotonic() + _CHECKPOINT_S
 
-    address = sweep.experiment.scheduler
-    with engines.cluster(address) if address else engines.local(sweep.experiment.workers) as engine:
+    with engine_for([cell.experiment for cell in sweep.cells]) as engine:
         try:
             fill(tallies, engine, sweep.stop, watch)
         finally:
@@ -174,7 +172,7 @@ def _collect(tally: Tally, goal: int) -> int:
 
 def _top_up(tallies: Sequence[Tally], goals: list[int], engine: Engine) -> None:
     """Submit chunks until the engine is full. Each point first gets one, which shows how many it needs."""
-    room = engine.window - sum(len(tally.running) for tally in tallies)
+    room = engine.window() - sum(len(tally.running) for tally in tallies)
     for tally, goal in sorted(zip(tallies, goals, strict=True), key=lambda pair: pair[0].vectors > 0):
         chunk = tally.trials.chunk_vectors
         wanted = goal if tally.vectors or not tally.precision else 1

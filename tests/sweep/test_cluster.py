@@ -10,7 +10,9 @@ import psutil
 import pytest
 from distributed import LocalCluster
 
-from testbed import InputError, run_sweep
+from testbed import InputError, run_link, run_sweep
+from testbed.results.figures import PrintFigure
+from testbed.sweep import engines, jobs
 from tests.support import cli
 
 SETTINGS = {"detectors": "zf,mld", "ebn0": "15:24:3", "precision": 0.05, "max_vectors": 6_000_000}
@@ -73,3 +75,57 @@ def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):
             "No Dask scheduler answers"
             in cli("sweep", "--scheduler", address, "--out", tmp_path, status=1)[1]
         )
+
+
+ROUTES = [{"vectors": 2**21}, {"radio": "sim", "frames": 8}]
+
+
+@pytest.fixture(scope="module")
+def one_worker():
+    with LocalCluster(1, 1, processes=True, worker_dashboard_address=None, **LOOPBACK) as cluster:
+        yield cluster.scheduler_address
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_sweep_ends_and_resumes_when_the_last_worker_is_gone(route, tmp_path, monkeypatch, caplog):
+    sweep = {"detectors": "zf", "ebn0": [3, 6], **route}
+    monkeypatch.setattr(PrintFigure, "savefig", lambda *arguments, **options: None)
+    with LocalCluster(
+        1, 1, processes=False, protocol="tcp", worker_dashboard_address=None, **LOOPBACK
+    ) as own:
+
+        def end_the_worker(share):
+            monkeypatch.setattr(engines, "_WORKER_TIMEOUT_S", 0.2)
+            own.sync(own.workers[0].close)
+
+        ended = run_sweep(**sweep, out=tmp_path, scheduler=own.scheduler_address, on_progress=end_the_worker)
+    assert "no worker left" in ended.error and "last Dask worker is gone" in caplog.text
+    resumed, whole = run_sweep(**sweep, out=tmp_path, workers=1), run_sweep(**sweep, workers=1)
+    assert [point.detectors for point in resumed.points] == [point.detectors for point in whole.points]
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    ("needs", "message"),
+    [("import only_here", "cannot import a module"), ("open('only_here.py').close()", "lacks a file")],
+)
+def test_what_a_worker_lacks_is_blamed_on_it(one_worker, route, needs, message, tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    exec(f"def mine(y, h, n0):\n {needs}\n return y", names := {"__name__": "__main__"})
+    error = run_sweep(detectors=[names["mine"]], ebn0=5, scheduler=one_worker, **route).error
+    assert error.startswith("The worker on") and message in error and "only_here" in error
+
+
+def test_a_recording_that_a_worker_lacks(one_worker, tmp_path, monkeypatch):
+    run_link(channel="rayleigh", ebn0=30, frames=8, record=tmp_path / "take")
+
+    def without_the_files(job, packed=jobs.packed):
+        for file in tmp_path.glob("take*"):
+            file.rename(tmp_path / f"moved-{file.name}")
+        return packed(job)
+
+    monkeypatch.setattr(jobs, "packed", without_the_files)
+    error = run_sweep(recording=tmp_path / "take", ebn0=5, scheduler=one_worker).error
+    assert error.startswith("The worker on") and f"lacks a file: {tmp_path / 'take'}" in error
