@@ -17,6 +17,7 @@ import numpy as np
 from testbed.plugins.libraries import is_library, package_sources, source
 
 log = logging.getLogger(__name__)
+_EXTENDED = (np.longdouble, np.clongdouble)  # their bytes hold padding
 
 
 def code_digest(value: Any) -> str:
@@ -28,7 +29,7 @@ def code_digest(value: Any) -> str:
         if id(part) not in known:
             known[id(part)] = part, b"cycle"
             try:
-                if type(part) in (str, bytes, int, float, complex, bool) or isinstance(part, np.number | None):
+                if part is None or type(part) in (str, bytes, int, float, complex, bool, *_EXTENDED):
                     content = part if isinstance(part, bytes) else ascii(part).encode()
                 elif isinstance(part, set | frozenset):
                     content = b"".join(sorted(map(digest, part)))
