@@ -49,6 +49,7 @@ def measured_channel(experiment: Experiment, n_rx: int, n_tx: int, flat: bool = 
         variable=experiment.variable,
         keep_all=experiment.keep_all,
         subcarriers=Path(experiment.subcarriers) if experiment.subcarriers and not flat else None,
+        normalise=experiment.normalise,
     )
     stats = [
         path.stat() for path in (file.source, file.subcarriers) if isinstance(path, Path) and path.is_file()
@@ -115,6 +116,8 @@ def file_report(experiment: Experiment, n_rx: int, n_tx: int, *, flat: bool = Fa
             if flat
             else " The paths are summed, because the file has no matching delays."
         )
+    if found.normalising:
+        message += f" {found.normalising}"
     message += (
         f" The values are scaled by {round(scale_db, 1) + 0:+.1f} dB to a mean |h|^2 of 1, so Eb/N0 is at "
         "the receiver."
@@ -144,6 +147,8 @@ def _beyond_content(found: Measured) -> str:
         text += repr((found.h.shape, found.left_out))
     if "path" in found.axes or not found.by_shape:  # release 1.1 went by the shape alone
         text += found.axes
+    if found.normalising:  # release 1.2 ignored `normalise` for a channel file
+        text += "normalised"
     return text
 
 
@@ -167,13 +172,27 @@ def _findings(experiment: Experiment, found: Measured) -> list[Finding]:
             )
         )
     if not experiment.keep_all:
-        unequal = _unequal_powers(name, found.levels, count=found.h[..., 0, 0].size)
+        unequal = _unequal_powers(name, found.levels, found.h[..., 0, 0].size, experiment.normalise)
         if unequal:
             findings.append(unequal)
+    if experiment.normalise == "recording" and _hardly_fades(found.h):
+        message = (
+            f"After `normalise='recording'`, the power of the matrices in {name} varies far less than in "
+            "Rayleigh fading. Each user has too few independent channels to tell fading from path loss, so "
+            "both are removed, as by power control, and the BER can be too low. If neighbours in the file "
+            "are neighbours in space, use `normalise='local'`."
+        )
+        findings.append(Finding(FindingCode.POWER_CONTROL, message))
     return findings
 
 
-def _unequal_powers(name: str, levels: Levels, count: int) -> Finding | None:
+def _hardly_fades(h: np.ndarray) -> bool:
+    """Whether the matrices' power has under half of the variance 1 / (n_rx n_tx) of Rayleigh fading."""
+    power = np.mean(np.abs(h) ** 2, axis=(-2, -1))
+    return power.size > 1 and bool(np.var(power / power.mean()) < 0.5 / h.shape[-2] / h.shape[-1])
+
+
+def _unequal_powers(name: str, levels: Levels, count: int, normalise: str | None) -> Finding | None:
     figures: dict[str, Any] = {"spread_db": levels.spread_db}
     if levels.spread_db > _WIDE_SPREAD_DB:
         seen = f"The matrices in {name} differ in power by {levels.spread_db:.0f} dB."
@@ -189,8 +208,15 @@ def _unequal_powers(name: str, levels: Levels, count: int) -> Finding | None:
         figures |= {"matrices": levels.weak, "share": levels.weak / count, "weak_db": levels.weak_db}
     else:
         return None
+    remedy = {
+        "recording": "check that `channel_axes` has the users as its outermost n",
+        "local": "it changes too quickly for `normalise='local'`, so use `normalise='recording'`",
+    }.get(
+        str(normalise),
+        "remove it with `normalise='recording'` for separate users, or `normalise='local'` along a track",
+    )
     message = (
         f"{seen} Eb/N0 refers to the mean power, so the weak matrices dominate the BER. If the cause is path "
-        "loss, normalise each user or link first. If the weak matrices are faulty measurements, remove them."
+        f"loss, {remedy}. If the weak matrices are faulty measurements, remove them."
     )
     return Finding(FindingCode.PATH_LOSS, message, figures)

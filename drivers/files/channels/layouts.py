@@ -10,8 +10,16 @@ from drivers.files.channels.stored import Stored
 FEW_ANTENNAS = 8
 #: The Intel 5300 has three antennas, and reports 30 subcarriers.
 _INTEL_ANTENNAS, _INTEL_TONES = 3, 30
-#: The occupied subcarriers of 802.11n, ac and ax, at each of their bandwidths.
-_WLAN_TONES = (56, 114, 242, 484, 996, 1992)
+#: The numbers of subcarriers that an 802.11 channel estimate can have.
+_WLAN_TONES = (
+    *(52, 104, 208, 416, 832),  # the legacy training field, in each 20 MHz
+    *(56, 112, 224, 448, 896),  # with the four further tones of 802.11ax's preamble
+    *(114, 242, 484),  # 802.11n and ac
+    *(26, 106, 996, 1992, 3984),  # the other resource units of 802.11ax and be
+    *(78, 132, 726, 1480, 1722, 2476, 2988, 3472),  # the multiple resource units of 802.11be
+    *(24, 48, 102, 108, 234, 468, 980, 1960, 3920),  # the data tones alone
+    *(64, 128, 256, 512, 1024, 2048, 4096),  # the whole FFT
+)
 
 
 @dataclass(frozen=True)

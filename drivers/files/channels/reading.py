@@ -1,7 +1,7 @@
 """From a channel file to matrices, with a report of how it was read."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ from drivers.files.channels.layouts import FEW_ANTENNAS, Layout, layout_of
 from drivers.files.channels.levels import Levels, levels_of
 from drivers.files.channels.paths import Paths, aligned_delays, from_first_arrival, without_padding
 from drivers.files.channels.stored import ChannelArray, Stored, load_stored
+from drivers.files.channels.users import path_loss
 from drivers.files.storage import read_json
 from drivers.models.channels import path_power
 
@@ -32,7 +33,10 @@ _MOST_SUBCARRIERS = 4096
 
 @dataclass(frozen=True)
 class ChannelFile:
-    """How to read a channel file. `subcarriers` is a file of frequencies. `keep_all` drops only NaN."""
+    """How to read a channel file. `subcarriers` is a file of frequencies. `keep_all` drops only NaN.
+
+    `normalise` is "recording" to remove each user's mean power, or "local" to remove a moving mean.
+    """
 
     source: Path | ChannelArray
     n_rx: int
@@ -41,6 +45,7 @@ class ChannelFile:
     variable: str | None = None
     keep_all: bool = False
     subcarriers: Path | None = None
+    normalise: str | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ class Measured:
         paths: The paths whose sum is `h`, if their delays are known.
         scale_db: The scaling that was applied to the file's values.
         reading, axes: How the file was read, as a sentence and as a value of `channel_axes`.
+        normalising: How the users' path loss was removed, as a sentence. Empty if it was not.
         by_shape: False if the tool's layout overrules the axes that the shape suggests.
         total, left_out: The number of matrices in the file, and of the invalid ones by reason.
         real: Whether there are several matrices, and all are real-valued.
@@ -64,6 +70,7 @@ class Measured:
     scale_db: float
     reading: str
     axes: str
+    normalising: str
     by_shape: bool
     total: int
     left_out: dict[str, int]
@@ -76,6 +83,8 @@ def read_channels(file: ChannelFile) -> Measured:
         stored, path = Stored(file.source.values, "The array"), Path("array")
     else:
         stored, path = load_stored(file.source, file.variable), file.source
+    if stored.own:
+        file = replace(file, axes=file.axes or "n,rx,tx", keep_all=True)
     frequencies_hz = load_frequencies(file.subcarriers, path) if file.subcarriers else None
     layout = None if file.axes else layout_of(stored)
     names = _axes(file, stored, layout, frequencies_hz)
@@ -83,7 +92,11 @@ def read_channels(file: ChannelFile) -> Measured:
     h = gains.sum(axis=-1)
     if "?" in names:
         require_draws(stored, names, h)
-    reasons = _invalid_matrices(h, file, stored.padded)
+    if file.normalise in ("recording", "local"):
+        gains, reasons, normalising = _without_path_loss(gains, names, file, stored.padded)
+        h = gains.sum(axis=-1)
+    else:
+        reasons, normalising = _invalid_matrices(h, file, stored.padded), ""
     invalid = np.any(list(reasons.values()), axis=0)
     kept = h[..., : file.n_rx, : file.n_tx]
     if frequencies_hz is None:
@@ -113,6 +126,7 @@ def read_channels(file: ChannelFile) -> Measured:
         scale_db=float(-20 * np.log10(peak * rms)),
         reading=_description(file, stored, names, layout, h.shape),
         axes=spelled(names),
+        normalising=normalising,
         by_shape=layout is None or _antennas_in(names) == _antennas_in(axes_by_shape(stored, file.n_tx)),
         total=invalid.size,
         left_out={reason: int(mask.sum()) for reason, mask in reasons.items() if mask.any()},
@@ -175,6 +189,20 @@ def _antennas_and_paths_last(values: np.ndarray, names: list[str]) -> np.ndarray
     if "path" not in names:
         values, names = values[..., None], [*names, "path"]
     return np.moveaxis(values, [names.index(name) for name in ("rx", "tx", "path")], (-3, -2, -1))
+
+
+def _without_path_loss(
+    gains: np.ndarray, names: list[str], file: ChannelFile, padded: bool
+) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
+    """The gains with equally strong users, their `_invalid_matrices`, and a sentence on what was done.
+
+    The users are made roughly equal first, so that a distant user is not taken for an invalid entry.
+    """
+    used, local = gains[..., : file.n_rx, : file.n_tx, :], file.normalise == "local"
+    rough = path_loss(used, np.isfinite(used).all(axis=(-3, -2, -1)), names, local, robust=True)
+    reasons = _invalid_matrices(gains.sum(axis=-1) / np.sqrt(rough.power)[..., None, None], file, padded)
+    loss = path_loss(used, np.asarray(~np.any(list(reasons.values()), axis=0)), names, local)
+    return gains / np.sqrt(loss.power)[..., None, None, None], reasons, loss.text
 
 
 def _complete_responses(

@@ -1,6 +1,7 @@
 """The channel array from a file or from Python, with the path delays that are stored beside it."""
 
 import hashlib
+import io
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 
 from drivers.errors import InputError
 from drivers.files import arrays
+from drivers.files.storage import write_atomically
 
 #: The names of the path delays in QuaDRiGa, MATLAB, Sionna and DeepMIMO.
 _DELAYS = "p?delays?|pathdelays?|tau|toa"
@@ -17,6 +19,8 @@ _DELAYS = "p?delays?|pathdelays?|tau|toa"
 _CHANNELS = "p?coeffs?|pathgains?|csi"
 #: An array smaller than a 2x2 matrix is taken as a setting.
 _FEWEST_VALUES = 4
+#: Follows the array in a .npy file that `save_matrices` wrote. NumPy reads only as far as the array goes.
+_OWN_MARK = b"\nmimo-testbed: valid channel matrices (n, rx, tx)\n"
 
 
 def long_axes(shape: tuple[int, ...]) -> list[int]:
@@ -57,7 +61,7 @@ class Stored:
     """A loaded array. `name` is for messages, and `key` is its normalised variable name or file name.
 
     `delays` are the path delays in the same file, in seconds. With `padded`, cells of different sizes are
-    padded with NaN.
+    padded with NaN. With `own`, `save_matrices` wrote the file.
     """
 
     values: np.ndarray
@@ -66,6 +70,7 @@ class Stored:
     matlab: bool = False
     delays: np.ndarray | None = None
     padded: bool = False
+    own: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -110,7 +115,21 @@ def load_stored(path: Path, variable: str | None) -> Stored:
             matlab=matlab,
             delays=beside[0].load() if len(beside) == 1 else None,
             padded=first.padded,
+            own=_is_own(path),
         )
+
+
+def save_matrices(path: Path, h: np.ndarray) -> None:
+    """Write (n, n_rx, n_tx) as a .npy file, marked so that its axes and its validity are never guessed."""
+    content = io.BytesIO()
+    np.save(content, h.astype(np.complex64))
+    write_atomically(path, content.getvalue() + _OWN_MARK)
+
+
+def _is_own(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - len(_OWN_MARK), 0))
+        return file.read() == _OWN_MARK
 
 
 def _normalised(name: str) -> str:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drivers.files.channels.stored import save_matrices
 from testbed.link.advice import FEW_CHANNELS, silence
 from testbed.link.decoder import make_estimation
 from testbed.modem.modem import Modem
@@ -82,7 +83,7 @@ def _measure_room(sweep: Sweep, names: dict[str, str], progress: Callable[[float
         together = {"recording": usual, "local": min(usual, FEW_CHANNELS), "all": channels}
         sweep.facts["room"] = room_of(matrices, channels, together[normalise])
     if sweep.folder and len(matrices.h):
-        replace(matrices, h=matrices.h[..., :antennas]).save(sweep.folder / CHANNEL_FILE)
+        save_matrices(sweep.folder / CHANNEL_FILE, matrices.h[..., :antennas])
     sweep.take([])
     # At one place of several, an antenna may merely lie in a fade.
     dead = all(has(place.findings, FindingCode.DEAD_ANTENNA) for place in places)

@@ -1,16 +1,10 @@
 """A random sample of the channel matrices in recordings, in bounded memory."""
 
-import io
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
-from drivers.files.channels.invalid import invalid_tones
-from drivers.files.channels.layouts import FEW_ANTENNAS
-from drivers.files.storage import write_atomically
 from testbed.link.sources.source import Source
 from testbed.modem.importance import PLAIN_SHARE
 from testbed.modem.modem import Reception
@@ -54,21 +48,6 @@ class Matrices:
             own = self.origins[:, 0] == number
             power[own] = np.outer(level(self.origins[own, 1]), np.resize(unit, len(self.oscillators)))
         return replace(self, h=self.h / np.sqrt(power)[..., None], error=self.error / power)
-
-    def save(self, path: Path) -> None:
-        """Save as a channel file (n, n_rx, 2), in a form that the setting `channel` cannot misread.
-
-        A short list is repeated, so that its first axis is not mistaken for antennas. The matrices are
-        reordered if the steps between recordings would be mistaken for guard tones.
-        """
-        h = np.tile(self.h, (FEW_ANTENNAS // len(self.h) + 1, 1, 1)).astype(np.complex64)
-        in_time = np.arange(len(h))
-        interleaved_halves = np.argsort(in_time % math.ceil(len(h) / 2), kind="stable")
-        orders = in_time, interleaved_halves, np.random.default_rng(0).permutation(len(h))
-        order = min(orders, key=lambda order: np.count_nonzero(invalid_tones(h[order], 0)))
-        content = io.BytesIO()
-        np.save(content, h[order])
-        write_atomically(path, content.getvalue())
 
 
 class Sampler:
