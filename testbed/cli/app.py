@@ -37,7 +37,7 @@ def start(
 
 
 @app.command(cls=Command)
-@with_settings(*_LINK, "Duration", "record", "history", "overwrite")
+@with_settings(*_LINK, "Duration", "normalise", "record", "history", "overwrite")
 def run(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Transmit and receive, and show live BER. For one end of a link, see 'transmit' and 'receive'."""
     show_run(experiment_from(file, flags), as_json)
@@ -48,7 +48,7 @@ app.command(cls=Command)(receive)
 
 
 @app.command(cls=Command)
-@with_settings(*_LINK, "Duration", "record", "overwrite")
+@with_settings(*_LINK, "Duration", "normalise", "record", "overwrite")
 def gui(
     file: Annotated[
         Path | None, typer.Argument(metavar="[FILE.toml]", help="An experiment file, or a recording.")

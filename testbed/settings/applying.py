@@ -20,6 +20,10 @@ def why_ignored(name: str, experiment: Experiment, route: Route, sweep: bool) ->
     setting = SETTINGS[name]
     if setting.in_sweeps not in (None, sweep):
         return "It needs a sweep." if setting.in_sweeps else "It needs a single run, not a sweep."
+    if name == "normalise" and Route.ADDED_NOISE not in route:
+        has_file = experiment.channel_array or "." in (experiment.channel or "")
+        if not (has_file and setting.on & route):
+            return "It needs a sweep of recordings, or a channel file."
     if not setting.on & route:
         return f"It needs {next(words for routes, words in _ROUTES.items() if routes in setting.on)}."
     if setting.needs:

@@ -114,9 +114,10 @@ class SweepSettings:
             "NAME",
             "What a curve from recordings scales to the Eb/N0: recording (default) takes each recording's "
             "mean power, local takes a moving mean that removes path loss and keeps fading, and all takes "
-            "one mean for all recordings, as with a constant TX power.",
+            "one mean for all recordings, as with a constant TX power. In a channel file, recording and "
+            "local remove each user's path loss, and the default is all.",
             choice("normalisation", ("recording", "local", "all")),
-            on=Route.ADDED_NOISE,
+            on=Route.ADDED_NOISE | Route.SIMULATION | Route.SYMBOLS,
         ),
     ] = None
     datatype: Annotated[
