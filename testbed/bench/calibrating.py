@@ -10,7 +10,7 @@ import numpy as np
 
 from calibration import Calibration, calibrate, tones
 from drivers.errors import InputError
-from drivers.files.storage import file_path, make_folder, refuse_existing
+from drivers.files.storage import file_path, make_folder
 from drivers.origin import Origin
 from drivers.radio import Radio
 from testbed.bench.bench import Bench, unless_stopped
@@ -19,6 +19,7 @@ from testbed.bench.gains import automatic, starting
 from testbed.bench.path_loss import weak_path
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment, experiment_of, require_both_ends, require_chosen
+from testbed.settings.files import check_outputs
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +81,8 @@ def run_calibration(
     """
     experiment = experiment_of(experiment, settings, device)
     if experiment.out:
-        refuse_existing([file_path(experiment.out)], experiment.overwrite)
+        # An earlier calibration is not read, so it may be renewed.
+        check_outputs([file_path(experiment.out)], experiment.replace(calibration=None))
     with Bench(device, stop) as bench:
         found = calibrate_bench(experiment, bench, stop or Event(), on_progress or (lambda share: None))
     if experiment.out:

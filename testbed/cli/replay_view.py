@@ -20,7 +20,7 @@ def show_replay(files: list[Path], datatype: str | None, flags: dict[str, Any], 
     experiment = experiment_from(experiment_files[0] if experiment_files else None, of_any_radio(flags))
     if flags.get("out"):  # only the flag: in an experiment file, `out` is a sweep's folder
         frames = iter_frames(paths, experiment, datatype=datatype)
-        save_frames(frames, Path(str(experiment.out)), experiment.overwrite)
+        save_frames(frames, Path(str(experiment.out)), experiment.reading(*paths))
     show_link(
         lambda update, stop: replay(paths, experiment, datatype=datatype, on_update=update, stop=stop),
         as_json,

@@ -7,11 +7,12 @@ import numpy as np
 
 from drivers.errors import InputError
 from drivers.files.recording.writer import DATA, META, stem_of, to_floats, to_words
-from drivers.files.storage import make_folder, refuse_existing, write_atomically
+from drivers.files.storage import make_folder, write_atomically
 from testbed.link.sources.live import exported_frames
 from testbed.modem.modem import Modem
 from testbed.scoring.payload import frames_to_send
 from testbed.settings.experiment import Experiment, require_chosen
+from testbed.settings.files import check_outputs
 
 _SUFFIXES = (".npy", ".cf32", ".ci16")
 
@@ -35,7 +36,7 @@ def export_waveform(experiment: Experiment, path: Path, per_antenna: bool) -> li
         for name, part in parts.items()
         for ending, content in _encode(part, suffix, experiment).items()
     }
-    refuse_existing(list(files), experiment.overwrite)
+    check_outputs(list(files), experiment)
     make_folder(path.parent)
     for file, content in files.items():
         write_atomically(file, content)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from drivers.errors import InputError
-from drivers.files.storage import make_folder, refuse_existing, write_atomically
+from drivers.files.storage import make_folder, write_atomically
 from testbed.link.decoder import Decoder, Observation
 from testbed.link.scaling import ChannelScale
 from testbed.link.sources.opening import FileName, open_source
@@ -20,6 +20,7 @@ from testbed.link.totals import Totals
 from testbed.modem.estimation.stage import Estimation
 from testbed.modem.modem import Modem
 from testbed.settings.experiment import Experiment, experiment_of
+from testbed.settings.files import check_outputs
 from testbed.settings.ranges import of_any_radio
 
 log = logging.getLogger(__name__)
@@ -182,13 +183,13 @@ def _joined(pieces: list[Frames]) -> Frames:
     )
 
 
-def save_frames(pieces: Iterator[Frames], path: Path, overwrite: bool) -> None:
+def save_frames(pieces: Iterator[Frames], path: Path, experiment: Experiment) -> None:
     """As .npz or .mat, with a variable for each attribute of `Frames`."""
     from scipy.io import savemat
 
     if path.suffix.lower() not in FRAME_SUFFIXES:
         raise InputError(f"Cannot write frames to {path}. End `out` in .npz or .mat.")
-    refuse_existing([path], overwrite)
+    check_outputs([path], experiment)
     kept, size, content = [], 0, io.BytesIO()
     for piece in pieces:
         kept.append(piece)

@@ -1,16 +1,20 @@
 """Runs the receiver on files."""
 
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from threading import Event
 from typing import Any
 
+from drivers.files.storage import file_path
 from testbed.bench.cancel import Cancel
 from testbed.link.frames import FRAME_SUFFIXES, iter_frames, save_frames
 from testbed.link.loop import follow, reporter
 from testbed.link.sources.opening import FileName, open_source
+from testbed.results.history import history_files
 from testbed.results.link import LinkResult
 from testbed.settings.experiment import Experiment, experiment_of, note_ignored, require_one_value
+from testbed.settings.files import check_outputs
 from testbed.settings.ranges import of_any_radio
 
 
@@ -41,7 +45,10 @@ def replay(
     >>> replay("take").detectors == live.detectors
     True
     """
-    experiment = experiment_of(experiment, of_any_radio(settings))
+    files = [recording] if isinstance(recording, str | os.PathLike) else recording
+    experiment = experiment_of(experiment, of_any_radio(settings)).reading(*files)
+    if experiment.history:
+        check_outputs(history_files(file_path(experiment.history)), experiment)
     if experiment.vary:
         require_one_value(experiment, "A replay")
     if settings.get("out"):  # and not the experiment's own `out`, which is a sweep's folder
@@ -49,7 +56,7 @@ def replay(
             save_frames(
                 iter_frames(recording, experiment, datatype=datatype),
                 Path(str(experiment.out)),
-                experiment.overwrite,
+                experiment,
             )
         else:
             note_ignored(experiment, ["out"], "unless it ends in .npz or .mat")

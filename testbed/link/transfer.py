@@ -31,6 +31,7 @@ from testbed.link.totals import Totals
 from testbed.modem.bits import FrameBits
 from testbed.results.link import Failure, LinkResult
 from testbed.settings.experiment import Experiment, experiment_of, require_both_ends
+from testbed.settings.files import check_outputs
 
 DEFAULT_CODE = "ldpc-1944-1/2"
 _SIZE_BYTES = 8
@@ -179,12 +180,12 @@ def send_file(
     >>> send_file("empty", out="copy", modulation="qpsk").packets
     1
     """
-    experiment, path = _link_for(experiment_of(experiment, settings, device)), Path(file)
+    experiment, path = _link_for(experiment_of(experiment, settings, device)).reading(file), Path(file)
     require_both_ends(experiment, "Sending a file", "Name the transmitting board with `tx_radio`.")
     out = file_path(str(experiment.out))
     if not path.is_file() or path.stat().st_size > _MOST_BYTES:
         raise InputError(f"{path} is not a file, or is larger than 4 GiB. Check the path.")
-    refuse_existing([out], experiment.overwrite)
+    check_outputs([out], experiment)
     check_own_code(experiment)
     make_folder(out.parent)
     draft, cancel = out.with_name(f".{out.name}.{os.getpid()}.tmp"), Cancel(stop)

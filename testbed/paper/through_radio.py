@@ -26,6 +26,7 @@ from testbed.results.sweep import SweepResult, describe
 from testbed.results.version import __version__
 from testbed.scoring.findings import Finding, FindingCode, has
 from testbed.settings.experiment import Experiment
+from testbed.settings.files import check_outputs
 from testbed.settings.options import for_the_shell
 from testbed.sweep.run import sweep_on
 
@@ -76,6 +77,7 @@ def measure(
     parts = QUICK if quick else FULL
     results: dict[str, SweepResult] = {}
     link = experiment.replace(fading="rayleigh", sampling="importance", out=None)
+    check_outputs([folder / "summary.json", folder / "report.html"], link.replace(overwrite=True))
     make_folder(folder)
     with Bench(stop=stop) as bench:
         try:

@@ -3,9 +3,12 @@
 import json
 import logging
 import math
+import os
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +16,7 @@ from pydantic import BaseModel, ConfigDict, PrivateAttr, ValidationError, model_
 
 from drivers.errors import InputError, unknown_choice
 from drivers.files.channels.stored import ChannelArray
+from drivers.files.points import SUFFIXES as POINT_SUFFIXES
 from drivers.origin import Origin, device_address
 from drivers.radio import Radio, RadioSettings
 from testbed.modem.frame import FrameFormat
@@ -23,6 +27,13 @@ from testbed.settings.declarations import OTHER_SPELLINGS, SETTINGS, Settings
 from testbed.settings.declarations.link import WAVEFORMS
 from testbed.settings.declarations.radio import DEFAULT_EBN0_DB
 from testbed.settings.ranges import out_of_range
+
+
+@dataclass(frozen=True)
+class _Inputs:
+    """Experiments with equal settings are equal, whichever files they came from."""
+
+    paths: tuple[Path, ...] = field(default=(), compare=False)
 
 
 class Experiment(BaseModel, Settings):
@@ -48,6 +59,7 @@ class Experiment(BaseModel, Settings):
     _estimator_function: Any = PrivateAttr(default=None)
     _axes: Axes = PrivateAttr(default_factory=dict)
     _channel_array: ChannelArray | None = PrivateAttr(default=None)
+    _inputs: _Inputs = PrivateAttr(default=_Inputs())
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -123,6 +135,9 @@ class Experiment(BaseModel, Settings):
         if problems:
             raise _BadSettings(problems)
         self._axes = axes
+        points = settings.get("modulation")
+        if isinstance(points, str | os.PathLike) and str(points).strip().lower().endswith(POINT_SUFFIXES):
+            self._inputs = _Inputs((Path(str(points).strip()).expanduser(),))
         if self.snr is not None:
             self._derive_ebn0_from_snr()
         if isinstance(settings.get("channel"), ChannelArray):
@@ -150,7 +165,18 @@ class Experiment(BaseModel, Settings):
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some settings changed."""
-        return self.read(overridden(self.given(), changes))
+        return self.read(overridden(self.given(), changes)).reading(*self.inputs)
+
+    def reading(self, *files: str | os.PathLike[str]) -> Self:
+        """A copy with these files among its `inputs`."""
+        copy = self.model_copy()
+        copy._inputs = _Inputs(tuple(dict.fromkeys([*self.inputs, *map(Path, files)])))
+        return copy
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        """Files that no setting names and no output may replace, such as the experiment's own file."""
+        return self._inputs.paths
 
     def given(self) -> dict[str, Any]:
         """The settings that were given, including the user's own objects. `read` accepts the result."""

@@ -71,7 +71,7 @@ def read_experiment(path: Path, overrides: Mapping[str, Any], label: Callable[[s
     return Experiment.read(
         overridden(values, overrides),
         lambda name: label(name) if name in overrides else f"{path}: {spelled.get(name, name)}",
-    )
+    ).reading(path)
 
 
 def _parse(path: Path) -> dict[str, Any]:

@@ -5,12 +5,13 @@ from pathlib import Path
 from threading import Event
 from typing import Any
 
-from drivers.files.storage import make_folder, refuse_existing, write_json
+from drivers.files.storage import make_folder, write_json
 from drivers.radio import Radio
 from testbed.bench.bench import Bench
 from testbed.bench.survey import Survey, survey_bench
 from testbed.results.spreadsheet import write_csv
 from testbed.settings.experiment import Experiment, experiment_of
+from testbed.settings.files import check_outputs
 
 _KINDS = ("json", "csv", "png", "pdf")
 _COLUMNS = ("frequency_hz", "level_db", "peak_db", "occupancy")
@@ -45,7 +46,7 @@ def run_survey(
     """
     experiment = experiment_of(experiment, settings, device)
     files = files_of(experiment.out) if experiment.out else []
-    refuse_existing(files, experiment.overwrite)
+    check_outputs(files, experiment)
     with Bench(device) as bench:
         found = survey_bench(experiment, bench, stop or Event(), on_progress or (lambda share: None))
     if files:

@@ -71,6 +71,7 @@ def sweep_on(
     one.
     """
     require_both_ends(experiment, "A sweep", "With two stations, record, and sweep the recordings.")
+    read = [*read, *experiment.inputs]
     route, findings = _route_of(experiment), list[Finding]()
     if Route.ADDED_NOISE in route:
         experiment, findings = as_recorded(experiment)

@@ -22,7 +22,7 @@ from typing import IO, Any
 
 from drivers.errors import InputError
 from drivers.files.recording.streams import Opener, Segment, Stream, component_of
-from drivers.files.recording.writer import DATA, META, NAMESPACE, OPENING
+from drivers.files.recording.writer import COLLECTION, DATA, META, NAMESPACE, OPENING, stem_of
 from drivers.files.storage import decode, parse_json, read_json
 
 log = logging.getLogger(__name__)
@@ -36,9 +36,29 @@ _TIMESTAMP_TOLERANCE_S = 1e-3
 Captures = Callable[[], Iterator[Any]]
 
 
-def open_pair(meta: Path) -> Stream:
+def files_behind(path: Path) -> list[Path]:
+    """`path`, and the files that belong to it if it names a recording of any number of boards."""
+    stem = stem_of(path)
+    metas, collection = [Path(stem + META)], Path(stem + COLLECTION)
+    with suppress(InputError):  # whatever reads a damaged file reports it
+        names = _stream_names(read_json(collection, _MOST_META_BYTES), collection)
+        metas += [collection.with_name(name + META) for name in names]
+    files = [path, collection, *metas]
+    for meta in filter(Path.is_file, metas):
+        with suppress(InputError):
+            files.append(_pair(meta)[0])
+    return files
+
+
+def _pair(meta: Path) -> tuple[Path, dict[str, Any], Captures]:
+    """The data file, the global fields and the capture segments."""
     fields, captures = _streamed(meta) or _parts(read_json(meta, _MOST_META_BYTES), str(meta))
     data = meta.with_name(PurePosixPath(str(fields.get("core:dataset") or meta.with_suffix(DATA).name)).name)
+    return data, fields, captures
+
+
+def open_pair(meta: Path) -> Stream:
+    data, fields, captures = _pair(meta)
     if not data.is_file():
         raise InputError(f"{data} is missing. It belongs beside {meta.name}.")
     size = data.stat().st_size

@@ -11,7 +11,7 @@ import numpy as np
 
 from drivers.errors import InputError
 from drivers.files.recording.writer import files_of
-from drivers.files.storage import file_path, refuse_existing
+from drivers.files.storage import file_path
 from drivers.guarded import GuardedRadio
 from drivers.origin import Origin
 from drivers.radio import N_TX, Capture
@@ -30,6 +30,7 @@ from testbed.scoring.findings import Finding
 from testbed.scoring.payload import Content, frames_to_send
 from testbed.settings.declarations import not_applying_to
 from testbed.settings.experiment import Experiment, note_ignored, require_one_value
+from testbed.settings.files import check_outputs
 from testbed.settings.setting import Route
 
 #: Snapshots of each TX loop when only the payload would change. Loading a loop costs one capture's time.
@@ -69,9 +70,9 @@ def check_link(experiment: Experiment) -> None:
     if experiment.sampling == "importance" and experiment.fading != "rayleigh":
         raise InputError("On a link, importance sampling needs injected fading. Add `fading='rayleigh'`.")
     if experiment.history:
-        refuse_existing(history_files(file_path(experiment.history)), experiment.overwrite)
+        check_outputs(history_files(file_path(experiment.history)), experiment)
     if experiment.record:
-        refuse_existing(files_of(file_path(experiment.record), len(experiment.uris)), experiment.overwrite)
+        check_outputs(files_of(file_path(experiment.record), len(experiment.uris)), experiment)
 
 
 class LiveSource:
