@@ -35,7 +35,8 @@ class LinkSettings:
         str | None,
         Setting(
             "NAME",
-            "The detector that the others are compared with. Default: the first.",
+            "The detector that the others are compared with. Default: the first. In a sweep, KEY=VALUE "
+            "compares the curves of a varied setting, as in estimator=ls.",
             Reader("text"),
             decides_counts=False,
         ),

@@ -85,6 +85,16 @@ class SweepSettings:
             decides_counts=False,
         ),
     ] = 1e-3
+    target_bler: Annotated[
+        float | None,
+        Setting(
+            "BLER",
+            "With a `code`, also compare detectors at this error rate of codewords.",
+            number("share", 1e-12, 0.9),
+            in_sweeps=True,
+            decides_counts=False,
+        ),
+    ] = None
     workers: Annotated[
         int | None,
         Setting(
