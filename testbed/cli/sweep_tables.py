@@ -9,11 +9,10 @@ from rich.text import Text
 
 from testbed.cli.terminal import out
 from testbed.results.formats import ber_text, decibels_text, number_text, versus_text
-from testbed.results.points import Comparison, by_curve, trace
-from testbed.results.sweep import SweepResult, describe, point_cells, varied_names
+from testbed.results.points import Comparison
+from testbed.results.sweep import SweepResult, describe, point_cells, readings, varied_names
 from testbed.scoring.statistics import ErrorRate
 from testbed.settings.axes import LEVELS
-from testbed.sweep.reading import why_no_crossing
 
 
 def _table(*titles: str) -> Table:
@@ -29,11 +28,12 @@ def print_sweep(result: SweepResult) -> None:
     out.print(Text(describe(result), "bold"))
     if coded:
         out.print(Text("Uncoded BER, before decoding", "bold"))
-    out.print(_points(result), *_summary(result, "uncoded BER" if coded else "BER"))
+    out.print(_points(result), *_summary(result, "ber", "uncoded BER" if coded else "BER"))
     if coded:
         _print_cells(result, "BER after decoding", lambda rate: rate.coded and _brief(rate.coded.of_bits))
-        out.print(*_summary(result, "decoded BER", decoded=True))
+        out.print(*_summary(result, "coded_ber", "decoded BER"))
         _print_cells(result, "Block error rate", lambda rate: rate.coded and _brief(rate.coded.of_blocks))
+        out.print(*_summary(result, "coded_bler", "BLER"))
     if any(rate.versus for rate in rates):
         heading = f"Bit errors against {_baseline(result)}" + (", after decoding" if coded else "")
         _print_cells(result, heading, lambda rate: versus_text((rate.coded or rate).versus, brief=True))
@@ -81,43 +81,39 @@ def _points(result: SweepResult) -> Table:
     return table
 
 
-def _summary(result: SweepResult, kind: str, decoded: bool = False) -> list[Table]:
-    """The detectors at the target BER. The list is empty if a setting varies but the level does not."""
-    if "vary" in result.settings and not result.points[0].varied.keys() & LEVELS:
+def _summary(result: SweepResult, rate: str, caption: str) -> list[Table]:
+    """The curves at the target of this `Reading.rate`, if there is one."""
+    rows = [reading for reading in readings(result) if reading.rate == rate]
+    if not rows:
         return []
-    comparisons = {name: own.coded if decoded else own for name, own in result.summary.items()}
-    summary = {name: at for name, at in comparisons.items() if at}
-    curves = {
-        f"{name}, {label}" if label else name: trace(points, name, decoded)
-        for label, points in by_curve(result.points).items()
-        for name in result.settings["detectors"]
-    }
     columns: dict[str, Callable[[Comparison], str]] = {
         "Gap to MLD": lambda at: _gap_text(at.gap_to_mld_db, at.gap_to_mld_ci)
     }
-    if any(at.gap_to_baseline_db not in (None, at.gap_to_mld_db) for at in summary.values()):
-        columns[f"Gap to {_baseline(result)}"] = lambda at: _gap_text(
+    if any(row.at.gap_to_baseline_db not in (None, row.at.gap_to_mld_db) for row in rows):
+        columns[f"Gap to {result.baseline}"] = lambda at: _gap_text(
             at.gap_to_baseline_db, at.gap_to_baseline_ci
         )
-    if result.reference:
+    if result.reference and rate != "coded_bler":
         columns["Implementation loss"] = lambda at: decibels_text(
             at.implementation_loss_db, at.implementation_loss_ci
         )
-    table = _table("Detector", f"Eb/N0 at {kind} {result.target_ber:g}", *columns)
+    table = _table("Detector", f"Eb/N0 at {caption} {rows[0].target:g}", *columns)
     table.caption = "With 95% intervals."
-    for name, at in summary.items():
-        need = number_text(at.ebn0_db, "dB")
-        if at.ebn0_db is None:
-            need = why_no_crossing(curves[name], result.target_ber)
-        table.add_row(Text(name), need, *(cell(at) for cell in columns.values()))
+    for row in rows:
+        need = row.note if row.at.ebn0_db is None else _with_spread(row.at.ebn0_db, row.at.ebn0_ci)
+        table.add_row(Text(row.name), need, *(cell(row.at) for cell in columns.values()))
     return [table]
 
 
+def _with_spread(value_db: float | None, interval: tuple[float, float] | None) -> str:
+    if value_db is None or interval is None:
+        return number_text(value_db, "dB", 2) + (", no interval" if value_db else "")
+    return f"{value_db:.2f} \u00b1 {interval[1] - value_db:.2f} dB"
+
+
 def _gap_text(gap_db: float | None, interval: tuple[float, float] | None) -> str:
-    if gap_db is None or interval is None:
-        return number_text(gap_db, "dB", 2)
-    undecided = ", too close to call" if interval[0] <= 0 <= interval[1] else ""
-    return f"{gap_db:.2f} \u00b1 {interval[1] - gap_db:.2f} dB{undecided}"
+    undecided = interval and interval[0] <= 0 <= interval[1]
+    return _with_spread(gap_db, interval) + (", too close to call" if undecided else "")
 
 
 def _baseline(result: SweepResult) -> str:

@@ -9,9 +9,8 @@ from typing import Any
 
 from testbed.paper.curves import TARGET_BER, Case
 from testbed.results.points import Trace
-from testbed.sweep.grouped import GroupedCurve, estimate
-from testbed.sweep.reading import crossing, crossing_of
-from testbed.sweep.reading import gap as gap_at
+from testbed.results.reading import GroupedCurve, crossing, crossing_of, estimate
+from testbed.results.reading import gap as gap_at
 
 Curves = dict[Case, Trace]
 Timings = dict[str, dict[str, float]]

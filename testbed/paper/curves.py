@@ -6,8 +6,8 @@ from threading import Event
 from typing import NamedTuple
 
 from drivers.models.channels import Fading
+from testbed.results.reading import GroupedCurve
 from testbed.sweep.chunks import Trials
-from testbed.sweep.grouped import GroupedCurve
 from testbed.sweep.symbol_level import Tally
 
 #: The BER at which the paper compares detectors.

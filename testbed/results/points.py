@@ -6,7 +6,7 @@ from typing import Any
 
 from testbed.scoring.estimate_error import EstimateError
 from testbed.scoring.findings import Finding
-from testbed.scoring.paired import Groups
+from testbed.scoring.paired import BITS, Groups
 from testbed.scoring.statistics import Clusters, ErrorRate, as_json
 from testbed.settings.axes import LEVELS
 from testbed.settings.captions import values_text
@@ -81,12 +81,15 @@ class Comparison:
 
     Attributes:
         ebn0_db: The Eb/N0 at which the detector's curve crosses the target BER.
+        ebn0_ci: Its 95% interval. No interval includes the error of interpolating between two points.
         gap_to_mld_db: That Eb/N0 minus the Eb/N0 of the built-in MLD, however the MLD is labelled.
-        gap_to_baseline_db: The same gap to the baseline. Negative if this detector is better.
+        gap_to_baseline_db: The same gap to the baseline. Negative if this curve is better. With a baseline
+            of the form KEY=VALUE, the gap is to the same detector on the curve with that value.
         gap_to_mld_ci, gap_to_baseline_ci: The gaps' 95% intervals, which allow for the shared symbols.
         implementation_loss_db: Through a radio, the extra Eb/N0 needed relative to the symbol-level curve.
         implementation_loss_ci: The 95% interval of that loss.
-        coded: With a code, the comparison after decoding. All other attributes refer to the uncoded BER.
+        coded: With a code, the comparison after decoding. The attributes above refer to the uncoded BER.
+        blocks: With a code and `target_bler`, the comparison at that error rate of codewords.
 
     >>> from testbed import run_sweep
     >>> summary = run_sweep(modulation="qpsk", detectors="zf", ebn0="21:27:3").summary
@@ -102,20 +105,31 @@ class Comparison:
     gap_to_mld_ci: tuple[float, float] | None = None
     gap_to_baseline_db: float | None = None
     gap_to_baseline_ci: tuple[float, float] | None = None
+    ebn0_ci: tuple[float, float] | None = None
+    blocks: "Comparison | None" = None
 
 
-def trace(points: Sequence[SweepPoint], name: str, decoded: bool = False) -> Trace:
-    """One detector's curve, sorted by Eb/N0. With `decoded`, the curve of the BER after decoding."""
+def trace(points: Sequence[SweepPoint], name: str, kind: str = "") -> Trace:
+    """One detector's curve, sorted by Eb/N0. The `kind` `BITS` or `BLOCKS` selects a rate after decoding."""
     pairs = [(point.ebn0_db, point.detectors[name]) for point in points if point.ebn0_db is not None]
-    if decoded:
-        pairs = [(ebn0_db, rate.coded.of_bits) for ebn0_db, rate in pairs if rate.coded]
+    if kind:
+        decoded = [(ebn0_db, rate.coded) for ebn0_db, rate in pairs if rate.coded]
+        pairs = [(ebn0_db, own.of_bits if kind == BITS else own.of_blocks) for ebn0_db, own in decoded]
     return sorted(pairs, key=lambda pair: pair[0])
 
 
 def by_curve(points: Sequence[SweepPoint], along: Collection[str] = LEVELS) -> dict[str, list[SweepPoint]]:
     """Groups points that differ only in the settings `along`. Each key is a caption of the other settings."""
-    curves: dict[str, list[SweepPoint]] = {}
+    curves: dict[tuple[tuple[str, Any], ...], list[SweepPoint]] = {}
     for point in points:
-        label = values_text({name: value for name, value in point.varied.items() if name not in along})
-        curves.setdefault(label, []).append(point)
-    return curves
+        settings = tuple((name, value) for name, value in point.varied.items() if name not in along)
+        curves.setdefault(settings, []).append(point)
+    labels = [values_text(dict(settings)) for settings in curves]
+    if len(set(labels)) < len(labels):  # such as two channel files of one name, in different folders
+        labels = [", ".join(f"{name} {value}" for name, value in settings) for settings in curves]
+    return dict(zip(labels, curves.values(), strict=True))
+
+
+def curve_name(detector: str, label: str) -> str:
+    """The key in `SweepResult.summary`, for a `label` of `by_curve`."""
+    return f"{detector}, {label}" if label else detector

@@ -1,16 +1,19 @@
 """A sweep's points and its summary."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from testbed.detection.constellations import modulation_text
 from testbed.results.formats import ber_text, number_text
 from testbed.results.lines import Run
-from testbed.results.points import Comparison, SweepPoint
+from testbed.results.points import Comparison, SweepPoint, by_curve, curve_name, trace
+from testbed.results.reading import why_no_crossing
 from testbed.results.spreadsheet import further_columns, rate_columns
 from testbed.results.tables import Table, notes_of, to_pandas
 from testbed.scoring.findings import Finding, first_of_each
+from testbed.scoring.paired import BITS, BLOCKS
 from testbed.scoring.statistics import ErrorRate, as_json
+from testbed.settings.axes import LEVELS
 from testbed.settings.captions import added_noise_text, channel_text, method_text, size_text, value_text
 
 if TYPE_CHECKING:
@@ -30,6 +33,8 @@ class SweepResult:
         n_rx: Receive antennas, at the last point.
         device: The model of a `device` of your own, if the sweep went through one.
         target_ber: The BER at which `summary` compares the detectors.
+        target_bler: The same for codewords, if one was given.
+        baseline: The detector, or the KEY=VALUE of the curves, to which the gaps in `summary` refer.
         summary: Each detector's `Comparison`, before decoding. With a code, see also its `coded`.
             If a detector has several curves, the keys have the form "mld, qpsk".
         complete: False if the sweep was stopped or failed. It can then be resumed.
@@ -73,6 +78,8 @@ class SweepResult:
     recordings: list[dict[str, Any]] = field(default_factory=list)
     room: dict[str, Any] | None = None
     device: str | None = None
+    target_bler: float | None = None
+    baseline: str | None = None
     findings: list[Finding] = field(init=False, default_factory=list)
     warnings: tuple[str, ...] = field(init=False, default=())
 
@@ -157,6 +164,56 @@ def sweep_rows(result: SweepResult) -> list[dict[str, object]]:
             {"ebn0_db": point.ebn0_db} | rate_columns(name, rate) | leading | further_columns(rate) | trailing
             for name, rate in point.detectors.items()
         ]
+    return rows
+
+
+class Reading(NamedTuple):
+    """One curve at the `target` of one `rate`. `note` says why its Eb/N0 or the interval is missing."""
+
+    name: str
+    detector: str
+    varied: dict[str, Any]
+    rate: str
+    target: float
+    at: Comparison
+    note: str
+
+
+def readings(result: SweepResult) -> list[Reading]:
+    """The summary as a flat list. It is empty if a setting varies but the level does not."""
+    if "vary" in result.settings and not result.points[0].varied.keys() & LEVELS:
+        return []
+    found = []
+    for label, points in by_curve(result.points).items():
+        varied = {name: points[0].varied[name] for name in varied_names(result)}
+        for detector in result.settings["detectors"]:
+            name = curve_name(detector, label)
+            own = result.summary[name]
+            for rate, kind, target, at in (
+                ("ber", "", result.target_ber, own),
+                ("coded_ber", BITS, result.target_ber, own.coded),
+                ("coded_bler", BLOCKS, result.target_bler, own.blocks),
+            ):
+                if not (at and target):
+                    continue
+                note = "" if at.ebn0_ci else "too few independent errors for an interval"
+                if at.ebn0_db is None:
+                    note = why_no_crossing(trace(points, detector, kind), target)
+                found.append(Reading(name, detector, varied, rate, target, at, note))
+    return found
+
+
+def summary_rows(result: SweepResult) -> list[dict[str, object]]:
+    """The rows of summary.csv."""
+    rows = []
+    for reading in readings(result):
+        row: dict[str, object] = {"detector": reading.detector, **reading.varied}
+        row |= {"rate": reading.rate, "target": reading.target, "baseline": result.baseline}
+        for figure in ("ebn0", "gap_to_baseline", "gap_to_mld", "implementation_loss"):
+            low, high = getattr(reading.at, f"{figure}_ci") or (None, None)
+            row[f"{figure}_db"] = getattr(reading.at, f"{figure}_db")
+            row |= {f"{figure}_low": low, f"{figure}_high": high}
+        rows.append(row | {"complete": result.complete, "note": reading.note})
     return rows
 
 

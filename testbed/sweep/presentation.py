@@ -8,7 +8,7 @@ from drivers.errors import InputError
 from drivers.files.storage import make_folder, refuse_existing
 from testbed.results.lines import QUANTITIES
 from testbed.results.spreadsheet import write_csv
-from testbed.results.sweep import SweepResult, describe, run_of, sweep_rows
+from testbed.results.sweep import SweepResult, describe, run_of, summary_rows, sweep_rows
 from testbed.settings.axes import LEVELS, VARIABLE
 from testbed.settings.captions import values_text
 from testbed.sweep.store import figures_of, load_sweep
@@ -25,6 +25,10 @@ def export(folder: Path, result: SweepResult) -> None:
     from testbed.sweep.recorded.room_figures import export_room
 
     write_csv(folder / "sweep.csv", sweep_rows(result))
+    if rows := summary_rows(result):
+        write_csv(folder / "summary.csv", rows)
+    else:  # a sweep that this one overwrote may have left one
+        (folder / "summary.csv").unlink(missing_ok=True)
     heading = (
         describe(result, addresses=False)
         + _fixed_level(result)

@@ -11,15 +11,16 @@ from typing import Any
 
 from testbed.bench.channel_file import sweep_file_report
 from testbed.results.points import SweepPoint
+from testbed.results.reading import judged
 from testbed.results.sweep import SweepResult
 from testbed.results.version import __version__, versions_with
 from testbed.scoring.findings import FindingCode
 from testbed.settings.applying import ignored_findings, without
+from testbed.settings.baseline import check_baseline
 from testbed.settings.experiment import Experiment
 from testbed.settings.setting import Route
 from testbed.sweep import presentation, store
 from testbed.sweep.grid import Cell, Key, grid_of, key_of
-from testbed.sweep.reading import judged
 
 log = logging.getLogger(__name__)
 #: The pause after a checkpoint is this many times the duration of its write.
@@ -44,6 +45,7 @@ class Sweep(ExitStack):
         super().__init__()
         self.cells, unused = grid_of(given, route)
         self.given, self.experiment = given, without(given, unused)
+        check_baseline(self.experiment, [cell.varied for cell in self.cells])
         self.stop, self.progress = stop, progress
         self.folder = Path(given.out) if given.out else None
         self.points: dict[Key, SweepPoint] = {}

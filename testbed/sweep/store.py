@@ -245,7 +245,7 @@ def figures_of(settings: dict[str, Any]) -> dict[str, str]:
 def derived_files(folder: Path, settings: dict[str, Any]) -> list[Path]:
     """The files that a sweep with these settings makes from its sweep.json."""
     figures = ["sweep", "sweep-column", *figures_of(settings)]
-    tables = [folder / "sweep.csv"]
+    tables = [folder / "sweep.csv", folder / "summary.csv"]
     if "recording" in settings:
         figures += ["room-condition", "room-capacity", "room-correlation"]
         tables += [folder / CHANNEL_FILE]

@@ -6,9 +6,8 @@ import pytest
 from testbed import ErrorRate
 from testbed.paper.claims import Claim, accepted_text, always_better, measured_text
 from testbed.paper.curves import Case, Effort, measure
+from testbed.results.reading import GroupedCurve, crossing, estimate
 from testbed.scoring.paired import GROUPS
-from testbed.sweep.grouped import GroupedCurve, estimate
-from testbed.sweep.reading import crossing
 
 
 @pytest.mark.parametrize(

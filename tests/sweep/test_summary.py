@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from testbed import make_detector, run_sweep
+from testbed.results.reading import implementation_loss
 from testbed.scoring.statistics import Clusters, ErrorRate
-from testbed.sweep.reading import implementation_loss
 from tests.support import cli, gaussian, reference_ebn0
 
 
