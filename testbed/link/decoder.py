@@ -5,11 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from drivers.errors import InputError, unknown_choice
 from drivers.radio import Capture
 from testbed.detection.detector import Detector
 from testbed.detection.inputs import Inputs
-from testbed.detection.registry import built_in_name, detector_for, label_of
+from testbed.detection.registry import built_in_name, detector_for
 from testbed.link.scaling import ChannelScale
 from testbed.link.sources.source import Snapshot, Source
 from testbed.modem.estimation.estimators import users_estimator
@@ -23,6 +22,7 @@ from testbed.scoring.own_code import convention_findings, detector_findings, est
 from testbed.scoring.payload import scrambler, sent_information, sent_labels, sent_weights
 from testbed.scoring.residual import Residual, residual_of
 from testbed.scoring.soft import lost_bits
+from testbed.settings.baseline import baseline_of
 from testbed.settings.experiment import Experiment
 
 #: Users' detectors are checked on this many snapshots, because one snapshot may hold only an easy channel.
@@ -46,16 +46,6 @@ def check_own_code(experiment: Experiment) -> None:
     """Load the plug-ins, so that a faulty one fails before anything is written or transmitted."""
     make_detectors(experiment)
     users_estimator(experiment.given_estimator)
-
-
-def baseline_of(experiment: Experiment) -> str:
-    """The name in `detectors` of the one that the others are compared with."""
-    wanted = experiment.baseline or experiment.detectors[0]
-    if label := label_of(wanted, experiment.detectors):
-        return label
-    raise InputError(
-        f"{unknown_choice('baseline', wanted, experiment.detectors)} It must be one of the `detectors`."
-    )
 
 
 def wants_llrs(source: Source) -> bool:

@@ -13,7 +13,7 @@ from testbed.diagnosis.diagnosis import Diagnosis
 from testbed.diagnosis.strata import Key
 from testbed.diagnosis.wording import Wording
 from testbed.link import advice
-from testbed.link.decoder import Observation, baseline_of, make_estimation, wants_llrs
+from testbed.link.decoder import Observation, make_estimation, wants_llrs
 from testbed.link.path_loss import path_loss_db
 from testbed.link.rows import due_rows, layout_of, measured_channels, numbers_on_air, scored_columns
 from testbed.link.sources.live import exported_frames
@@ -32,6 +32,7 @@ from testbed.scoring.own_code import set_up_findings
 from testbed.scoring.rates import error_rates
 from testbed.scoring.record import HIT, Record
 from testbed.scoring.statistics import ErrorRate
+from testbed.settings.baseline import baseline_of
 
 #: The data-aided reference takes as long as the rest of the receiver. After `_FIRST_FRAMES`, which give the
 #: NMSE within about 0.3 dB, it is computed for one snapshot in `_ONE_IN`.
