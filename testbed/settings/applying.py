@@ -1,6 +1,7 @@
 """Which settings apply to a run, and the findings on those that were given in vain."""
 
 from testbed.scoring.findings import Finding, FindingCode
+from testbed.settings.baseline import names_a_curve
 from testbed.settings.declarations import SETTINGS
 from testbed.settings.experiment import Experiment
 from testbed.settings.setting import Route
@@ -22,6 +23,10 @@ def why_ignored(name: str, experiment: Experiment, route: Route, sweep: bool) ->
         return "It needs a sweep." if setting.in_sweeps else "It needs a single run, not a sweep."
     if not setting.on & route:
         return f"It needs {next(words for routes, words in _ROUTES.items() if routes in setting.on)}."
+    if name == "target_bler" and not experiment.code:
+        return "It needs a `code`."
+    if name == "baseline" and names_a_curve(experiment) and not sweep:
+        return "KEY=VALUE needs a sweep that varies KEY."
     if setting.needs:
         other, values = setting.needs
         faded_symbols = route is Route.SYMBOLS and experiment.fading == "rayleigh"
