@@ -201,13 +201,24 @@ def plot(
     column: Annotated[
         bool, typer.Option("--column", metavar=SWITCH, help="Size the figure for one column of a paper.")
     ] = False,
+    title: Annotated[str, typer.Option(metavar="TEXT", help="The figure's title.")] = "",
+    xlim: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="The limits of the x axis, or of a history's time.")
+    ] = None,
+    ylim: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="The limits of the y axis, or of a history's BER.")
+    ] = None,
+    detectors: Annotated[
+        list[str] | None, typer.Option(metavar="A,B,C", help="The detectors to draw. Default: all.")
+    ] = None,
     as_json: Json = False,
     **flags: Any,
 ) -> None:
-    """Draw stored sweeps, or a link's history, in one figure, as PNG and PDF."""
-    from testbed.cli.plot_view import show_plot
+    """Draw stored sweeps, or a link's history, in one figure: as PNG and PDF, or as --out names it."""
+    from testbed.cli.plot_view import show_plot, view_of
 
-    show_plot(sweeps, experiment_from(None, flags), label or (), x, y, column, as_json)
+    view = view_of(title, xlim, ylim, detectors or ())
+    show_plot(sweeps, experiment_from(None, flags), label or (), x, y, column, view, as_json)
 
 
 @app.command(cls=Command)

@@ -11,9 +11,12 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure, FigureBase
 
+from drivers.errors import InputError, unknown_choice
 from drivers.files.storage import write_atomically
+from testbed.detection.registry import label_of
 from testbed.results.formats import floor_of
 from testbed.results.lines import EBN0
 from testbed.results.palette import Look
@@ -69,6 +72,11 @@ def column_figure() -> Figure:
 
 def is_column(figure: FigureBase) -> bool:
     return bool(figure.bbox.width / figure.dpi < _WIDEST_COLUMN)  # type: ignore[attr-defined]
+
+
+def title_width(figure: FigureBase) -> int:
+    """In characters."""
+    return 40 if is_column(figure) else 80
 
 
 def _draw_line(axes: Axes, curve: Curve, x: np.ndarray, y: np.ndarray) -> None:
@@ -134,7 +142,7 @@ def _add_key(axes: Axes, label: str, **style: Any) -> None:
 
 def _finish(axes: Axes, heading: str, x_label: str) -> None:
     axes.set_xlabel(x_label)
-    axes.set_title(textwrap.fill(heading, 80), fontsize=9.5, parse_math=False)
+    axes.set_title(textwrap.fill(heading, title_width(axes.figure)), fontsize=9.5, parse_math=False)
     axes.grid(which="major", color="0.8", linewidth=0.6)
     axes.grid(which="minor", color="0.93", linewidth=0.4)
     if axes.get_legend_handles_labels()[1]:
@@ -175,9 +183,49 @@ def _add_legend(axes: Axes) -> None:
         text.set_parse_math(False)
 
 
-def save_figure(figure: Figure, stem: Path) -> None:
-    """As PNG and as PDF."""
-    for kind in ("png", "pdf"):
+@dataclass(frozen=True)
+class View:
+    """A user's choices for a figure. Without them, it has no title, automatic limits and all detectors."""
+
+    title: str = ""
+    x_limits: tuple[float, float] | None = None
+    y_limits: tuple[float, float] | None = None
+    detectors: Sequence[str] = ()
+
+    def chosen(self, labels: Sequence[str]) -> list[str]:
+        """The `labels` to draw."""
+        for wanted in self.detectors:
+            if not label_of(wanted, labels):
+                raise InputError(unknown_choice("detector", wanted, labels))
+        wanted_labels = {label_of(wanted, labels) for wanted in self.detectors}
+        return [label for label in labels if label in wanted_labels or not self.detectors]
+
+    def limit(self, axes: Axes) -> None:
+        for name, limits, scale in (
+            ("x", self.x_limits, axes.get_xscale()),
+            ("y", self.y_limits, axes.get_yscale()),
+        ):
+            if limits and scale == "log" and limits[0] <= 0:
+                raise InputError(f"The {name} axis is logarithmic. Give limits above 0, such as 1e-5:1.")
+            if limits:
+                axes.set(**{f"{name}lim": limits})
+
+
+def figure_files(name: Path) -> list[Path]:
+    """The file itself if its suffix names another format than PNG or PDF, and otherwise both of those."""
+    kind = name.suffix.lower().removeprefix(".")
+    if kind == "pgf":
+        raise InputError("PGF needs a LaTeX installation to draw it. Name a .pdf, .svg or .eps file.")
+    if kind in ("png", "pdf"):
+        name = name.with_suffix("")
+    elif kind in FigureCanvasBase.get_supported_filetypes():
+        return [name]
+    return [name.with_name(f"{name.name}.{kind}") for kind in ("png", "pdf")]
+
+
+def save_figure(figure: Figure, name: Path) -> None:
+    """Write the `figure_files` of this name."""
+    for path in figure_files(name):
         content = io.BytesIO()
-        figure.savefig(content, format=kind)
-        write_atomically(stem.with_name(f"{stem.name}.{kind}"), content.getvalue())
+        figure.savefig(content, format=path.suffix.lower().removeprefix("."))
+        write_atomically(path, content.getvalue())

@@ -92,7 +92,7 @@ class History:
             from testbed.results.figures import save_figure
             from testbed.results.history_figure import draw_history
 
-            save_figure(draw_history(self.path), self.path.with_suffix(""))
+            save_figure(draw_history(self.path), self.path.with_suffix(".png"))
 
 
 def _cells(name: str, values: np.ndarray) -> list[object]:

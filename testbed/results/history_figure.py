@@ -1,8 +1,10 @@
 """The figure of a history. The CSV file is summed into bins chunk by chunk, so memory stays flat."""
 
 import csv
+import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -12,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
 from drivers.errors import InputError
-from testbed.results.figures import PrintFigure
+from testbed.results.figures import PrintFigure, View
 from testbed.results.lines import EBN0
 from testbed.results.palette import looks, title
 
@@ -109,8 +111,9 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return top / np.where(bottom > 0, bottom, np.nan)
 
 
-def _draw_ber(axes: Axes, x: np.ndarray, sums: Columns, shown: np.ndarray, marker_size: float) -> None:
-    detectors = [name.removeprefix("errors_") for name in sums if name.startswith("errors_")]
+def _draw_ber(
+    axes: Axes, detectors: list[str], x: np.ndarray, sums: Columns, shown: np.ndarray, marker_size: float
+) -> None:
     for name, look in looks(detectors).items():
         errors = sums[f"errors_{name}"]
         axes.plot(
@@ -144,19 +147,21 @@ def _mark_outages(axes: Axes, time: np.ndarray, sums: Columns) -> None:
         axes.plot(missed, np.full(missed.size, 0.97), "k|", transform=across, label=" missed frames")
 
 
-def draw_history(csv_path: Path) -> Figure:
+def draw_history(csv_path: Path, view: View | None = None) -> Figure:
     """Eb/N0, condition number and BER against time, and the BER against Eb/N0 and the condition number.
 
     In a time bin, BER = sum(weight * errors) / sum(bits). In a bin of Eb/N0 or of the condition number, the
     BER is conditional on that bin: sum(weight * errors) / sum(weight * bits).
     """
     sums, by_measure = _sum_bins(csv_path)
+    view = view or View()
+    detectors = view.chosen([name.removeprefix("errors_") for name in sums if name.startswith("errors_")])
     time = sums["time_s"] / sums["frames"]
     measures = list(_EDGES) if sums["with_condition_number"].any() else ["ebn0_db"]
     figure = PrintFigure(figsize=(8, 6.2 + 1.4 * len(measures)), layout="constrained")
     grid = figure.add_gridspec(len(measures) + 2, len(measures), height_ratios=[1] * len(measures) + [1.7, 2])
     over_time = figure.add_subplot(grid[-2, :], xlabel="Time (s)")
-    _draw_ber(over_time, time, sums, sums["detected"] > 0, marker_size=2.5)
+    _draw_ber(over_time, detectors, time, sums, sums["detected"] > 0, marker_size=2.5)
     _mark_outages(over_time, time, sums)
     for place, name in enumerate(measures):
         trace = figure.add_subplot(grid[place, :], sharex=over_time, ylabel=_LABELS[name])
@@ -175,13 +180,17 @@ def draw_history(csv_path: Path) -> Figure:
         trace.plot(time, mean, ".-", color="0.15", linewidth=1, markersize=3)
         _mark_outages(trace, time, sums)
         enough = by_measure[name]["detected"] >= _FEWEST_FRAMES
-        _draw_ber(binned, centres, by_measure[name], enough, marker_size=4.5)
+        _draw_ber(binned, detectors, centres, by_measure[name], enough, marker_size=4.5)
         if binned.texts:  # a note stands in place of the curves
             binned.set_xlim(1, 30)
+        replace(view, x_limits=None).limit(binned)
+    view.limit(over_time)
     for axes in figure.axes:
         axes.grid(color="0.85", linewidth=0.5)
     figure.align_ylabels()
     legend = figure.legend(*over_time.get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    legend.set_title(textwrap.fill(view.title, 80))  # a title of the figure would lie on top of the legend
+    legend.get_title().set_parse_math(False)
     for text in legend.get_texts():
         text.set(parse_math=False, fontsize=8.5)
     counts = ", ".join(f"{sums[state].sum():,.0f} {state}" for state in _STATES)

@@ -23,6 +23,7 @@ from testbed.results.figures import (
     draw_curves,
     draw_values,
     is_column,
+    title_width,
 )
 from testbed.results.lines import PER_INFORMATION_BIT, QUANTITIES, Line, Run, XAxis, lines_of
 from testbed.results.palette import VARIANT_LOOKS, Look, looks, title
@@ -86,7 +87,7 @@ def draw_runs(
         if index < len(detectors) - columns:
             axes.set_xlabel("")
     _share_legend(figure, panels, "\n".join(filter(None, [textwrap.fill(note, 100), shared])))
-    figure.suptitle(textwrap.fill(heading, 80), fontsize=9.5, parse_math=False)
+    figure.suptitle(textwrap.fill(heading, title_width(figure)), fontsize=9.5, parse_math=False)
     return panels
 
 

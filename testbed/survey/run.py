@@ -73,4 +73,4 @@ def _draw(found: Survey, stem: Path, simulated: bool) -> None:
     levels.set(ylabel="dBFS in 250 kHz", title=f"{source}Quietest carrier: {found.quietest_hz / 1e6:g} MHz")
     levels.legend(fontsize=8.5)
     busy.set(xlabel="Frequency (MHz)", ylabel="Occupancy (%)", xlim=(mhz[0], mhz[-1]), ylim=(0, 100))
-    save_figure(figure, stem)
+    save_figure(figure, stem.with_name(f"{stem.name}.png"))

@@ -1,8 +1,9 @@
 """The files that are made from stored sweeps: the CSV and the figures."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from drivers.errors import InputError
 from drivers.files.storage import make_folder, refuse_existing
@@ -12,6 +13,9 @@ from testbed.results.sweep import SweepResult, describe, run_of, summary_rows, s
 from testbed.settings.axes import LEVELS, VARIABLE
 from testbed.settings.captions import values_text
 from testbed.sweep.store import figures_of, load_sweep
+
+if TYPE_CHECKING:
+    from testbed.results.figures import View
 
 #: A figure's footnote lists up to this many points with missed frames. Beyond that, it gives their total.
 _MOST_LISTED = 8
@@ -94,24 +98,29 @@ def overlay(
     labels: Sequence[str] = (),
     x: str | None = None,
     y: str = "ber",
+    view: "View | None" = None,
 ) -> list[Path]:
     """Draws stored sweeps in one figure, and returns the files written."""
-    from testbed.results.figures import column_figure, new_figure, save_figure
+    from testbed.results.figures import View, column_figure, figure_files, new_figure, save_figure
     from testbed.results.sweep_figures import draw_runs
 
     if labels and len(labels) != len(sweeps):
         raise InputError(
             f"There are {len(labels)} labels for {len(sweeps)} sweeps. Give one for each sweep, in order."
         )
-    stem = out.with_suffix("") if out.suffix.lower() in (".png", ".pdf") else out
-    files = [stem.with_name(f"{stem.name}.{kind}") for kind in ("png", "pdf")]
+    view, files = view or View(), figure_files(out)
     refuse_existing(files, overwrite)
     results = [load_sweep(path) for path in sweeps]
-    runs = list(map(run_of, results, labels or _labels(results, sweeps)))
+    shown = view.chosen(list(dict.fromkeys(name for own in results for name in own.settings["detectors"])))
+    runs = []
+    for run in map(run_of, results, labels or _labels(results, sweeps)):
+        detectors = [name for name in run.settings["detectors"] if name in shown]
+        runs.append(replace(run, settings={**run.settings, "detectors": detectors}))
     figure = column_figure() if column else new_figure()
-    draw_runs(figure, runs, x, y)
-    make_folder(stem.parent)
-    save_figure(figure, stem)
+    for axes in draw_runs(figure, runs, x, y, view.title):
+        view.limit(axes)
+    make_folder(out.parent)
+    save_figure(figure, out)
     return files
 
 
