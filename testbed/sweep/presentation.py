@@ -1,5 +1,6 @@
 """The files that are made from stored sweeps: the CSV and the figures."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from testbed.sweep.store import figures_of, load_sweep
 if TYPE_CHECKING:
     from testbed.results.figures import View
 
+log = logging.getLogger(__name__)
 #: A figure's footnote lists up to this many points with missed frames. Beyond that, it gives their total.
 _MOST_LISTED = 8
 #: A legend has room for this many of the settings in which sweeps differ.
@@ -29,10 +31,7 @@ def export(folder: Path, result: SweepResult) -> None:
     from testbed.sweep.recorded.room_figures import export_room
 
     write_csv(folder / "sweep.csv", sweep_rows(result))
-    if rows := summary_rows(result):
-        write_csv(folder / "summary.csv", rows)
-    else:  # a sweep that this one overwrote may have left one
-        (folder / "summary.csv").unlink(missing_ok=True)
+    _write_summary(folder / "summary.csv", result)
     heading = (
         describe(result, addresses=False)
         + _fixed_level(result)
@@ -57,6 +56,16 @@ def export(folder: Path, result: SweepResult) -> None:
             save_figure(figure, folder / stem)
     if result.room:
         export_room(folder, result.room, injected=result.settings["fading"] == "rayleigh")
+
+
+def _write_summary(path: Path, result: SweepResult) -> None:
+    """In a folder of an earlier release, a file of this name is the user's own."""
+    if path.exists() and b"gap_to_baseline_low" not in path.read_bytes():
+        log.warning("%s was not written by a sweep, and is left as it is. Move it to get the summary.", path)
+    elif rows := summary_rows(result):
+        write_csv(path, rows)
+    else:
+        path.unlink(missing_ok=True)
 
 
 def _fixed_level(result: SweepResult) -> str:
