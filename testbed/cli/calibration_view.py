@@ -2,14 +2,13 @@
 
 import numpy as np
 import typer
-from rich import box
-from rich.table import Table
 
 from calibration import Calibration
 from calibration.cabling import CABLING
 from testbed.bench.bench import Stopped
 from testbed.bench.calibrating import run_calibration
 from testbed.bench.calibration_file import to_dict
+from testbed.cli.table import Table
 from testbed.cli.terminal import out, print_json, progress_bar, say, stop_on_signals
 from testbed.settings.experiment import Experiment
 
@@ -22,7 +21,7 @@ _IMPAIRMENTS = {
 
 
 def _impairments_table(calibration: Calibration) -> Table:
-    table = Table("Impairment", "Before", "After", box=box.SIMPLE_HEAD)
+    table = Table("Impairment", "Before", "After")
     for key, name in _IMPAIRMENTS.items():
         for n, sizes in enumerate(zip(calibration.before[key], calibration.after[key], strict=True)):
             table.add_row(f"{key[:2].upper()}{n + 1} {name}", *(f"{size:.1f}" for size in sizes))
@@ -30,7 +29,7 @@ def _impairments_table(calibration: Calibration) -> Table:
 
 
 def _paths_table(calibration: Calibration) -> Table:
-    paths = Table("Path", "Gain (dB)", "Phase (deg)", "Delay (samples)", "Noise (dBFS)", box=box.SIMPLE_HEAD)
+    paths = Table("Path", "Gain (dB)", "Phase (deg)", "Delay (samples)", "Noise (dBFS)")
     strongest = np.abs(calibration.channel).max()
     for rx, tx in np.argwhere(calibration.connected):
         gain = calibration.channel[rx, tx] / strongest

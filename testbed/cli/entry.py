@@ -12,8 +12,9 @@ def main() -> None:
     # The matrices here are tiny. A BLAS thread pool would only take cores from capture and detection.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    from testbed.cli.terminal import BAD_INPUT, FAILURE, say, show_notices
+    from testbed.cli.terminal import BAD_INPUT, FAILURE, escape_unencodable, say, show_notices
 
+    escape_unencodable()
     show_notices()
     try:
         app(normalised(sys.argv[1:]), prog_name="mimo-testbed")

@@ -1,7 +1,9 @@
 """Turns the table of settings into flags, and flags back into an Experiment."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
+from copy import copy
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -36,6 +38,13 @@ def _as_switch(option: Any) -> Any:
     return option
 
 
+def _as_written(text: str) -> str:
+    """Rich markup that shows `text`. An empty tag keeps the ":end:" of a range from becoming an emoji."""
+    from rich.markup import escape
+
+    return re.sub(r":(?=\S*:)", ":[none][/none]", escape(text))
+
+
 def flags_by_command(group: Any) -> dict[str, set[str]]:
     return {
         name: {"--help", *(spelling for option in command.params for spelling in option.opts)}
@@ -47,6 +56,13 @@ class Command(TyperCommand):
     def invoke(self, context: Any) -> Any:
         advice.choose(context.info_name, flags_by_command(context.parent.command))
         return super().invoke(context)
+
+    def format_help(self, context: Any, formatter: Any) -> None:
+        literal = copy(self)
+        literal.params = [copy(parameter) for parameter in self.params]
+        for owner in (literal, *literal.params):
+            vars(owner)["help"] = _as_written(getattr(owner, "help", None) or "")
+        TyperCommand.format_help(literal, context, formatter)
 
     def get_help_option(self, context: Any) -> Any:
         return _as_switch(super().get_help_option(context))

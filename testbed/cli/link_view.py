@@ -4,13 +4,12 @@ import time
 from collections.abc import Callable
 from contextlib import redirect_stdout, suppress
 
-from rich import box
 from rich.console import Group
 from rich.live import Live
-from rich.table import Table
 from rich.text import Text
 
 from testbed.cli.advice import advice
+from testbed.cli.table import Table
 from testbed.cli.terminal import (
     Stop,
     err,
@@ -51,17 +50,7 @@ def _cells(rate: ErrorRate) -> tuple[str, ...]:
 
 
 def _coded_table(result: LinkResult) -> list[Table]:
-    table = Table(
-        "Decoded",
-        "BER",
-        "BLER",
-        "95% interval",
-        "Goodput",
-        "LLR rate",
-        box=box.SIMPLE_HEAD,
-        pad_edge=False,
-        collapse_padding=True,
-    )
+    table = Table("Decoded", "BER", "BLER", "95% interval", "Goodput", "LLR rate")
     for name, rate in result.detectors.items():
         cells = ["-"] * 4
         coded = rate.coded
@@ -82,8 +71,8 @@ def _verdicts(result: LinkResult) -> list[Table]:
     if not compared:
         return []
     baseline = next(rate.versus.baseline for rate in compared.values() if rate.versus)
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    table.add_column(Text(f"Against {baseline}"), overflow="fold")
+    table = Table()
+    table.add_column(Text(f"Against {baseline}"))
     table.add_column("On the same symbols (95% interval)")
     for name, rate in compared.items():
         table.add_row(Text(name), versus_text(rate.versus))
@@ -94,8 +83,8 @@ def _verdicts(result: LinkResult) -> list[Table]:
 
 
 def _rates_table(result: LinkResult) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    table.add_column("Detector", overflow="fold")
+    table = Table()
+    table.add_column("Detector")
     weighted = result.settings["sampling"] == "importance"
     for title in (
         "Bits",
@@ -104,7 +93,7 @@ def _rates_table(result: LinkResult) -> Table:
         "95% interval",
         "FER",
     ):
-        table.add_column(title, justify="right", no_wrap="BER" not in title)
+        table.add_column(title, justify="right")
     for name, rate in result.detectors.items():
         table.add_row(Text(name), *_cells(rate))
     for name, rate in (result.undisturbed or {}).items():

@@ -3,12 +3,11 @@
 from pathlib import Path
 
 import typer
-from rich import box
-from rich.table import Table
 from rich.text import Text
 
 from testbed.cli.sweep_tables import print_sweep
 from testbed.cli.sweep_view import interrupted
+from testbed.cli.table import Table
 from testbed.cli.terminal import FAILURE, finding_text, out, print_json, progress_bar, say, stop_on_signals
 from testbed.paper import through_radio
 from testbed.paper.claims import Verdict, accepted_text, measured_text
@@ -25,9 +24,7 @@ def show_paper(experiment: Experiment, quick: bool, as_json: bool) -> None:
     if outcome is None:
         raise interrupted(stop)
     claims, summary = outcome
-    table = Table(
-        "Source", "The paper says", "Accepted", "Measured", "Verdict", box=box.SIMPLE_HEAD, pad_edge=False
-    )
+    table = Table("Source", "The paper says", "Accepted", "Measured", "Verdict")
     table.caption = "A verdict needs the whole 95% interval inside or outside the accepted values."
     for claim in claims:
         table.add_row(

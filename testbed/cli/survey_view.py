@@ -3,12 +3,11 @@
 import math
 
 import typer
-from rich import box
-from rich.table import Table
 from rich.text import Text
 
 from testbed.bench.bench import Stopped
 from testbed.bench.survey import RESOLUTION_HZ, Survey
+from testbed.cli.table import Table
 from testbed.cli.terminal import out, print_json, progress_bar, say, say_findings, stop_on_signals
 from testbed.settings.experiment import Experiment
 from testbed.survey.run import files_of, run_survey
@@ -18,9 +17,9 @@ _ROWS, _BAR_WIDTH = 28, 25
 
 
 def _print(survey: Survey, radio: str) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table = Table()
     for title in ("MHz", "Mean (dB)", "Peak (dB)", "Busy"):
-        table.add_column(title, justify="right", no_wrap=True)
+        table.add_column(title, justify="right")
     table.add_column("")
     bins_per_row = math.ceil(len(survey.occupancy) / _ROWS)
     for first in range(0, len(survey.occupancy), bins_per_row):

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from rich import box
-from rich.table import Table
 from rich.text import Text
 
+from testbed.cli.table import Table
 from testbed.cli.terminal import out
 from testbed.results.formats import ber_text, decibels_text, number_text, versus_text
 from testbed.results.points import Comparison
@@ -15,10 +14,10 @@ from testbed.scoring.statistics import ErrorRate
 from testbed.settings.axes import LEVELS
 
 
-def _table(*titles: str) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+def _table(*titles: str, keys: int = 1) -> Table:
+    table = Table(keys=keys)
     for title in titles:
-        table.add_column(Text(title), justify="right", overflow="fold")
+        table.add_column(Text(title), justify="right")
     return table
 
 
@@ -75,7 +74,7 @@ def _points(result: SweepResult) -> Table:
         if estimated or {"pilots", "estimator"} & point.varied.keys():
             cells["NMSE"] = number_text(point.nmse_db, "dB")
         rows.append([*cells.values(), *map(_brief, point.detectors.values())])
-    table = _table(*cells, *result.settings["detectors"])
+    table = _table(*cells, *result.settings["detectors"], keys=len(varied_names(result)) + 1)
     for row in rows:
         table.add_row(*map(Text, row))
     return table
@@ -125,7 +124,7 @@ def _print_cells(result: SweepResult, heading: str, cell: Callable[[ErrorRate], 
     headings = varied_names(result)
     if not headings or result.points[0].varied.keys() & LEVELS:
         headings = [*headings, "SNR" if "snr" in result.settings else "Eb/N0"]
-    table = _table(*headings, *result.settings["detectors"])
+    table = _table(*headings, *result.settings["detectors"], keys=len(headings))
     for point in result.points:
         if not point.vectors:
             continue

@@ -1,5 +1,6 @@
 """What every command does with the terminal: notices, signals, JSON and exit status."""
 
+import io
 import json
 import logging
 import signal
@@ -30,9 +31,25 @@ _LEAST_PROGRESS = 0.01
 _GRACE_S = 1.0
 #: The JSON keys whose texts can name settings.
 _MESSAGE_KEYS = ("message", "warnings", "error", "detail")
-# Markup is off, so that file and detector names print as they are.
-out = Console(markup=False, highlight=False, emoji=False)
-err = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+class _Console(Console):
+    """Prints text as it is written: without markup or emoji, and without cutting a long line short."""
+
+    def __init__(self, stderr: bool = False) -> None:
+        super().__init__(markup=False, highlight=False, emoji=False, stderr=stderr)
+
+    def print(self, *objects: Any, **options: Any) -> None:
+        super().print(*objects, **options | {"crop": False})
+
+
+out, err = _Console(), _Console(stderr=True)
+
+
+def escape_unencodable() -> None:
+    """A character that the console's encoding lacks is printed as an escape, as on standard error."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def say(text: str, style: str = "") -> None:
