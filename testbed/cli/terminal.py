@@ -40,7 +40,8 @@ class _Console(Console):
         super().__init__(markup=False, highlight=False, emoji=False, stderr=stderr)
 
     def print(self, *objects: Any, **options: Any) -> None:
-        super().print(*objects, **options | {"crop": False})
+        options["crop"] = False
+        super().print(*objects, **options)
 
 
 out, err = _Console(), _Console(stderr=True)
