@@ -49,10 +49,10 @@ def _is_history(path: Path) -> bool:
 
 def view_of(title: str, x_limits: str | None, y_limits: str | None, detectors: Sequence[str]) -> View:
     names = [name.strip() for listed in detectors for name in listed.split(",") if name.strip()]
-    return View(title, _limits("--xlim", x_limits), _limits("--ylim", y_limits), names)
+    return View(title, _limits("x", x_limits), _limits("y", y_limits), names)
 
 
-def _limits(flag: str, text: str | None) -> tuple[float, float] | None:
+def _limits(axis: str, text: str | None) -> tuple[float, float] | None:
     if text is None:
         return None
     with suppress(ValueError):
@@ -60,7 +60,7 @@ def _limits(flag: str, text: str | None) -> tuple[float, float] | None:
         if -math.inf < low < high < math.inf:
             return low, high
     raise InputError(
-        f"{flag}: Cannot read {text!r}. Give the lower and the upper limit, as in 0:20 or 1e-5:1."
+        f"Cannot read {text!r} for the {axis} axis. Give the lower and the upper limit, as in 0:20."
     )
 
 

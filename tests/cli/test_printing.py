@@ -32,7 +32,7 @@ def test_a_narrow_pipe_in_cp1252_gets_whole_rows(tmp_path):
     env = os.environ | {"PYTHONIOENCODING": "cp1252", "COLUMNS": "40"}
     flags = ["--detectors", "zf,mmse,mld,own:\u03b1", "--ebn0", 10, "--vectors", 1000]
     out, _ = cli("sweep", *flags, cwd=tmp_path, env=env, errors="replace")
-    assert "own:\\u03b1" in out and re.search(r"10\.0 dB.*1,000( +\d\.\d\de-0\d){4}", out)
+    assert "own:\\u03b1" in out and re.search(r"10\.0 dB.*1,000([ |]+\d\.\d\de-0\d){4}", out)
 
 
 @pytest.mark.parametrize("width", [24, 40, 61, 80])

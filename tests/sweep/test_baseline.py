@@ -42,7 +42,7 @@ def test_the_intervals_hold_the_closed_form(sharing):
     """A planted loss of 1 dB. An interval must be as wide as the scatter, which shared draws reduce."""
     levels, experiment = [6, 12], Experiment(**ZF, vary="pilots=none,2", baseline="pilots=none")
     found = []
-    for run in range(200):
+    for run in range(500):
         points = [
             faded_point(
                 [run, 0 if sharing == "between all points" else level, loss if sharing == "none" else 0],
@@ -79,7 +79,7 @@ def test_each_curve_is_compared_with_its_own_partner(tmp_path):
 
 @pytest.mark.parametrize("recorded", [False, True])
 def test_few_pilots_cost_a_link_and_its_recording(recorded, tmp_path):
-    link = {"radio": "sim", "fading": "rayleigh", "frames": 96, "payload": 128}
+    link = {"radio": "sim", "fading": "rayleigh", "frames": 256, "payload": 128}
     if recorded:
         run_link(**link, modulation="qpsk", detectors="zf", ebn0=40, record=tmp_path / "take")
         link = {"recording": tmp_path / "take"}
