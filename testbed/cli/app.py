@@ -170,7 +170,7 @@ def plot(
     sweeps: Annotated[
         list[Path],
         typer.Argument(
-            metavar="SWEEP...", help="The folders of stored sweeps, or one CSV file that --history wrote."
+            metavar="SWEEP...", help="The folders of stored sweeps, or the CSV file of one link's history."
         ),
     ],
     label: Annotated[
