@@ -28,7 +28,7 @@ _MOST_DIFFERENCES = 3
 def export(folder: Path, result: SweepResult) -> None:
     from testbed.results.figures import column_figure, new_figure, save_figure
     from testbed.results.sweep_figures import draw_runs
-    from testbed.sweep.recorded.room_figures import export_room
+    from testbed.sweep.room_figures import export_room
 
     write_csv(folder / "sweep.csv", sweep_rows(result))
     _write_summary(folder / "summary.csv", result)

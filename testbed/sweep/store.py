@@ -213,7 +213,10 @@ def earlier_result(
             )
         if expected in (None, stored.fingerprint):
             return stored
-    what = ", ".join(changed) or "a detector of your own, your estimator, your radio or a file has changed"
+    unseen = (
+        "a detector of your own, your estimator, your radio or a file has changed, or is read differently"
+    )
+    what = ", ".join(changed) or unseen
     raise InputError(f"{folder} holds a sweep with other settings ({what}). {advice}")
 
 
