@@ -23,7 +23,10 @@ from testbed.bench.channel_file import file_report
 from testbed.bench.simulation import disturbances_of, full_scale_snr_db, make_channel
 from testbed.modem.modem import Modem
 from testbed.settings import quantities
-from testbed.settings.experiment import Experiment, note_ignored
+from testbed.settings.applying import ignored, ignored_findings
+from testbed.settings.declarations import GROUPS
+from testbed.settings.experiment import Experiment
+from testbed.settings.setting import Route
 
 log = logging.getLogger(__name__)
 MAX_BOARDS = 4
@@ -130,15 +133,13 @@ def _air(experiment: Experiment, n_rx: int) -> Air:
         raise InputError("A virtual board takes one --ebn0. To sweep, use 'sweep --radio' with its address.")
     experiment = experiment.replace(channel=experiment.channel or "cable")
     model, rng = make_channel(experiment, n_rx), np.random.default_rng(experiment.seed)
-    if isinstance(model, Fading):
-        room = model.room(rng)
-    else:
-        room = model.draw(rng)
-        note_ignored(experiment, ["doppler"], "unless `channel` is rayleigh, rician or multipath")
+    room = model.room(rng) if isinstance(model, Fading) else model.draw(rng)
     channel = Walk(experiment.walk, _WALK_PERIOD_S).through(room)
     report = file_report(experiment, n_rx, 2)
     report.tell()
-    for finding in report.findings:
+    unused = ignored(experiment, Route.SIMULATION, sweep=False)
+    of_the_air = {name: why for name, why in unused.items() if name in GROUPS["Simulated radio"]}
+    for finding in [*ignored_findings(of_the_air), *report.findings]:
         log.warning("%s", finding.message)
     noise_db = THERMAL_NOISE_DB
     if isinstance(experiment.ebn0, float):

@@ -53,7 +53,8 @@ def say_findings(findings: Iterable["Finding"]) -> None:
 
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage(), "yellow" if record.levelno >= logging.WARNING else "dim")
+        if not getattr(record, "in_result", False):
+            say(record.getMessage(), "yellow" if record.levelno >= logging.WARNING else "dim")
 
 
 def show_notices() -> None:

@@ -1,5 +1,6 @@
 """How the experiment changes when the window opens, a control is changed or a radio is connected."""
 
+import logging
 from typing import Any
 
 from drivers.models.front_end import rx_gain_range_db
@@ -8,13 +9,17 @@ from drivers.radio import RadioSettings
 from testbed.bench.gains import requested
 from testbed.detection.registry import built_in_name
 from testbed.gui.scenes import Scene
-from testbed.modem.estimation.estimators import ESTIMATORS
-from testbed.settings.declarations import GROUPS, SETTINGS
+from testbed.settings.applying import (
+    ignored_findings,
+    why_ignored,
+)
+from testbed.settings.declarations import GROUPS
 from testbed.settings.declarations.radio import DEFAULT_EBN0_DB, HIGHEST_EBN0_DB, LOWEST_EBN0_DB
-from testbed.settings.experiment import Experiment, note_ignored
+from testbed.settings.experiment import Experiment
 from testbed.settings.ranges import out_of_range
 from testbed.settings.setting import Route
 
+log = logging.getLogger(__name__)
 #: In fading at this Eb/N0, the detectors differ clearly and errors are frequent enough to watch.
 _OPENING_EBN0_DB = 18.0
 #: A higher Eb/N0 is not kept when the radio changes. It lies beyond the paper's curves, and reaching it could
@@ -26,7 +31,8 @@ _BENCH_SPECIFIC = {*GROUPS["Simulated radio"], "tx_radio", "tx_gain", "rx_gain",
 def opening(experiment: Experiment) -> Experiment:
     """On the simulated radio, choose the unset settings so that the detectors' differences show."""
     given, changes = experiment.model_fields_set, dict[str, Any](seconds=None, history=None)
-    note_ignored(experiment, ["history"], "in the window, which draws the run itself")
+    if experiment.history:
+        log.warning("%s", ignored_findings({"history": "The window draws the run itself."})[0].message)
     if experiment.simulated and experiment.ebn0 is None and experiment.tx_gain != "auto":
         changes["ebn0"] = _ebn0_db(experiment)
         if not given & {"tx_gain", "path_loss"}:
@@ -127,7 +133,8 @@ def _kept_ebn0(experiment: Experiment) -> float | None:
 
 def on_the_same_radio(experiment: Experiment, scene: Scene) -> Experiment | None:
     """The scene on the experiment's board, or None if it cannot run there."""
-    needs_simulation = any(Route.BOARD not in SETTINGS[name].on for name in scene.settings)
+    on_a_board = Experiment.read(scene.settings)
+    needs_simulation = any(why_ignored(name, on_a_board, Route.BOARD, False) for name in scene.settings)
     needs_one_board = "virtual_rx" in scene.settings
     if needs_simulation or experiment.role != "both" or (needs_one_board and len(experiment.uris) > 1):
         return None
@@ -149,11 +156,7 @@ def _within_ranges(settings: dict[str, Any]) -> Experiment:
 
 def names_code(experiment: Experiment) -> bool:
     """Whether running the experiment would import a user's detector, estimator or radio."""
-    return (
-        experiment.origin is Origin.DEVICE
-        or experiment.estimator not in ESTIMATORS
-        or not all(map(built_in_name, experiment.named_detectors.values()))
-    )
+    return experiment.origin is Origin.DEVICE or experiment.has_own_receiver
 
 
 def without_code(experiment: Experiment) -> Experiment:

@@ -22,7 +22,7 @@ from testbed.link.totals import diagnose
 from testbed.modem.modem import Modem
 from testbed.scoring.findings import FindingCode
 from testbed.settings.declarations.link import WAVEFORMS
-from testbed.settings.experiment import Experiment, note_ignored
+from testbed.settings.experiment import Experiment
 
 log = logging.getLogger(__name__)
 _ALTERNATIVES = (
@@ -49,8 +49,6 @@ def choose(experiment: Experiment, bench: Bench, stop: Event) -> dict[str, Any]:
                 found.quietest_hz / 1e6,
                 100 * found.quietest_occupancy,
             )
-    else:
-        note_ignored(experiment, ["band"], "unless `frequency='auto'`")
     if experiment.waveform == "auto":
         choices["waveform"] = _waveform(experiment.replace(**choices), bench, stop)
     return choices

@@ -14,17 +14,19 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.files.storage import make_folder, refuse_existing, write_atomically
 from testbed.link.decoder import Decoder, Observation
+from testbed.link.ignoring import drop_ignored
 from testbed.link.scaling import ChannelScale
 from testbed.link.sources.opening import FileName, open_source
 from testbed.link.totals import Totals
 from testbed.modem.estimation.stage import Estimation
 from testbed.modem.modem import Modem
+from testbed.settings.applying import ignored_findings, log_findings
+from testbed.settings.declarations.needs import FRAME_SUFFIXES
 from testbed.settings.experiment import Experiment, experiment_of
 from testbed.settings.ranges import of_any_radio
 
 log = logging.getLogger(__name__)
 _PER_FRAME = ("y", "h", "n0", "labels", "numbers", "weights", "pilot_y", "pilot_x", "pilot_n0", "pilot_h")
-FRAME_SUFFIXES = ".npz", ".mat"
 #: The largest array in a MAT file of version 5.
 _MOST_SAVED_BYTES = 2**31
 
@@ -93,11 +95,9 @@ def iter_frames(
     >>> [piece.numbers.tolist() for piece in iter_frames("second")]
     [[0, 1, 2, 3], [4, 5, 6, 7]]
     """
-    source = open_source(
-        recording,
-        experiment_of(experiment, of_any_radio(settings) | {"detectors": "mmse", "baseline": None}),
-        datatype,
-    )
+    asked = experiment_of(experiment, of_any_radio(settings) | {"detectors": "mmse", "baseline": None})
+    source = open_source(recording, asked, datatype)
+    log_findings(ignored_findings(drop_ignored(source, asked, used=("scale", "pilots"))))
     decoder, totals = Decoder(source), Totals(source)
     frame = source.modem.frame
     scale = ChannelScale(frame) if source.experiment.scale == "channel" else None

@@ -17,6 +17,7 @@ from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel, offer
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Decoder, Observation, check_own_code
+from testbed.link.ignoring import drop_ignored, report_ignored
 from testbed.link.prefetch import all_cores, in_order, prefetch
 from testbed.link.recording import record, start_recording
 from testbed.link.sources.source import Snapshot, Source
@@ -25,7 +26,7 @@ from testbed.link.totals import Totals
 from testbed.results.history import History, history_columns
 from testbed.results.link import Failure, LinkResult
 from testbed.results.version import __version__
-from testbed.settings.experiment import Experiment, experiment_of, note_ignored
+from testbed.settings.experiment import Experiment, experiment_of
 
 DEFAULT_FRAMES = 10_000
 #: A run with no limit of the user's own gives up when this many snapshots have shown no frame.
@@ -155,8 +156,6 @@ def run_link(
     (10, 0)
     """
     experiment = experiment_of(experiment, settings, device)
-    if settings.get("out"):
-        note_ignored(experiment, ["out"], "by a link, which saves its samples with `record`")
     unlimited = experiment.frames is None and experiment.seconds is None and experiment.role != "transmit"
     if unlimited:
         experiment = experiment.replace(frames=DEFAULT_FRAMES)
@@ -164,6 +163,7 @@ def run_link(
     cancel = Cancel(stop)
     with Bench(device, cancel) as bench:
         source = live_source(experiment, bench, cancel)
+        report_ignored(source, drop_ignored(source, experiment))
         if isinstance(source, Transmitter):
             return source.send(on_update)
         give_up = unlimited and experiment.role == "both"

@@ -6,11 +6,13 @@ from threading import Event
 from typing import Any
 
 from testbed.bench.cancel import Cancel
-from testbed.link.frames import FRAME_SUFFIXES, iter_frames, save_frames
+from testbed.link.frames import iter_frames, save_frames
+from testbed.link.ignoring import drop_ignored, report_ignored
 from testbed.link.loop import follow, reporter
 from testbed.link.sources.opening import FileName, open_source
 from testbed.results.link import LinkResult
-from testbed.settings.experiment import Experiment, experiment_of, note_ignored, require_one_value
+from testbed.settings.declarations.needs import FRAME_SUFFIXES
+from testbed.settings.experiment import Experiment, experiment_of, require_one_value
 from testbed.settings.ranges import of_any_radio
 
 
@@ -44,14 +46,13 @@ def replay(
     experiment = experiment_of(experiment, of_any_radio(settings))
     if experiment.vary:
         require_one_value(experiment, "A replay")
-    if settings.get("out"):  # and not the experiment's own `out`, which is a sweep's folder
-        if Path(settings["out"]).suffix.lower() in FRAME_SUFFIXES:
-            save_frames(
-                iter_frames(recording, experiment, datatype=datatype),
-                Path(str(experiment.out)),
-                experiment.overwrite,
-            )
-        else:
-            note_ignored(experiment, ["out"], "unless it ends in .npz or .mat")
+    out = Path(settings.get("out") or "")  # and not the experiment's own `out`, which is a sweep's folder
+    if out.suffix.lower() in FRAME_SUFFIXES:
+        save_frames(
+            iter_frames(recording, experiment, datatype=datatype),
+            Path(str(experiment.out)),
+            experiment.overwrite,
+        )
     source = open_source(recording, experiment, datatype)
+    report_ignored(source, drop_ignored(source, experiment))
     return follow(source, Cancel(stop), reporter(on_update, stop), experiment.workers).result()

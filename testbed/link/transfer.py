@@ -25,6 +25,7 @@ from testbed.bench.cancel import Cancel, offer
 from testbed.coding import packets
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Observation, check_own_code
+from testbed.link.ignoring import drop_ignored, report_ignored
 from testbed.link.loop import follow
 from testbed.link.sources.live import LiveSource
 from testbed.link.totals import Totals
@@ -33,6 +34,7 @@ from testbed.results.link import Failure, LinkResult
 from testbed.settings.experiment import Experiment, experiment_of, require_both_ends
 
 DEFAULT_CODE = "ldpc-1944-1/2"
+_FOR_FILES = {"baseline": None, "sampling": "plain", "frames": None, "record": None}
 _SIZE_BYTES = 8
 _HEADER_BYTES = _SIZE_BYTES + hashlib.sha256().digest_size
 _MOST_BYTES = 2**32
@@ -179,7 +181,8 @@ def send_file(
     >>> send_file("empty", out="copy", modulation="qpsk").packets
     1
     """
-    experiment, path = _link_for(experiment_of(experiment, settings, device)), Path(file)
+    asked = experiment_of(experiment, settings, device)
+    experiment, path = _link_for(asked), Path(file)
     require_both_ends(experiment, "Sending a file", "Name the transmitting board with `tx_radio`.")
     out = file_path(str(experiment.out))
     if not path.is_file() or path.stat().st_size > _MOST_BYTES:
@@ -192,6 +195,7 @@ def send_file(
         with path.open("rb") as original, draft.open("w+b") as copy, Bench(device, cancel) as bench:
             offer(stop, draft.unlink)  # there is no result yet, but the draft must go
             source = live_source(experiment, bench, cancel)
+            report_ignored(source, drop_ignored(source, experiment, used=["out"]) | _not_for_files(asked))
             transfer = _carry(original, copy, source, stop, cancel, on_progress)
         if transfer.sha256:
             refuse_existing([out], experiment.overwrite)
@@ -205,6 +209,12 @@ def send_file(
         draft.unlink(missing_ok=True)
 
 
+def _not_for_files(asked: Experiment) -> dict[str, str]:
+    """{name: why} for the settings that `_link_for` overrules."""
+    given = [name for name, value in _FOR_FILES.items() if getattr(asked, name) != value]
+    return dict.fromkeys(given, "It needs a link that sends the test payload, not a file.")
+
+
 def _link_for(experiment: Experiment) -> Experiment:
     if not experiment.out:
         raise InputError("The received file needs a name. Give it with `out`.")
@@ -213,14 +223,7 @@ def _link_for(experiment: Experiment) -> Experiment:
         if "detectors" in experiment.model_fields_set
         else ("mld", "mld")
     )
-    return experiment.replace(
-        code=experiment.code or DEFAULT_CODE,
-        detectors={name: given},
-        baseline=None,
-        sampling="plain",
-        frames=None,
-        record=None,
-    )
+    return experiment.replace(code=experiment.code or DEFAULT_CODE, detectors={name: given}, **_FOR_FILES)
 
 
 def _carry(

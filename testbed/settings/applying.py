@@ -1,10 +1,14 @@
 """Which settings apply to a run, and the findings on those that were given in vain."""
 
+import logging
+from collections.abc import Iterable
+
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.settings.declarations import SETTINGS
 from testbed.settings.experiment import Experiment
-from testbed.settings.setting import Route
+from testbed.settings.setting import Route, Run
 
+log = logging.getLogger(__name__)
 _ROUTES = {
     Route.SIMULATION | Route.BOARD: "a run through a radio. Add `radio`, which may be sim",
     Route.SIMULATION: "the simulated radio. Add `radio='sim'`",
@@ -15,6 +19,10 @@ _ROUTES = {
 }
 
 
+def route_of_link(experiment: Experiment) -> Route:
+    return Route.SIMULATION if experiment.simulated else Route.BOARD
+
+
 def why_ignored(name: str, experiment: Experiment, route: Route, sweep: bool) -> str | None:
     """What the setting needs, as a sentence, if it has no effect on this run."""
     setting = SETTINGS[name]
@@ -22,16 +30,9 @@ def why_ignored(name: str, experiment: Experiment, route: Route, sweep: bool) ->
         return "It needs a sweep." if setting.in_sweeps else "It needs a single run, not a sweep."
     if not setting.on & route:
         return f"It needs {next(words for routes, words in _ROUTES.items() if routes in setting.on)}."
-    if setting.needs:
-        other, values = setting.needs
-        faded_symbols = route is Route.SYMBOLS and experiment.fading == "rayleigh"
-        channel = experiment.channel or ("cable" if experiment.fading == "rayleigh" else "rayleigh")
-        value = (
-            ("rayleigh" if faded_symbols else channel) if other == "channel" else getattr(experiment, other)
-        )
-        if value not in values:
-            return f"It needs `{other}={values[0]!r}`."
-    return None
+    run = Run(experiment, route, sweep)
+    unmet = (need for need in setting.needs if need.on & route and not need.holds(run))
+    return next((f"It needs {need.words}." for need in unmet), None)
 
 
 def ignored(experiment: Experiment, route: Route, sweep: bool) -> dict[str, str]:
@@ -51,3 +52,9 @@ def ignored_findings(reasons: dict[str, str]) -> list[Finding]:
         Finding(FindingCode.IGNORED_SETTING, f"`{name}` is ignored. {why}", {"setting": name})
         for name, why in sorted(reasons.items())
     ]
+
+
+def log_findings(findings: Iterable[Finding]) -> None:
+    """Warn before the run starts. The terminal skips these records, because it prints a result's findings."""
+    for finding in findings:
+        log.warning("%s", finding.message, extra={"in_result": True})

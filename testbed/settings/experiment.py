@@ -1,10 +1,9 @@
 """The settings model behind flags, experiment files, the window's controls and recordings."""
 
 import json
-import logging
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any, Self
 
@@ -15,6 +14,8 @@ from drivers.errors import InputError, unknown_choice
 from drivers.files.channels.stored import ChannelArray
 from drivers.origin import Origin, device_address
 from drivers.radio import Radio, RadioSettings
+from testbed.detection.registry import built_in_name
+from testbed.modem.estimation.estimators import ESTIMATORS
 from testbed.modem.frame import FrameFormat
 from testbed.modem.schemes import make_scheme
 from testbed.settings import readers
@@ -171,6 +172,12 @@ class Experiment(BaseModel, Settings):
         return self.estimator if self._estimator_function is None else self._estimator_function
 
     @property
+    def has_own_receiver(self) -> bool:
+        """Whether a detector or the estimator is a user's own."""
+        built_in = all(map(built_in_name, self.named_detectors.values()))
+        return not (built_in and self.given_estimator in ESTIMATORS)
+
+    @property
     def axes(self) -> Axes:
         """The settings in `vary` and their values, including the user's own objects."""
         return self._axes
@@ -289,15 +296,6 @@ def experiment_of(
     if device is not None:
         settings = {**settings, "radio": device_address(type(device).__name__), "tx_radio": None}
     return experiment.replace(**settings)
-
-
-def note_ignored(experiment: Experiment, names: Iterable[str], where: str) -> None:
-    """Warn about each of these settings that differs from its default. `where` ends the message."""
-    fields = Experiment.model_fields
-    given = [f"`{name}`" for name in names if getattr(experiment, name) != fields[name].default]
-    if given:
-        verb = "is" if len(given) == 1 else "are"
-        logging.getLogger(__name__).warning("%s %s ignored %s.", ", ".join(given), verb, where)
 
 
 def require_both_ends(experiment: Experiment, task: str, instead: str) -> None:

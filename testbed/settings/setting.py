@@ -1,8 +1,9 @@
 """The types with which settings are declared."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from enum import Flag, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 
 class Route(Flag):
@@ -27,7 +28,23 @@ LINKS = Route.SIMULATION | Route.BOARD
 GENERATED = LINKS | Route.SYMBOLS
 #: Routes that take the frame format from the settings. This testbed's recordings store their own format.
 NEEDS_FORMAT = GENERATED | Route.CAPTURE
-_EVERY_ROUTE = ~Route(0)
+EVERY_ROUTE = ~Route(0)
+
+
+class Run(NamedTuple):
+    """A link, a replay, or one point of a sweep. `settings` is its `Experiment`."""
+
+    settings: Any
+    route: Route
+    sweep: bool
+
+
+class Need(NamedTuple):
+    """A condition for a setting to have an effect on the routes `on`. `words` completes "It needs ..."."""
+
+    words: str
+    holds: Callable[[Run], bool]
+    on: Route = EVERY_ROUTE
 
 
 @dataclass(frozen=True)
@@ -75,7 +92,7 @@ class Setting:
         reader: Parses and checks a value as the user typed it.
         on: The routes on which the setting has an effect.
         in_sweeps: True if only sweeps use the setting, and False if only single runs do.
-        needs: (name, values). The setting has an effect only if the named setting has one of these values.
+        needs: The further conditions, all of which must hold for the setting to have an effect.
         shared: Whether transmitter and receiver must agree on the setting.
         decides_counts: Whether the setting affects the error counts. If not, a stored sweep can resume with
             a different value.
@@ -86,9 +103,9 @@ class Setting:
     help: str
     reader: Reader | None = None
     _: KW_ONLY
-    on: Route = _EVERY_ROUTE
+    on: Route = EVERY_ROUTE
     in_sweeps: bool | None = None
-    needs: tuple[str, tuple[str, ...]] | None = None
+    needs: Sequence[Need] = field(default=(), hash=False)
     shared: bool = False
     decides_counts: bool = True
     caption: str | None = None

@@ -1,6 +1,5 @@
 """A sweep from start to end. A kind of sweep is a function that measures the points of a `Sweep`."""
 
-import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,6 +14,7 @@ from testbed.link.decoder import check_own_code
 from testbed.link.loop import Watcher
 from testbed.results.sweep import SweepResult
 from testbed.scoring.findings import Finding
+from testbed.settings.applying import log_findings, route_of_link
 from testbed.settings.experiment import Experiment, experiment_of, require_both_ends
 from testbed.settings.setting import Route
 from testbed.sweep.engines import ClusterError
@@ -23,8 +23,6 @@ from testbed.sweep.recorded.files import as_recorded
 from testbed.sweep.state import Sweep, cannot_write
 from testbed.sweep.symbol_level import at_symbol_level
 from testbed.sweep.through_radio import through_a_radio
-
-log = logging.getLogger(__name__)
 
 
 def run_sweep(
@@ -72,13 +70,14 @@ def sweep_on(
     """
     require_both_ends(experiment, "A sweep", "With two stations, record, and sweep the recordings.")
     route, findings = _route_of(experiment), list[Finding]()
+    given = experiment.given()
     if Route.ADDED_NOISE in route:
         experiment, findings = as_recorded(experiment)
     check_own_code(experiment)
     with Sweep(experiment, route, stop, progress) as sweep:
-        sweep.findings += findings
-        for finding in sweep.findings:  # before a long wait
-            log.warning("%s", finding.message)
+        # A recording may have supplied settings that the user did not give.
+        sweep.findings = [*(own for own in sweep.findings if own["setting"] in given), *findings]
+        log_findings(sweep.findings)
         offer(stop, partial(sweep.finish, None, read))
         try:
             if Route.ADDED_NOISE in route:
@@ -99,4 +98,4 @@ def _route_of(experiment: Experiment) -> Route:
         return Route.ADDED_NOISE | Route.RECORDING | Route.CAPTURE
     if not experiment.radio:
         return Route.SYMBOLS
-    return Route.SIMULATION if experiment.simulated else Route.BOARD
+    return route_of_link(experiment)

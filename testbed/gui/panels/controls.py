@@ -31,11 +31,16 @@ from testbed.detection.registry import detector_name, detector_names
 from testbed.gui.panels.ebn0_field import NOT_SET_DB, Ebn0Field
 from testbed.gui.panels.more import MoreSettings
 from testbed.gui.wording import LABELS, for_the_window
+from testbed.settings.applying import (
+    why_ignored,
+)
 from testbed.settings.declarations import SETTINGS
 from testbed.settings.declarations.link import FADINGS, RECEIVERS, SCHEMES, WAVEFORMS
 from testbed.settings.declarations.radio import CHANNELS, ROLES
 from testbed.settings.experiment import Experiment
+from testbed.settings.setting import Route
 
+_OF_ONE_END = ("tx_gain", "rx_gain", "receiver")
 _CHECKED, _UNCHECKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
 
 
@@ -234,6 +239,7 @@ class Controls(QWidget):
             self.more,
             self.fields["ebn0"],
             self.fields["frequency"],
+            self.fields["receiver"],
             *self.auto.values(),
         ):
             widget.setEnabled(not recording)
@@ -245,8 +251,9 @@ class Controls(QWidget):
         """The controls that a station does not use: those of the other end, and those that need both ends."""
         if experiment.role == "both":
             return []
-        other = "rx_gain" if experiment.role == "transmit" else "tx_gain"
-        unused = [self.fields[other], self.auto[other], self.auto["tx_gain"]]
+        idle = [name for name in _OF_ONE_END if why_ignored(name, experiment, Route.BOARD, sweep=False)]
+        unused = [widgets[name] for widgets in (self.fields, self.auto) for name in idle if name in widgets]
+        unused.append(self.auto["tx_gain"])
         return unused if experiment.sampling == "importance" else [*unused, self.fields["ebn0"]]
 
     def show_limits(self, limits: Limits, ceiling_db: float) -> None:

@@ -6,9 +6,12 @@ from PyQt5.QtCore import pyqtSignal
 from PyQt5.QtWidgets import QFormLayout, QLineEdit, QWidget
 
 from testbed.gui.wording import MORE_LABELS, for_the_window
+from testbed.settings.applying import (
+    route_of_link,
+    why_ignored,
+)
 from testbed.settings.declarations import SETTINGS
 from testbed.settings.experiment import Experiment
-from testbed.settings.setting import Route
 
 
 class MoreSettings(QWidget):
@@ -43,7 +46,9 @@ class MoreSettings(QWidget):
             if not field.isModified():  # the user is typing in a modified field
                 value = getattr(experiment, name)
                 field.setText("" if value == Experiment.model_fields[name].default else _text(value))
-            field.setEnabled(experiment.simulated or Route.BOARD in SETTINGS[name].on)
+            # The window cannot choose the frequency, but its Survey searches the band.
+            applies = name == "band" or not why_ignored(name, experiment, route_of_link(experiment), False)
+            field.setEnabled(applies)
 
 
 def _text(value: object) -> str:

@@ -34,12 +34,18 @@ from testbed.gui.worker.slides import Slideshow
 from testbed.gui.worker.theory import Theory
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Observation, check_own_code, make_detectors
+from testbed.link.ignoring import drop_ignored
 from testbed.link.loop import follow
 from testbed.link.sources.opening import open_source
 from testbed.link.stations.transmitter import Transmitter, announcement
 from testbed.link.totals import Totals
 from testbed.modem.modem import Modem
 from testbed.results.link import LinkResult
+from testbed.settings.applying import (
+    ignored,
+    route_of_link,
+    without,
+)
 from testbed.settings.experiment import Experiment
 from testbed.sweep.run import sweep_on
 
@@ -171,6 +177,7 @@ class Worker(logging.Handler):
     def _run(self, experiment: Experiment, image: np.ndarray | None, stop: Event) -> None:
         check_own_code(experiment)
         source = live_source(_with_short_snapshots(experiment), self._bench, stop, self._next_frame)
+        drop_ignored(source, experiment)  # unreported, because the window shows their fields as disabled
         if image is not None and experiment.role == "both":
             source.content = Slideshow(image, source.modem.bits)
         self._state.limits = self._bench.persist(self._bench.radio.limits, stop)
@@ -200,6 +207,7 @@ class Worker(logging.Handler):
         if not experiment.simulated:
             changes["tx_gain"] = "auto"
         settings = _with_short_snapshots(Experiment.read(_SWEEP | given | changes))
+        settings = without(settings, ignored(settings, route_of_link(settings), sweep=True))
         result = sweep_on(self._bench, settings, stop, self._advance, self._watch)
         self._state.reference = result.reference
         self._finish(result.error, stop)

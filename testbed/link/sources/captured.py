@@ -1,6 +1,6 @@
 """Snapshots from other tools' captures of an exported waveform."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from testbed.link.sources.source import Snapshot
 from testbed.modem.frame_header import ANY_FRAME
 from testbed.modem.modem import Modem
 from testbed.modem.sync.preamble import EDGE, MAX_DRIFT
+from testbed.scoring.findings import Finding
 from testbed.scoring.payload import Content
 from testbed.settings import quantities, readers
 from testbed.settings.experiment import Experiment, require_chosen
@@ -67,7 +68,7 @@ class CapturedSource:
         self.boards = tuple(Board(files.name, "capture", n) for n in self.antennas)
         self.sender = self.boards[0]
         self.choices: dict[str, Any] = {}
-        self.findings = self._reading.findings
+        self.findings: Sequence[Finding] = self._reading.findings
         #: All windows are brought to the scale of the probed excerpt, which stands for the RX gain.
         self._scales = self._reading.scales()
         gain_db = 20 * np.average(np.log10(self._scales), weights=self.antennas)

@@ -28,9 +28,7 @@ from testbed.modem.modem import Modem
 from testbed.results.history import history_files
 from testbed.scoring.findings import Finding
 from testbed.scoring.payload import Content, frames_to_send
-from testbed.settings.declarations import not_applying_to
-from testbed.settings.experiment import Experiment, note_ignored, require_one_value
-from testbed.settings.setting import Route
+from testbed.settings.experiment import Experiment, require_one_value
 
 #: Snapshots of each TX loop when only the payload would change. Loading a loop costs one capture's time.
 _REUSE = 4
@@ -95,11 +93,6 @@ class LiveSource:
         self._earlier_reconnects = bench.reconnects
         self._began: float | None = None
         self._end_s = 0.0
-        if self.origin is not Origin.SIMULATION:
-            radio = "a radio of your own" if self.origin is Origin.DEVICE else "a real board"
-            note_ignored(experiment, not_applying_to(Route.BOARD), f"on {radio}")
-            if isinstance(experiment.tx_gain, float) and experiment.role == "both":
-                note_ignored(experiment, ["ebn0"], f"on {radio} whose `tx_gain` is fixed")
         calibration = load_calibration(experiment.calibration) if experiment.calibration else None
         bench.open(experiment, self.modem)
         self.antennas = _antennas(experiment, [board.n_rx for board in bench.radio.boards])

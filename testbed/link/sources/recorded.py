@@ -25,7 +25,7 @@ from testbed.modem.sync.preamble import MAX_DRIFT
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.scoring.payload import Content
 from testbed.settings.declarations import applying_to
-from testbed.settings.experiment import Experiment, note_ignored
+from testbed.settings.experiment import Experiment
 from testbed.settings.setting import Route
 
 log = logging.getLogger(__name__)
@@ -71,11 +71,6 @@ class RecordedSource:
         }
         self.modem = Modem(self.experiment.frame_format)
         self.corrections = self._corrections(stored, asked.calibration)
-        fixed = [name for name in applying_to(Route.CAPTURE) if name not in _CHANGEABLE]
-        differing = (
-            name for name in fixed if getattr(asked, name) not in ("auto", getattr(self.experiment, name))
-        )
-        note_ignored(asked, differing, "on a recording that carries its own settings")
 
     def _restore(self, stored: dict[str, Any], changes: dict[str, Any]) -> None:
         name = self.recording

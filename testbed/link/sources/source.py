@@ -97,12 +97,10 @@ class Source(Protocol):
     choices: dict[str, Any]
     #: How a channel file was read, if a simulated radio plays one.
     channel_file: dict[str, Any] | None
+    #: The findings on the source's input and settings so far.
+    findings: Sequence[Finding]
 
     @property
     def reconnects(self) -> int: ...
-
-    @property
-    def findings(self) -> Sequence[Finding]:
-        """The findings on the source's input so far."""
 
     def snapshots(self) -> Iterator[Snapshot]: ...

@@ -18,7 +18,7 @@ from testbed.link.sources.waiting import dwell_s
 from testbed.link.totals import Totals
 from testbed.results.link import Failure, LinkResult
 from testbed.settings.declarations import SETTINGS
-from testbed.settings.experiment import Experiment, note_ignored
+from testbed.settings.experiment import Experiment
 from testbed.settings.options import flag
 
 
@@ -27,7 +27,6 @@ class Transmitter(LiveSource):
 
     def send(self, on_update: Callable[[LinkResult], None] | None = None) -> LinkResult:
         """Transmit until `seconds` pass or a stop. `on_update` is first called once frames are on the air."""
-        note_ignored(self.experiment, ["frames"], "by a transmitter, which `seconds` can stop")
         count = exported_frames(self.experiment, self.modem)
         on_air_s = dwell_s(count * self.modem.frame_length, self.settings.sample_rate_hz)
         # After a restart, receivers must not count the same fading again as new draws.

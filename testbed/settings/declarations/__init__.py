@@ -37,8 +37,3 @@ OTHER_SPELLINGS = {"normalize": "normalise"}
 def applying_to(route: Route) -> list[str]:
     """The names of the settings that have an effect on any of these routes."""
     return [name for name, setting in SETTINGS.items() if setting.on & route]
-
-
-def not_applying_to(route: Route) -> list[str]:
-    """The names of the settings that have no effect on any of these routes."""
-    return [name for name, setting in SETTINGS.items() if not setting.on & route]

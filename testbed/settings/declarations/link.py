@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+from testbed.settings.declarations import needs
 from testbed.settings.setting import NEEDS_FORMAT, Reader, Route, Setting, choice, count
 
 FADINGS = ("none", "rayleigh")
@@ -29,6 +30,7 @@ class LinkSettings:
             "A,B,C",
             "Detectors to compare, or module:name for your own. Default: mmse,type2,type1,mld.",
             Reader("detectors"),
+            needs=[needs.RECEIVER],
         ),
     ] = ("mmse", "type2", "type1", "mld")
     baseline: Annotated[
@@ -38,6 +40,7 @@ class LinkSettings:
             "The detector that the others are compared with. Default: the first.",
             Reader("text"),
             decides_counts=False,
+            needs=[needs.RECEIVER],
         ),
     ] = None
     scale: Annotated[
@@ -49,6 +52,7 @@ class LinkSettings:
             "symbol level.",
             choice("scale", ("noise", "channel")),
             caption="Scale",
+            needs=[needs.RECEIVER, needs.OWN_CODE],
         ),
     ] = None
     scheme: Annotated[
@@ -71,6 +75,7 @@ class LinkSettings:
             "the known payload, or module:name for your own.",
             Reader("estimator"),
             caption="Estimator",
+            needs=[needs.RECEIVER, needs.UNKNOWN_CHANNEL],
         ),
     ] = "default"
     pilots: Annotated[
@@ -81,6 +86,7 @@ class LinkSettings:
             "H is known by default.",
             count(1, 4096),
             caption="Pilots",
+            needs=[needs.RECEIVER, needs.PILOT_ESTIMATE],
         ),
     ] = None
     waveform: Annotated[
@@ -104,6 +110,7 @@ class LinkSettings:
             choice("receiver", RECEIVERS),
             on=~Route.SYMBOLS,
             caption="Receiver",
+            needs=[needs.RECEIVER],
         ),
     ] = "robust"
     fft_size: Annotated[
@@ -115,7 +122,7 @@ class LinkSettings:
             on=NEEDS_FORMAT & ~Route.SYMBOLS,
             shared=True,
             caption="FFT size",
-            needs=("waveform", ("ofdm",)),
+            needs=[needs.OFDM],
         ),
     ] = 64
     cyclic_prefix: Annotated[
@@ -127,7 +134,7 @@ class LinkSettings:
             on=NEEDS_FORMAT & ~Route.SYMBOLS,
             shared=True,
             caption="Cyclic prefix (samples)",
-            needs=("waveform", ("ofdm",)),
+            needs=[needs.OFDM],
         ),
     ] = None
     fading: Annotated[
@@ -164,6 +171,7 @@ class LinkSettings:
             on=NEEDS_FORMAT,
             shared=True,
             caption="Sampling",
+            needs=[needs.INJECTED_FADING],
         ),
     ] = "plain"
     code: Annotated[
@@ -180,10 +188,7 @@ class LinkSettings:
     ] = None
     llr_rate: Annotated[
         bool,
-        Setting(
-            "",
-            "Also report the code rate that each detector's LLRs support.",
-        ),
+        Setting("", "Also report the code rate that each detector's LLRs support.", needs=[needs.RECEIVER]),
     ] = False
     payload: Annotated[
         int,

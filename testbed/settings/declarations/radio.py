@@ -2,6 +2,7 @@
 
 from typing import Annotated, Literal
 
+from testbed.settings.declarations import needs
 from testbed.settings.setting import (
     LINKS,
     NEEDS_FORMAT,
@@ -13,12 +14,11 @@ from testbed.settings.setting import (
     number,
 )
 
-CHANNELS = ("cable", "splitter", "rayleigh", "rician", "multipath")
+CHANNELS = needs.CHANNELS
 ROLES = ("both", "transmit", "receive")
 DEFAULT_EBN0_DB = 15.0
 #: The accepted range of Eb/N0 and SNR.
 LOWEST_EBN0_DB, HIGHEST_EBN0_DB = -30, 120
-_FADING_CHANNELS = ("rayleigh", "rician", "multipath")
 
 
 class BenchSettings:
@@ -44,7 +44,13 @@ class BenchSettings:
     ] = "both"
     tx_radio: Annotated[
         str | None,
-        Setting("URI", "The board that transmits. Default: the first `radio`.", Reader("radio"), on=LINKS),
+        Setting(
+            "URI",
+            "The board that transmits. Default: the first `radio`.",
+            Reader("radio"),
+            on=Route.BOARD,
+            needs=[needs.TRANSMITTER],
+        ),
     ] = None
     frequency: Annotated[
         float | Literal["auto"],
@@ -65,6 +71,7 @@ class BenchSettings:
             "The band that `run_survey` and `frequency='auto'` search. Default: 2400M:2483.5M.",
             Reader("band"),
             on=LINKS,
+            needs=[needs.SEARCH],
         ),
     ] = (2400e6, 2483.5e6)
     sample_rate: Annotated[
@@ -87,6 +94,7 @@ class BenchSettings:
             Reader("tx_gain", unit="db"),
             on=LINKS,
             caption="TX gain",
+            needs=[needs.TRANSMITTER, needs.FREE_LEVEL],
         ),
     ] = None
     rx_gain: Annotated[
@@ -97,6 +105,7 @@ class BenchSettings:
             Reader("rx_gain", unit="db"),
             on=LINKS,
             caption="RX gain",
+            needs=[needs.RECEIVER],
         ),
     ] = None
     tx_ceiling: Annotated[
@@ -117,6 +126,7 @@ class BenchSettings:
             count(1, 8),
             on=NEEDS_FORMAT,
             caption="Receivers",
+            needs=[needs.left_out("virtual_rx", Route.SYMBOLS)],
         ),
     ] = None
     reconnect_seconds: Annotated[
@@ -125,8 +135,8 @@ class BenchSettings:
             "S",
             "Seconds to keep trying to reconnect to a radio that stopped answering. Default: 20.",
             number("s", 0, 3600),
-            on=LINKS,
             decides_counts=False,
+            on=Route.BOARD,
         ),
     ] = 20.0
     calibration: Annotated[
@@ -144,8 +154,9 @@ class SimulatedRadioSettings:
             "of matrices. Python also accepts an array. Default: rayleigh. With `fading` the default is "
             "cable, because the transmitted samples are already faded.",
             Reader("channel", (CHANNELS,)),
-            on=Route.SIMULATION | Route.SYMBOLS,
             caption="Channel",
+            on=LINKS | Route.SYMBOLS,
+            needs=[needs.SIMULATED_CHANNEL],
         ),
     ] = None
     ebn0: Annotated[
@@ -157,6 +168,7 @@ class SimulatedRadioSettings:
             Reader("levels", (LOWEST_EBN0_DB, HIGHEST_EBN0_DB), "db"),
             on=~Route.RECORDING,
             caption="Eb/N0",
+            needs=[needs.ADJUSTABLE_GAIN, needs.ADDED_NOISE],
         ),
     ] = None
     snr: Annotated[
@@ -168,6 +180,7 @@ class SimulatedRadioSettings:
             Reader("levels", (LOWEST_EBN0_DB, HIGHEST_EBN0_DB), "db"),
             on=~Route.RECORDING,
             caption="SNR",
+            needs=[needs.ADJUSTABLE_GAIN, needs.ADDED_NOISE],
         ),
     ] = None
     ppm: Annotated[
@@ -189,7 +202,7 @@ class SimulatedRadioSettings:
             number("hz", 0, 1000),
             on=Route.SIMULATION,
             caption="Doppler shift",
-            needs=("channel", _FADING_CHANNELS),
+            needs=[needs.FADING_CHANNEL],
         ),
     ] = 0.0
     k_factor: Annotated[
@@ -200,7 +213,7 @@ class SimulatedRadioSettings:
             number("db", -30, 60),
             on=Route.SIMULATION | Route.SYMBOLS,
             caption="Rician K",
-            needs=("channel", ("rician",)),
+            needs=[needs.channel_among("rician")],
         ),
     ] = 6.0
     correlation: Annotated[
@@ -211,7 +224,7 @@ class SimulatedRadioSettings:
             number("share", 0, 0.999),
             on=Route.SIMULATION | Route.SYMBOLS,
             caption="Antenna correlation",
-            needs=("channel", _FADING_CHANNELS),
+            needs=[needs.FADING_CHANNEL],
         ),
     ] = 0.0
     condition_number: Annotated[
@@ -233,7 +246,7 @@ class SimulatedRadioSettings:
             Reader("delay", (1e-4,), "delay"),
             on=Route.SIMULATION,
             caption="Delay spread",
-            needs=("channel", ("multipath",)),
+            needs=[needs.channel_among("multipath")],
         ),
     ] = 100e-9
     subcarriers: Annotated[
@@ -254,6 +267,7 @@ class SimulatedRadioSettings:
             "the tool that saved the file, or from the array's shape.",
             Reader("channel_axes"),
             on=Route.SIMULATION | Route.SYMBOLS,
+            needs=[needs.CHANNEL_FILE],
         ),
     ] = None
     variable: Annotated[
@@ -263,6 +277,7 @@ class SimulatedRadioSettings:
             "The name of the array to read from a file that holds several.",
             Reader("variable"),
             on=Route.SIMULATION | Route.SYMBOLS | Route.CAPTURE,
+            needs=[needs.CHANNEL_FILE],
         ),
     ] = None
     keep_all: Annotated[
@@ -271,8 +286,21 @@ class SimulatedRadioSettings:
             "",
             "Keep the invalid entries of a channel file, such as guard tones.",
             on=Route.SIMULATION | Route.SYMBOLS,
+            needs=[needs.CHANNEL_FILE],
         ),
     ] = False
+    normalise: Annotated[
+        str | None,
+        Setting(
+            "NAME",
+            "What a curve from recordings scales to the Eb/N0: recording (default) takes each recording's "
+            "mean power, local takes a moving mean that removes path loss and keeps fading, and all takes "
+            "one mean for all recordings, as with a constant TX power. It also applies to a channel file.",
+            choice("normalisation", ("recording", "local", "all")),
+            on=Route.ADDED_NOISE | Route.SIMULATION | Route.SYMBOLS,
+            needs=[needs.CHANNEL_FILE],
+        ),
+    ] = None
     impairments: Annotated[
         str,
         Setting(
@@ -355,6 +383,7 @@ class SimulatedRadioSettings:
             number("hz", 1e3, 1e8),
             on=Route.SIMULATION,
             caption="Phase noise bandwidth",
+            needs=[needs.given("phase_noise")],
         ),
     ] = 100e3
     line_width: Annotated[
@@ -386,6 +415,7 @@ class SimulatedRadioSettings:
             choice("receivers", ("first", "all")),
             on=Route.SIMULATION,
             caption="Receivers with gain steps",
+            needs=[needs.given("gain_steps")],
         ),
     ] = "first"
     filter: Annotated[

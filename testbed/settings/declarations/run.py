@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any
 
+from testbed.settings.declarations import needs
 from testbed.settings.declarations.radio import HIGHEST_EBN0_DB, LOWEST_EBN0_DB
 from testbed.settings.setting import GENERATED, LINKS, Reader, Route, Setting, choice, count, number
 
@@ -14,6 +15,7 @@ class DurationSettings:
             "Stop after this many frames, detected or missed. Default: 10000.",
             count(1, 4 * 10**9),
             on=~Route.SYMBOLS,
+            needs=[needs.RECEIVER],
         ),
     ] = None
     seconds: Annotated[
@@ -29,6 +31,7 @@ class SweepSettings:
             "KEY=VALUES",
             "A setting to sweep and its values, such as doppler=0:200:50 or modulation=qpsk,16qam. Repeat "
             "the option for a grid.",
+            in_sweeps=True,
         ),
     ] = None
     n_tx: Annotated[
@@ -49,12 +52,18 @@ class SweepSettings:
             choice("coherence", ("vector", "codeword")),
             on=Route.SYMBOLS,
             caption="Coherence",
+            needs=[needs.given("code")],
         ),
     ] = "vector"
     vectors: Annotated[
         int | None,
         Setting(
-            "N", "Count exactly this many symbol vectors at every point.", count(1, 10**12), on=GENERATED
+            "N",
+            "Count exactly this many symbol vectors at every point.",
+            count(1, 10**12),
+            on=GENERATED,
+            in_sweeps=True,
+            needs=[needs.left_out("frames", LINKS)],
         ),
     ] = None
     precision: Annotated[
@@ -65,6 +74,12 @@ class SweepSettings:
             "BER. Default: 0.1.",
             number("share", 0.001, 1),
             on=GENERATED,
+            in_sweeps=True,
+            needs=[
+                needs.left_out("vectors"),
+                needs.left_out("frames", LINKS),
+                needs.left_out("seconds", LINKS),
+            ],
         ),
     ] = 0.1
     max_vectors: Annotated[
@@ -74,6 +89,8 @@ class SweepSettings:
             "End a point after this many vectors, even if it has not reached `precision`. Default: 20M.",
             count(1, 10**12),
             on=GENERATED,
+            in_sweeps=True,
+            needs=[needs.left_out("vectors"), needs.left_out("frames", LINKS)],
         ),
     ] = 20_000_000
     target_ber: Annotated[
@@ -83,6 +100,7 @@ class SweepSettings:
             "The BER at which detectors are compared. Default: 1e-3.",
             number("share", 1e-12, 0.4),
             decides_counts=False,
+            in_sweeps=True,
         ),
     ] = 1e-3
     workers: Annotated[
@@ -92,11 +110,18 @@ class SweepSettings:
             "Number of local cores to use. Default: all, but at most two for a replay.",
             count(1, 1024),
             decides_counts=False,
+            needs=[needs.PARALLEL_WORK],
         ),
     ] = None
     scheduler: Annotated[
         str | None,
-        Setting("URL", "Run on the Dask cluster at tcp://HOST:PORT.", on=~Route.BOARD, decides_counts=False),
+        Setting(
+            "URL",
+            "Run on the Dask cluster at tcp://HOST:PORT.",
+            on=~Route.BOARD,
+            decides_counts=False,
+            in_sweeps=True,
+        ),
     ] = None
     recording: Annotated[
         tuple[str, ...] | None,
@@ -105,17 +130,6 @@ class SweepSettings:
             "Measure the curve by adding noise to this recording or capture. Repeat the option to combine "
             "several locations. Join the files of one capture with +, as in rx1.cf32+rx2.cf32.",
             Reader("recordings"),
-            on=Route.ADDED_NOISE,
-        ),
-    ] = None
-    normalise: Annotated[
-        str | None,
-        Setting(
-            "NAME",
-            "What a curve from recordings scales to the Eb/N0: recording (default) takes each recording's "
-            "mean power, local takes a moving mean that removes path loss and keeps fading, and all takes "
-            "one mean for all recordings, as with a constant TX power.",
-            choice("normalisation", ("recording", "local", "all")),
             on=Route.ADDED_NOISE,
         ),
     ] = None
@@ -130,6 +144,7 @@ class SweepSettings:
             "For captures with importance sampling: the Eb/N0 in dB with which the waveform was exported.",
             number("db", LOWEST_EBN0_DB, HIGHEST_EBN0_DB),
             on=Route.ADDED_NOISE,
+            needs=[needs.IMPORTANCE],
         ),
     ] = None
 
@@ -158,6 +173,13 @@ class OutputSettings:
         ),
     ] = None
     out: Annotated[
-        str | None, Setting("PATH", "Where to write the results.", Reader("path"), decides_counts=False)
+        str | None,
+        Setting(
+            "PATH",
+            "Where to write the results.",
+            Reader("path"),
+            decides_counts=False,
+            needs=[needs.RESULT_FILE],
+        ),
     ] = None
     overwrite: Annotated[bool, Setting("", "Replace existing output.", decides_counts=False)] = False

@@ -7,6 +7,7 @@ from typing import Any
 from drivers.errors import InputError
 from drivers.files.recording.reader import CaptureFiles, until_damage
 from testbed.detection.registry import label_of
+from testbed.link.ignoring import CARRIES_ITS_OWN
 from testbed.link.sources.captured import CapturedSource
 from testbed.link.sources.opening import open_files
 from testbed.link.sources.recorded import RecordedSource
@@ -82,8 +83,10 @@ def as_recorded(experiment: Experiment) -> tuple[Experiment, list[Finding]]:
             *applying_to(Route.RECORDING | Route.ADDED_NOISE),
             *stored,
         }
-        overruled += [key for key in of_captures if given.get(key) not in (None, getattr(first, key))]
-    findings = ignored_findings(dict.fromkeys(overruled, "A recording carries its own."))
+        overruled += [
+            key for key in [*of_captures, "export_ebn0"] if given.get(key) not in (None, getattr(first, key))
+        ]
+    findings = ignored_findings(dict.fromkeys(overruled, CARRIES_ITS_OWN))
     receivers = [_receiver_of(source.experiment) for source in sources]
     for key, value in receivers[0].items():
         if key in given and given[key] is not None:

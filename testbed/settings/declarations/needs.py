@@ -1,0 +1,100 @@
+"""What a setting may need of the other settings in order to have an effect.
+
+A setting whose need is not met returns to its default. So a need must hold wherever any code reads the
+setting, and wherever a combination is refused with an error.
+"""
+
+from testbed.settings.setting import EVERY_ROUTE, LINKS, Need, Route, Run
+
+CHANNELS = ("cable", "splitter", "rayleigh", "rician", "multipath")
+FRAME_SUFFIXES = (".npz", ".mat")
+_SIMULATED = Route.SIMULATION | Route.SYMBOLS
+_FILES = Route.RECORDING | Route.CAPTURE
+
+
+def _channel(run: Run) -> str:
+    """Injected fading goes over a cable. At symbol level, it is the Rayleigh channel."""
+    channel, faded = run.settings.channel, run.settings.fading == "rayleigh"
+    if faded and channel in (None, "cable"):
+        return "rayleigh" if run.route is Route.SYMBOLS else "cable"
+    return channel or "rayleigh"
+
+
+def _saves_frames(run: Run) -> bool:
+    is_replay = bool(run.route & _FILES) and not run.sweep
+    return is_replay and (run.settings.out or "").lower().endswith(FRAME_SUFFIXES)
+
+
+def _keeps_frames(run: Run) -> bool:
+    """A recording passes the receiver's settings on to its replays and their saved frames."""
+    records = bool(run.route & LINKS and run.settings.record) and not run.sweep
+    return records or _saves_frames(run)
+
+
+def _sizes_own_snapshots(run: Run) -> bool:
+    """On a user's radio, `channel` says whether each capture may have a channel of its own."""
+    settings = run.settings
+    cabled, usually_cabled = settings.channel in ("cable", "splitter"), settings.fading == "rayleigh"
+    return settings.origin == "device" and not settings.snapshot_frames and cabled != usually_cabled
+
+
+def channel_among(*names: str) -> Need:
+    words = " or ".join(f"`channel={name!r}`" for name in names)
+    return Need(words, lambda run: _channel(run) in names)
+
+
+def given(name: str, on: Route = EVERY_ROUTE) -> Need:
+    return Need(f"`{name}`", lambda run: bool(getattr(run.settings, name)), on)
+
+
+def left_out(name: str, on: Route = EVERY_ROUTE) -> Need:
+    return Need(f"`{name}` to be left out", lambda run: not getattr(run.settings, name), on)
+
+
+RECEIVER = Need("a station that receives", lambda run: run.settings.role != "transmit", LINKS)
+TRANSMITTER = Need("a station that transmits", lambda run: run.settings.role != "receive", LINKS)
+OFDM = Need("`waveform='ofdm'`", lambda run: run.settings.waveform in ("ofdm", "auto"))
+FADING_CHANNEL = channel_among("rayleigh", "rician", "multipath")
+CHANNEL_FILE = Need("a file as `channel`", lambda run: _channel(run) not in CHANNELS, _SIMULATED)
+SIMULATED_CHANNEL = Need("the simulated radio", _sizes_own_snapshots, Route.BOARD)
+OWN_CODE = Need(
+    "a detector or an estimator of your own, or frames that are saved",
+    lambda run: run.settings.has_own_receiver or _keeps_frames(run),
+)
+PILOT_ESTIMATE = Need(
+    "an `estimator` other than data-aided",
+    lambda run: run.settings.estimator != "data-aided" or _keeps_frames(run),
+    ~Route.SYMBOLS,
+)
+UNKNOWN_CHANNEL = Need(
+    "`pilots`, without which H is known at symbol level",
+    lambda run: bool(run.settings.pilots) or run.settings.estimator != "data-aided",
+    Route.SYMBOLS,
+)
+INJECTED_FADING = Need("`fading='rayleigh'`", lambda run: run.settings.fading == "rayleigh", Route.CAPTURE)
+IMPORTANCE = Need("`sampling='importance'`", lambda run: run.settings.frame_format.importance_db is not None)
+ADJUSTABLE_GAIN = Need(
+    "`tx_gain='auto'`",
+    lambda run: not isinstance(run.settings.tx_gain, float) or IMPORTANCE.holds(run),
+    Route.BOARD,
+)
+ADDED_NOISE = Need(
+    "a sweep, or a waveform with `sampling='importance'`",
+    lambda run: run.sweep or IMPORTANCE.holds(run),
+    Route.CAPTURE,
+)
+FREE_LEVEL = Need(
+    "`ebn0` and `snr` to be left out, or a value in dB",
+    lambda run: run.settings.tx_gain != "auto" or run.settings.ebn0 is None,
+    Route.SIMULATION,
+)
+#: A sweep on a board keeps its signal within the band.
+SEARCH = Need(
+    "`frequency='auto'`",
+    lambda run: run.settings.frequency == "auto" or (run.sweep and run.route is Route.BOARD),
+)
+PARALLEL_WORK = Need("a sweep or a replay", lambda run: run.sweep, LINKS)
+RESULT_FILE = Need(
+    "a sweep, or a replay and a name that ends in .npz or .mat. A link saves its samples with `record`",
+    lambda run: run.sweep or _saves_frames(run),
+)
