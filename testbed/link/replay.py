@@ -54,5 +54,6 @@ def replay(
             experiment.overwrite,
         )
     source = open_source(recording, experiment, datatype)
-    report_ignored(source, drop_ignored(source, experiment))
+    asked = experiment.replace(datatype=datatype) if datatype else experiment
+    report_ignored(source, drop_ignored(source, asked))
     return follow(source, Cancel(stop), reporter(on_update, stop), experiment.workers).result()

@@ -84,7 +84,6 @@ ONLY_WHERE_IGNORED = {
     "target_ber": 0.1,
     "workers": 2,
     "scheduler": "tcp://127.0.0.1:1",
-    "recording": "take",
     "subcarriers": "tones.json",
     "calibration": "bench.json",
     "record": "again",
@@ -92,7 +91,7 @@ ONLY_WHERE_IGNORED = {
     "out": "folder",
 }
 #: These select the route, or permit something.
-NOT_TRIED = {"radio", "role", "vary", "overwrite"}
+NOT_TRIED = {"radio", "recording", "role", "vary", "overwrite"}
 #: Settings that are used, but whose value here gives the same counts as the default.
 SAME_COUNTS = {
     ("symbols", "fading"),  # the channel is Rayleigh already
@@ -102,6 +101,8 @@ SAME_COUNTS = {
 
 _RECEIVER = {"detectors": "mmse,mld"}
 _LINK = _RECEIVER | {"frames": 4, "payload": 384, "ebn0": 8}
+#: The robust receiver differs from the plain one only if something disturbs the link.
+_LINK["interferer"] = "tone level=-15"
 #: {route: its function, its settings, and the arguments of `ignored`}.
 ROUTES = {
     "symbols": (run_sweep, _RECEIVER | {"ebn0": 8, "vectors": 500, "workers": 1}, (Route.SYMBOLS, True)),
@@ -163,7 +164,9 @@ def test_every_setting_is_tried():
     assert sorted([*TRIALS, *ONLY_WHERE_IGNORED, *NOT_TRIED]) == sorted(SETTINGS)
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    "route", ["symbols", "link", "replay", pytest.param("recorded", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("name", TRIALS)
 def test_a_setting_changes_the_result_or_is_reported(name, route):
     value, *contexts = TRIALS[name]
@@ -191,16 +194,16 @@ def test_settings_that_steer_a_run_are_reported_where_they_are_ignored(route):
 
 
 def test_a_replay_reports_what_the_live_run_reported(tmp_path):
-    live = run_link(**_LINK, **FADED, correlation=0.5, fft_size=128, record=tmp_path / "live")
+    live = run_link(**_LINK, **FADED, correlation=0.5, fft_size=128, recording="a", record=tmp_path / "live")
     again = replay(tmp_path / "live")
-    assert reported(live.findings) == {"correlation", "fft_size"}
+    assert reported(live.findings) == {"correlation", "fft_size", "recording"}
     assert again.findings == live.findings
     stored = json.loads((tmp_path / "live.sigmf-meta").read_text())["global"]
     assert next(own for key, own in stored.items() if key.endswith(":experiment"))["correlation"] == 0
 
 
 def test_an_automatic_waveform_keeps_its_fft_size_only_if_it_is_ofdm():
-    settings = _LINK | {"waveform": "auto", "fft_size": 128, "ebn0": 25}
+    settings = _LINK | {"waveform": "auto", "fft_size": 128, "ebn0": 25, "interferer": None}
     echoes = run_link(**settings, channel="multipath", delay_spread=300e-9)
     assert (echoes.settings["fft_size"], reported(echoes.findings)) == (128, set())
     assert reported(run_link(**settings, channel="cable").findings) == {"fft_size"}
@@ -208,7 +211,9 @@ def test_an_automatic_waveform_keeps_its_fft_size_only_if_it_is_ofdm():
 
 def test_sending_a_file_reports_too(tmp_path):
     (tmp_path / "a").write_text("hello")
-    link = send_file(tmp_path / "a", out=tmp_path / "b", k_factor=3, frames=5, ebn0=25).link
+    link = send_file(
+        tmp_path / "a", out=tmp_path / "b", k_factor=3, frames=5, ebn0=25, modulation="qpsk"
+    ).link
     assert reported(link.findings) == {"k_factor", "frames"}
     assert link.settings["out"] == str(tmp_path / "b")
 

@@ -64,7 +64,6 @@ OWN_CODE = Need(
 PILOT_ESTIMATE = Need(
     "an `estimator` other than data-aided",
     lambda run: run.settings.estimator != "data-aided" or _keeps_frames(run),
-    ~Route.SYMBOLS,
 )
 UNKNOWN_CHANNEL = Need(
     "`pilots`, without which H is known at symbol level",
