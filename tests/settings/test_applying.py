@@ -95,6 +95,7 @@ NOT_TRIED = {"radio", "recording", "role", "vary", "overwrite"}
 #: Settings that are used, but whose value here gives the same counts as the default.
 SAME_COUNTS = {
     ("symbols", "fading"),  # the channel is Rayleigh already
+    ("symbols", "estimator"),  # without pilots, H is known already
     ("symbols", "scale"),  # channel is the default there
     ("recorded", "normalise"),  # the recording is shorter than the moving mean
 }

@@ -75,7 +75,7 @@ class LinkSettings:
             "the known payload, or module:name for your own.",
             Reader("estimator"),
             caption="Estimator",
-            needs=[needs.RECEIVER, needs.UNKNOWN_CHANNEL],
+            needs=[needs.RECEIVER],
         ),
     ] = "default"
     pilots: Annotated[

@@ -65,11 +65,6 @@ PILOT_ESTIMATE = Need(
     "an `estimator` other than data-aided",
     lambda run: run.settings.estimator != "data-aided" or _keeps_frames(run),
 )
-UNKNOWN_CHANNEL = Need(
-    "`pilots`, without which H is known at symbol level",
-    lambda run: bool(run.settings.pilots) or run.settings.estimator != "data-aided",
-    Route.SYMBOLS,
-)
 INJECTED_FADING = Need("`fading='rayleigh'`", lambda run: run.settings.fading == "rayleigh", Route.CAPTURE)
 IMPORTANCE = Need("`sampling='importance'`", lambda run: run.settings.frame_format.importance_db is not None)
 ADJUSTABLE_GAIN = Need(
