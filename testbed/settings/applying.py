@@ -1,11 +1,14 @@
 """Which settings apply to a run, and the findings on those that were given in vain."""
 
+import logging
+from collections.abc import Iterable
+
 from testbed.scoring.findings import Finding, FindingCode
-from testbed.settings.baseline import names_a_curve
 from testbed.settings.declarations import SETTINGS
 from testbed.settings.experiment import Experiment
-from testbed.settings.setting import Route
+from testbed.settings.setting import Route, Run
 
+log = logging.getLogger(__name__)
 _ROUTES = {
     Route.SIMULATION | Route.BOARD: "a run through a radio. Add `radio`, which may be sim",
     Route.SIMULATION: "the simulated radio. Add `radio='sim'`",
@@ -16,31 +19,20 @@ _ROUTES = {
 }
 
 
+def route_of_link(experiment: Experiment) -> Route:
+    return Route.SIMULATION if experiment.simulated else Route.BOARD
+
+
 def why_ignored(name: str, experiment: Experiment, route: Route, sweep: bool) -> str | None:
     """What the setting needs, as a sentence, if it has no effect on this run."""
     setting = SETTINGS[name]
     if setting.in_sweeps not in (None, sweep):
         return "It needs a sweep." if setting.in_sweeps else "It needs a single run, not a sweep."
-    if name == "normalise" and Route.ADDED_NOISE not in route:
-        has_file = experiment.channel_array or "." in (experiment.channel or "")
-        if not (has_file and setting.on & route):
-            return "It needs a sweep of recordings, or a channel file."
     if not setting.on & route:
         return f"It needs {next(words for routes, words in _ROUTES.items() if routes in setting.on)}."
-    if name == "target_bler" and not experiment.code:
-        return "It needs a `code`."
-    if name == "baseline" and names_a_curve(experiment) and not sweep:
-        return "KEY=VALUE needs a sweep that varies KEY."
-    if setting.needs:
-        other, values = setting.needs
-        faded_symbols = route is Route.SYMBOLS and experiment.fading == "rayleigh"
-        channel = experiment.channel or ("cable" if experiment.fading == "rayleigh" else "rayleigh")
-        value = (
-            ("rayleigh" if faded_symbols else channel) if other == "channel" else getattr(experiment, other)
-        )
-        if value not in values:
-            return f"It needs `{other}={values[0]!r}`."
-    return None
+    run = Run(experiment, route, sweep)
+    unmet = (need for need in setting.needs if need.on & route and not need.holds(run))
+    return next((f"It needs {need.words}." for need in unmet), None)
 
 
 def ignored(experiment: Experiment, route: Route, sweep: bool) -> dict[str, str]:
@@ -60,3 +52,9 @@ def ignored_findings(reasons: dict[str, str]) -> list[Finding]:
         Finding(FindingCode.IGNORED_SETTING, f"`{name}` is ignored. {why}", {"setting": name})
         for name, why in sorted(reasons.items())
     ]
+
+
+def log_findings(findings: Iterable[Finding]) -> None:
+    """Warn before the run starts. The terminal skips these records, because it prints a result's findings."""
+    for finding in findings:
+        log.warning("%s", finding.message, extra={"in_result": True})

@@ -11,14 +11,9 @@ from testbed.settings.captions import value_text
 from testbed.settings.experiment import Experiment
 
 
-def names_a_curve(experiment: Experiment) -> bool:
-    """Whether `baseline` is KEY=VALUE. A detector's label may have that form too, and comes first."""
-    return "=" in (experiment.baseline or "") and not label_of(experiment.baseline, experiment.detectors)
-
-
 def baseline_of(experiment: Experiment) -> str:
     """The name in `detectors` of the one that the others are compared with at each point."""
-    if not experiment.baseline or names_a_curve(experiment):
+    if not experiment.baseline or experiment.baseline_is_a_curve:
         return experiment.detectors[0]
     if label := label_of(experiment.baseline, experiment.detectors):
         return label
@@ -30,7 +25,7 @@ def baseline_of(experiment: Experiment) -> str:
 
 def baseline_curve(experiment: Experiment) -> dict[str, Any]:
     """{KEY: VALUE, as a point's `varied` has it}. Empty if the baseline is a detector."""
-    if not names_a_curve(experiment):
+    if not experiment.baseline_is_a_curve:
         return {}
     key, _, text = (part.strip() for part in str(experiment.baseline).partition("="))
     name = key.lower().replace("-", "_")

@@ -1,11 +1,10 @@
 """The settings model behind flags, experiment files, the window's controls and recordings."""
 
 import json
-import logging
 import math
 import os
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,6 +18,8 @@ from drivers.files.channels.stored import ChannelArray
 from drivers.files.points import SUFFIXES as POINT_SUFFIXES
 from drivers.origin import Origin, device_address
 from drivers.radio import Radio, RadioSettings
+from testbed.detection.registry import built_in_name, label_of
+from testbed.modem.estimation.estimators import ESTIMATORS
 from testbed.modem.frame import FrameFormat
 from testbed.modem.schemes import make_scheme
 from testbed.settings import readers
@@ -197,6 +198,17 @@ class Experiment(BaseModel, Settings):
         return self.estimator if self._estimator_function is None else self._estimator_function
 
     @property
+    def baseline_is_a_curve(self) -> bool:
+        """Whether `baseline` is KEY=VALUE. A detector's label may have that form too, and comes first."""
+        return "=" in (self.baseline or "") and not label_of(self.baseline or "", self.detectors)
+
+    @property
+    def has_own_receiver(self) -> bool:
+        """Whether a detector or the estimator is a user's own."""
+        built_in = all(map(built_in_name, self.named_detectors.values()))
+        return not (built_in and self.given_estimator in ESTIMATORS)
+
+    @property
     def axes(self) -> Axes:
         """The settings in `vary` and their values, including the user's own objects."""
         return self._axes
@@ -315,15 +327,6 @@ def experiment_of(
     if device is not None:
         settings = {**settings, "radio": device_address(type(device).__name__), "tx_radio": None}
     return experiment.replace(**settings)
-
-
-def note_ignored(experiment: Experiment, names: Iterable[str], where: str) -> None:
-    """Warn about each of these settings that differs from its default. `where` ends the message."""
-    fields = Experiment.model_fields
-    given = [f"`{name}`" for name in names if getattr(experiment, name) != fields[name].default]
-    if given:
-        verb = "is" if len(given) == 1 else "are"
-        logging.getLogger(__name__).warning("%s %s ignored %s.", ", ".join(given), verb, where)
 
 
 def require_both_ends(experiment: Experiment, task: str, instead: str) -> None:
