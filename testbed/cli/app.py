@@ -37,7 +37,7 @@ def start(
 
 
 @app.command(cls=Command)
-@with_settings(*_LINK, "Duration", "record", "history", "overwrite")
+@with_settings(*_LINK, "Duration", "normalise", "record", "history", "overwrite")
 def run(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Transmit and receive, and show live BER. For one end of a link, see 'transmit' and 'receive'."""
     show_run(experiment_from(file, flags), as_json)
@@ -48,7 +48,7 @@ app.command(cls=Command)(receive)
 
 
 @app.command(cls=Command)
-@with_settings(*_LINK, "Duration", "record", "overwrite")
+@with_settings(*_LINK, "Duration", "normalise", "record", "overwrite")
 def gui(
     file: Annotated[
         Path | None, typer.Argument(metavar="[FILE.toml]", help="An experiment file, or a recording.")
@@ -161,7 +161,7 @@ def sweep(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Measure BER curves: at symbol level by default, through a --radio, or from a --recording."""
     from testbed.cli.sweep_view import show_sweep
 
-    show_sweep(experiment_from(file, flags), as_json)
+    show_sweep(experiment_from(file, flags), file, as_json)
 
 
 @app.command(cls=Command)
@@ -170,7 +170,7 @@ def plot(
     sweeps: Annotated[
         list[Path],
         typer.Argument(
-            metavar="SWEEP...", help="The folders of stored sweeps, or the CSV file of a link's history."
+            metavar="SWEEP...", help="The folders of stored sweeps, or the CSV file of one link's history."
         ),
     ],
     label: Annotated[
@@ -201,13 +201,24 @@ def plot(
     column: Annotated[
         bool, typer.Option("--column", metavar=SWITCH, help="Size the figure for one column of a paper.")
     ] = False,
+    title: Annotated[str, typer.Option(metavar="TEXT", help="The figure's title.")] = "",
+    xlim: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="The limits of the x axis, or of a history's time.")
+    ] = None,
+    ylim: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="The limits of the y axis, or of a history's BER.")
+    ] = None,
+    detectors: Annotated[
+        list[str] | None, typer.Option(metavar="A,B,C", help="The detectors to draw. Default: all.")
+    ] = None,
     as_json: Json = False,
     **flags: Any,
 ) -> None:
-    """Draw stored sweeps, or a link's history, in one figure, as PNG and PDF."""
-    from testbed.cli.plot_view import show_plot
+    """Draw stored sweeps, or a link's history, in one figure: as PNG and PDF, or as --out names it."""
+    from testbed.cli.plot_view import show_plot, view_of
 
-    show_plot(sweeps, experiment_from(None, flags), label or (), x, y, column, as_json)
+    view = view_of(title, xlim, ylim, detectors or ())
+    show_plot(sweeps, experiment_from(None, flags), label or (), x, y, column, view, as_json)
 
 
 @app.command(cls=Command)

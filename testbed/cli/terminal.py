@@ -1,5 +1,6 @@
 """What every command does with the terminal: notices, signals, JSON and exit status."""
 
+import io
 import json
 import logging
 import signal
@@ -30,9 +31,26 @@ _LEAST_PROGRESS = 0.01
 _GRACE_S = 1.0
 #: The JSON keys whose texts can name settings.
 _MESSAGE_KEYS = ("message", "warnings", "error", "detail")
-# Markup is off, so that file and detector names print as they are.
-out = Console(markup=False, highlight=False, emoji=False)
-err = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+class _Console(Console):
+    """Prints text as it is written: without markup or emoji, and without cutting a long line short."""
+
+    def __init__(self, stderr: bool = False) -> None:
+        super().__init__(markup=False, highlight=False, emoji=False, stderr=stderr)
+
+    def print(self, *objects: Any, **options: Any) -> None:
+        options["crop"] = False
+        super().print(*objects, **options)
+
+
+out, err = _Console(), _Console(stderr=True)
+
+
+def escape_unencodable() -> None:
+    """A character that the console's encoding lacks is printed as an escape, as on standard error."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def say(text: str, style: str = "") -> None:
@@ -53,7 +71,8 @@ def say_findings(findings: Iterable["Finding"]) -> None:
 
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage(), "yellow" if record.levelno >= logging.WARNING else "dim")
+        if not getattr(record, "in_result", False):
+            say(record.getMessage(), "yellow" if record.levelno >= logging.WARNING else "dim")
 
 
 def show_notices() -> None:

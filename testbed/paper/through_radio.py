@@ -17,7 +17,7 @@ from drivers.radio import RadioError
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.calibrating import calibrate_bench
 from testbed.bench.calibration_file import save_calibration
-from testbed.bench.cancel import offer
+from testbed.bench.cancel import Cancel, offer
 from testbed.link.choosing import choose
 from testbed.paper.curves import CASES
 from testbed.paper.report import STYLE, table
@@ -26,8 +26,9 @@ from testbed.results.sweep import SweepResult, describe
 from testbed.results.version import __version__
 from testbed.scoring.findings import Finding, FindingCode, has
 from testbed.settings.experiment import Experiment
+from testbed.settings.files import check_outputs
 from testbed.settings.options import for_the_shell
-from testbed.sweep.run import Sweep
+from testbed.sweep.run import sweep_on
 
 log = logging.getLogger(__name__)
 #: A point that misses its Eb/N0 by this much was out of the board's reach.
@@ -76,6 +77,7 @@ def measure(
     parts = QUICK if quick else FULL
     results: dict[str, SweepResult] = {}
     link = experiment.replace(fading="rayleigh", sampling="importance", out=None)
+    check_outputs([folder / "summary.json", folder / "report.html"], link.replace(overwrite=True))
     make_folder(folder)
     with Bench(stop=stop) as bench:
         try:
@@ -91,13 +93,10 @@ def measure(
                 precision=part.precision,
                 out=folder / part.name,
             )
-            sweep, error = Sweep(settings, stop, partial(_share, progress, index, len(parts))), None
-            offer(stop, partial(_so_far, results, part.name, sweep))
-            try:
-                sweep.through(bench)
-            except RadioError as failure:
-                error = str(failure)
-            results[part.name] = result = sweep.finish(error)
+            own = Cancel(stop)
+            offer(stop, partial(_so_far, results, part.name, own))
+            result = sweep_on(bench, settings, own, partial(_share, progress, index, len(parts)))
+            results[part.name] = result
             if not result.complete:
                 return results
     write_json(folder / "summary.json", summary(results))
@@ -105,8 +104,8 @@ def measure(
     return results
 
 
-def _so_far(results: dict[str, SweepResult], name: str, sweep: Sweep) -> dict[str, SweepResult]:
-    return results | {name: sweep.finish(None)}
+def _so_far(results: dict[str, SweepResult], name: str, stop: Cancel) -> dict[str, SweepResult]:
+    return results | ({name: latest} if (latest := stop.so_far()) else {})
 
 
 def _share(progress: Callable[[float], None], index: int, parts: int, share: float) -> None:

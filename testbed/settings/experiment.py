@@ -1,11 +1,13 @@
 """The settings model behind flags, experiment files, the window's controls and recordings."""
 
 import json
-import logging
 import math
+import os
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +15,11 @@ from pydantic import BaseModel, ConfigDict, PrivateAttr, ValidationError, model_
 
 from drivers.errors import InputError, unknown_choice
 from drivers.files.channels.stored import ChannelArray
+from drivers.files.points import SUFFIXES as POINT_SUFFIXES
 from drivers.origin import Origin, device_address
 from drivers.radio import Radio, RadioSettings
+from testbed.detection.registry import built_in_name, label_of
+from testbed.modem.estimation.estimators import ESTIMATORS
 from testbed.modem.frame import FrameFormat
 from testbed.modem.schemes import make_scheme
 from testbed.settings import readers
@@ -23,6 +28,13 @@ from testbed.settings.declarations import OTHER_SPELLINGS, SETTINGS, Settings
 from testbed.settings.declarations.link import WAVEFORMS
 from testbed.settings.declarations.radio import DEFAULT_EBN0_DB
 from testbed.settings.ranges import out_of_range
+
+
+@dataclass(frozen=True)
+class _Inputs:
+    """Experiments with equal settings are equal, whichever files they came from."""
+
+    paths: tuple[Path, ...] = field(default=(), compare=False)
 
 
 class Experiment(BaseModel, Settings):
@@ -48,6 +60,7 @@ class Experiment(BaseModel, Settings):
     _estimator_function: Any = PrivateAttr(default=None)
     _axes: Axes = PrivateAttr(default_factory=dict)
     _channel_array: ChannelArray | None = PrivateAttr(default=None)
+    _inputs: _Inputs = PrivateAttr(default=_Inputs())
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -123,6 +136,9 @@ class Experiment(BaseModel, Settings):
         if problems:
             raise _BadSettings(problems)
         self._axes = axes
+        points = settings.get("modulation")
+        if isinstance(points, str | os.PathLike) and str(points).strip().lower().endswith(POINT_SUFFIXES):
+            self._inputs = _Inputs((Path(str(points).strip()).expanduser(),))
         if self.snr is not None:
             self._derive_ebn0_from_snr()
         if isinstance(settings.get("channel"), ChannelArray):
@@ -150,7 +166,18 @@ class Experiment(BaseModel, Settings):
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some settings changed."""
-        return self.read(overridden(self.given(), changes))
+        return self.read(overridden(self.given(), changes)).reading(*self.inputs)
+
+    def reading(self, *files: str | os.PathLike[str]) -> Self:
+        """A copy with these files among its `inputs`."""
+        copy = self.model_copy()
+        copy._inputs = _Inputs(tuple(dict.fromkeys([*self.inputs, *map(Path, files)])))
+        return copy
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        """Files that no setting names and no output may replace, such as the experiment's own file."""
+        return self._inputs.paths
 
     def given(self) -> dict[str, Any]:
         """The settings that were given, including the user's own objects. `read` accepts the result."""
@@ -169,6 +196,17 @@ class Experiment(BaseModel, Settings):
     def given_estimator(self) -> Any:
         """The function that was given as `estimator`, or else the name."""
         return self.estimator if self._estimator_function is None else self._estimator_function
+
+    @property
+    def baseline_is_a_curve(self) -> bool:
+        """Whether `baseline` is KEY=VALUE. A detector's label may have that form too, and comes first."""
+        return "=" in (self.baseline or "") and not label_of(self.baseline or "", self.detectors)
+
+    @property
+    def has_own_receiver(self) -> bool:
+        """Whether a detector or the estimator is a user's own."""
+        built_in = all(map(built_in_name, self.named_detectors.values()))
+        return not (built_in and self.given_estimator in ESTIMATORS)
 
     @property
     def axes(self) -> Axes:
@@ -289,15 +327,6 @@ def experiment_of(
     if device is not None:
         settings = {**settings, "radio": device_address(type(device).__name__), "tx_radio": None}
     return experiment.replace(**settings)
-
-
-def note_ignored(experiment: Experiment, names: Iterable[str], where: str) -> None:
-    """Warn about each of these settings that differs from its default. `where` ends the message."""
-    fields = Experiment.model_fields
-    given = [f"`{name}`" for name in names if getattr(experiment, name) != fields[name].default]
-    if given:
-        verb = "is" if len(given) == 1 else "are"
-        logging.getLogger(__name__).warning("%s %s ignored %s.", ", ".join(given), verb, where)
 
 
 def require_both_ends(experiment: Experiment, task: str, instead: str) -> None:
