@@ -53,6 +53,8 @@ def record(recorder: Recorder, source: Source, snapshot: Snapshot) -> None:
     }
     rare = {
         "unsent_frames": snapshot.unsent,
+        "absent_frames": snapshot.absent,
+        "overdue_frames": snapshot.overdue,
         "waited_s": snapshot.waited_s,
         "rate_ratios": list(snapshot.rate_ratios),
         "bad_samples": snapshot.bad_samples,

@@ -142,8 +142,14 @@ class Totals:
             places = np.concatenate([numbers[:0], *(own.numbers - numbers[0] for own in found)]) % len(
                 numbers
             )
-            due = max(len(numbers) - snapshot.unsent, places.max(initial=0) + 1)
-            rows = due_rows(layout, snapshot, numbers[:due], snapshot.time_s)
+            reached = places.max(initial=-1) + 1
+            due = max(len(numbers) - snapshot.unsent, reached)
+            numbers = np.r_[numbers[:due], np.full(snapshot.overdue, np.nan)]
+            rows = due_rows(layout, snapshot, numbers, snapshot.time_s)
+            rows["time_s"][due:] = rows["time_s"][max(due - 1, 0) : due].max(initial=snapshot.time_s)
+            outage = rows[max(due - snapshot.absent, reached) : due]
+            outage["missed"], outage["silent"], outage["number"] = 0, 1, np.nan
+            outage["silent_snapshots"][:1] = 1
         else:
             starts = np.concatenate([np.zeros(0), *(own.starts[:, 0] for own in found)])
             numbers = np.concatenate([np.zeros(0, int), *(own.numbers for own in found)])

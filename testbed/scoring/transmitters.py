@@ -20,7 +20,7 @@ def two_transmitters(record: Record, carrier_hz: float) -> Iterator[Finding]:
     A board derives both from one crystal, so they move by the same ppm. Warming up moves them smoothly.
     """
     rows, channel = record.rows, record.rows["channel"]
-    if not channel["frames"].any():
+    if len(np.unique(rows["snapshot"][channel["frames"] > 0])) < 3:  # two show no drift
         return
     sums = np.column_stack(
         [rows["time_s"] * channel["frames"], channel["cfo_hz"][:, 0], channel["clock_ppm"]]
@@ -28,7 +28,7 @@ def two_transmitters(record: Record, carrier_hz: float) -> Iterator[Finding]:
     times_s, offsets_hz, clocks_ppm = means_by(rows["snapshot"], sums, channel["frames"]).T
     least_hz = max(1e-6 * _LEAST_JUMP_PPM * carrier_hz, _LEAST_JUMP_HZ)
     steps_hz = np.abs(np.diff(offsets_hz))
-    for step in (1 + np.flatnonzero(steps_hz[1:-1] > least_hz)).tolist():
+    for step in np.flatnonzero(steps_hz > least_hz).tolist():
         if steps_hz[step] > least_hz + _DRIFT_MARGIN * _drift_hz(times_s, offsets_hz, step):
             before_hz, after_hz = offsets_hz[step : step + 2].tolist()
             later = np.abs(offsets_hz - after_hz) < np.abs(offsets_hz - before_hz)
@@ -47,12 +47,18 @@ def two_transmitters(record: Record, carrier_hz: float) -> Iterator[Finding]:
 
 
 def _drift_hz(times_s: np.ndarray, offsets_hz: np.ndarray, step: int) -> float:
-    """The change that the faster of the drifts before and after this step would make during the step."""
-    sides = (max(step - _NEIGHBOURS, 0), step), (step + 1, min(step + 1 + _NEIGHBOURS, len(times_s) - 1))
-    changes = []
-    for first, last in sides:
+    """The change that the faster of the drifts before and after this step would make during the step.
+
+    Warming up is fastest at first, so at an end of the run the neighbouring step is the other measure.
+    A drift in the opposite direction explains nothing.
+    """
+    end = len(times_s) - 1
+    before = (max(step - _NEIGHBOURS, 0), step) if step > 0 else (1, 2)
+    after = (step + 1, min(step + 1 + _NEIGHBOURS, end)) if step + 1 < end else (step - 1, step)
+    direction, changes = np.sign(offsets_hz[step + 1] - offsets_hz[step]), [0.0]
+    for first, last in (before, after):
         by_time = (times_s[step + 1] - times_s[step]) / max(times_s[last] - times_s[first], 1e-9)
-        changes.append(abs(offsets_hz[last] - offsets_hz[first]) * max(by_time, 1 / (last - first)))
+        changes.append(direction * (offsets_hz[last] - offsets_hz[first]) * max(by_time, 1 / (last - first)))
     return float(max(changes))
 
 

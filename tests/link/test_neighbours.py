@@ -33,6 +33,8 @@ class Crystal(Air):
         pytest.param(lambda n: 10 if n < 7 else -6, False, True, id="takeover"),
         pytest.param(lambda n: 10 - 7 * (n % 2), False, True, id="by turns"),
         pytest.param(lambda n: 0.3 * n + 9 * (n > 12), False, True, id="takeover while warming up"),
+        pytest.param(lambda n: 10 if n < 1 else -6, False, True, id="first snapshot"),
+        pytest.param(lambda n: 10 if n < 19 else -6, False, True, id="last snapshot"),
         pytest.param(lambda n: 1.5 * n, False, False, id="drift"),
         pytest.param(lambda n: 20 * np.exp(-n / 3), False, False, id="warming up"),
         pytest.param(lambda n: 10 if n < 7 else -6, True, False, id="retuned"),

@@ -34,12 +34,14 @@ def heard(sent, cfo=0.0061, noise=0.01, seed=0):
 class Playing(Air):
     """In capture k, it hears the loop `on_air(k)`, each time from another place."""
 
-    def __init__(self, on_air):
-        self._on_air, self._captures = on_air, 0
+    def __init__(self, on_air, start=lambda k: 7919 * k):
+        self._on_air, self._start, self._captures = on_air, start, 0
 
     def capture(self, n):
         self._captures += 1
-        sent = self._on_air(self._captures).take(np.arange(n) + 7919 * self._captures, axis=1, mode="wrap")
+        sent = self._on_air(self._captures).take(
+            np.arange(n) + self._start(self._captures), axis=1, mode="wrap"
+        )
         return (heard(sent, seed=self._captures),)
 
 
@@ -53,9 +55,14 @@ def replayed(samples, tmp_path, link=LINK):
     return replay(tmp_path / "c.npy", **link)
 
 
-def received(on_air, tmp_path, count, link=LINK):
+def received(on_air, tmp_path, count, link=LINK, **start):
     live = run_link(
-        role="receive", device=Playing(on_air), frames=count, rx_gain=40, record=tmp_path / "take", **link
+        role="receive",
+        device=Playing(on_air, **start),
+        frames=count,
+        rx_gain=40,
+        record=tmp_path / "take",
+        **link,
     )
     again = replay(tmp_path / "take")
     assert (outcome(again), again.frames_silent) == (outcome(live), live.frames_silent)
@@ -86,6 +93,55 @@ def test_a_frame_that_is_never_read_is_missed(lost, tmp_path):
     loop[:, lost * FRAME + 448 :][:, :240] = loop[:, :240]
     assert outcome(replayed(heard(np.tile(loop, 4)), tmp_path)) == (28, 3, ["missed-frames"])
     assert outcome(received(lambda _: loop, tmp_path, 32)) == (28, 4, ["missed-frames"])
+
+
+def without(loop, *lost):
+    return loop * ~np.isin(np.arange(loop.shape[1]) // FRAME, lost)
+
+
+@pytest.mark.parametrize("start", [2 * FRAME - 200, 3 * FRAME - 200, 4 * FRAME - 200])
+def test_frames_lost_at_an_end_of_a_snapshot_are_missed(start, tmp_path):
+    loop = without(frames(range(8)), 3, 4)
+    live = received(lambda _: loop, tmp_path, 32, start=lambda k: start * (k > 1))
+    assert (outcome(live), live.frames_silent) == ((24, 8, ["missed-frames"]), 0)
+
+
+@pytest.mark.parametrize("zeros", [0, 7168])
+def test_frames_beside_an_outage_count(zeros, tmp_path):
+    """Frames 0 to 2 precede the outage, which tears frame 3. Frames 5 to 7 follow it."""
+    loop = padded(8, zeros)
+    twice, times = np.tile(loop, 2), np.arange(2 * loop.shape[1])
+    outage = {4: twice * (times < 3.6 * FRAME), 5: 0 * loop, 6: twice * (times > 4.5 * FRAME)}
+    outage[6][:, -200:] = 0
+    live = received(lambda k: outage.get(k, loop), tmp_path, 48, start=lambda k: -200 if k > 3 else -9000)
+    assert (outcome(live), live.frames_silent) == ((48, 0, ["silence"]), 5 + 8 + 5)
+    assert live.detectors["zf"].bit_errors == 0
+
+
+def test_frames_that_first_seemed_to_be_padding_are_missed(tmp_path):
+    loop = padded(8, 7168)
+    live = received(lambda k: without(loop, 6, 7) if k < 6 else loop, tmp_path, 64)
+    assert live.frames_missed == 2 * (64 // 8 - 4) and live.frames_detected == 64 - live.frames_missed
+
+
+@pytest.mark.parametrize("zeros", [8 * FRAME, 8 * FRAME - 10, 16 * FRAME])
+def test_padding_to_a_multiple_of_the_loop_is_no_loss_but_is_named(zeros, tmp_path):
+    assert outcome(replayed(heard(np.tile(padded(8, zeros), 3)), tmp_path)) == (24, 0, ["partial-coverage"])
+
+
+@pytest.mark.parametrize("passes", [(1, 0, 1, 1), (1, 1, 0, 1, 0, 1)])
+def test_whole_passes_are_missed_if_one_shows_that_the_loop_has_no_padding(passes, tmp_path):
+    sent = np.hstack([on * frames(range(8)) for on in passes])
+    assert outcome(replayed(heard(sent), tmp_path)) == (
+        8 * sum(passes),
+        8 * passes.count(0),
+        ["missed-frames"],
+    )
+
+
+def test_padding_that_may_hide_the_last_frames_is_named(tmp_path):
+    sent = np.tile(without(padded(8, 7168), 6, 7), 3)
+    assert outcome(replayed(heard(sent), tmp_path)) == (18, 0, ["partial-coverage"])
 
 
 def test_padding_does_not_misalign_weak_antennas(tmp_path):

@@ -133,7 +133,7 @@ class RecordedSource:
     def snapshots(self) -> Iterator[Snapshot]:
         remaining, end_s, began_s = self.experiment.frames or 2**62, 0.0, None
         with until_damage(self._files.name):
-            for segment, read in self._files.segments():
+            for passes, (segment, read) in enumerate(self._files.segments()):
                 loop, counted = self._frames_in(segment)
                 began_s = began_s or _written_s(segment)
                 time_s = _number(segment, "time_s", max(_written_s(segment) - began_s, end_s))
@@ -147,14 +147,16 @@ class RecordedSource:
                     time_s,
                     silent=not counted,
                     waited_s=_number(segment, "waited_s", 0) or None,
-                    unsent=max(int(_number(segment, "unsent_frames", 0)), 0) if wanted == loop else 0,
+                    unsent=_count(segment, "unsent_frames", counted) if len(wanted) == counted else 0,
+                    absent=_count(segment, "absent_frames", counted) if len(wanted) == counted else 0,
+                    overdue=_count(segment, "overdue_frames", passes * len(loop)),
                     rate_ratios=self._rate_ratios(segment),
                     bad_samples=int(_number(segment, "bad_samples", 0)),
                 )
                 yield snapshot.at_gain(
                     _number(segment, "rx_gain_db", self.settings.rx_gain_db), self.settings
                 )
-                remaining -= len(wanted) - snapshot.unsent
+                remaining -= snapshot.counted
                 if remaining <= 0:
                     return
 
@@ -196,6 +198,10 @@ def _number(segment: Segment, key: str, default: float) -> float:
     """A field that earlier releases did not store."""
     value = segment.fields.get(f"{NAMESPACE}:{key}")
     return value if isinstance(value, int | float) and math.isfinite(value) else default
+
+
+def _count(segment: Segment, key: str, most: int) -> int:
+    return min(max(int(_number(segment, key, 0)), 0), most)
 
 
 def _written_s(segment: Segment) -> float:

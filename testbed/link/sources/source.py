@@ -30,6 +30,8 @@ class Snapshot:
     A snapshot with an empty `wanted` is not counted. If it is `silent`, a station has lost the signal of the
     loop that it last heard. With `waited_s`, the station has waited so long for it, and ends the run. If the
     transmitter paused, the `unsent` frames of the loop that would have come last are not in the capture.
+    Before those come the `absent` frames, which fell into an outage that began or ended during the capture.
+    `overdue` frames were missed in earlier snapshots, where their place in the loop was taken for padding.
 
     `time_s` is its start within the run. The RX gain may change between snapshots: `scales` has a factor for
     each board, which brings the samples to the gain in the source's `settings`.
@@ -48,6 +50,8 @@ class Snapshot:
     silent: bool = False
     waited_s: float | None = None
     unsent: int = 0
+    absent: int = 0
+    overdue: int = 0
     rate_ratios: tuple[float, ...] = ()
     bad_samples: int = 0
 
@@ -55,6 +59,11 @@ class Snapshot:
     def due(self) -> bool:
         """Whether the snapshot belongs in the record."""
         return bool(self.wanted) or self.silent
+
+    @property
+    def counted(self) -> int:
+        """The frames of a loop that the snapshot adds to those detected or missed."""
+        return len(self.wanted) - self.unsent - self.absent + self.overdue
 
     def at_gain(self, rx_gain_db: float, settings: RadioSettings) -> "Snapshot":
         """The snapshot, as taken at this gain by a source with these `settings`."""

@@ -37,7 +37,8 @@ class Timeline:
 
     def __init__(self, frame_length: int, stated_frames: int, sample_rate_hz: float) -> None:
         self._frame_length, self._stated = frame_length, stated_frames
-        self._longest_load = longest_load_s(stated_frames * frame_length) * sample_rate_hz
+        self._stated_period = stated_frames * frame_length
+        self._longest_load = longest_load_s(self._stated_period) * sample_rate_hz
         self._last: tuple[float, int] | None = None
         self._windows: deque[tuple[int, np.ndarray]] = deque(maxlen=_KEPT_WINDOWS)
         self._gaps: Counter[_Gap] = Counter()
@@ -92,7 +93,8 @@ class Timeline:
         self._gaps[_Gap(rise, distance, self._unread(last_start, start) if rise <= 0 else 0)] += 1
         # A frame that is first seen now was also sent in earlier passes, and is added to the missed ones.
         period, frames = self._loop()
-        missed = sum(times * self._missed_in(gap, period, frames) for gap, times in self._gaps.items())
+        unpadded = self._is_unpadded(period)
+        missed = sum(n * self._missed_in(gap, period, frames, unpadded) for gap, n in self._gaps.items())
         new = max(missed - self._missed_in_gaps, 0)
         self._missed_in_gaps += new
         return 1 + new
@@ -125,14 +127,19 @@ class Timeline:
         """The loop's samples and frames. It has the numbers seen, and frames that had power in every pass."""
         wraps = [gap for gap in self._gaps if gap.rise <= 0]
         if not wraps or self._lowest >= MAX_LOOP_FRAMES:
-            return self._stated * self._frame_length, self._stated
+            return self._stated_period, self._stated
         period = self._span(min(wraps, key=lambda gap: (-self._gaps[gap], self._span(gap))))
         with_power = min(gap.unread + 1 - gap.rise for gap in wraps if self._passes(gap, period) == 1)
         return period, max(self._highest - self._lowest + 1, with_power)
 
-    def _missed_in(self, gap: _Gap, period: int, frames: int) -> int:
+    def _is_unpadded(self, period: int) -> bool:
+        """Whether a gap fits more passes of the stated loop than can be put down to a padded `period`."""
+        fitting = [(self._passes(gap, self._stated_period), self._passes(gap, period)) for gap in self._gaps]
+        return any(stated and learned in (0, stated) for stated, learned in fitting)
+
+    def _missed_in(self, gap: _Gap, period: int, frames: int, unpadded: bool) -> int:
         room = round(gap.distance / self._frame_length) - 1
-        if self._lowest >= MAX_LOOP_FRAMES or self._passes(gap, self._stated * self._frame_length):
+        if self._lowest >= MAX_LOOP_FRAMES or (unpadded and self._passes(gap, self._stated_period)):
             return room
         passes = self._passes(gap, period) or int(gap.rise <= 0)
         return min(passes * frames + gap.rise - 1, room)
@@ -140,6 +147,28 @@ class Timeline:
     def findings(self, frames: int) -> tuple[Finding, ...]:
         """`frames` counts those detected and those missed."""
         period, loop_frames = self._loop()
+        return self._uncovered_ends(frames, period, loop_frames) or self._doubtful_padding(
+            period, loop_frames
+        )
+
+    def _doubtful_padding(self, period: int, loop_frames: int) -> tuple[Finding, ...]:
+        """Lost frames would look the same if they were whole passes, or the end of the stated loop."""
+        room = (period + ECHO_SAMPLES) // self._frame_length
+        whole_passes = self._passes(_Gap(0, period, 0), self._stated_period)
+        if room <= loop_frames or self._is_unpadded(period):
+            return ()
+        if not (whole_passes or loop_frames < self._stated <= room):
+            return ()
+        share = loop_frames * self._frame_length / period
+        message = (
+            f"Frames cover only {share:.0%} of the transmitter's loop: {loop_frames} frames in {period:,} "
+            "samples. The rest is taken as padding, but frames that were lost there in every pass would "
+            "look the same, and are not counted as missed. Check the length of the transmitter's buffer, "
+            "and `snapshot_frames`."
+        )
+        return (Finding(FindingCode.PARTIAL_COVERAGE, message, {"share": share}),)
+
+    def _uncovered_ends(self, frames: int, period: int, loop_frames: int) -> tuple[Finding, ...]:
         covered = (frames - self._missed_in_gaps) * self._frame_length + self._gap_samples
         cut_off = (1 + 2 * self._captures) * self._frame_length  # a frame at each end, and one to spare
         padding = 2 * self._captures * max(period - loop_frames * self._frame_length, 0)

@@ -1,7 +1,8 @@
 """Snapshots from a station that only receives.
 
 A snapshot's headers tell which loop is on the air. The snapshot is then counted as on a link with both
-ends: every frame of that loop is either detected or missed.
+ends: every frame of that loop is either detected or missed. Only where the neighbouring capture lacks the
+loop too is a quiet end of the snapshot taken for the transmitter's start or stop.
 """
 
 import logging
@@ -12,6 +13,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,11 +30,12 @@ from testbed.link.stations.on_air import (
     Decoded,
     Loop,
     decode_headers,
-    is_on_throughout,
+    frames_within,
     loops_in,
+    quiet_ends,
     repeats_each_frame,
-    unsent_frames,
 )
+from testbed.modem import frame_header
 from testbed.modem.clock import LEAST_RATE_OFFSET, rate_ratio, resampled, same_rate
 from testbed.modem.robust.acquisition import headers_of_any_format
 from testbed.modem.robust.pauses import ECHO_SAMPLES
@@ -54,6 +57,26 @@ _WAITING = (
 )
 
 
+class _Heard(NamedTuple):
+    """A snapshot that does not count yet, its `samples` at the transmitter's rate, and their headers.
+
+    An `unreadable` snapshot has the frames' period, but no header that can be decoded.
+    """
+
+    snapshot: Snapshot
+    samples: Capture
+    decoded: list[Decoded]
+    unreadable: bool
+
+    @property
+    def with_headers(self) -> list[int]:
+        return [board for board, own in enumerate(self.decoded) if len(own.headers.numbers)]
+
+    def loops(self, time_slots: int) -> set[int]:
+        """Which loops of this length the headers belong to. Loops begin at multiples of their length."""
+        return {int(number) // time_slots for own in self.decoded for number in own.headers.numbers}
+
+
 class Listener(LiveSource):
     """A receiving station. It never loads a TX buffer or raises the TX gain."""
 
@@ -64,8 +87,13 @@ class Listener(LiveSource):
         #: The loop according to the settings, and as far as it has been learned from the air.
         self._stated = self._shape = Loop(self.loop_frames, self.loop_frames * self.modem.frame_length)
         self._learned, self._frames_seen, self._other_shape = False, 0, self._stated
-        #: The samples by which a snapshot exceeds a pass of the loop, and the frames that it still lacks.
-        self._extra = self._unsent = 0
+        #: The samples by which a snapshot exceeds a pass of the loop.
+        self._extra = 0
+        #: The capture before the one in hand, and the one after it if that had to be taken already.
+        self._previous: _Heard | None = None
+        self._next: _Heard | None = None
+        #: The loop as it was counted so far, and the number of its passes.
+        self._counted_shape, self._passes = self._stated, 0
         self._reloads = Reloads(self.modem.frame_length, self.settings.sample_rate_hz)
         self._counted_at, self._told = 0.0, False
         self._gain = GainControl(bench, stop) if automatic(experiment)[1] else None
@@ -89,26 +117,77 @@ class Listener(LiveSource):
                 yield from self._reloads.settled(snapshot) or [replace(snapshot, silent=False)]
                 if snapshot.waited_s:
                     return
-                remaining -= len(snapshot.wanted) - snapshot.unsent
+                remaining -= snapshot.counted
 
-    def _listen(self, remaining: int) -> Snapshot:
+    def _capture(self) -> _Heard:
         padding = self._shape.samples - self._shape.frames * self.modem.frame_length
         n = self.modem.snapshot_length(self._shape.frames) + 4 * ((padding + self._extra) // 4)
         n = 4 * math.ceil(n * max(self._rate_ratios, default=1) / 4)
         take = partial(self._bench.radio.capture, min(n, MAX_SNAPSHOT_SAMPLES))
-        capture, settings = self._select(self._bench.persist(take, self._stop)), self._bench.settings
-        self._unsent = 0
-        loop = self._countable_loop(capture)
-        if loop and self._unsent and remaining < len(loop):  # the wanted frames may be the unsent ones
-            loop, self._extra = _NOTHING, self._extra + self._unsent * self.modem.frame_length
-        self._loop = loop or self._loop
-        wanted, waited_s = (loop or _NOTHING)[:remaining], self._waited_in_vain(bool(loop), remaining)
-        snapshot = self._snapshot(capture, self._loop or range(self.loop_frames), wanted, settings.rx_gain_db)
-        silent = bool(self._loop) and (loop is None or waited_s is not None)
-        unsent = self._unsent if wanted else 0
+        taken = self._select(self._bench.persist(take, self._stop))
+        snapshot = self._snapshot(taken, _NOTHING, _NOTHING, self._bench.settings.rx_gain_db)
+        samples = tuple(map(resampled, taken, self._rate_ratios)) or taken
+        decoded = [decode_headers(board, self.modem) for board in samples]
+        readable = any(len(own.headers.numbers) for own in decoded)
+        unreadable = not readable and any(repeats_each_frame(board, self.modem) for board in samples)
+        return _Heard(replace(snapshot, rate_ratios=self._rate_ratios), samples, decoded, unreadable)
+
+    def _listen(self, remaining: int) -> Snapshot:
+        heard, self._next = self._next or self._capture(), None
+        loop, snapshot = self._countable_loop(heard), heard.snapshot
+        if loop:
+            snapshot = self._with_overdue(self._counting(heard, loop, remaining))
+        self._previous, self._loop = heard, snapshot.loop or self._loop
+        waited_s = self._waited_in_vain(bool(snapshot.wanted), remaining)
+        silent = bool(self._loop) and (loop is None or snapshot.silent or waited_s is not None)
+        return replace(snapshot, loop=self._loop or range(self.loop_frames), silent=silent, waited_s=waited_s)
+
+    def _counting(self, heard: _Heard, loop: range, remaining: int) -> Snapshot:
+        """The snapshot with those frames of the `loop` that were on the air during it."""
+        wanted, capture = loop[:remaining], list(heard.snapshot.capture)
+        whole = set(range(len(wanted)))
+        sent, on_air, stopped = set(whole), set(whole), False
+        for board in heard.with_headers:
+            samples, headers = heard.samples[board], heard.decoded[board].headers
+            start, end = 0.0, float(samples.shape[1])
+            sent &= frames_within(headers, self._shape, self.modem, start, end)
+            quiet_start, quiet_end = quiet_ends(samples, headers, self.modem, self._shape)
+            if quiet_start and not self._has_loop(self._previous, loop):
+                start = headers.starts[0]
+            if quiet_end:
+                self._next = self._next or self._capture()
+                if not self._has_loop(self._next, loop):  # the stop may have torn the last frame
+                    end, stopped = headers.starts[-1] + frame_header.LENGTH, True
+                    kept = 4 * math.ceil(end * capture[board].shape[1] / samples.shape[1] / 4)
+                    capture[board] = np.ascontiguousarray(capture[board][:, :kept])
+            on_air &= frames_within(headers, self._shape, self.modem, start, end)
+        if not on_air:
+            return replace(heard.snapshot, silent=on_air != sent)
+        # Before the first frame, and around the loops of `transmit --fading`, a gap is no outage.
+        if loop.start > 0 or not (self._loop or stopped):
+            sent = on_air
+        unsent, absent = len(whole - sent), len(sent - on_air)
         return replace(
-            snapshot, silent=silent, waited_s=waited_s, unsent=unsent, rate_ratios=self._rate_ratios
+            heard.snapshot, capture=tuple(capture), loop=loop, wanted=wanted, unsent=unsent, absent=absent
         )
+
+    def _has_loop(self, heard: _Heard | None, loop: range) -> bool:
+        if heard is None:
+            return False
+        return heard.unreadable or loop.start // len(loop) in heard.loops(
+            len(loop) * self.modem.frame.time_slots
+        )
+
+    def _with_overdue(self, snapshot: Snapshot) -> Snapshot:
+        """Frames that now show in what seemed to be padding were also sent in the earlier passes."""
+        if not snapshot.wanted:
+            return snapshot
+        if not self._counted_shape.lasts(self._shape.samples):
+            self._counted_shape, self._passes = self._shape, 0
+        overdue = self._passes * max(self._shape.frames - self._counted_shape.frames, 0)
+        self._counted_shape = max(self._counted_shape, self._shape)
+        self._passes += not (snapshot.unsent or snapshot.absent)
+        return replace(snapshot, overdue=overdue)
 
     @property
     def _ends_by_count(self) -> bool:
@@ -144,23 +223,19 @@ class Listener(LiveSource):
         self._rate_ratios = tuple(ratios) if set(ratios) != {1} else ()
         return tuple(ratios) != before
 
-    def _countable_loop(self, taken: Capture) -> range | None:
+    def _countable_loop(self, heard: _Heard) -> range | None:
         """The loop whose frames count in this capture. It is empty if none do, and None in silence."""
-        capture = tuple(map(resampled, taken, self._rate_ratios)) or taken
-        decoded = [decode_headers(board, self.modem) for board in capture]
+        taken, capture, decoded = heard.snapshot.capture, heard.samples, heard.decoded
         if self._rate_changed(taken, decoded):
             return _NOTHING
-        with_headers = [
-            (board, own) for board, own in zip(capture, decoded, strict=True) if len(own.headers.numbers)
-        ]
-        unreadable = not with_headers and any(repeats_each_frame(board, self.modem) for board in capture)
-        has_signal = bool(with_headers) or unreadable
+        with_headers = [(capture[board], decoded[board]) for board in heard.with_headers]
+        has_signal = bool(with_headers) or heard.unreadable
         may_be_reloading = self._reloads.expected and not has_signal and peak_db(taken) <= PEAK_DB
         if self._gain and not may_be_reloading and not self._gain.follow(taken, has_signal):
             return _NOTHING
         if not with_headers and any(own.preambles for own in decoded) and self._has_other_format(capture):
             return _NOTHING
-        if unreadable:
+        if heard.unreadable:
             self.trouble = "The signal is too weak to decode its headers. Move closer, or raise the TX gain."
             return self._loop
         if not with_headers:
@@ -168,22 +243,15 @@ class Listener(LiveSource):
         board, best = max(with_headers, key=lambda pair: len(pair[1].headers.numbers))
         if not self._knows_loop(board, best.headers):
             return _NOTHING
-        shape = self._shape
-        if not all(
-            is_on_throughout(samples, own.headers, self.modem, shape) for samples, own in with_headers
-        ):
-            return self._silence()
         self.trouble = None
         if all(abs(own.cfo) * self.settings.sample_rate_hz > _CIRCULAR_FROM_HZ for _, own in with_headers):
             self._bench.settle_on_the_air(self._stop)
-        # Loops begin at multiples of their length. A snapshot that has parts of two does not count.
-        numbers = np.concatenate([own.headers.numbers for _, own in with_headers])
-        loops = np.unique(numbers // self.modem.frame.time_slots // shape.frames).tolist()
-        if len(loops) > 1:
+        frames = self._shape.frames
+        first, *others = heard.loops(frames * self.modem.frame.time_slots)
+        if others:  # a snapshot that has parts of two loops does not count
             self._learned &= self._reloads.expected  # otherwise the loop has become longer
             return _NOTHING
-        self._unsent = unsent_frames(best.headers, shape, self.modem, board.shape[1])
-        return range(loops[0] * shape.frames, (loops[0] + 1) * shape.frames)
+        return range(first * frames, (first + 1) * frames)
 
     def _silence(self) -> range | None:
         self.trouble = _WAITING
@@ -199,7 +267,7 @@ class Listener(LiveSource):
         shortest = min(seen, key=lambda loop: loop.samples, default=None)
         if shortest is None and not self._learned:
             # The loop is longer than the snapshot, unless too few headers were read to tell.
-            if len(numbers) > 1 or not is_on_throughout(samples, headers, self.modem, before):
+            if len(numbers) > 1 or any(quiet_ends(samples, headers, self.modem, before)):
                 self._extra = min(before.samples + 2 * self._extra, MAX_SNAPSHOT_SAMPLES)
             return False
         if shortest:

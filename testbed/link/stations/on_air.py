@@ -81,19 +81,22 @@ def loops_in(samples: np.ndarray, headers: Headers, modem: Modem) -> list[Loop]:
     return loops
 
 
-def unsent_frames(headers: Headers, loop: Loop, modem: Modem, n: int) -> int:
-    """How many of the loop's frames are not in n samples, because the transmitter paused within them."""
+def frames_within(headers: Headers, loop: Loop, modem: Modem, start: float, end: float) -> set[int]:
+    """The places in the loop of the frames that lie whole between these samples, whether read or not."""
     length, slots = modem.time_slot_length, modem.frame.time_slots
-    distances = np.diff(headers.starts)
-    by_number = (np.diff(headers.numbers) - 1) % (loop.frames * slots) + 1
+    count, distances = loop.frames * slots, np.diff(headers.starts)
+    by_number = (np.diff(headers.numbers) - 1) % count + 1
     passes = (distances - by_number * length + ECHO_SAMPLES + MAX_DRIFT * distances) // loop.samples
-    between = (by_number + passes.clip(0) * loop.frames * slots).sum()
-    before, after = (headers.starts[0] - EDGE) // length, (n - headers.starts[-1]) // length
-    return max(loop.frames - int(max(before, 0) + between + after) // slots, 0)
+    between = int((by_number + passes.clip(0) * count).sum())
+    earlier, later = _outer_starts(headers, loop, modem, end)
+    before, after = int((earlier[1:] >= start + EDGE).sum()), int((later + length <= end).sum())
+    held = np.zeros(count, bool)
+    held[(int(headers.numbers[0]) + np.arange(-before, between + after)) % count] = True
+    return set(np.flatnonzero(held.reshape(-1, slots).all(axis=1)).tolist())
 
 
-def is_on_throughout(samples: np.ndarray, headers: Headers, modem: Modem, loop: Loop) -> bool:
-    """Whether the first and the last header that the `loop` puts into the snapshot have power.
+def quiet_ends(samples: np.ndarray, headers: Headers, modem: Modem, loop: Loop) -> tuple[bool, bool]:
+    """Whether the first and the last header that the `loop` puts into the snapshot lack power.
 
     Injected fading does not fade headers.
     """
@@ -101,14 +104,20 @@ def is_on_throughout(samples: np.ndarray, headers: Headers, modem: Modem, loop: 
     def power(start: float) -> float:
         return float(samples[:, max(round(start), 0) :][:, : frame_header.LENGTH].var(axis=1).sum())
 
+    earlier, later = _outer_starts(headers, loop, modem, samples.shape[1])
+    first = earlier[earlier >= 0].min(initial=earlier[0])
+    last = later[later <= samples.shape[1] - frame_header.LENGTH].max(initial=later[0])
+    least = _SILENT_SHARE * min(map(power, headers.starts))
+    return power(first) <= least, power(last) <= least
+
+
+def _outer_starts(headers: Headers, loop: Loop, modem: Modem, n: float) -> tuple[np.ndarray, np.ndarray]:
+    """Where the loop has its headers, for n samples back from the first one and on from the last one."""
     length, count = modem.time_slot_length, loop.frames * modem.frame.time_slots
-    reach = samples.shape[1] // length + 1
 
     def predicted(header: int, steps: np.ndarray) -> np.ndarray:
         passes = (headers.numbers[header] % count + steps) // count
         return headers.starts[header] + steps * length + passes * (loop.samples - count * length)
 
-    earlier, later = predicted(0, -np.arange(reach)), predicted(-1, np.arange(reach))
-    first = earlier[earlier >= 0].min(initial=earlier[0])
-    last = later[later <= samples.shape[1] - frame_header.LENGTH].max(initial=later[0])
-    return min(power(first), power(last)) > _SILENT_SHARE * min(map(power, headers.starts))
+    steps = np.arange(int(n) // length + 1)
+    return predicted(0, -steps), predicted(-1, steps)
