@@ -55,6 +55,7 @@ def record(recorder: Recorder, source: Source, snapshot: Snapshot) -> None:
         "unsent_frames": snapshot.unsent,
         "absent_frames": snapshot.absent,
         "overdue_frames": snapshot.overdue,
+        "padding_samples": snapshot.padding,
         "waited_s": snapshot.waited_s,
         "rate_ratios": list(snapshot.rate_ratios),
         "bad_samples": snapshot.bad_samples,

@@ -142,6 +142,8 @@ class Totals:
             places = np.concatenate([numbers[:0], *(own.numbers - numbers[0] for own in found)]) % len(
                 numbers
             )
+            if snapshot.wanted:
+                self._timeline.take_loop(len(snapshot.loop), snapshot.padding)
             reached = places.max(initial=-1) + 1
             due = max(len(numbers) - snapshot.unsent, reached)
             numbers = np.r_[numbers[:due], np.full(snapshot.overdue, np.nan)]

@@ -1,11 +1,17 @@
 """Transmitters that pad their loop, underrun, reload or stop. The cuts made here give the counts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from testbed import Experiment, replay, run_link
 from testbed.link.stations import listener
 from testbed.modem.modem import Modem
+from testbed.modem.robust.acquisition import acquire
+from testbed.modem.robust.sample_drops import spacing
+from testbed.modem.sync.acquisition import Headers
+from testbed.modem.sync.preamble import Clock
 from testbed.scoring.payload import frames_to_send
 from tests.link.air import Air
 from tests.support import gaussian
@@ -121,7 +127,7 @@ def test_frames_beside_an_outage_count(zeros, tmp_path):
 def test_frames_that_first_seemed_to_be_padding_are_missed(tmp_path):
     loop = padded(8, 7168)
     live = received(lambda k: without(loop, 6, 7) if k < 6 else loop, tmp_path, 64)
-    assert live.frames_missed == 2 * (64 // 8 - 4) and live.frames_detected == 64 - live.frames_missed
+    assert outcome(live) == (56, 2 * 4, ["missed-frames"])  # the first capture is too short to count
 
 
 @pytest.mark.parametrize("zeros", [8 * FRAME, 8 * FRAME - 10, 16 * FRAME])
@@ -140,8 +146,20 @@ def test_whole_passes_are_missed_if_one_shows_that_the_loop_has_no_padding(passe
 
 
 def test_padding_that_may_hide_the_last_frames_is_named(tmp_path):
-    sent = np.tile(without(padded(8, 7168), 6, 7), 3)
-    assert outcome(replayed(heard(sent), tmp_path)) == (18, 0, ["partial-coverage"])
+    loop = without(padded(8, 7168), 6, 7)
+    assert outcome(replayed(heard(np.tile(loop, 3)), tmp_path)) == (18, 0, ["partial-coverage"])
+    assert outcome(received(lambda _: loop, tmp_path, 18)) == (18, 0, ["partial-coverage"])
+
+
+def test_noise_that_passes_the_crc_in_the_padding_is_no_gap():
+    samples = heard(np.pad(np.tile(padded(8, 40_000), 2), ((0, 0), (200, 0))))
+    signature = Experiment(**LINK).frame_format.signature
+    sync, _ = acquire(samples, FRAME, signature, range(8), range(8), Clock(2.45e9 / 4e6))
+    found = sync.headers
+    headers = Headers(
+        np.insert(found.numbers, 8, 1_146_045_191), np.insert(found.starts, 8, 41_000), np.arange(17) != 8
+    )
+    assert not spacing(samples, replace(sync, headers=headers), FRAME, range(8), range(8)).lost.any()
 
 
 def test_padding_does_not_misalign_weak_antennas(tmp_path):

@@ -150,6 +150,7 @@ class RecordedSource:
                     unsent=_count(segment, "unsent_frames", counted) if len(wanted) == counted else 0,
                     absent=_count(segment, "absent_frames", counted) if len(wanted) == counted else 0,
                     overdue=_count(segment, "overdue_frames", passes * len(loop)),
+                    padding=_count(segment, "padding_samples", MAX_SNAPSHOT_SAMPLES),
                     rate_ratios=self._rate_ratios(segment),
                     bad_samples=int(_number(segment, "bad_samples", 0)),
                 )

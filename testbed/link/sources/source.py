@@ -32,6 +32,7 @@ class Snapshot:
     transmitter paused, the `unsent` frames of the loop that would have come last are not in the capture.
     Before those come the `absent` frames, which fell into an outage that began or ended during the capture.
     `overdue` frames were missed in earlier snapshots, where their place in the loop was taken for padding.
+    `padding` counts the samples of a pass that hold no frame, as far as a station knows.
 
     `time_s` is its start within the run. The RX gain may change between snapshots: `scales` has a factor for
     each board, which brings the samples to the gain in the source's `settings`.
@@ -52,6 +53,7 @@ class Snapshot:
     unsent: int = 0
     absent: int = 0
     overdue: int = 0
+    padding: int = 0
     rate_ratios: tuple[float, ...] = ()
     bad_samples: int = 0
 

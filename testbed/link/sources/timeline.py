@@ -43,6 +43,7 @@ class Timeline:
         self._windows: deque[tuple[int, np.ndarray]] = deque(maxlen=_KEPT_WINDOWS)
         self._gaps: Counter[_Gap] = Counter()
         self._lowest, self._highest = 2**32, 0
+        self._given_loop = self._stated_period, stated_frames
         self._reach = self._samples = self._captures = self._missed_in_gaps = self._gap_samples = 0
 
     def enter(
@@ -77,6 +78,10 @@ class Timeline:
         while self._last and len(self._windows) > 1 and self._windows[1][0] <= self._last[0]:
             self._windows.popleft()
         return places, count, first
+
+    def take_loop(self, frames: int, padding: int) -> None:
+        """A station learns the loop itself, and enters no windows."""
+        self._given_loop = frames * self._frame_length + padding, frames
 
     def _steps_to(self, start: float, number: int) -> int:
         """The frames that became due since the last one, with this one."""
@@ -127,7 +132,7 @@ class Timeline:
         """The loop's samples and frames. It has the numbers seen, and frames that had power in every pass."""
         wraps = [gap for gap in self._gaps if gap.rise <= 0]
         if not wraps or self._lowest >= MAX_LOOP_FRAMES:
-            return self._stated_period, self._stated
+            return self._given_loop
         period = self._span(min(wraps, key=lambda gap: (-self._gaps[gap], self._span(gap))))
         with_power = min(gap.unread + 1 - gap.rise for gap in wraps if self._passes(gap, period) == 1)
         return period, max(self._highest - self._lowest + 1, with_power)

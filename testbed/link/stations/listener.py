@@ -119,9 +119,12 @@ class Listener(LiveSource):
                     return
                 remaining -= snapshot.counted
 
+    @property
+    def _padding(self) -> int:
+        return self._shape.samples - self._shape.frames * self.modem.frame_length
+
     def _capture(self) -> _Heard:
-        padding = self._shape.samples - self._shape.frames * self.modem.frame_length
-        n = self.modem.snapshot_length(self._shape.frames) + 4 * ((padding + self._extra) // 4)
+        n = self.modem.snapshot_length(self._shape.frames) + 4 * ((self._padding + self._extra) // 4)
         n = 4 * math.ceil(n * max(self._rate_ratios, default=1) / 4)
         take = partial(self._bench.radio.capture, min(n, MAX_SNAPSHOT_SAMPLES))
         taken = self._select(self._bench.persist(take, self._stop))
@@ -144,23 +147,30 @@ class Listener(LiveSource):
 
     def _counting(self, heard: _Heard, loop: range, remaining: int) -> Snapshot:
         """The snapshot with those frames of the `loop` that were on the air during it."""
-        wanted, capture = loop[:remaining], list(heard.snapshot.capture)
+        wanted, capture = loop[:remaining], heard.snapshot.capture
+        boards = [(heard.samples[board], heard.decoded[board].headers) for board in heard.with_headers]
+        quiet = [quiet_ends(samples, headers, self.modem, self._shape) for samples, headers in boards]
+        # A stop may have torn the frame of the last header, so the capture is cut there.
+        ends = [
+            (headers.starts[-1] + frame_header.LENGTH) / samples.shape[1]
+            for (samples, headers), (_, quiet_end) in zip(boards, quiet, strict=True)
+            if quiet_end
+        ]
+        self._next = self._capture() if ends else None
+        started, stopped = (
+            not self._has_loop(self._previous, loop),
+            ends and not self._has_loop(self._next, loop),
+        )
+        kept = min(ends) if stopped else 1.0
+        capture = tuple(
+            np.ascontiguousarray(board[:, : math.ceil(kept * board.shape[1])]) for board in capture
+        )
         whole = set(range(len(wanted)))
-        sent, on_air, stopped = set(whole), set(whole), False
-        for board in heard.with_headers:
-            samples, headers = heard.samples[board], heard.decoded[board].headers
-            start, end = 0.0, float(samples.shape[1])
-            sent &= frames_within(headers, self._shape, self.modem, start, end)
-            quiet_start, quiet_end = quiet_ends(samples, headers, self.modem, self._shape)
-            if quiet_start and not self._has_loop(self._previous, loop):
-                start = headers.starts[0]
-            if quiet_end:
-                self._next = self._next or self._capture()
-                if not self._has_loop(self._next, loop):  # the stop may have torn the last frame
-                    end, stopped = headers.starts[-1] + frame_header.LENGTH, True
-                    kept = 4 * math.ceil(end * capture[board].shape[1] / samples.shape[1] / 4)
-                    capture[board] = np.ascontiguousarray(capture[board][:, :kept])
-            on_air &= frames_within(headers, self._shape, self.modem, start, end)
+        sent, on_air = set(whole), set(whole)
+        for (samples, headers), (quiet_start, _) in zip(boards, quiet, strict=True):
+            within = partial(frames_within, headers, self._shape, self.modem)
+            sent &= within(0, samples.shape[1])
+            on_air &= within(headers.starts[0] if quiet_start and started else 0, kept * samples.shape[1])
         if not on_air:
             return replace(heard.snapshot, silent=on_air != sent)
         # Before the first frame, and around the loops of `transmit --fading`, a gap is no outage.
@@ -168,7 +178,7 @@ class Listener(LiveSource):
             sent = on_air
         unsent, absent = len(whole - sent), len(sent - on_air)
         return replace(
-            heard.snapshot, capture=tuple(capture), loop=loop, wanted=wanted, unsent=unsent, absent=absent
+            heard.snapshot, capture=capture, loop=loop, wanted=wanted, unsent=unsent, absent=absent
         )
 
     def _has_loop(self, heard: _Heard | None, loop: range) -> bool:
@@ -187,7 +197,7 @@ class Listener(LiveSource):
         overdue = self._passes * max(self._shape.frames - self._counted_shape.frames, 0)
         self._counted_shape = max(self._counted_shape, self._shape)
         self._passes += not (snapshot.unsent or snapshot.absent)
-        return replace(snapshot, overdue=overdue)
+        return replace(snapshot, overdue=overdue, padding=self._padding)
 
     @property
     def _ends_by_count(self) -> bool:

@@ -87,7 +87,7 @@ def frames_within(headers: Headers, loop: Loop, modem: Modem, start: float, end:
     count, distances = loop.frames * slots, np.diff(headers.starts)
     by_number = (np.diff(headers.numbers) - 1) % count + 1
     passes = (distances - by_number * length + ECHO_SAMPLES + MAX_DRIFT * distances) // loop.samples
-    between = int((by_number + passes.clip(0) * count).sum())
+    between = int((by_number + passes.clip(0) * count)[headers.starts[:-1] + length <= end].sum())
     earlier, later = _outer_starts(headers, loop, modem, end)
     before, after = int((earlier[1:] >= start + EDGE).sum()), int((later + length <= end).sum())
     held = np.zeros(count, bool)

@@ -1,6 +1,6 @@
 """Finds frames from which samples are missing. What follows the gap is not their payload."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.special import gammainccinv
 from testbed.modem.frame_header import ANY_FRAME
 from testbed.modem.robust.gain_steps import slot_energies
 from testbed.modem.robust.pauses import ECHO_SAMPLES, Loudness, preambles_at
-from testbed.modem.sync.acquisition import Sync
+from testbed.modem.sync.acquisition import Headers, Sync
 from testbed.modem.waveform import PilotSlots
 
 #: The loss of a single sample changes the channel by more than this share of its energy.
@@ -31,6 +31,8 @@ _PAYLOAD_AS_NOISE = 3
 _LEAST_TO_COMPARE = 3
 #: The carrier's phase has jumped if it is off by this many radians, and by `_SUDDEN` times the usual error.
 _PHASE_JUMP = 0.3
+#: Noise passes the CRC once in 65,536 places. Its number lies this near the others once in 32,768 such times.
+_FAR_NUMBER = 2**16
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,18 @@ def skips(rise: Any, steps: Any, loop: range, wanted: range) -> Any:
 
 
 def spacing(samples: np.ndarray, sync: Sync, frame_length: int, loop: range, wanted: range) -> Spacing:
-    """For each of `sync.headers`."""
+    """For each of `sync.headers`. Nothing is said of a header that noise made up, nor learned from it."""
+    found = sync.headers
+    real = found.sharp | (
+        np.abs(found.numbers - np.sort(found.numbers)[len(found.numbers) // 2]) < _FAR_NUMBER
+    )
+    headers = Headers(found.numbers[real], found.starts[real], found.sharp[real])
+    masks = np.zeros((len(fields(Spacing)), len(real)), bool)
+    masks[:, real] = astuple(_spacing(samples, replace(sync, headers=headers), frame_length, loop, wanted))
+    return Spacing(*masks)
+
+
+def _spacing(samples: np.ndarray, sync: Sync, frame_length: int, loop: range, wanted: range) -> Spacing:
     headers, period = sync.headers, frame_length * sync.clock_ratio
     distances, rises = np.diff(headers.starts), np.diff(headers.numbers)
     steps = np.maximum(np.rint(distances / period), 1)
