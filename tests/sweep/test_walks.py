@@ -156,13 +156,14 @@ def test_from_transmit_to_the_figure_on_virtual_boards(emulate, monkeypatch):
     room = {"channel": "rayleigh", "doppler": 20, "walk": 15, "ebn0": 40}
     receiver, sender = emulate("pluto", "pluto", ppms=(12, -9), **room)
     air, link, counted = receiver.board.air, LINK | {"snapshot_frames": 16}, []
-    channel, snapshot = air.channel, Listener._snapshot
+    channel, listen = air.channel, Listener._listen
 
-    def counting(self, capture, loop, wanted, gain_db):
-        counted.extend(wanted[:1])
-        return snapshot(self, capture, loop, wanted, gain_db)
+    def counting(self, remaining):
+        snapshot = listen(self, remaining)
+        counted.extend(snapshot.wanted[:1])
+        return snapshot
 
-    monkeypatch.setattr(Listener, "_snapshot", counting)
+    monkeypatch.setattr(Listener, "_listen", counting)
     monkeypatch.setattr(air, "channel", lambda f, t: channel(f, t - np.min(t) + 0.1 * len(counted)))
     with in_the_background(role="transmit", radio=sender.uri, **link):
         live = run_link(role="receive", radio=receiver.uri, **link, frames=800, detectors="zf", record="walk")
