@@ -37,9 +37,19 @@ def why_ignored(name: str, experiment: Experiment, route: Route, sweep: bool) ->
 
 def ignored(experiment: Experiment, route: Route, sweep: bool) -> dict[str, str]:
     """{name: `why_ignored`} for the settings that differ from their defaults and have no effect."""
+    return {
+        name: why for name in _changed(experiment) if (why := why_ignored(name, experiment, route, sweep))
+    }
+
+
+def overruled(experiment: Experiment) -> dict[str, str]:
+    """The same for the settings that have a value of their own, and are also varied."""
+    return {name: "`vary` gives its values." for name in _changed(experiment) if name in experiment.axes}
+
+
+def _changed(experiment: Experiment) -> list[str]:
     fields = Experiment.model_fields
-    changed = [name for name in experiment.given() if getattr(experiment, name) != fields[name].default]
-    return {name: why for name in changed if (why := why_ignored(name, experiment, route, sweep))}
+    return [name for name in experiment.given() if getattr(experiment, name) != fields[name].default]
 
 
 def without(experiment: Experiment, names: dict[str, str]) -> Experiment:

@@ -31,10 +31,16 @@ def migrate(stored: dict[str, Any]) -> None:
         _add_axes(stored)
     if "counting_version" not in stored:
         stored["counting_version"] = 1
-        if fault := _fault_of_version_1(stored["settings"], bool(stored["reference"])):
-            message = f"This sweep is from release {stored['version']}, {fault}. Run it again."
-            for point in stored["points"]:
-                point["findings"].append(Finding(FindingCode.WRONG_COUNTS, message))
+        _mark(stored, _fault_of_version_1(stored["settings"], bool(stored["reference"])))
+    if stored["counting_version"] == 2:
+        _mark(stored, _fault_of_version_2(stored["settings"]))
+
+
+def _mark(stored: dict[str, Any], fault: str | None) -> None:
+    if fault:
+        message = f"This sweep is from release {stored['version']}, {fault}. Run it again."
+        for point in stored["points"]:
+            point["findings"].append(Finding(FindingCode.WRONG_COUNTS, message))
 
 
 def _add_axes(stored: dict[str, Any]) -> None:
@@ -80,4 +86,13 @@ def _fault_of_version_1(settings: dict[str, Any], has_reference: bool) -> str | 
             return "and its BER before decoding is wrong for detectors that use N0, which was set too high"
         if settings.get("llr_rate"):
             return "and its llr_rate is wrong: the LLRs did not allow for the error of the channel estimate"
+    return None
+
+
+def _fault_of_version_2(settings: dict[str, Any]) -> str | None:
+    for name, values in settings.get("vary", {}).items():
+        if "auto" in values and len(values) > 1:
+            return f"and its curve for {name}=auto may have the choice of another curve"
+        if None in values and name == "pilots" and "recording" in settings:
+            return f"and its curve for {name}=none may have the recording's own setting"
     return None

@@ -15,7 +15,7 @@ from testbed.results.reading import judged
 from testbed.results.sweep import SweepResult
 from testbed.results.version import __version__, versions_with
 from testbed.scoring.findings import FindingCode
-from testbed.settings.applying import ignored_findings, without
+from testbed.settings.applying import ignored_findings, overruled, without
 from testbed.settings.baseline import check_baseline
 from testbed.settings.experiment import Experiment
 from testbed.settings.setting import Route
@@ -51,7 +51,7 @@ class Sweep(ExitStack):
         self.points: dict[Key, SweepPoint] = {}
         self.facts: dict[str, Any] = {"reference": ()}
         self.complete = False
-        self.findings = ignored_findings(unused)
+        self.findings = ignored_findings(unused | overruled(given))
         self._version, self._fingerprint, self._due = __version__, "", 0.0
         self._writing = Lock()
 

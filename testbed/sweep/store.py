@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 _MOST_BYTES = 2**27
 CHANNEL_FILE, SETTINGS_FILE = "channels.npy", "experiment.toml"
 _INCIDENTAL = {name for name, setting in SETTINGS.items() if not setting.decides_counts}
-_HEADING = "The settings of the sweep in this folder. 'mimo-testbed sweep experiment.toml' runs it again."
+_HEADING = "The settings of the sweep in this folder."
 #: The `counting_version` from which fingerprints are those of `fingerprint`.
 _KEYED_BY_SETTINGS = 3
 _LIBRARIES = ("mimo-testbed", "numpy", "scipy", "numba", "llvmlite")
@@ -207,10 +207,12 @@ def earlier_result(
     )
     if is_earlier and not changed:
         expected = earlier_fingerprint(*earlier, cells)
-        if expected is None:
+        if expected is None or experiment.origin == "device":
             log.warning(
                 "%s is from an earlier release, so changes to your own code cannot be detected.", folder
             )
+        if stored.recordings and not stored.complete:
+            log.warning("%s is from a release that scaled recordings otherwise. %s", folder, advice)
         if expected in (None, stored.fingerprint):
             return stored
     unseen = (
@@ -221,16 +223,27 @@ def earlier_result(
 
 
 def save_settings(folder: Path, experiment: Experiment, read: Sequence[Path]) -> None:
-    """Write the experiment file that runs the sweep again. A user's own file of that name is left alone."""
-    path = folder / SETTINGS_FILE
-    if any(is_same_file(path, file) for file in read):
+    """Write the experiment file that runs the sweep again. One that was `read`, or is the user's, is kept."""
+    usual, other = folder / SETTINGS_FILE, folder / f"sweep-{SETTINGS_FILE}"
+    free = [
+        path
+        for path in (usual, other)
+        if not any(is_same_file(path, file) for file in read)
+        and (not path.exists() or _HEADING.encode() in path.read_bytes())
+    ]
+    if not free:
+        log.warning("No file in %s was free for the sweep's settings. They are in its sweep.json.", folder)
         return
-    if path.exists() and _HEADING.encode() not in path.read_bytes():
-        path = folder / f"sweep-{SETTINGS_FILE}"
+    path = free[0]
+    if path == other:
+        log.warning("%s is kept as it is. The settings of this sweep are in %s.", usual, other.name)
+    elif other in free:
+        other.unlink(missing_ok=True)
     notes = [
-        _HEADING.replace(SETTINGS_FILE, path.name),
+        f"{_HEADING} 'mimo-testbed sweep {path.name}' runs it again.",
         f"Date: {datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         f"Command: {shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]])}",
+        f"Working directory, where your own code was found: {Path.cwd()}",
         f"Python {sys.version.split()[0]}, " + ", ".join(f"{name} {version(name)}" for name in _LIBRARIES),
     ]
     given = experiment.given() | {"seed": experiment.seed}

@@ -171,3 +171,24 @@ def test_a_folder_of_an_earlier_release_resumes_with_own_code_and_says_what_it_c
     with pytest.raises(InputError, match="seed"):
         run_sweep(**sweep, seed=1)
     assert run_sweep(**sweep).points == first.points and "cannot be detected" in caplog.text
+
+
+def test_an_experiment_file_that_was_read_is_kept_and_the_new_settings_go_beside_it(caplog):
+    run_sweep(ebn0=5, vectors=100, detectors="zf", out="o")
+    before = Path("o/experiment.toml").read_bytes()
+    again = run_sweep(load_experiment("o/experiment.toml"), seed=5, out="o", overwrite=True)
+    assert Path("o/experiment.toml").read_bytes() == before and "sweep-experiment.toml" in caplog.text
+    assert run_sweep(load_experiment("o/sweep-experiment.toml")).points == again.points
+
+
+def test_a_setting_that_vary_overrules_is_reported():
+    result = run_sweep(pilots=8, vary={"pilots": [2, 4]}, ebn0=5, vectors=100, detectors="zf")
+    assert [finding.code for finding in result.findings] == ["ignored-setting"]
+
+
+def test_a_stored_sweep_whose_automatic_choice_may_have_leaked_is_marked():
+    run_sweep(radio="sim", vary={"waveform": ["auto", "ofdm"]}, ebn0=20, frames=4, detectors="zf", out="o")
+    assert "wrong-counts" not in [finding.code for finding in load_sweep("o").findings]
+    stored = json.loads(Path("o/sweep.json").read_text())
+    Path("o/sweep.json").write_text(json.dumps(stored | {"counting_version": 2}))
+    assert "wrong-counts" in [finding.code for finding in load_sweep("o").findings]
