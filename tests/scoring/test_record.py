@@ -206,10 +206,7 @@ def coverage(room, trouble, frames, runs):
 @pytest.mark.parametrize("frames", [320, 1600, 8000])
 @pytest.mark.parametrize("trouble", ["none", "noisy snapshots", "noisy seconds", "bursts", "outages"])
 @pytest.mark.parametrize("room", ["cable", "moving", "repeated fading", "fresh fading"])
-def test_coverage_of_stations(room, trouble, frames, request):
-    if (room, trouble, frames) == ("cable", "noisy seconds", 320):
-        reason = "88.5%: in 8% of these runs no burst occurs, and nothing in the record can tell of one"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_coverage_of_stations(room, trouble, frames):
     share = coverage(room, trouble, frames, 500)
     print(f"{room}, {trouble}, {frames} frames: {share:.1%}")
     assert share >= 0.9
