@@ -155,7 +155,7 @@ class Ofdm:
         response = np.zeros((modes.shape[1], N_TX, len(modes), 3), np.complex64)
         response[:, 0, :, 0] = response[:, 1, :, 1] = modes.T
         return PilotSlots(
-            y=np.ascontiguousarray(cells[:, self._payload_index].transpose(0, 3, 1, 2)),
+            y=cells[:, self._payload_index].transpose(0, 3, 1, 2),
             pilots=whole,
             fits=fits.mT.astype(complex),
             variance=np.vecdot(solver, solver).real.astype(float),

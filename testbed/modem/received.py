@@ -63,19 +63,35 @@ def of_any_noise(
     noise: np.ndarray,
     h_error: float,
 ) -> Received:
-    """Scale frames with this noise `covariance`, shaped as `Received.roots`. `noise` is its steady part."""
+    """Scale frames with this noise `covariance`, shaped as `Received.roots`.
+
+    `noise` (n_rx,) is its steady part. `y` and `h` may be changed in place.
+    """
     weights = noise**-0.5
-    roots = cholesky(covariance)
-    roots *= weights[:, None, None, :, None]
-    weights = weights.astype(np.float32)[:, None, None]
-    return Received(y * weights, h * weights[..., None], pilots * weights, noise, 0 * noise, roots, h_error)
+    roots, noise = cholesky(covariance, weights), np.tile(noise, (len(y), 1))
+    y, h, pilots = np.ascontiguousarray(y), np.ascontiguousarray(h), pilots.copy()
+    weights = np.tile(weights.astype(np.float32), (len(y), 1))
+    for values, factors in ((y, weights), (pilots, weights), (h, weights.repeat(h.shape[-1], axis=1))):
+        _scale(values.reshape(len(y), -1).view(np.float32), factors)
+    return Received(y, h, pilots, noise, 0 * noise, roots, h_error)
 
 
-def join_frames(parts: Sequence[Received]) -> Received:
-    if len(parts) == 1:
-        return parts[0]
-    roots = _with_equal_steps([_roots(part) for part in parts])
-    return _join(parts, dict.fromkeys(_ANTENNA_AXES, 0), np.concatenate(roots))
+def join_frames(parts: Sequence[Received], order: np.ndarray) -> Received:
+    """The frames of all parts, in this `order`. Each frame is copied once."""
+    places = np.split(order.argsort(), np.cumsum([len(part.y) for part in parts[:-1]], dtype=int))
+
+    def joined(arrays: list[np.ndarray]) -> np.ndarray:
+        shape = np.broadcast_shapes(*(array.shape[1:] for array in arrays))
+        whole = np.empty((len(order), *shape), np.result_type(*arrays))
+        for rows, array in zip(places, arrays, strict=True):
+            whole[rows] = array
+        return whole
+
+    return Received(
+        **{name: joined([getattr(part, name) for part in parts]) for name in _ANTENNA_AXES},
+        roots=joined([_roots(part) for part in parts]),
+        h_error=float(np.mean([part.h_error for part in parts])),
+    )
 
 
 def join_antennas(parts: Sequence[Received], most: int | None = None) -> Received:
@@ -93,14 +109,8 @@ def join_antennas(parts: Sequence[Received], most: int | None = None) -> Receive
         for block, first, end in zip(blocks, edges, edges[1:], strict=False):
             roots[..., first:end, first:end] = block
         roots = np.ascontiguousarray(roots[..., :most, :most])
-    return _join(parts, _ANTENNA_AXES, roots, most)
-
-
-def _join(
-    parts: Sequence[Received], axes: dict[str, int], roots: np.ndarray | None, most: int | None = None
-) -> Received:
     joined = {}
-    for name, axis in axes.items():
+    for name, axis in _ANTENNA_AXES.items():
         arrays = [getattr(part, name) for part in parts]
         whole = np.concatenate(_with_equal_steps(arrays) if name == "h" else arrays, axis)
         joined[name] = np.ascontiguousarray(whole if most is None else whole.take(np.arange(most), axis))

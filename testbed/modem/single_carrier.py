@@ -108,7 +108,7 @@ class SingleCarrier:
         fits = fit_blocks(pilots, self._pilots)
         residual = pilots.reshape(*fits.shape[:3], -1) - (self._pilots @ fits[..., None])[..., 0]
         return PilotSlots(
-            y=symbols.swapaxes(1, 2).take(self._payload_index, axis=1)[:, None],
+            y=symbols.take(self._payload_index, axis=-1).mT[:, None],
             pilots=pilots.astype(np.complex64).mT[:, None],
             fits=np.moveaxis(fits, 1, -1),
             variance=np.full(3, 1 / PILOT_BLOCK),

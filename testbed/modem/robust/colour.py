@@ -10,6 +10,7 @@ from scipy.ndimage import uniform_filter1d
 
 from testbed.modem.received import Received, of_any_noise
 from testbed.modem.waveform import Waveform, loaded
+from testbed.modem.whitening import inverse
 
 #: The standard deviations, in subcarriers, of the windows over which covariances may be averaged.
 _WINDOWS = np.array([0.3, 0.45, 0.7, 1, 2, 4, 8, 16])
@@ -56,7 +57,7 @@ def noise_colour(residual: np.ndarray) -> Colour:
     windows /= windows.sum(axis=-1, keepdims=True)
     averaged = windows[:, None] @ halves.reshape(2, subcarriers, -1).view(float)
     candidates = loaded(averaged.view(complex).reshape(len(windows), *halves.shape))
-    misfit = np.einsum("whkab,hkba->whk", np.linalg.inv(candidates), halves[::-1]).real
+    misfit = np.einsum("whkab,hkba->whk", inverse(candidates), halves[::-1]).real
     costs = (np.linalg.slogdet(candidates)[1] + misfit - n_rx).mean(axis=1)
     best, each = uniform_filter1d(costs, _VOTERS, axis=1).argmin(axis=0), np.arange(subcarriers)
     return Colour(candidates[best, :, each].mean(axis=1), float(costs[best, each].mean()))
@@ -68,9 +69,9 @@ def in_coloured_noise(
     """`delays` (frames,) is the fraction of a sample by which `y` and `pilots` still lag."""
     h = _channel(colour, pilots, delays[:, None], waveform)[:, :, None]
     covariance = np.tile(colour.covariances[:, None], (len(y), 1, 1, 1, 1))
-    noise = np.tile(colour.covariances.mean(axis=0).diagonal().real, (len(y), 1))
+    noise = colour.covariances.mean(axis=0).diagonal().real
     frames = of_any_noise(y, h, pilots, covariance, noise, waveform.h_error)
-    return replace(frames, delays=np.broadcast_to(delays[:, None], noise.shape))
+    return replace(frames, delays=np.broadcast_to(delays[:, None], frames.noise.shape))
 
 
 def _channel(colour: Colour, pilots: np.ndarray, delays: np.ndarray, waveform: Waveform) -> np.ndarray:

@@ -5,13 +5,14 @@ then tells the state between the slots from the received vectors, whose symbols 
 """
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from scipy.special import gammainccinv
 
 from testbed.detection.compiled.jit import inline, kernel
+from testbed.modem.robust.tracking import Tracked
 from testbed.modem.waveform import PilotSlots, Waveform
+from testbed.modem.whitening import unrolled
 
 #: The chance that a slot is taken for a new state, although it belongs to a known one.
 _FALSE_ALARM_RATE = 1e-5
@@ -19,6 +20,8 @@ _FALSE_ALARM_RATE = 1e-5
 _DWELL = 1000
 #: A packet that begins within an OFDM symbol is too weak there to be seen. This share of it is assumed.
 _SPILL = 0.1
+#: A state this unlikely is as good as impossible. Lower values would underflow, which is slow.
+_LEAST_LOG_LIKELIHOOD = -200
 
 
 @dataclass(frozen=True)
@@ -104,85 +107,111 @@ def _above_the_quietest(covariances: np.ndarray, freedom: np.ndarray) -> np.ndar
     return (directions * np.where(ratios > edge, ratios, 1)[:, None]) @ directions.conj().mT
 
 
-def payload_covariance(
-    states: States, slots: PilotSlots, y: np.ndarray, h: np.ndarray, waveform: Waveform
-) -> np.ndarray:
-    """Its expected value at each step of the payload, (frames, 1 or n, n_rx, n_rx)."""
-    covariances = states.covariances
+def payload_covariance(states: States, slots: PilotSlots, tracked: Tracked, waveform: Waveform) -> np.ndarray:
+    """Its expected value at each step of the payload, with the error of H: (frames, 1 or n, n_rx, n_rx)."""
+    covariances, (frames, blocks, steps, n_rx) = states.covariances, tracked.y.shape
+    steady = covariances[0] + tracked.error[:, None]
     if len(covariances) == 1:
-        return np.broadcast_to(covariances, (len(y), *covariances.shape))
-    volumes, inverses = np.linalg.slogdet(covariances)[1], np.linalg.inv(covariances)
-    of_slots = -slots.freedom * (volumes + np.einsum("kab,fsba->fsk", inverses, slots.scatter).real)
-    of_payload = np.zeros((len(y), y.shape[2], len(covariances))) - y.shape[1] * volumes
-    _add_likelihoods(np.linalg.inv(np.linalg.cholesky(covariances)), y, h, of_payload)
-    times = np.r_[waveform.payload_times, waveform.slot_times]
-    order = times.argsort()
-    likelihoods = np.concatenate([of_payload, of_slots], axis=1).take(order, axis=1)
-    highest = reduce(np.maximum, likelihoods.T).T  # `max` is slow along a short axis
-    posterior = np.ascontiguousarray(np.exp(likelihoods - highest[..., None]))
-    _smooth(posterior, -np.expm1(-np.diff(times[order]) / _DWELL))
-    shares, spill = posterior, _SPILL * posterior
-    np.maximum(shares[:, 1:], spill[:, :-1], out=shares[:, 1:])
-    np.maximum(shares[:, :-1], spill[:, 1:], out=shares[:, :-1])
-    excess = np.ascontiguousarray(covariances - covariances[0]).reshape(len(covariances), -1)
-    steps = order.argsort()[: y.shape[2]]
-    added = (shares.take(steps, axis=1) @ excess.view(float)).view(complex)
-    return covariances[0] + added.reshape(len(y), -1, *covariances.shape[1:])
+        return steady
+    roots = np.linalg.cholesky(covariances)
+    volumes, whiteners = 2 * np.log(roots.diagonal(axis1=1, axis2=2).real).sum(axis=1), np.linalg.inv(roots)
+    misfits = np.einsum("kab,fsba->ksf", whiteners.conj().mT @ whiteners, slots.scatter).real
+
+    # Payload and slots in order of time, (states, times, frames).
+    times = np.concatenate([waveform.payload_times, waveform.slot_times])
+    order = times.argsort(kind="stable")
+    places = order.argsort(kind="stable")
+    values = np.empty((len(covariances), len(times), frames))
+    values[:] = -blocks * volumes[:, None, None]
+    values[:, places[steps:]] = -slots.freedom * (volumes[:, None, None] + misfits)
+    _add_likelihoods(whiteners, tracked.y, tracked.h, places, values, unrolled(n_rx))
+    values -= values.max(axis=0)
+    np.exp(np.maximum(values, _LEAST_LOG_LIKELIHOOD, out=values), out=values)
+    _smooth(values, -np.expm1(-np.diff(times[order]) / _DWELL))
+
+    spill = _SPILL * values
+    np.maximum(values[:, 1:], spill[:, :-1], out=values[:, 1:])
+    np.maximum(values[:, :-1], spill[:, 1:], out=values[:, :-1])
+    # The steady part takes the first state's place, with a share of 1. The others add their excess over it.
+    shares = np.ascontiguousarray(values.transpose(2, 0, 1)).take(places[:steps], axis=2)
+    parts = np.tile(covariances - covariances[0], (frames, 1, 1, 1))
+    shares[:, 0], parts[:, :1] = 1, steady
+    mixed = shares.mT @ parts.reshape(frames, len(covariances), -1).view(float)
+    return mixed.view(complex).reshape(frames, steps, n_rx, n_rx)
+
+
+@inline
+def _power(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
 
 
 @kernel
-def _add_likelihoods(whiteners: np.ndarray, y: np.ndarray, h: np.ndarray, sums: np.ndarray) -> None:
-    """Add log N(w; 0, G G^H + I) for each state, where w and G are y and H whitened by it."""
-    for frame in range(y.shape[0]):
-        for block in range(y.shape[1]):
-            for n in range(y.shape[2]):
-                vector, matrix = y[frame, block, n], h[frame, block, n % h.shape[2]]
-                for state in range(len(whiteners)):
-                    energy, g11, g22, g12, b1, b2 = 0.0, 1.0, 1.0, 0j, 0j, 0j
-                    for r in range(len(vector)):
-                        w = first = second = 0j
-                        for k in range(r + 1):
-                            weight = whiteners[state, r, k]
-                            w += weight * vector[k]
-                            first += weight * matrix[k, 0]
-                            second += weight * matrix[k, 1]
-                        energy += (w * w.conjugate()).real
-                        g11 += (first * first.conjugate()).real
-                        g22 += (second * second.conjugate()).real
-                        g12 += first.conjugate() * second
-                        b1 += first.conjugate() * w
-                        b2 += second.conjugate() * w
-                    determinant = max(g11 * g22 - (g12 * g12.conjugate()).real, 1.0)
-                    explained = b1.conjugate() * (g22 * b1 - 2 * g12 * b2) + g11 * b2 * b2.conjugate()
-                    sums[frame, n, state] += explained.real / determinant - energy - np.log(determinant)
+def _add_likelihoods(
+    whiteners: np.ndarray,
+    y: np.ndarray,
+    h: np.ndarray,
+    places: np.ndarray,
+    sums: np.ndarray,
+    antennas: tuple[int, ...],
+) -> None:
+    """Add log N(w; 0, G G^H + I) to `sums[state, places[n], frame]`, where w and G are y and H whitened."""
+    n_rx, steps_per_h = len(antennas), y.shape[2] // h.shape[2]
+    g = np.empty((n_rx, 2), np.complex128)
+    for frame, block, state in np.ndindex(y.shape[0], y.shape[1], len(whiteners)):
+        for m in range(h.shape[2]):
+            g11, g22, g12 = 1.0, 1.0, 0j
+            for r in range(n_rx):
+                first = second = 0j
+                for k in range(r + 1):
+                    first += whiteners[state, r, k] * h[frame, block, m, k, 0]
+                    second += whiteners[state, r, k] * h[frame, block, m, k, 1]
+                g[r, 0], g[r, 1] = first, second
+                g11 += _power(first)
+                g22 += _power(second)
+                g12 += first.conjugate() * second
+            determinant = max(g11 * g22 - _power(g12), 1.0)
+            volume = np.log(determinant)
+            for n in range(m * steps_per_h, (m + 1) * steps_per_h):
+                energy, b1, b2 = 0.0, 0j, 0j
+                for r in range(n_rx):
+                    w = 0j
+                    for k in range(r + 1):
+                        w += whiteners[state, r, k] * y[frame, block, n, k]
+                    energy += _power(w)
+                    b1 += g[r, 0].conjugate() * w
+                    b2 += g[r, 1].conjugate() * w
+                explained = g22 * _power(b1) + g11 * _power(b2) - 2 * (b1.conjugate() * g12 * b2).real
+                sums[state, places[n], frame] += explained / determinant - energy - volume
 
 
 @kernel
 def _smooth(values: np.ndarray, switching: np.ndarray) -> None:
-    """Forward-backward, in place: from likelihoods (frames, steps, states) to posterior probabilities.
+    """Forward-backward, in place: from likelihoods (states, steps, frames) to posterior probabilities.
 
-    Between two steps, the state is drawn anew with the probability `switching`.
+    Between two steps, the state is drawn anew with the probability `switching`. The frames are the innermost
+    loop, because their recursions are independent.
     """
-    steps, states = values.shape[1:]
-    forward, belief = np.empty((steps, states)), np.empty(states)
-    for frame in range(len(values)):
-        belief[:] = 1
-        for step in range(steps):
+    states, steps, frames = values.shape
+    forward, belief = np.empty(values.shape), np.empty((states, frames))
+    belief[:] = 1
+    for step in range(steps):
+        chance = switching[min(step, steps - 2)]
+        for frame in range(frames):
             total = 0.0
             for k in range(states):
-                forward[step, k] = belief[k] * values[frame, step, k]
-                total += forward[step, k]
-            chance = switching[min(step, steps - 2)]
+                forward[k, step, frame] = belief[k, frame] * values[k, step, frame]
+                total += forward[k, step, frame]
             for k in range(states):
-                belief[k] = (1 - chance) * forward[step, k] / total + chance / states
-        belief[:] = 1
-        for step in range(steps - 1, -1, -1):
+                belief[k, frame] = (1 - chance) / total * forward[k, step, frame] + chance / states
+    belief[:] = 1
+    for step in range(steps - 1, -1, -1):
+        chance = switching[max(step - 1, 0)]
+        for frame in range(frames):
             total = joint = 0.0
             for k in range(states):
-                total += belief[k] * values[frame, step, k]
-                joint += belief[k] * forward[step, k]
-            chance = switching[max(step - 1, 0)]
+                total += belief[k, frame] * values[k, step, frame]
+                joint += belief[k, frame] * forward[k, step, frame]
             for k in range(states):
-                backward = belief[k] * values[frame, step, k]
-                values[frame, step, k] = belief[k] * forward[step, k] / joint
-                belief[k] = (1 - chance) * backward / total + chance / states
+                backward = belief[k, frame] * values[k, step, frame]
+                values[k, step, frame] = belief[k, frame] * forward[k, step, frame] / joint
+                belief[k, frame] = (1 - chance) / total * backward + chance / states

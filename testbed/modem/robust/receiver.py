@@ -104,7 +104,7 @@ def _receive_disturbed(
         return None, search
     order = sync.numbers[kept].argsort()
     sync = replace(sync, cfo=float(np.mean(offsets)))
-    return (sync.take(np.array(kept)[order]), join_frames(parts).take(order)), search
+    return (sync.take(np.array(kept)[order]), join_frames(parts, order)), search
 
 
 def demodulated(sync: Sync, frames: Demodulated) -> BoardFrames:
@@ -192,7 +192,7 @@ def _demodulate(slots: PilotSlots, waveform: Waveform) -> Received:
             return colour.in_coloured_noise(
                 coloured, tracked.y, tracked.pilots, np.zeros(len(tracked.y)), waveform
             )
-    covariance = payload_covariance(states, slots, tracked.y, tracked.h, waveform) + tracked.error[:, None]
-    noise = np.tile(states.covariances[0].diagonal().real, (len(slots.y), 1))
+    covariance = payload_covariance(states, slots, tracked, waveform)
+    noise = states.covariances[0].diagonal().real
     h_error = float((tracked.variance / noise).mean())
     return of_any_noise(tracked.y, tracked.h, tracked.pilots, covariance[:, None], noise, h_error)

@@ -11,6 +11,7 @@ from testbed.modem.robust.gain_steps import slot_energies
 from testbed.modem.robust.pauses import ECHO_SAMPLES, Loudness, preambles_at
 from testbed.modem.sync.acquisition import Sync
 from testbed.modem.waveform import PilotSlots
+from testbed.modem.whitening import inverse
 
 #: The loss of a single sample changes the channel by more than this share of its energy.
 _JUMP = 0.1
@@ -140,7 +141,7 @@ def _jumps(slots: PilotSlots, lag: int, any_phase: bool = False) -> tuple[np.nda
 
     With `any_phase`, a rotation of the whole channel does not count as a change.
     """
-    weights = np.linalg.inv(slots.scatter[:, lag:] + slots.scatter[:, :-lag])
+    weights = inverse(slots.scatter[:, lag:] + slots.scatter[:, :-lag])
     earlier, later, freedom = slots.fits[:, :-lag], slots.fits[:, lag:], slots.fits[0, 0].size
     bias = slots.freedom / max(slots.freedom - slots.fits.shape[-1], 1)  # of an estimate's inverse
 
@@ -163,5 +164,5 @@ def _differs_before_and_after(slots: PilotSlots) -> np.ndarray:
     fits, scatter = (np.cumsum(values, axis=1) for values in (slots.fits, slots.scatter))
     change = fits[:, :-1] / before - (fits[:, -1:] - fits[:, :-1]) / after
     noise = scatter[:, :-1] / before**2 + (scatter[:, -1:] - scatter[:, :-1]) / after**2
-    energy = np.vecdot(change, change @ np.linalg.inv(noise).mT).real @ (1 / slots.variance)
+    energy = np.vecdot(change, change @ inverse(noise).mT).real @ (1 / slots.variance)
     return energy > gammainccinv(slots.fits[0, 0].size, _FALSE_ALARM_RATE)

@@ -4,7 +4,9 @@ H is a polynomial in time. Its degree rises for as long as the next term stands 
 term is shrunk by its share of noise (a linear MMSE estimate, with variances taken from the frames).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -12,6 +14,7 @@ from numpy.polynomial.legendre import legvander
 from drivers.numerics.phasor import rotation
 from testbed.detection.compiled.jit import inline, short_kernel
 from testbed.modem.waveform import PilotSlots, Waveform, trusted_phases
+from testbed.modem.whitening import inverse
 
 #: Standard deviations by which a term must stand out.
 _SIGNIFICANCE = 3
@@ -35,9 +38,9 @@ def offset_left(slots: PilotSlots, times: np.ndarray) -> float:
     """The carrier offset that acquisition left, in cycles per sample."""
     offset = 0.0
     for lag in (1, min(len(times) // 2 + 1, 5)):  # the short lag is unambiguous, and the long one is precise
-        weights = np.linalg.inv(slots.scatter[:, lag:] + slots.scatter[:, :-lag])
-        earlier, later = slots.fits[:, :-lag].conj(), slots.fits[:, lag:]
-        correlation = np.einsum("fsta,fsab,fstb,t->s", earlier, weights, later, 1 / slots.variance)
+        weights = inverse(slots.scatter[:, lag:] + slots.scatter[:, :-lag])
+        earlier, later = slots.fits[:, :-lag], slots.fits[:, lag:]
+        correlation = np.vecdot(earlier, later @ weights.mT).sum(axis=0) @ (1 / slots.variance)
         distances = times[lag:] - times[:-lag]
         offset += np.angle(correlation @ np.exp(-2j * np.pi * offset * distances)) / (
             2 * np.pi * distances.mean()
@@ -45,57 +48,89 @@ def offset_left(slots: PilotSlots, times: np.ndarray) -> float:
     return float(offset)
 
 
-def track(slots: PilotSlots, covariances: np.ndarray, waveform: Waveform) -> Tracked:
-    """`covariances` (frames, slots, n_rx, n_rx) is the noise in each slot."""
-    times, weights = waveform.slot_times, np.linalg.inv(covariances)
+@lru_cache(maxsize=4)
+def _bases(waveform: Waveform) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The polynomials at the slots and at the payload; each step's earlier slot, and its way to the next."""
+    times = waveform.slot_times
     most = min(len(times) // 2, _MOST_DEGREE)
     at_slots, at_payload = (
         legvander(np.interp(t, times[[0, -1]], [-1, 1]), most) for t in (times, waveform.payload_times)
     )
-    priors = _priors(slots, weights, at_slots)
+    between = np.interp(waveform.payload_times, times, np.arange(len(times)))
+    return at_slots, np.ascontiguousarray(at_payload, np.float32), between.astype(int), between % 1
+
+
+def track(slots: PilotSlots, covariances: np.ndarray, waveform: Waveform) -> Tracked:
+    """`covariances` (frames, slots, n_rx, n_rx) is the noise in each slot."""
+    weights, (at_slots, at_payload, before, way) = inverse(covariances), _bases(waveform)
+    information = _information(weights, at_slots)
+    evidence = _evidence(slots.fits, weights, at_slots)
+    priors = _priors(slots, information, evidence)
     at_slots, at_payload = at_slots[:, : len(priors)], at_payload[:, : len(priors)]
     if len(priors) == 1:  # H is constant, so one matrix serves the whole payload
         at_payload = at_payload[:1]
+    estimate = _estimator(information, priors / slots.variance, weights.shape[-1])
 
-    expected = (at_slots @ _estimate(slots.fits, slots.variance, weights, at_slots, priors)).swapaxes(1, 2)
+    expected = (at_slots @ estimate(evidence)).swapaxes(1, 2)
     matched = (expected @ weights.mT).conj() / slots.variance[:, None]
     snr = (matched * expected).sum(axis=(2, 3)).real
     phases = trusted_phases((matched * slots.fits).sum(axis=(2, 3)), 1 / (2 * snr + 1e-30))
-    fits = slots.fits * np.exp(-1j * phases)[..., None, None]
-    terms = _estimate(fits, slots.variance, weights, at_slots, priors)
+    terms = estimate(_evidence(slots.fits * np.exp(-1j * phases)[..., None, None], weights, at_slots))
 
     by_block = np.tensordot(terms, slots.response, (1, 0)).transpose(0, 3, 1, 2, 4).astype(np.complex64)
-    path = at_payload.astype(np.complex64) @ by_block.reshape(*by_block.shape[:3], -1)
-    path = path.reshape(*path.shape[:3], -1, 3)
-    h = path[..., :2] if slots.static is None else path[..., :2] + slots.static[:, :, None]
-    wander = np.array([np.interp(waveform.payload_times, times, row) for row in phases])
+    h = _evaluate(at_payload, by_block[..., :2])
+    if slots.static is not None:
+        h += slots.static[:, :, None]
+    cycles, per_slot = phases / (-2 * np.pi), slots.pilots.shape[2] // len(at_slots)
+    wander = cycles.take(before, axis=1) + np.diff(cycles, append=0).take(before, axis=1) * way
+    at_pilots = at_slots.astype(np.float32).repeat(per_slot, axis=0)
     spreads = slots.variance @ (np.abs(slots.response) ** 2).mean(axis=1)
-    of_the_mean = np.linalg.inv(weights.sum(axis=1))
-    per_slot = slots.pilots.shape[2] // len(times)
-    offsets = (at_slots.astype(np.complex64) @ by_block[..., 2]).repeat(per_slot, axis=2)
-    derotation = rotation(phases / (-2 * np.pi)).repeat(per_slot, axis=1)
+    of_the_mean = inverse(weights.sum(axis=1))
     return Tracked(
-        pilots=slots.pilots * derotation[:, None, :, None] - offsets,
-        y=slots.y * rotation(wander / (-2 * np.pi))[:, None, :, None] - path[..., 2],
-        h=np.ascontiguousarray(h, np.complex64),
+        pilots=_cleaned(slots.pilots, cycles.repeat(per_slot, axis=1), _evaluate(at_pilots, by_block[..., 2])),
+        y=_cleaned(slots.y, wander, _evaluate(at_payload, by_block[..., 2])),
+        h=h,
         error=spreads.sum() * len(priors) * of_the_mean,
         variance=spreads[0] * of_the_mean.diagonal(axis1=1, axis2=2).real,
     )
 
 
-def _normal_equations(
-    fits: np.ndarray, weights: np.ndarray, basis: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """J (frames, m, m) and b (frames, terms, m) of J x = b, where x holds m = degrees * n_rx coefficients."""
-    size = basis.shape[1] * weights.shape[-1]
-    information = np.einsum("sqp,fsab->fqapb", basis[:, :, None] * basis[:, None], weights)
-    evidence = np.einsum("sq,fsta->ftqa", basis, fits @ weights.mT)
-    return information.reshape(len(fits), size, size), evidence.reshape(len(fits), -1, size)
+def _evaluate(basis: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Polynomials (frames, blocks, degrees, ...) at the times of a `basis` (times, degrees) of float32."""
+    rails = np.ascontiguousarray(coefficients).reshape(*coefficients.shape[:3], -1).view(np.float32)
+    values = (basis @ rails).view(np.complex64)
+    return values.reshape(*values.shape[:3], *coefficients.shape[3:])
 
 
-def _priors(slots: PilotSlots, weights: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def _cleaned(values: np.ndarray, cycles: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """`values` (frames, blocks, n, n_rx), rotated by `cycles` (frames, n), less the `offsets`."""
+    cleaned, derotation = np.empty(values.shape, np.complex64), rotation(cycles)[:, None]
+    for r in range(values.shape[-1]):  # NumPy is slow along a short last axis
+        np.subtract(values[..., r] * derotation, offsets[..., r], out=cleaned[..., r])
+    return cleaned
+
+
+def _information(weights: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """J (frames, m, m) of the normal equations J x = b, where x holds m = degrees * n_rx coefficients.
+
+    The equations of a fit up to some degree are the first of those of any higher one.
+    """
+    (frames, slots, n_rx, _), degrees = weights.shape, basis.shape[1]
+    products = (basis[:, :, None] * basis[:, None]).reshape(slots, -1)
+    sums = (products.T @ weights.reshape(frames, slots, -1)).reshape(frames, degrees, degrees, n_rx, n_rx)
+    return sums.swapaxes(2, 3).reshape(frames, degrees * n_rx, -1)
+
+
+def _evidence(fits: np.ndarray, weights: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """b (frames, terms, m) of those equations."""
+    frames, slots, terms, n_rx = fits.shape
+    sums = basis.T @ (fits @ weights.mT).reshape(frames, slots, -1)
+    return sums.reshape(frames, -1, terms, n_rx).swapaxes(1, 2).reshape(frames, terms, -1)
+
+
+def _priors(slots: PilotSlots, information: np.ndarray, evidence: np.ndarray) -> np.ndarray:
     """The variance of each degree's coefficient for each term, (degrees, terms)."""
-    equations, n_rx = _normal_equations(slots.fits, weights, basis), weights.shape[-1]
+    equations, n_rx = (information, evidence), slots.fits.shape[-1]
     powers, noise = _highest_degree(*equations, slots.variance, 0, n_rx)
     strengths = np.zeros(len(slots.kinds))
     for kind in np.unique(slots.kinds):
@@ -103,7 +138,7 @@ def _priors(slots: PilotSlots, weights: np.ndarray, basis: np.ndarray) -> np.nda
         strengths[own] = _excess(powers[own], noise[own], np.ones(np.count_nonzero(own)))[0]
     priors, failures = [strengths], 0
     # A channel may reverse within a long frame, so one degree can be absent while the next is not.
-    while failures < 2 and len(priors) < basis.shape[1] and strengths.any():
+    while failures < 2 and len(priors) * n_rx < evidence.shape[-1] and strengths.any():
         share, score = _excess(*_highest_degree(*equations, slots.variance, len(priors), n_rx), strengths)
         failures = 0 if score > _SIGNIFICANCE else failures + 1
         priors.append(strengths * (0 if failures else share))
@@ -113,12 +148,9 @@ def _priors(slots: PilotSlots, weights: np.ndarray, basis: np.ndarray) -> np.nda
 def _highest_degree(
     information: np.ndarray, evidence: np.ndarray, variance: np.ndarray, degree: int, n_rx: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The powers of its least-squares coefficients in independent directions, and their noise: (terms, n).
-
-    The normal equations of a fit up to this `degree` are the first of those of any higher one.
-    """
+    """The powers of its least-squares coefficients in independent directions, and their noise: (terms, n)."""
     size = (degree + 1) * n_rx
-    covariance = np.linalg.inv(information[:, :size, :size])[:, -n_rx:]
+    covariance = inverse(information[:, :size, :size])[:, -n_rx:]
     noise, directions = np.linalg.eigh(covariance[..., -n_rx:])
     powers = np.abs(evidence[..., :size] @ covariance.mT @ directions.conj()) ** 2
     noise = np.maximum(noise, 1e-9 * noise.max()).ravel()
@@ -156,12 +188,9 @@ def _excess(powers: np.ndarray, noise: np.ndarray, shape: np.ndarray) -> tuple[f
     return scale, excess / np.sqrt(information)
 
 
-def _estimate(
-    fits: np.ndarray, variance: np.ndarray, weights: np.ndarray, basis: np.ndarray, priors: np.ndarray
-) -> np.ndarray:
-    """The coefficients (frames, terms, degrees, n_rx)."""
-    information, evidence = _normal_equations(fits, weights, basis)
-    roots = np.sqrt(priors / variance).T.repeat(weights.shape[-1], axis=1)
-    system = roots[:, :, None] * information[:, None] * roots[:, None] + np.eye(roots.shape[1])
-    solved = roots * np.linalg.solve(system, (roots * evidence)[..., None])[..., 0]
-    return solved.reshape(*evidence.shape[:2], len(priors), -1)
+def _estimator(information: np.ndarray, priors: np.ndarray, n_rx: int) -> Callable[[np.ndarray], np.ndarray]:
+    """From b to the coefficients (frames, terms, degrees, n_rx). `priors` are in units of the noise."""
+    roots, size = np.sqrt(priors).T.repeat(n_rx, axis=1), len(priors) * n_rx
+    scales = roots[:, :, None] * roots[:, None]
+    solver = scales * inverse(scales * information[:, None, :size, :size] + np.eye(size))
+    return lambda b: (solver @ b[..., :size, None]).reshape(*b.shape[:2], len(priors), n_rx)
