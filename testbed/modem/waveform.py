@@ -1,7 +1,7 @@
 """The interface of the two waveforms, and their common phase tracking."""
 
 import statistics
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -39,26 +39,36 @@ class Demodulated:
 
 
 @dataclass(frozen=True)
-class PilotSlots:
-    """One board's frames, with a fit of the channel to each slot of pilots alone: a block, or an OFDM symbol.
+class SlotFits:
+    """A fit of the channel to each slot of pilots alone: a block, or an OFDM symbol.
 
     `fits` (frames, slots, terms, n_rx) are the coefficients. Each has the noise's covariance times its
     `variance` (terms,). `response` (terms, blocks, 3) turns them into H's two columns and a constant offset.
     Terms with the same `kinds` (terms,) are equally strong on average. `scatter` (frames, slots, n_rx, n_rx)
-    estimates the noise's covariance from the `freedom` degrees of freedom that the fit leaves. `y` and
-    `pilots` are as in `Demodulated`, with neither phase nor offset removed.
+    estimates the noise's covariance from the `freedom` degrees of freedom that the fit leaves.
     """
 
-    y: np.ndarray
-    pilots: np.ndarray
     fits: np.ndarray
     variance: np.ndarray
     response: np.ndarray
     kinds: np.ndarray
     scatter: np.ndarray
     freedom: int
+
+
+@dataclass(frozen=True)
+class PilotSlots(SlotFits):
+    """One board's frames. `y` and `pilots` are as in `Demodulated`, with neither phase nor offset removed."""
+
+    y: np.ndarray
+    pilots: np.ndarray
     #: A part of H (frames, blocks, n_rx, 2) that was taken out before the fit.
     static: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> "PilotSlots":
+        """Only these frames."""
+        names = ("y", "pilots", "fits", "scatter", "static")
+        return replace(self, **{name: a[rows] for name in names if (a := getattr(self, name)) is not None})
 
 
 class Waveform(Protocol):
@@ -102,7 +112,7 @@ def scatter_of(residual: np.ndarray, freedom: int) -> np.ndarray:
 
 def loaded(covariance: np.ndarray) -> np.ndarray:
     """The covariance with just enough diagonal loading to make it invertible."""
-    power = np.trace(covariance, axis1=-2, axis2=-1).real[..., None, None]
+    power = np.einsum("...aa", covariance.real)[..., None, None]
     return covariance + (_LOADING * power + NOISE_FLOOR) * np.eye(covariance.shape[-1])
 
 

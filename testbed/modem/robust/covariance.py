@@ -5,14 +5,15 @@ then tells the state between the slots from the received vectors, whose symbols 
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import gammainccinv
 
 from testbed.detection.compiled.jit import inline, kernel
 from testbed.modem.robust.tracking import Tracked
-from testbed.modem.waveform import PilotSlots, Waveform
-from testbed.modem.whitening import unrolled
+from testbed.modem.waveform import PilotSlots, SlotFits, Waveform
+from testbed.modem.whitening import cholesky, unrolled
 
 #: The chance that a slot is taken for a new state, although it belongs to a known one.
 _FALSE_ALARM_RATE = 1e-5
@@ -26,26 +27,50 @@ _LEAST_LOG_LIKELIHOOD = -200
 
 @dataclass(frozen=True)
 class States:
-    """`covariances` is (states, n_rx, n_rx), the quietest first. `of_slot` (frames, slots) indexes it."""
+    """One group's states, the quietest first. `of_slot` (frames, slots) indexes them.
+
+    `covariances` (states, n_rx, n_rx) have the log determinants `volumes`, and the inverse Cholesky factors
+    `whiteners`.
+    """
 
     covariances: np.ndarray
+    volumes: np.ndarray
+    whiteners: np.ndarray
     of_slot: np.ndarray
 
 
-def noise_states(slots: PilotSlots) -> States:
-    """From the quietest up, each slot joins the state that it fits best, or else starts a new one.
+def noise_states(slots: SlotFits) -> list[States]:
+    """In each of the stacked groups, from the quietest up, a slot joins the state that it fits best.
 
-    The fit is the likelihood ratio test for two equal covariances, with Box's correction for few samples.
+    The fit is the likelihood ratio test for two equal covariances, with Box's correction for few samples. A
+    slot that fits no state starts a new one.
     """
-    scatter = np.ascontiguousarray(slots.scatter).reshape(-1, *slots.scatter.shape[2:])
-    n_rx, volumes = scatter.shape[-1], np.linalg.slogdet(scatter)[1]
+    groups, frames, _, n_rx, _ = slots.scatter.shape
+    scatter = slots.scatter.reshape(groups, -1, n_rx, n_rx)
+    volumes = _volumes(cholesky(scatter))
     limit = gammainccinv(n_rx**2 / 2, _FALSE_ALARM_RATE) / (slots.freedom - 2 * n_rx / 3)
-    sums, counts, labels = np.zeros_like(scatter), np.zeros(len(scatter)), np.zeros(len(scatter), int)
-    known = _cluster(scatter, volumes, volumes.argsort(), limit, sums, counts, labels)
-    covariances, counts = sums[:known] / counts[:known, None, None], counts[:known]
-    order = np.linalg.slogdet(covariances)[1].argsort()
-    cleaned = _above_the_quietest(covariances[order], counts[order] * slots.freedom)
-    return States(cleaned, order.argsort()[labels].reshape(slots.scatter.shape[:2]))
+    sums, counts, labels = np.zeros_like(scatter), np.zeros(volumes.shape), np.zeros(volumes.shape, int)
+    for g, order in enumerate(volumes.argsort()):
+        _cluster(scatter[g], volumes[g], order, limit, sums[g], counts[g], labels[g])
+
+    # The states of all groups in one row, and in each group from the quietest up.
+    owners, known = counts.nonzero()[0], counts > 0
+    means, firsts = sums[known] / counts[known][:, None, None], owners.searchsorted(np.arange(groups + 1))
+    order = np.lexsort((_volumes(cholesky(means)), owners))
+    means, freedom = means[order], counts[known][order] * slots.freedom
+    covariances = _above_the_quietest(means, means[firsts[owners]], freedom)
+    of_slot = order.argsort()[labels + firsts[:-1, None]] - firsts[:-1, None]
+    roots = cholesky(covariances)
+    volumes, whiteners = _volumes(roots), np.linalg.inv(roots)
+    return [
+        States(covariances[first:end], volumes[first:end], whiteners[first:end], own.reshape(frames, -1))
+        for (first, end), own in zip(pairwise(firsts), of_slot, strict=True)
+    ]
+
+
+def _volumes(roots: np.ndarray) -> np.ndarray:
+    """The log determinants of the covariances with these Cholesky factors."""
+    return 2 * np.log(roots.diagonal(axis1=-2, axis2=-1).real).sum(axis=-1)
 
 
 @inline
@@ -97,12 +122,12 @@ def _cluster(
     return known
 
 
-def _above_the_quietest(covariances: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-    """Keep of each state only the directions in which it exceeds the first by more than chance."""
-    root = np.linalg.cholesky(covariances[0])
+def _above_the_quietest(covariances: np.ndarray, quietest: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """Keep of each state only the directions in which it exceeds its `quietest` by more than chance."""
+    root = cholesky(quietest)
     inverse = np.linalg.inv(root)
-    ratios, directions = np.linalg.eigh(inverse @ covariances @ inverse.conj().T)
-    edge = (1 + np.sqrt(len(root) / freedom[:, None])) ** 2  # Marchenko and Pastur's
+    ratios, directions = np.linalg.eigh(inverse @ covariances @ inverse.conj().mT)
+    edge = (1 + np.sqrt(root.shape[-1] / freedom[:, None])) ** 2  # Marchenko and Pastur's
     directions = root @ directions
     return (directions * np.where(ratios > edge, ratios, 1)[:, None]) @ directions.conj().mT
 
@@ -113,8 +138,7 @@ def payload_covariance(states: States, slots: PilotSlots, tracked: Tracked, wave
     steady = covariances[0] + tracked.error[:, None]
     if len(covariances) == 1:
         return steady
-    roots = np.linalg.cholesky(covariances)
-    volumes, whiteners = 2 * np.log(roots.diagonal(axis1=1, axis2=2).real).sum(axis=1), np.linalg.inv(roots)
+    volumes, whiteners = states.volumes, states.whiteners
     misfits = np.einsum("kab,fsba->ksf", whiteners.conj().mT @ whiteners, slots.scatter).real
 
     # Payload and slots in order of time, (states, times, frames).

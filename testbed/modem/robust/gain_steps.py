@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.modem.waveform import PilotSlots
+from testbed.modem.waveform import SlotFits
 
 #: In nepers. A smaller step, under 0.75 dB, is left to the tracking of H.
 _SMALLEST = 0.75 / 8.686
@@ -27,6 +27,7 @@ _REACH = 48
 class Step:
     """The gain is multiplied by `factor` somewhere between the slots `before` and `after`."""
 
+    group: int
     frame: int
     antenna: int
     before: int
@@ -34,32 +35,34 @@ class Step:
     factor: float
 
 
-def slot_energies(slots: PilotSlots) -> tuple[np.ndarray, np.ndarray]:
-    """The energy of each slot's fit, and the noise's power in it: (frames, slots, n_rx)."""
-    fitted = np.einsum("fsta,t->fsa", np.abs(slots.fits) ** 2, 1 / slots.variance)
-    return fitted, slots.scatter.diagonal(axis1=2, axis2=3).real
+def slot_energies(slots: SlotFits) -> tuple[np.ndarray, np.ndarray]:
+    """The energy of each slot's fit, and the noise's power in it: (..., slots, n_rx)."""
+    fitted = (1 / slots.variance) @ (slots.fits.real**2 + slots.fits.imag**2)
+    return fitted, slots.scatter.diagonal(axis1=-2, axis2=-1).real
 
 
-def find_steps(slots: PilotSlots) -> list[Step]:
-    """Each slot's two neighbours are compared, since the step may lie within the slot itself."""
+def find_steps(slots: SlotFits) -> list[Step]:
+    """In stacked groups. Each slot's two neighbours are compared, since the step may lie within the slot."""
     fitted, noise = slot_energies(slots)
     levels, variances = np.log(fitted + noise) / 2, noise / (2 * (fitted + noise))
     totals = np.log(fitted + slots.freedom * noise) / 2
-    rises = levels[:, 2:] - levels[:, :-2]
-    by_chance = _SIGNIFICANCE * np.sqrt(variances[:, 2:] + variances[:, :-2])
-    by_movement = _SUDDEN * np.median(np.abs(np.diff(levels, axis=1)), axis=1, keepdims=True)
+    earlier, later = np.s_[:, :, :-2], np.s_[:, :, 2:]
+    rises = levels[later] - levels[earlier]
+    by_chance = _SIGNIFICANCE * np.sqrt(variances[later] + variances[earlier])
+    by_movement = _SUDDEN * np.median(np.abs(np.diff(levels, axis=2)), axis=2, keepdims=True)
     stands_out = np.abs(rises) > np.maximum(np.maximum(by_chance, by_movement), _SMALLEST)
     # Lost samples lower the fit but not the total.
-    total_follows = np.abs(totals[:, 2:] - totals[:, :-2] - rises) < _TOTAL_TOLERANCE * np.abs(rises)
+    total_follows = np.abs(totals[later] - totals[earlier] - rises) < _TOTAL_TOLERANCE * np.abs(rises)
     # A gain only scales the fit. A packet adds an independent vector, which lowers the coherence.
-    products = np.einsum("fsta,t->fsa", slots.fits[:, 2:] * slots.fits[:, :-2].conj(), 1 / slots.variance)
+    products = (1 / slots.variance) @ (slots.fits[later] * slots.fits[earlier].conj())
     least_coherence = np.exp(-2 * _COHERENCE_TOLERANCE * np.abs(rises))
-    only_scaled = np.abs(products) ** 2 > least_coherence * fitted[:, 2:] * fitted[:, :-2]
+    only_scaled = np.abs(products) ** 2 > least_coherence * fitted[later] * fitted[earlier]
     sizes, steps = np.where(stands_out & total_follows & only_scaled, np.abs(rises), 0), []
     while sizes.any():
-        frame, before, antenna = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
-        steps.append(Step(frame, antenna, before, before + 2, float(np.exp(rises[frame, before, antenna]))))
-        sizes[frame, max(before - 1, 0) : before + 2, antenna] = 0
+        group, frame, before, antenna = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
+        factor = float(np.exp(rises[group, frame, before, antenna]))
+        steps.append(Step(group, frame, antenna, before, before + 2, factor))
+        sizes[group, frame, max(before - 1, 0) : before + 2, antenna] = 0
     return steps
 
 

@@ -1,7 +1,9 @@
 """The robust receiver for one board. It takes the plain receiver's path unless quick checks find a fault."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -10,16 +12,19 @@ from testbed.modem import frame_header
 from testbed.modem.received import Received, join_frames, of_any_noise, of_steady_noise
 from testbed.modem.robust import acquisition as robust_acquisition
 from testbed.modem.robust import colour, gain_steps, sample_drops, spurs
+from testbed.modem.robust.batches import in_batches, stacked
 from testbed.modem.robust.checks import is_coloured, is_quiet
-from testbed.modem.robust.covariance import noise_states, payload_covariance
+from testbed.modem.robust.covariance import States, noise_states, payload_covariance
 from testbed.modem.robust.spurs import Spur
-from testbed.modem.robust.tracking import offset_left, track
+from testbed.modem.robust.tracking import Tracked, offset_left, track
 from testbed.modem.sync import acquisition, preamble
 from testbed.modem.sync.acquisition import Sync
 from testbed.modem.waveform import Demodulated, PilotSlots, Waveform
 
 #: Noise, spurs and movement are estimated jointly for a group of frames, with up to this many pilot slots.
 _GROUP_SLOTS = 72
+#: So many groups are worked on together. More would save little time, and take more memory.
+_GROUPS_AT_ONCE = 12
 #: The quick check for spurs looks at this many preambles.
 _CHECKED_PREAMBLES = 3
 #: The samples kept on each side of a group, for the filters' tails.
@@ -86,16 +91,17 @@ def _receive_disturbed(
     """`clear` is the count of clear preambles."""
     spacing = sample_drops.spacing(samples, sync, frame_header.LENGTH + waveform.length, loop, wanted)
     frames_per_group = max(_GROUP_SLOTS // len(waveform.slot_times), 1)
-    groups = math.ceil(len(sync.numbers) / frames_per_group)
+    rows = np.array_split(np.arange(len(sync.numbers)), math.ceil(len(sync.numbers) / frames_per_group))
     kept, parts, offsets, seen = [], [], [], []
-    for rows in np.array_split(np.arange(len(sync.numbers)), groups):
-        intact, part, found = _receive_group(samples, waveform, sync.take(rows), spacing)
-        kept += list(rows[intact])
-        if part:
-            refined, received = part
-            parts.append(received)
-            offsets.append(refined.cfo)
-        seen.append(found)
+    for first in range(0, len(rows), _GROUPS_AT_ONCE):
+        groups, found = _without_spurs(samples, waveform, sync, rows[first : first + _GROUPS_AT_ONCE])
+        groups = in_batches(partial(_without_steps, waveform=waveform), groups, _shape)
+        groups = [intact for group in groups if (intact := _intact(group, spacing))]
+        groups = in_batches(partial(_without_offset, waveform=waveform), groups, _shape)
+        parts += in_batches(partial(_demodulate, waveform=waveform), groups, _shape)
+        kept += [row for group in groups for row in group.rows]
+        offsets += [group.sync.cfo for group in groups]
+        seen += found
     with_spurs = [found for found in seen if found]
     steady = max(with_spurs, key=len) if len(with_spurs) >= len(seen) / 2 else []
     gaps, pauses, drops = (int(mask.sum()) for mask in (spacing.lost, spacing.paused, spacing.dropped))
@@ -145,32 +151,66 @@ def _lacks_pilots(frames: Demodulated, sync: Sync) -> bool:
     return bool(snr < _NO_PILOTS_SNR and sync.paths.mean() > _STRONG_HEADER_SNR)
 
 
-def _receive_group(
-    samples: np.ndarray, waveform: Waveform, sync: Sync, spacing: sample_drops.Spacing
-) -> tuple[np.ndarray, BoardFrames, list[Spur]]:
-    """Which of these frames are intact, those frames, and the spurs."""
-    headers = sync.headers.starts[sync.header_index[0] : sync.header_index[-1] + 2]
-    reach = sync.common_starts[-1] + 2 * frame_header.LENGTH + waveform.length * sync.clock_ratio + _MARGIN
-    first = max(int(headers[0]) - _MARGIN, 0)
-    headers = headers[headers + frame_header.PREAMBLE_LENGTH < reach]
-    cleaned, found = spurs.remove_spurs(samples[:, first : int(reach)], headers - first, sync.cfo)
-    sync = replace(sync, starts=sync.starts - first, common_starts=sync.common_starts - first, dc=0 * sync.dc)
+@dataclass(frozen=True)
+class _Group:
+    """The frames at these `rows` of the snapshot's sync. `sync` places them in the group's own `samples`."""
 
-    slots = waveform.slots(cleaned, sync)
-    if steps := gain_steps.find_steps(slots):
-        bodies = sync.common_starts + frame_header.LENGTH
-        gain_steps.remove_steps(cleaned, steps, bodies, waveform.slot_times, waveform.length)
-        slots = waveform.slots(cleaned, sync)
-    intact = ~sample_drops.find_damaged(
-        slots, spacing.take(sync.header_index), _preamble_noise(cleaned, sync)
-    )
-    if not intact.any():
-        return intact, None, found
-    offset = offset_left(
-        replace(slots, fits=slots.fits[intact], scatter=slots.scatter[intact]), waveform.slot_times
-    )
-    sync = replace(sync.take(np.flatnonzero(intact)), cfo=sync.cfo + offset)
-    return intact, (sync, _demodulate(waveform.slots(cleaned, sync), waveform)), found
+    rows: np.ndarray
+    samples: np.ndarray
+    sync: Sync
+    slots: PilotSlots
+
+
+def _shape(group: _Group) -> tuple[int, ...]:
+    return group.slots.fits.shape
+
+
+def _without_spurs(
+    samples: np.ndarray, waveform: Waveform, sync: Sync, rows: list[np.ndarray]
+) -> tuple[list[_Group], list[list[Spur]]]:
+    """A group for each of these `rows`, and the spurs that each had."""
+    windows, syncs = [], []
+    for own in map(sync.take, rows):
+        headers = own.headers.starts[own.header_index[0] : own.header_index[-1] + 2]
+        reach = own.common_starts[-1] + 2 * frame_header.LENGTH + waveform.length * own.clock_ratio + _MARGIN
+        first = max(int(headers[0]) - _MARGIN, 0)
+        headers = headers[headers + frame_header.PREAMBLE_LENGTH < reach]
+        windows.append((samples[:, first : int(reach)], headers - first))
+        syncs.append(
+            replace(own, starts=own.starts - first, common_starts=own.common_starts - first, dc=0 * own.dc)
+        )
+    cleaned, found = zip(*spurs.remove_spurs(windows, sync.cfo), strict=True)
+    return list(map(_Group, rows, cleaned, syncs, map(waveform.slots, cleaned, syncs))), list(found)
+
+
+def _without_steps(batch: list[_Group], waveform: Waveform) -> Iterator[_Group]:
+    steps = gain_steps.find_steps(stacked([group.slots for group in batch]))
+    for index, group in enumerate(batch):
+        if own := [step for step in steps if step.group == index]:
+            bodies = group.sync.common_starts + frame_header.LENGTH
+            gain_steps.remove_steps(group.samples, own, bodies, waveform.slot_times, waveform.length)
+            yield replace(group, slots=waveform.slots(group.samples, group.sync))
+        else:
+            yield group
+
+
+def _intact(group: _Group, spacing: sample_drops.Spacing) -> _Group | None:
+    """The group's frames from which no samples are missing, if it has any."""
+    following = spacing.take(group.sync.header_index)
+    if following.whole.all():
+        return group
+    noise = _preamble_noise(group.samples, group.sync)
+    rows = np.flatnonzero(~sample_drops.find_damaged(group.slots, following, noise))
+    if not len(rows):
+        return None
+    return _Group(group.rows[rows], group.samples, group.sync.take(rows), group.slots.take(rows))
+
+
+def _without_offset(batch: list[_Group], waveform: Waveform) -> Iterator[_Group]:
+    offsets = offset_left(stacked([group.slots for group in batch]), waveform.slot_times)
+    for group, offset in zip(batch, offsets.tolist(), strict=True):
+        sync = replace(group.sync, cfo=group.sync.cfo + offset)
+        yield replace(group, sync=sync, slots=waveform.slots(group.samples, sync))
 
 
 def _preamble_noise(samples: np.ndarray, sync: Sync) -> float:
@@ -181,14 +221,19 @@ def _preamble_noise(samples: np.ndarray, sync: Sync) -> float:
     return float(np.mean(np.abs(differences) ** 2, axis=(1, 2, 3)).max()) / 2
 
 
-def _demodulate(slots: PilotSlots, waveform: Waveform) -> Received:
-    states = noise_states(slots)
-    tracked = track(slots, states.covariances[states.of_slot], waveform)
+def _demodulate(batch: list[_Group], waveform: Waveform) -> Iterator[Received]:
+    slots = [group.slots for group in batch]
+    states = noise_states(stacked(slots))
+    tracked = track(slots, np.array([own.covariances[own.of_slot] for own in states]), waveform)
+    return map(partial(_in_its_noise, waveform=waveform), slots, states, tracked)
+
+
+def _in_its_noise(slots: PilotSlots, states: States, tracked: Tracked, waveform: Waveform) -> Received:
     residual = colour.pilot_residual(tracked.pilots) if waveform.shape[0] > 1 else None
     if residual is not None and is_coloured(residual, tracked.h):
         # The noise is taken to differ either across the band or in time, whichever fits the pilots better.
         coloured = colour.noise_colour(residual)
-        if coloured.log_volume < np.linalg.slogdet(states.covariances)[1][states.of_slot].mean():
+        if coloured.log_volume < states.volumes[states.of_slot].mean():
             return colour.in_coloured_noise(
                 coloured, tracked.y, tracked.pilots, np.zeros(len(tracked.y)), waveform
             )

@@ -107,8 +107,6 @@ def find_damaged(slots: PilotSlots, following: Spacing, preamble_noise: float) -
     Without a following header, the pilots decide: across a gap, their channel estimate jumps or vanishes.
     """
     damaged = following.damaged.copy()
-    if following.whole.all():
-        return damaged
     levelled = _at_equal_power(slots)
     for lag in (2, 1):  # a gap within a slot splits the jump in two
         jump, certain, strength = _jumps(slots, lag)

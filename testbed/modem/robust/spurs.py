@@ -5,8 +5,10 @@ signal, whatever the channel, so a tone shows there against the noise alone.
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from itertools import compress
 
 import numpy as np
 from scipy import fft
@@ -16,6 +18,7 @@ from drivers.numerics.phasor import rotation
 from testbed.modem import frame_header
 from testbed.modem.frame_header import BLOCK, SIGNS
 from testbed.modem.kernels import phase_ramp
+from testbed.modem.robust.batches import in_batches
 from testbed.modem.sync.preamble import NOISE_FLOOR
 
 #: The samples of each block that no echo of its neighbours reaches, (blocks, samples).
@@ -49,71 +52,122 @@ class Spur:
 
 
 class _Preambles:
-    """The preambles that begin at `starts`, without the signal: `residual` is (frames, n_rx, samples)."""
+    """Preambles (groups, frames, n_rx, samples) without the signal, which is their `residual`."""
 
-    def __init__(self, samples: np.ndarray, starts: np.ndarray, cfo: float) -> None:
-        self.times = np.rint(starts).astype(int)[:, None] + _CLEAN.ravel()
+    def __init__(self, received: np.ndarray, cfo: float) -> None:
         pattern = SIGNS * np.exp(2j * np.pi * cfo * BLOCK * _BLOCKS)
         self._projector = _IDENTITY - pattern[:, None] * (pattern.conj() / len(SIGNS))
-        received = samples.take(self.times, axis=1, mode="clip")
-        self.residual = self.project(received.swapaxes(0, 1))
-        self.floor = _HARMLESS * float(np.vdot(received, received).real) / received.size + NOISE_FLOOR
+        self.residual, rows = self.project(received), received.reshape(len(received), -1)
+        self.floors = _HARMLESS * np.vecdot(rows, rows).real.astype(float) / rows.shape[1] + NOISE_FLOOR
 
     def project(self, values: np.ndarray) -> np.ndarray:
         return (self._projector @ values.reshape(*values.shape[:-1], *_CLEAN.shape)).reshape(values.shape)
 
     def fit(self, waves: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The amplitudes (waves, n_rx) of projected `waves` (frames, waves, samples), and what they leave."""
-        weighted = waves.conj() * weights[:, None, None]
-        gram = (weighted @ waves.mT).sum(axis=0)
-        gram += 1e-5 * gram[0, 0].real * np.eye(len(gram))  # DC and the carrier may be one and the same
-        amplitudes = np.linalg.solve(gram, (weighted @ self.residual.mT).sum(axis=0))
-        return amplitudes, self.residual - amplitudes.T @ waves
+        """The amplitudes (groups, n_rx, waves) of projected `waves`, and what they leave.
+
+        `waves` is (groups, frames, waves, samples), and `weights` (groups, frames).
+        """
+        conjugates, weights = waves.conj(), weights[..., None, None]
+        gram = (conjugates @ waves.mT * weights).sum(axis=1)
+        gram += 1e-5 * gram[:, :1, :1].real * np.eye(gram.shape[1])  # DC and the carrier may be the same
+        amplitudes = np.linalg.solve(gram, (conjugates @ self.residual.mT * weights).sum(axis=1)).mT
+        return amplitudes, self.residual - amplitudes[:, None] @ waves
+
+
+def _clean_times(starts: np.ndarray) -> np.ndarray:
+    return np.rint(starts).astype(int)[:, None] + _CLEAN.ravel()
+
+
+def _at(rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(frames, rows, samples) for `times` (frames, samples)."""
+    return rows.take(times, axis=1, mode="clip").swapaxes(0, 1)
 
 
 def has_spur(samples: np.ndarray, starts: np.ndarray, cfo: float) -> bool:
     """Whether the preambles at `starts` show a tone other than DC and the transmitter's carrier."""
-    preambles, waves = _Preambles(samples, starts, cfo), np.ones((len(starts), 2, _CLEAN.size), complex)
+    preambles = _Preambles(_at(samples, _clean_times(starts))[None], cfo)
+    waves = np.ones((1, len(starts), 2, _CLEAN.size), complex)
     carrier = phase_ramp(cfo, frame_header.PREAMBLE_LENGTH).take(_CLEAN.ravel())
-    waves[:, 1] = np.exp(2j * np.pi * cfo * np.rint(starts))[:, None] * carrier
-    line = _strongest_line(preambles.fit(preambles.project(waves), np.ones(len(starts)))[1], preambles.floor)
+    waves[0, :, 1] = np.exp(2j * np.pi * cfo * np.rint(starts))[:, None] * carrier
+    left = preambles.fit(preambles.project(waves), np.ones((1, len(starts))))[1]
+    line = _strongest_line(_spectra(left, preambles.floors)[0], len(samples))
     return line is not None and abs(line) < _PASSBAND
 
 
-def remove_spurs(samples: np.ndarray, starts: np.ndarray, cfo: float) -> tuple[np.ndarray, list[Spur]]:
-    """A few frames' samples without DC, carrier and spurs, and the spurs. Preambles begin at `starts`."""
-    preambles, n = _Preambles(samples, starts, cfo), samples.shape[1]
-    # A spur's amplitude is a polynomial in time, which allows for drift and for the error of its frequency.
-    terms = min(len(starts) // 2 + 1, 3)
+class _Window:
+    """A few frames' samples, and the waves that have been fitted to their preambles so far."""
+
+    def __init__(self, samples: np.ndarray, starts: np.ndarray, dc_and_carrier: np.ndarray) -> None:
+        self.samples = self.cleaned = samples
+        self.times, self.weights = _clean_times(starts), np.ones(len(starts))
+        self.waves, self.frequencies, self.spurs = dc_and_carrier, list[float](), list[Spur]()
+        # A spur's amplitude is a polynomial in time, for its drift and for the error of its frequency.
+        self._terms = min(len(starts) // 2 + 1, 3)
+
+    def subtract(self, amplitudes: np.ndarray) -> None:
+        self.cleaned = self.samples - amplitudes.astype(np.complex64) @ self.waves
+        levels = (float(np.mean(np.abs(own) ** 2)) for own in amplitudes.T[2 :: self._terms])
+        self.spurs = list(map(Spur, self.frequencies, levels))
+
+    def add_tone(self, line: float, left: np.ndarray) -> None:
+        frequency = float(_refine(line, self.cleaned, self.times, left * self.weights[:, None, None]))
+        n = self.samples.shape[1]
+        powers = np.linspace(-1, 1, n, dtype=np.float32) ** np.arange(self._terms)[:, None]
+        self.waves = np.r_[self.waves, (powers * rotation(frequency * np.arange(n))).astype(np.complex64)]
+        self.frequencies.append(frequency)
+
+
+def remove_spurs(
+    groups: Sequence[tuple[np.ndarray, np.ndarray]], cfo: float
+) -> list[tuple[np.ndarray, list[Spur]]]:
+    """Each group's samples without DC, carrier and spurs, and the spurs.
+
+    A group is given as the samples of a few frames, and the starts of their preambles.
+    """
+    n = max(samples.shape[1] for samples, _ in groups)
     waves = np.stack([np.ones(n, np.complex64), phase_ramp(cfo, n)])
-    weights, frequencies = np.ones(len(starts)), list[float]()
-    while True:
-        projected = preambles.project(waves.take(preambles.times, axis=1, mode="clip").swapaxes(0, 1))
-        for _ in range(2):  # preambles that a packet hit count for less
-            amplitudes, left = preambles.fit(projected, weights)
-            weights = 1 / (np.vecdot(left, left).real.sum(axis=1) / left[0].size + preambles.floor)
-        cleaned = samples - amplitudes.T.astype(np.complex64) @ waves
-        if len(frequencies) == _MOST_TONES:
-            break
-        line = _strongest_line(left, preambles.floor)
-        if line is None:
-            break
-        frequencies.append(_refine(line, cleaned, preambles.times, left * weights[:, None, None]))
-        powers = np.linspace(-1, 1, n, dtype=np.float32) ** np.arange(terms)[:, None]
-        waves = np.r_[waves, (powers * rotation(frequencies[-1] * np.arange(n))).astype(np.complex64)]
-    levels = np.mean(np.abs(amplitudes[2::terms]) ** 2, axis=1)
-    return cleaned, [Spur(float(f), float(level)) for f, level in zip(frequencies, levels, strict=True)]
+    windows = unfinished = [_Window(own, starts, waves[:, : own.shape[1]]) for own, starts in groups]
+    while unfinished:
+        added = in_batches(partial(_fit_and_search, cfo=cfo), unfinished, lambda window: len(window.times))
+        unfinished = list(compress(unfinished, added))
+    return [(window.cleaned, window.spurs) for window in windows]
 
 
-def _strongest_line(residual: np.ndarray, floor: float) -> float | None:
-    """The frequency, to a bin, of a tone that most of the preambles show."""
-    frames, n_rx = residual.shape[:2]
-    spread = np.zeros((frames, n_rx, _BINS // BLOCK, BLOCK), np.complex64)
-    spread[:, :, : len(SIGNS), _CLEAN_PART] = residual.reshape(frames, n_rx, *_CLEAN.shape)
-    rails = np.square(fft.fft(spread.reshape(frames, n_rx, -1), overwrite_x=True).view(np.float32))
+def _fit_and_search(batch: list[_Window], cfo: float) -> Iterator[bool]:
+    """Subtract each window's waves. Yields whether that left a tone, which is then added to its waves."""
+    preambles = _Preambles(np.array([_at(window.samples, window.times) for window in batch]), cfo)
+    projected = preambles.project(np.array([_at(window.waves, window.times) for window in batch]))
+    weights = np.array([window.weights for window in batch])
+    for _ in range(2):  # preambles that a packet hit count for less
+        amplitudes, left = preambles.fit(projected, weights)
+        weights = 1 / (np.vecdot(left, left).real.sum(axis=2) / left[0, 0].size + preambles.floors[:, None])
+    for group, spectra in enumerate(_spectra(left, preambles.floors)):
+        window = batch[group]
+        window.weights = weights[group]
+        window.subtract(amplitudes[group])
+        line = _strongest_line(spectra, left.shape[2]) if len(window.spurs) < _MOST_TONES else None
+        if line is not None:
+            window.add_tone(line, left[group])
+        yield line is not None
+
+
+def _spectra(residual: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """Each preamble's spectrum against its noise, as the mean over the antennas: (groups, frames, bins)."""
+    leading, n_rx = residual.shape[:3], residual.shape[2]
+    spread = np.zeros((*leading, _BINS // BLOCK, BLOCK), np.complex64)
+    spread[..., : len(SIGNS), _CLEAN_PART] = residual.reshape(*leading, *_CLEAN.shape)
+    rails = fft.fft(spread.reshape(*leading, -1), overwrite_x=True).view(np.float32)
+    rails *= rails
     spectra = rails[..., ::2] + rails[..., 1::2]
-    noise = np.sort(spectra[..., ::4], axis=-1)[..., None, :, _BINS // 8] / math.log(2)
-    by_frame = (1 / (n_rx * (noise + floor * _CLEAN.size**2 / 8)) @ spectra)[:, 0]
+    noise = np.sort(spectra[..., ::4], axis=-1)[..., _BINS // 8] / math.log(2)
+    noise += (floors * _CLEAN.size**2 / 8).astype(np.float32)[:, None, None]
+    return (1 / (n_rx * noise[:, :, None]) @ spectra)[:, :, 0]
+
+
+def _strongest_line(by_frame: np.ndarray, n_rx: int) -> float | None:
+    """The frequency, to a bin, of a tone that most of one group's `_spectra` show."""
+    frames = len(by_frame)
     # Half of the frames must exceed the threshold at one frequency. That is quicker to see than the median.
     if (by_frame >= _threshold(frames, n_rx)).sum(axis=0).max() <= frames // 2:
         return None

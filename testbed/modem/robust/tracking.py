@@ -4,7 +4,7 @@ H is a polynomial in time. Its degree rises for as long as the next term stands 
 term is shrunk by its share of noise (a linear MMSE estimate, with variances taken from the frames).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -13,7 +13,8 @@ from numpy.polynomial.legendre import legvander
 
 from drivers.numerics.phasor import rotation
 from testbed.detection.compiled.jit import inline, short_kernel
-from testbed.modem.waveform import PilotSlots, Waveform, trusted_phases
+from testbed.modem.robust.batches import stacked
+from testbed.modem.waveform import PilotSlots, SlotFits, Waveform, trusted_phases
 from testbed.modem.whitening import inverse
 
 #: Standard deviations by which a term must stand out.
@@ -34,18 +35,17 @@ class Tracked:
     variance: np.ndarray
 
 
-def offset_left(slots: PilotSlots, times: np.ndarray) -> float:
-    """The carrier offset that acquisition left, in cycles per sample."""
-    offset = 0.0
+def offset_left(slots: SlotFits, times: np.ndarray) -> np.ndarray:
+    """The carrier offset that acquisition left in each of the stacked groups, in cycles per sample."""
+    offsets = np.zeros(len(slots.fits))
     for lag in (1, min(len(times) // 2 + 1, 5)):  # the short lag is unambiguous, and the long one is precise
-        weights = inverse(slots.scatter[:, lag:] + slots.scatter[:, :-lag])
-        earlier, later = slots.fits[:, :-lag], slots.fits[:, lag:]
-        correlation = np.vecdot(earlier, later @ weights.mT).sum(axis=0) @ (1 / slots.variance)
+        earlier, later = np.s_[:, :, :-lag], np.s_[:, :, lag:]
+        weighted = slots.fits[later] @ inverse(slots.scatter[later] + slots.scatter[earlier]).mT
+        correlation = (slots.fits[earlier].conj() * weighted).sum(axis=1).sum(axis=-1) @ (1 / slots.variance)
         distances = times[lag:] - times[:-lag]
-        offset += np.angle(correlation @ np.exp(-2j * np.pi * offset * distances)) / (
-            2 * np.pi * distances.mean()
-        )
-    return float(offset)
+        turns = np.vecdot(np.exp(2j * np.pi * np.outer(offsets, distances)), correlation)
+        offsets += np.angle(turns) / (2 * np.pi * distances.mean())
+    return offsets
 
 
 @lru_cache(maxsize=4)
@@ -60,39 +60,47 @@ def _bases(waveform: Waveform) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.n
     return at_slots, np.ascontiguousarray(at_payload, np.float32), between.astype(int), between % 1
 
 
-def track(slots: PilotSlots, covariances: np.ndarray, waveform: Waveform) -> Tracked:
-    """`covariances` (frames, slots, n_rx, n_rx) is the noise in each slot."""
-    weights, (at_slots, at_payload, before, way) = inverse(covariances), _bases(waveform)
-    information = _information(weights, at_slots)
-    evidence = _evidence(slots.fits, weights, at_slots)
-    priors = _priors(slots, information, evidence)
-    at_slots, at_payload = at_slots[:, : len(priors)], at_payload[:, : len(priors)]
-    if len(priors) == 1:  # H is constant, so one matrix serves the whole payload
-        at_payload = at_payload[:1]
+def track(batch: Sequence[PilotSlots], covariances: np.ndarray, waveform: Waveform) -> Iterator[Tracked]:
+    """Groups of one shape. `covariances` (groups, frames, slots, n_rx, n_rx) is the noise in each slot."""
+    slots, weights, basis = stacked(batch), inverse(covariances), _bases(waveform)[0]
+    information, evidence = _information(weights, basis), _evidence(slots.fits, weights, basis)
+    priors, degrees = _priors(slots, information, evidence)
+    basis = basis[:, : priors.shape[1]]
     estimate = _estimator(information, priors / slots.variance, weights.shape[-1])
 
-    expected = (at_slots @ estimate(evidence)).swapaxes(1, 2)
+    expected = (basis @ estimate(evidence)).swapaxes(2, 3)
     matched = (expected @ weights.mT).conj() / slots.variance[:, None]
-    snr = (matched * expected).sum(axis=(2, 3)).real
-    phases = trusted_phases((matched * slots.fits).sum(axis=(2, 3)), 1 / (2 * snr + 1e-30))
-    terms = estimate(_evidence(slots.fits * np.exp(-1j * phases)[..., None, None], weights, at_slots))
+    snr, correlation = ((matched * values).sum(axis=(3, 4)) for values in (expected, slots.fits))
+    phases = np.array(list(map(trusted_phases, correlation, 1 / (2 * snr.real + 1e-30))))
+    terms = estimate(_evidence(slots.fits * np.exp(-1j * phases)[..., None, None], weights, basis))
 
-    by_block = np.tensordot(terms, slots.response, (1, 0)).transpose(0, 3, 1, 2, 4).astype(np.complex64)
-    h = _evaluate(at_payload, by_block[..., :2])
+    by_block = np.moveaxis(np.tensordot(terms, slots.response, (2, 0)), 4, 2).astype(np.complex64)
+    spreads = slots.variance @ (np.abs(slots.response) ** 2).mean(axis=1)
+    of_the_mean = inverse(weights.sum(axis=2))
+    errors = spreads.sum() * degrees[:, None, None, None] * of_the_mean
+    variances = spreads[0] * of_the_mean.diagonal(axis1=2, axis2=3).real
+    for group, own in enumerate(batch):
+        y, pilots, h = _follow(own, by_block[group, :, :, : degrees[group]], phases[group], waveform)
+        yield Tracked(y, pilots, h, errors[group], variances[group])
+
+
+def _follow(
+    slots: PilotSlots, coefficients: np.ndarray, phases: np.ndarray, waveform: Waveform
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One group's y, pilots and H. `coefficients` (frames, blocks, degrees, n_rx, 3) are of H and offset."""
+    (at_slots, at_payload, before, way), degrees = _bases(waveform), coefficients.shape[2]
+    per_slot = slots.pilots.shape[2] // len(at_slots)
+    at_pilots = at_slots[:, :degrees].astype(np.float32).repeat(per_slot, axis=0)
+    at_payload = at_payload[:, :degrees]
+    if degrees == 1:  # H is constant, so one matrix serves the whole payload
+        at_payload = at_payload[:1]
+    h = _evaluate(at_payload, coefficients[..., :2])
     if slots.static is not None:
         h += slots.static[:, :, None]
-    cycles, per_slot = phases / (-2 * np.pi), slots.pilots.shape[2] // len(at_slots)
-    wander = cycles.take(before, axis=1) + np.diff(cycles, append=0).take(before, axis=1) * way
-    at_pilots = at_slots.astype(np.float32).repeat(per_slot, axis=0)
-    spreads = slots.variance @ (np.abs(slots.response) ** 2).mean(axis=1)
-    of_the_mean = inverse(weights.sum(axis=1))
-    return Tracked(
-        pilots=_cleaned(slots.pilots, cycles.repeat(per_slot, axis=1), _evaluate(at_pilots, by_block[..., 2])),
-        y=_cleaned(slots.y, wander, _evaluate(at_payload, by_block[..., 2])),
-        h=h,
-        error=spreads.sum() * len(priors) * of_the_mean,
-        variance=spreads[0] * of_the_mean.diagonal(axis1=1, axis2=2).real,
-    )
+    cycles, offset = phases / (-2 * np.pi), coefficients[..., 2]
+    wander = cycles.take(before, axis=1) + np.diff(cycles).take(before, axis=1, mode="clip") * way
+    y = _cleaned(slots.y, wander, _evaluate(at_payload, offset))
+    return y, _cleaned(slots.pilots, cycles.repeat(per_slot, axis=1), _evaluate(at_pilots, offset)), h
 
 
 def _evaluate(basis: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -111,50 +119,56 @@ def _cleaned(values: np.ndarray, cycles: np.ndarray, offsets: np.ndarray) -> np.
 
 
 def _information(weights: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """J (frames, m, m) of the normal equations J x = b, where x holds m = degrees * n_rx coefficients.
+    """J (groups, frames, m, m) of the normal equations J x = b, where x has m = degrees * n_rx coefficients.
 
     The equations of a fit up to some degree are the first of those of any higher one.
     """
-    (frames, slots, n_rx, _), degrees = weights.shape, basis.shape[1]
+    (*leading, slots, n_rx, _), degrees = weights.shape, basis.shape[1]
     products = (basis[:, :, None] * basis[:, None]).reshape(slots, -1)
-    sums = (products.T @ weights.reshape(frames, slots, -1)).reshape(frames, degrees, degrees, n_rx, n_rx)
-    return sums.swapaxes(2, 3).reshape(frames, degrees * n_rx, -1)
+    sums = (products.T @ weights.reshape(*leading, slots, -1)).reshape(-1, degrees, degrees, n_rx, n_rx)
+    return sums.swapaxes(2, 3).reshape(*leading, degrees * n_rx, -1)
 
 
 def _evidence(fits: np.ndarray, weights: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """b (frames, terms, m) of those equations."""
-    frames, slots, terms, n_rx = fits.shape
-    sums = basis.T @ (fits @ weights.mT).reshape(frames, slots, -1)
-    return sums.reshape(frames, -1, terms, n_rx).swapaxes(1, 2).reshape(frames, terms, -1)
+    """b (groups, frames, terms, m) of those equations."""
+    *leading, slots, terms, n_rx = fits.shape
+    sums = basis.T @ (fits @ weights.mT).reshape(*leading, slots, -1)
+    return sums.reshape(*leading, -1, terms, n_rx).swapaxes(2, 3).reshape(*leading, terms, -1)
 
 
-def _priors(slots: PilotSlots, information: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-    """The variance of each degree's coefficient for each term, (degrees, terms)."""
-    equations, n_rx = (information, evidence), slots.fits.shape[-1]
-    powers, noise = _highest_degree(*equations, slots.variance, 0, n_rx)
-    strengths = np.zeros(len(slots.kinds))
+def _priors(slots: SlotFits, information: np.ndarray, evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of each coefficient, (groups, degrees, terms), and each group's number of degrees."""
+    groups, *_, terms, n_rx = slots.fits.shape
+    priors, degrees = np.zeros((groups, evidence.shape[-1] // n_rx, terms)), np.ones(groups, int)
+    powers, noise = _highest_degree(information, evidence, slots.variance, 0, n_rx)
     for kind in np.unique(slots.kinds):
         own = slots.kinds == kind
-        strengths[own] = _excess(powers[own], noise[own], np.ones(np.count_nonzero(own)))[0]
-    priors, failures = [strengths], 0
-    # A channel may reverse within a long frame, so one degree can be absent while the next is not.
-    while failures < 2 and len(priors) * n_rx < evidence.shape[-1] and strengths.any():
-        share, score = _excess(*_highest_degree(*equations, slots.variance, len(priors), n_rx), strengths)
-        failures = 0 if score > _SIGNIFICANCE else failures + 1
-        priors.append(strengths * (0 if failures else share))
-    return np.array(priors[: len(priors) - failures])
+        for group in range(groups):
+            priors[group, 0, own] = _excess(powers[group, own], noise[group, own], np.ones(own.sum()))[0]
+    for degree in range(1, priors.shape[1]):
+        # A channel may reverse within a long frame, so one degree can be absent while the next is not.
+        rising = np.flatnonzero((degree - degrees < 2) & priors[:, 0].any(axis=1))
+        if not len(rising):
+            break
+        powers, noise = _highest_degree(information[rising], evidence[rising], slots.variance, degree, n_rx)
+        for row, group in enumerate(rising):
+            share, score = _excess(powers[row], noise[row], priors[group, 0])
+            if score > _SIGNIFICANCE:
+                priors[group, degree], degrees[group] = share * priors[group, 0], degree + 1
+    return priors[:, : degrees.max()], degrees
 
 
 def _highest_degree(
     information: np.ndarray, evidence: np.ndarray, variance: np.ndarray, degree: int, n_rx: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The powers of its least-squares coefficients in independent directions, and their noise: (terms, n)."""
+    """Its least-squares coefficients' powers in independent directions, and noise: (groups, terms, n)."""
     size = (degree + 1) * n_rx
-    covariance = inverse(information[:, :size, :size])[:, -n_rx:]
+    covariance = inverse(information[..., :size, :size])[..., -n_rx:, :]
     noise, directions = np.linalg.eigh(covariance[..., -n_rx:])
     powers = np.abs(evidence[..., :size] @ covariance.mT @ directions.conj()) ** 2
-    noise = np.maximum(noise, 1e-9 * noise.max()).ravel()
-    return powers.swapaxes(0, 1).reshape(len(variance), -1), variance[:, None] * noise
+    noise = noise.reshape(len(noise), 1, -1)
+    noise = variance[:, None] * np.maximum(noise, 1e-9 * noise.max(axis=2, keepdims=True))
+    return np.ascontiguousarray(powers.swapaxes(1, 2)).reshape(noise.shape), noise
 
 
 @inline
@@ -189,8 +203,8 @@ def _excess(powers: np.ndarray, noise: np.ndarray, shape: np.ndarray) -> tuple[f
 
 
 def _estimator(information: np.ndarray, priors: np.ndarray, n_rx: int) -> Callable[[np.ndarray], np.ndarray]:
-    """From b to the coefficients (frames, terms, degrees, n_rx). `priors` are in units of the noise."""
-    roots, size = np.sqrt(priors).T.repeat(n_rx, axis=1), len(priors) * n_rx
-    scales = roots[:, :, None] * roots[:, None]
-    solver = scales * inverse(scales * information[:, None, :size, :size] + np.eye(size))
-    return lambda b: (solver @ b[..., :size, None]).reshape(*b.shape[:2], len(priors), n_rx)
+    """From b to the coefficients (groups, frames, terms, degrees, n_rx). `priors` are against the noise."""
+    roots, size = np.sqrt(priors).mT.repeat(n_rx, axis=2)[:, None], priors.shape[1] * n_rx
+    scales = roots[..., None] * roots[..., None, :]
+    solver = scales * inverse(scales * information[:, :, None, :size, :size] + np.eye(size))
+    return lambda b: (solver @ b[..., :size, None]).reshape(*b.shape[:3], -1, n_rx)
