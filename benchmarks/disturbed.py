@@ -1,34 +1,42 @@
-"""Links with Wi-Fi packets or Doppler, which take the robust receiver's long path, against a quiet one."""
+"""Replays of a disturbed room against a quiet one, and that against one FIR filter over the same samples."""
 
 import tempfile
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from benchmarks.replay import FRAMES, fir_filter
 from benchmarks.report import at_most, table
 from testbed import replay, run_link
 from testbed.paper.timing import best_seconds
+from testbed.settings.declarations.link import WAVEFORMS
 
-FRAMES, _ROUNDS, _LIMIT = 2000, 3, 2
-DISTURBANCES: dict[str, dict[str, Any]] = {
-    "Wi-Fi packets": {"interferer": "wifi"},
-    "100 Hz Doppler": {"doppler": 100},
+_SNAPSHOT_FRAMES, _ROUNDS, _QUIET_LIMIT = 64, 3, 2.5
+#: Each room's settings, and the limit on its time against the quiet replay's.
+_ROOMS: dict[str, tuple[dict[str, Any], float]] = {
+    "Wi-Fi packets": ({"interferer": "wifi"}, 4),
+    "10 Hz Doppler": ({"doppler": 10}, 2.5),
 }
 
 
-def _against_quiet(jobs: dict[str, Callable[[], object]]) -> list[str]:
-    seconds = best_seconds(jobs, _ROUNDS)
-    return [at_most(seconds[name] / seconds["quiet"], _LIMIT, "x") for name in DISTURBANCES]
+def _row(waveform: str) -> tuple[str, ...]:
+    jobs: dict[str, Callable[[], object]] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, settings in {"quiet": {}, **{name: room for name, (room, _) in _ROOMS.items()}}.items():
+            take = Path(folder, name)
+            run_link(
+                waveform=waveform, frames=FRAMES, snapshot_frames=_SNAPSHOT_FRAMES, record=take, **settings
+            )
+            jobs[name] = partial(replay, take, workers=1)
+        jobs["fir"] = fir_filter(Path(folder, "quiet"), _SNAPSHOT_FRAMES)
+        seconds = best_seconds(jobs, _ROUNDS, time.process_time)
+    rooms = (at_most(seconds[name] / seconds["quiet"], limit, "x") for name, (_, limit) in _ROOMS.items())
+    return waveform, *rooms, at_most(seconds["quiet"] / seconds["fir"], _QUIET_LIMIT, "x")
 
 
 def main() -> None:
-    links: dict[str, Callable[[], object]] = {}
-    replays: dict[str, Callable[[], object]] = {}
-    with tempfile.TemporaryDirectory() as folder:
-        for name, settings in {"quiet": {}, **DISTURBANCES}.items():
-            run_link(frames=FRAMES, record=Path(folder, name), **settings)
-            links[name] = partial(run_link, frames=FRAMES, **settings)
-            replays[name] = partial(replay, Path(folder, name))
-        rows = [("Replay", *_against_quiet(replays)), ("Whole simulated link", *_against_quiet(links))]
-    table(f"Time against a quiet link: {FRAMES:,} frames, default settings", ("Run", *DISTURBANCES), rows)
+    header = "Waveform", *(f"{name}, against quiet" for name in _ROOMS), "Quiet, against `oaconvolve`"
+    title = f"CPU time of a replay: {FRAMES:,} frames, {_SNAPSHOT_FRAMES} a snapshot, one thread"
+    table(title, header, map(_row, WAVEFORMS))

@@ -1,5 +1,6 @@
 """The whole receiver, from samples to error counts, against one FIR filter over the same samples."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from threading import Event
@@ -28,7 +29,7 @@ def _row(waveform: str) -> tuple[str, ...]:
         "receiver": lambda: totals.add(decoder.decode(snapshot)),
         "fir": partial(oaconvolve, samples, taps, axes=1),
     }
-    seconds = best_seconds(jobs, 200)
+    seconds = best_seconds(jobs, 200, time.process_time)
     speeds = (f"{samples.shape[1] / seconds[name] / 1e6:.1f} MS/s" for name in jobs)
     return waveform, *speeds, at_most(seconds["receiver"] / seconds["fir"], 2, "x")
 

@@ -15,15 +15,20 @@ from testbed.paper.timing import best_seconds
 FRAMES = 4096
 
 
+def fir_filter(take: Path, snapshot_frames: int) -> Callable[[], object]:
+    """A job that filters as many samples as this recording of `FRAMES` has, in the same snapshots."""
+    snapshots = FRAMES // snapshot_frames
+    length = take.with_suffix(".sigmf-data").stat().st_size // 8 // snapshots
+    samples, taps = np.ones((2, length), np.complex64), np.hanning(33).astype(np.float32)[None]
+    return lambda: [oaconvolve(samples, taps, axes=1).shape for _ in range(snapshots)]
+
+
 def _row(take: Path, snapshot_frames: int, detectors: str) -> tuple[object, ...]:
     run_link(
         snapshot_frames=snapshot_frames, frames=FRAMES, channel="cable", detectors=detectors, record=take
     )
-    snapshots = FRAMES // snapshot_frames
-    length = take.with_suffix(".sigmf-data").stat().st_size // 8 // snapshots
-    samples, taps = np.ones((2, length), np.complex64), np.hanning(33).astype(np.float32)[None]
     jobs: dict[str, Callable[[], object]] = {str(n): partial(replay, take, workers=n) for n in (1, 2)}
-    jobs["fir"] = lambda: [oaconvolve(samples, taps, axes=1).shape for _ in range(snapshots)]
+    jobs["fir"] = fir_filter(take, snapshot_frames)
     seconds = best_seconds(jobs, 5)
     against_fir = seconds["1"] / seconds["fir"]
     return (

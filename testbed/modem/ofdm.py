@@ -1,7 +1,7 @@
 """The OFDM body: each subcarrier is a flat channel, and pilot symbols are spread through the frame."""
 
 import math
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import fft
@@ -71,6 +71,7 @@ class Ofdm:
         # The receiver takes the scrambling out of the pilots.
         self.pilots = np.stack([np.ones_like(self._signs.T), self._signs.T], axis=-1).astype(np.complex64)
         self.pilot_times = self.slot_times
+        self._models: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def modulate(self, symbols: np.ndarray, mixing: np.ndarray) -> np.ndarray:
         frames = len(symbols)
@@ -145,21 +146,16 @@ class Ofdm:
         pilots = cells[:, self._pilot_index] * self._scramble.conj()[:, None]
         whole, far = pilots.transpose(0, 3, 1, 2), self._far_echoes(pilots)
         pilots = pilots - far[:, None, 0] - far[:, None, 1] * self._signs[:, None]
-        modes = self._significant_modes(pilots)
-        # One pilot symbol tells the antennas apart, because TX2's signs shift its echoes by half a symbol.
-        design = self._design(modes)
-        solver = np.linalg.pinv(design)
-        fits = pilots @ solver.T
-        residual, freedom = pilots - fits @ design.T, len(design) - len(solver)
+        design, solver, response = self._slot_model(self._significant_modes(pilots))
+        fits = _product(pilots, solver.T)
+        residual, freedom = pilots - _product(fits, design.T), len(design) - len(solver)
         fits[:, 1::2, :, 1::2] *= -1
-        response = np.zeros((modes.shape[1], N_TX, len(modes), 3), np.complex64)
-        response[:, 0, :, 0] = response[:, 1, :, 1] = modes.T
         return PilotSlots(
             y=cells[:, self._payload_index].transpose(0, 3, 1, 2),
             pilots=whole,
             fits=fits.mT.astype(complex),
             variance=np.vecdot(solver, solver).real.astype(float),
-            response=response.reshape(-1, len(modes), 3),
+            response=response,
             static=far.transpose(0, 3, 2, 1),
             kinds=np.arange(len(solver)) // N_TX,
             scatter=scatter_of(residual, freedom),
@@ -182,26 +178,42 @@ class Ofdm:
         variance = (shares**2 * noise / np.maximum(1 - shares, 0.25)).sum(axis=(1, 2))[:, None] / 4
         h = np.stack([means[:, 0] + means[:, 1], (means[:, 0] - means[:, 1]) * self._signs[0]], axis=1) / 2
         modes = _delay_modes(tuple(self._bins), self._size, self._prefix)[:, : -self._near_modes]
-        parts = h @ modes
+        parts = _product(h, modes)
         # The median of an exponential distribution is log(2) times its mean.
         ratios = np.median(np.abs(parts) ** 2 / variance, axis=(0, 1, 2)) / np.log(2)
         significant = ratios > _FAR_SIGNIFICANT + _FAR_MARGIN / np.sqrt(variance.size)
         power = np.where(significant, np.mean(np.abs(parts) ** 2, axis=(0, 1, 2)), 0)
-        return (parts * (power / (power + variance))) @ modes.T
+        return _product(parts * (power / (power + variance)), modes.T)
 
-    def _design(self, modes: np.ndarray) -> np.ndarray:
-        """The design matrix of the first pilot symbol: a column for each mode, alternately of TX1 and TX2."""
+    def _design(self, count: int) -> np.ndarray:
+        """The first pilot symbol's design matrix: a column for each of `count` modes, of TX1 and of TX2.
+
+        One pilot symbol tells the antennas apart, because TX2's signs shift its echoes by half a symbol.
+        """
+        modes = _delay_modes(tuple(self._bins), self._size, self._prefix)[:, ::-1][:, :count]
         return np.stack([modes, modes * self._signs[0][:, None]], axis=-1).reshape(len(modes), -1)
 
-    def _significant_modes(self, pilots: np.ndarray) -> np.ndarray:
-        """The delay modes up to the last that stands out from the noise. Each costs degrees of freedom."""
-        most = self._near_modes
-        modes = _delay_modes(tuple(self._bins), self._size, self._prefix)[:, ::-1][:, :most]
-        powers = np.abs(pilots @ np.linalg.qr(self._design(modes), mode="complete")[0].conj()) ** 2
+    def _slot_model(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The design matrix for `count` modes, its pseudo-inverse, and the `response` of `SlotFits`."""
+        if count not in self._models:
+            design = self._design(count)
+            response = np.zeros((count, N_TX, len(design), 3), np.complex64)
+            response[:, 0, :, 0] = response[:, 1, :, 1] = design[:, ::N_TX].T
+            self._models[count] = design, np.linalg.pinv(design), response.reshape(-1, len(design), 3)
+        return self._models[count]
+
+    @cached_property
+    def _mode_analysis(self) -> np.ndarray:
+        """Projects a pilot symbol on the near modes, made orthonormal in their order, and on the rest."""
+        return np.linalg.qr(self._design(self._near_modes), mode="complete")[0].conj()
+
+    def _significant_modes(self, pilots: np.ndarray) -> int:
+        """How many delay modes to fit: one beyond the last that stands out. Each costs degrees of freedom."""
+        most, powers = self._near_modes, np.abs(_product(pilots, self._mode_analysis)) ** 2
         noise = powers[..., N_TX * most :].mean(axis=-1, keepdims=True) + np.float32(NOISE_FLOOR)
         ratios = (powers[..., : N_TX * most] / noise).reshape(-1, most, N_TX).mean(axis=(0, 2))
         by_chance = _SIGNIFICANT + _NEAR_MARGIN / np.sqrt(noise.size)
-        return modes[:, : np.flatnonzero(ratios > by_chance).max(initial=0) + 2]
+        return min(int(np.flatnonzero(ratios > by_chance).max(initial=0)) + 2, most)
 
     def _transform(
         self, samples: np.ndarray, sync: Sync, cfo: float
@@ -286,6 +298,11 @@ class Ofdm:
         power = np.vecdot(parts.T, parts.T).real / (variance * len(parts))
         parts *= np.maximum(1 - _SIGNIFICANT / (power + np.float32(1e-20)), 0)
         return (parts @ modes.T).reshape(raw.shape) * centring.conj()
+
+
+def _product(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`values @ matrix` as one product, instead of one for each entry of the leading axes."""
+    return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], -1)
 
 
 def _trend_basis(pilot_times: np.ndarray) -> np.ndarray:

@@ -40,7 +40,9 @@ def inverse(matrices: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _factorise(matrices: np.ndarray, weights: np.ndarray, roots: np.ndarray, antennas: tuple[int, ...]) -> None:
+def _factorise(
+    matrices: np.ndarray, weights: np.ndarray, roots: np.ndarray, antennas: tuple[int, ...]
+) -> None:
     for m in range(len(matrices)):
         for column in range(len(antennas)):
             scale = 0.0

@@ -22,14 +22,16 @@ TABLE_II_MODULATIONS = ("qpsk", "8psk", "16psk")
 _VECTORS = 2**17
 
 
-def best_seconds(jobs: Mapping[str, Callable[[], object]], rounds: int = 7) -> dict[str, float]:
+def best_seconds(
+    jobs: Mapping[str, Callable[[], object]], rounds: int = 7, clock: Callable[[], float] = time.perf_counter
+) -> dict[str, float]:
     """Each job's shortest time. The jobs are interleaved, so that other load affects them equally."""
     best = dict.fromkeys(jobs, float("inf"))
     for _ in range(rounds + 1):  # the first round compiles
         for name, job in jobs.items():
-            started = time.perf_counter()
+            started = clock()
             job()
-            best[name] = min(best[name], time.perf_counter() - started)
+            best[name] = min(best[name], clock() - started)
     return best
 
 
