@@ -1,6 +1,7 @@
 """The interface of the two waveforms, and their common phase tracking."""
 
 import statistics
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -71,7 +72,7 @@ class PilotSlots(SlotFits):
         return replace(self, **{name: a[rows] for name in names if (a := getattr(self, name)) is not None})
 
 
-class Waveform(Protocol):
+class Waveform(Hashable, Protocol):
     """The body of a frame: pilots and payload."""
 
     #: Samples in the body.

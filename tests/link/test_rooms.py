@@ -184,3 +184,23 @@ def test_antennas_that_lie_apart_under_a_tone(lag, frames):
         make_detector("mld", "8psk").decide(*whiten(got.y, got.h, got.roots), 1)
         == sent_labels(modem, got.numbers)
     ).all()
+
+
+@pytest.mark.parametrize("waveform", WAVEFORMS)
+def test_groups_that_share_their_calls_keep_their_own_statistics(waveform, monkeypatch):
+    """Each group of frames has other troubles, and the snapshot begins within the loop."""
+    modem, rng, frames = Modem(FrameFormat(waveform=waveform)), np.random.default_rng(0), 35
+    n, length = modem.snapshot_length(frames), modem.frame_length
+    heard = np.roll(np.tile(frames_to_send(modem, range(frames)), 2), 500 - 3 * length, axis=1)[:, :n]
+    heard[0, : 7 * length] *= np.exp(1e-4j * np.arange(7 * length))
+    heard[0, 10 * length + 2000 : 13 * length] *= 1.5
+    heard += gaussian(rng, 2, n) * np.linspace(0.003, 0.01, n)
+    heard[:, 16 * length + 1500 : 17 * length] += [[0.1], [0.1j]] * gaussian(rng, length - 1500)
+    heard[:, 21 * length :] += 0.02 * np.exp(0.3j * np.arange(n - 21 * length))
+
+    together, searches = modem.receive([heard], range(frames), 2.45e9, 4e6)
+    monkeypatch.setattr(receiver, "_GROUPS_AT_ONCE", 1)
+    alone, own_searches = modem.receive([heard], range(frames), 2.45e9, 4e6)
+    assert searches[0].decoded == own_searches[0].decoded == frames
+    for name in ("y", "h", "pilots", "noise", "roots"):
+        np.testing.assert_allclose(getattr(together, name), getattr(alone, name), rtol=1e-4, atol=1e-3)

@@ -7,10 +7,10 @@ import pytest
 
 from testbed.detection.compiled.jit import kernel
 from testbed.modem import kernels
-from testbed.modem.robust.covariance import _cluster
+from testbed.modem.robust.covariance import _add_likelihoods, _cluster
 from testbed.modem.robust.tracking import _excess
 from testbed.modem.sync.coarse import _peaks
-from testbed.modem.whitening import cholesky
+from testbed.modem.whitening import cholesky, inverse, unrolled, whiten
 
 
 def gaussian(rng, *shape):
@@ -48,6 +48,39 @@ def test_peaks_are_the_tips_of_the_highest_triangles():
 def test_cholesky_is_numpys(n_rx):
     matrices = covariances(np.random.default_rng(n_rx), 12, n_rx).reshape(3, 4, n_rx, n_rx)
     np.testing.assert_allclose(cholesky(matrices), np.linalg.cholesky(matrices), atol=1e-10)
+    weights = np.arange(2.0, n_rx + 2)
+    scaled = np.linalg.cholesky(matrices * np.outer(weights, weights))
+    np.testing.assert_allclose(cholesky(matrices, weights), scaled, atol=1e-10)
+
+
+@pytest.mark.parametrize("n_rx", [1, 2, 4])
+def test_the_inverse_is_numpys(n_rx):
+    matrices = covariances(np.random.default_rng(n_rx), 12, n_rx).reshape(3, 4, n_rx, n_rx)
+    np.testing.assert_allclose(inverse(matrices), np.linalg.inv(matrices), atol=1e-10)
+
+
+@pytest.mark.parametrize("h_steps", [1, 5])
+@pytest.mark.parametrize("root_shape", [(1, 1), (1, 5), (2, 1)])
+def test_whitening_solves_as_numpy_does(h_steps, root_shape):
+    rng = np.random.default_rng(0)
+    roots = np.linalg.cholesky(covariances(rng, 3 * max(root_shape), 2)).reshape(3, *root_shape, 2, 2)
+    y, h = (gaussian(rng, 3, 2, *shape).astype(np.complex64) for shape in ((5, 2), (h_steps, 2, 2)))
+    white_y, white_h = whiten(y, h, roots)
+    np.testing.assert_allclose(white_y, np.linalg.solve(roots, y[..., None])[..., 0], atol=1e-5)
+    np.testing.assert_allclose(white_h, np.linalg.solve(roots, h), atol=1e-5)
+
+
+@pytest.mark.parametrize("h_steps", [1, 5])
+def test_a_states_likelihood_is_that_of_gaussian_symbols(h_steps):
+    rng = np.random.default_rng(0)
+    noise, places, sums = covariances(rng, 3, 2), rng.permutation(5), np.zeros((3, 5, 4))
+    y, h = (gaussian(rng, 4, 2, *shape).astype(np.complex64) for shape in ((5, 2), (h_steps, 2, 2)))
+    _add_likelihoods(np.linalg.inv(np.linalg.cholesky(noise)), y, h, places, sums, unrolled(2))
+    for state, covariance in enumerate(noise):
+        total = covariance + h @ h.conj().mT
+        misfit = np.vecdot(y, np.linalg.solve(total, y[..., None])[..., 0]).real
+        expected = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(total)[1] - misfit
+        np.testing.assert_allclose(sums[state, places], expected.sum(axis=1).T, atol=1e-4)
 
 
 @pytest.mark.parametrize("n_rx", [1, 2, 4])

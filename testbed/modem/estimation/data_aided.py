@@ -21,7 +21,8 @@ def data_aided(frames: Received, sent: np.ndarray, waveform: Waveform) -> np.nda
     residual = frames.y - sum(start[..., t] * sent[..., t, None] for t in range(antennas))
     weighted = sent.conj()
     if frames.roots is not None:
-        noise = np.sum(np.abs(frames.roots) ** 2, axis=-1).mean(axis=-1)
+        entries = frames.roots.reshape(*frames.roots.shape[:3], -1)
+        noise = np.vecdot(entries, entries).real  # the covariance's trace
         weighted = weighted * (noise.min(axis=2, keepdims=True) / noise).astype(np.float32)[..., None]
     gram = weighted.mT @ sent + pilots * np.eye(antennas, dtype=np.float32)
     correction = np.linalg.solve(gram, weighted.mT @ residual).mT

@@ -15,6 +15,7 @@ from testbed.modem.sync.acquisition import MOST_SKEW, Headers, Sync, first_copie
 from testbed.modem.sync.coarse import find
 from testbed.modem.sync.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH, Clock
 from testbed.modem.waveform import scatter_of
+from testbed.modem.whitening import inverse
 
 #: The tones that a header leaves empty.
 _EMPTY = np.arange(TONES.max() + 2, BLOCK - TONES.max() - 1)
@@ -177,7 +178,7 @@ def _measure(samples: np.ndarray, dc: np.ndarray, coarse: np.ndarray, cfo: float
     # is in the channel estimate.
     total = scatter_of(fft.fft(symbols, norm="ortho")[..., _EMPTY], len(_EMPTY)) + covariance[:, None] / 2
     tones = preamble.header_tones(symbols)
-    weighted = np.linalg.solve(total, tones.reshape(*tones.shape[:3], -1)).reshape(tones.shape)
+    weighted = (inverse(total) @ tones.reshape(*tones.shape[:3], -1)).reshape(tones.shape)
     return _Measured(
         coarse=coarse,
         starts=starts,

@@ -1,7 +1,6 @@
 """Groups of frames keep their own statistics, but share their NumPy calls along a leading axis."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import fields
 from typing import TypeVar
 
 import numpy as np
@@ -25,6 +24,6 @@ def in_batches(
 
 def stacked(batch: Sequence[SlotFits]) -> SlotFits:
     """Groups of one shape, with a leading axis of groups on `fits` and `scatter`."""
-    shared = {field.name: getattr(batch[0], field.name) for field in fields(SlotFits)}
-    own = {name: np.array([getattr(slots, name) for slots in batch]) for name in ("fits", "scatter")}
-    return SlotFits(**shared | own)
+    fits, scatter = np.array([own.fits for own in batch]), np.array([own.scatter for own in batch])
+    first = batch[0]
+    return SlotFits(fits, first.variance, first.response, first.kinds, scatter, first.freedom)

@@ -151,7 +151,7 @@ def _priors(slots: SlotFits, information: np.ndarray, evidence: np.ndarray) -> t
         if not len(rising):
             break
         powers, noise = _highest_degree(information[rising], evidence[rising], slots.variance, degree, n_rx)
-        for row, group in enumerate(rising):
+        for row, group in enumerate(rising.tolist()):
             share, score = _excess(powers[row], noise[row], priors[group, 0])
             if score > _SIGNIFICANCE:
                 priors[group, degree], degrees[group] = share * priors[group, 0], degree + 1
