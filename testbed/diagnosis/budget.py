@@ -1,48 +1,141 @@
-"""Shares a link's measured error among its causes."""
+"""Splits the error at the detectors' input among the noise, the channel estimate and the causes.
+
+A cause also makes the receiver err: it disturbs the pilots, and whitening against it raises the noise. That
+goes when the cause goes, so the causes are charged for it, in proportion to their measured sizes.
+"""
 
 import math
 from collections.abc import Collection, Mapping
 
-from testbed.scoring.findings import FindingCode
+import numpy as np
 
-#: The error of the channel estimate comes on top of each part. With few pilots it adds up to this factor.
-_MOST_BY_ESTIMATION = 1.25
+from drivers.radio import Capture
+from testbed.diagnosis.signatures import Signatures, signatures_of
+from testbed.modem import frame_header
+from testbed.modem.frame import FrameFormat
+from testbed.modem.modem import Reception
+from testbed.modem.sync import preamble
+from testbed.scoring.findings import FindingCode
+from testbed.scoring.residual import as_whitened
+
+#: The first snapshots are measured, and then one in so many. Each gives up to so many frames.
+_FIRST, _ONE_IN, _MOST_FRAMES = 6, 32, 12
+#: A cause adds up to this share of itself to the error of the estimate, beyond least squares' own share.
+_BY_TRACKING = 0.1
+#: A receiver's filter may take this much of the noise out of the preamble's band.
+_FILTER_LOSS = 1.15
+#: The error of these causes has no signature.
+_LIKE_NOISE = (
+    FindingCode.COLOURED_NOISE,
+    FindingCode.DISTORTION,
+    FindingCode.INTERFERENCE,
+    FindingCode.UNKNOWN,
+)
+#: An image with less than this share of its level in its signature is the receiver's, and turns with the CFO.
+_OF_THE_IMAGE = 0.25
+_DISPERSION = (FindingCode.ECHOES, FindingCode.FILTER, FindingCode.SKEW)
+#: If the causes explain less than this share of the excess, the rest is not the receiver's response to them.
+_LEAST_EXPLAINED = 0.3
 #: Smaller parts are left out: this share of the error is 0.004 dB.
 _NEGLIGIBLE = 1e-3
 
 
-def countered(waveform: str, robust: bool) -> set[FindingCode]:
-    """The causes that the receiver takes out, wholly or in part."""
-    codes = {FindingCode.PHASE_NOISE, FindingCode.GAIN_STEPS, FindingCode.MOVING_CHANNEL}
-    if robust:
-        codes |= {FindingCode.SPUR}
-    if waveform == "ofdm":
-        codes |= {FindingCode.ECHOES, FindingCode.FILTER, FindingCode.SKEW}
-    return codes
+class Budget:
+    """A snapshot that is not measured has the make-up of the latest one that was."""
+
+    def __init__(self, frame: FrameFormat, robust: bool, own_estimator: bool) -> None:
+        self._frame, self._robust, self._own_estimator = frame, robust, own_estimator
+        self._snapshots = self._n_rx = 0
+        self._shares = np.zeros(len(Signatures._fields))
+        self._sums = np.zeros(len(Signatures._fields))
+        self._error = self._signal = self._noise = self._latest_noise = self._of_estimate = 0.0
+
+    def add(
+        self, capture: Capture, seen: Reception, sent: np.ndarray, evm: np.ndarray, estimate_error: float
+    ) -> None:
+        """`seen` has the detectors' H. `evm` (frames, 2) has each frame's powers of error and signal."""
+        scheme, self._n_rx = self._frame.scheme, seen.y.shape[-1]
+        if self._snapshots < _FIRST or self._snapshots % _ONE_IN == 0:
+            rows = slice(None, None, math.ceil(len(sent) / _MOST_FRAMES))
+            y, h = as_whitened(seen.take(rows))
+            self._shares = np.array(signatures_of(y, h[..., : scheme.antennas], sent[rows], scheme.slots))
+            self._latest_noise = self._n_rx * _preamble_noise(capture, seen.starts)
+        error, signal = evm.sum(axis=0)
+        self._sums += error * self._shares
+        self._error, self._signal = self._error + error, self._signal + signal
+        self._noise += len(evm) * self._latest_noise
+        self._of_estimate = scheme.antennas * estimate_error + _BY_TRACKING
+        self._snapshots += 1
+
+    def parts(self, levels: Mapping[str, float], causes: Collection[str]) -> dict[str, float]:
+        """In dB against the signal, with the largest first. `levels` are those at the antennas."""
+        if not levels or not self._error:
+            return {}
+        error, found = self._error / self._signal, Signatures(*self._sums / self._signal)
+        # The gain's signature is left out, as the estimate of a silent path has it too.
+        unexplained = max(error - sum(found._replace(gain=0)), _NEGLIGIBLE * error)
+        noise = min(levels["noise"], _FILTER_LOSS * self._noise / self._signal, unexplained)
+        estimate = found.estimate
+        if causes:  # what they add to the estimate's error is theirs
+            others = error - estimate
+            by_causes = estimate * (1 - noise / max(others, noise))
+            if self._own_estimator:  # it may have an error of its own
+                by_causes = min(by_causes, self._of_estimate * max(others - noise, 0))
+            estimate -= by_causes
+        parts = {"noise": noise, "estimate": min(estimate, error - noise)}
+        parts |= self._charged(error - sum(parts.values()), found, levels, causes)
+        return {
+            name: 10 * math.log10(part + 1e-30)
+            for name, part in sorted(parts.items(), key=lambda item: -item[1])
+            if part > _NEGLIGIBLE * error or name == "noise"
+        }
+
+    def _charged(
+        self, excess: float, found: Signatures, levels: Mapping[str, float], causes: Collection[str]
+    ) -> dict[str, float]:
+        """The `excess` over the noise, by cause. Causes that look alike share one part."""
+        sizes = {FindingCode.MOVING_CHANNEL: found.movement}
+        like_noise = [*_LIKE_NOISE, *([] if self._robust else [FindingCode.SPUR])]
+        if FindingCode.DISTORTION in causes:  # compression is a change of the gain and the phase
+            like_noise += [FindingCode.GAIN_STEPS, FindingCode.PHASE_NOISE]
+        else:
+            sizes |= {FindingCode.GAIN_STEPS: found.gain, FindingCode.PHASE_NOISE: found.phase}
+        if found.image > _OF_THE_IMAGE * levels.get(FindingCode.IQ_IMBALANCE, 0):
+            sizes[FindingCode.IQ_IMBALANCE] = found.image
+        else:
+            like_noise.append(FindingCode.IQ_IMBALANCE)
+        measured = {str(code): size for code, size in sizes.items() if code in causes}
+        if self._frame.waveform == "ofdm":
+            like_noise.append(FindingCode.ECHOES)
+        elif dispersive := [code for code in _DISPERSION if code in causes]:
+            measured[_joined(dispersive)] = found.dispersion
+        like_noise = [code for code in like_noise if code in causes]
+        explained = sum(measured.values())
+        charged = excess
+        if like_noise or explained < _LEAST_EXPLAINED * excess:
+            # Whitening spreads an error in the signal's two directions over all antennas.
+            charged = min(excess, explained * (1 + self._of_estimate) * max(self._n_rx / 2, 1))
+        parts = {name: size * charged / explained for name, size in measured.items() if size}
+        rest = _joined(like_noise) or FindingCode.UNKNOWN.value
+        return parts | {rest: excess - charged}
 
 
-def budget_of(levels: Mapping[str, float], error: float, lessened: Collection[str]) -> dict[str, float]:
-    """The parts of `error`, in dB against the signal, with the largest first.
+def _joined(codes: Collection[str]) -> str:
+    return "+".join(codes)
 
-    `levels` are the parts at the antennas, in the frames that were examined. The noise is charged first,
-    then the causes that the receiver lets through, and those that it has `lessened` share what is left.
-    An error beyond their sum is the receiver's response to the dominant cause, or else unknown.
+
+def _preamble_noise(capture: Capture, starts: np.ndarray) -> float:
+    """The noise's power per sample and antenna, from the preamble's equal blocks a and b.
+
+    (|a|^2 - |b|^2) / |a + b| has that power, whatever the phase does, and however the signal is distorted.
+    The median over the frames ignores bursts.
     """
-    noise = {"noise", FindingCode.COLOURED_NOISE}
-    parts: dict[str, float] = {}
-    left = error
-    for names in (noise, levels.keys() - noise - set(lessened), lessened):
-        tier = {str(name): level for name, level in levels.items() if name in names and level}
-        scale = min(left / sum(tier.values()), 1) if tier else 0
-        parts |= {name: scale * level for name, level in tier.items()}
-        left = max(error - sum(parts.values()), 0)
-    scale = min(error / (error - left), _MOST_BY_ESTIMATION)
-    parts = {name: scale * part for name, part in parts.items()}
-    dominant = str(max(levels, key=lambda name: levels[name]))
-    owner = FindingCode.UNKNOWN.value if dominant == "noise" else dominant
-    parts[owner] = parts.get(owner, 0) + error - sum(parts.values())
-    return {
-        name: 10 * math.log10(part)
-        for name, part in sorted(parts.items(), key=lambda item: -item[1])
-        if part > _NEGLIGIBLE * error or name == "noise"
-    }
+    powers = []
+    for samples, own in zip(capture, np.rint(starts).astype(int).T, strict=True):
+        times = own[:, None] + frame_header.REFERENCE_START + np.arange(preamble.REFERENCE_LENGTH)
+        window = samples.take(times, axis=1, mode="clip")
+        a, b = window[..., frame_header.BLOCK :], window[..., : -frame_header.BLOCK]
+        b = b * np.exp(1j * np.angle(np.vdot(b, a)))  # the carrier offset
+        changes = (np.abs(a) ** 2 - np.abs(b) ** 2) / (np.abs(a + b) + 1e-30)
+        powers.append(np.median(np.mean(changes**2, axis=-1), axis=-1))
+    return float(np.concatenate(powers).mean())

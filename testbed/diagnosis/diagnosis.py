@@ -7,7 +7,6 @@ from typing import Protocol
 
 from drivers.radio import Capture, RadioSettings
 from testbed.bench.corrections import Corrections
-from testbed.diagnosis.budget import budget_of, countered
 from testbed.diagnosis.frame import ReceivedFrame
 from testbed.diagnosis.gain_steps import steps_between
 from testbed.diagnosis.parts import parts_of
@@ -169,10 +168,3 @@ class Diagnosis:
                 if total:
                     levels[name] += total / stratum.fits * stratum.frames / self._snr
         return levels
-
-    def budget(self, evm_db: float | None) -> dict[str, float]:
-        """The parts of that EVM. Empty until a frame has been examined."""
-        if evm_db is None or not (levels := self.levels()):
-            return {}
-        lessened = countered(self.link.modem.frame.waveform, self.link.experiment.receiver == "robust")
-        return budget_of(levels, 10 ** (evm_db / 10), lessened)

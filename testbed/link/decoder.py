@@ -14,6 +14,7 @@ from testbed.link.scaling import ChannelScale
 from testbed.link.sources.source import Snapshot, Source
 from testbed.modem.estimation.estimators import users_estimator
 from testbed.modem.estimation.stage import Estimate, Estimation
+from testbed.modem.frame import N_TX
 from testbed.modem.modem import Modem, Reception
 from testbed.modem.robust.receiver import Search
 from testbed.modem.whitening import whiten
@@ -100,6 +101,7 @@ class Observation:
         robust: The robust receiver's result. It measures the samples, even if the plain one is scored.
         time_slots: The result of the receiver that is scored.
         estimate: H for its frames.
+        seen: Those frames, stacked, with that H.
         weights: Their importance weights.
         inputs: The detectors' y, H and N0.
         labels: The symbol labels that were sent.
@@ -118,6 +120,7 @@ class Observation:
     robust: TimeSlots | None = None
     time_slots: TimeSlots | None = None
     estimate: np.ndarray | None = None
+    seen: TimeSlots | None = None
     weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
     inputs: Inputs | None = None
     labels: np.ndarray | None = None
@@ -199,6 +202,7 @@ class Decoder:
             soft=soft,
             time_slots=time_slots,
             estimate=estimate.h,
+            seen=self._seen(time_slots, estimate.h),
             weights=sent_weights(modem.frame, reception.numbers),
             inputs=inputs,
             labels=labels,
@@ -209,6 +213,15 @@ class Decoder:
             scale=scale,
             findings=findings,
         )
+
+    def _seen(self, slots: TimeSlots, h: np.ndarray) -> TimeSlots:
+        count = self._source.modem.frame.time_slots
+        if count == 1 and self.estimation.is_default:
+            return slots
+        both = np.zeros((*h.shape[:-1], N_TX), np.complex64)
+        both[..., : h.shape[-1]] = h
+        frames, sent = replace(slots.stacked, h=both), np.ascontiguousarray(slots.sent[::count])
+        return TimeSlots(frames, frames, slots.labels[::count], sent, residual_of(frames, sent))
 
     def _inputs(self, y: np.ndarray, estimate: Estimate, roots: np.ndarray | None) -> Inputs:
         return Inputs(

@@ -59,7 +59,7 @@ def measured_channels(layout: Layout, robust: TimeSlots, gain: float) -> np.ndar
 
 def scored_columns(layout: Layout, observation: Observation, stratum: int) -> dict[str, np.ndarray]:
     """The columns of the frames that the detectors got."""
-    slots = observation.time_slots
+    slots = observation.seen
     assert slots
     weights, count = observation.weights, len(observation.weights)
     errors = np.zeros((count, len(layout.detectors) + 1, len(layout.sizes)))
@@ -88,5 +88,5 @@ def scored_columns(layout: Layout, observation: Observation, stratum: int) -> di
         "weighted_frame_errors": weights[:, None] * faulty,
         "lost_bits": weights[:, None] * lost_bits,
         "seconds": np.tile(np.divide(list(observation.seconds.values()), count), (count, 1)),
-        "evm": weights[:, None] * frame_means(evm, layout.frame),
+        "evm": weights[:, None] * evm,
     }

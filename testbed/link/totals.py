@@ -9,6 +9,7 @@ import numpy as np
 
 from drivers.models.channels import ABSENT
 from drivers.origin import Origin
+from testbed.diagnosis.budget import Budget
 from testbed.diagnosis.diagnosis import Diagnosis
 from testbed.diagnosis.strata import Key
 from testbed.diagnosis.wording import Wording
@@ -66,6 +67,9 @@ class Totals:
             set_up_findings(experiment.named_detectors, experiment.modulation, wants_llrs(source))
         )
         self._estimation = make_estimation(experiment, source.modem)
+        self._budget = Budget(
+            source.modem.frame, experiment.receiver == "robust", bool(self._estimation.plugin)
+        )
         self._timeline = Timeline(
             source.modem.frame_length,
             exported_frames(experiment, source.modem),
@@ -111,8 +115,13 @@ class Totals:
             rows["channel"][measured_at[measured_at >= 0]] = channel[measured_at >= 0]
         if self.counted.any():
             number = self._strata.setdefault(stratum, len(self._strata))
-            for name, column in scored_columns(self.record.layout, observation, number).items():
+            columns = scored_columns(self.record.layout, observation, number)
+            for name, column in columns.items():
                 rows[name][scored_at[self.counted]] = column[self.counted]
+            seen, inputs = observation.seen, observation.inputs
+            assert seen and inputs
+            evm = columns["evm"][self.counted]
+            self._budget.add(observation.corrected, seen.reception, seen.sent, evm, inputs.h_error)
             rows["nmse"][scored_at.max()] = self._estimate_error(observation)
         rows["snapshot"], rows["index"] = self.snapshots, self._units
         if self.record.layout.unit == "frame":
@@ -197,7 +206,7 @@ class Totals:
             n_rx=source.experiment.virtual_rx or sum(source.antennas),
             time_multiplexed=source.modem.frame.time_slots > 1,
             snr_db=None if ebn0_db is None else ebn0_db + source.experiment.snr_over_ebn0_db,
-            budget=self.diagnosis.budget(measures["evm_db"]),
+            budget=self._budget.parts(self.diagnosis.levels(), self.diagnosis.causes()),
             tx_gain_db=source.settings.tx_gain_db if tx_gain_known else None,
             rx_gain_db=self._rx_gain_db if gains_known else None,
             path_loss_db=path_loss_db(source, record),

@@ -59,9 +59,10 @@ class LinkResult:
         snr_db: The SNR of a symbol vector, which is Eb/N0 times the information bits per vector.
         cabled: Whether all crosstalk is under -20 dB. Eb/N0 then counts the direct paths alone.
         cfo_hz: The carrier offset of each receiving board.
-        evm_db: |y - Hx|^2 over |Hx|^2, after the receiver has suppressed any interference.
+        evm_db: |y - Hx|^2 over |Hx|^2 with the detectors' H, after any interference has been suppressed.
         budget: The parts that add up to `evm_db`, in dB relative to the signal, largest first. The keys
-            are "noise" and the codes of causes. Empty until a frame has been examined.
+            are "noise", "estimate" and the codes of causes, joined by "+" where the causes cannot be told
+            apart. Empty until a frame has been examined.
         condition_number: The geometric mean of the condition number of H. None with importance sampling, and
             without multiplexing.
         clipping: The fraction of I and Q values at the converter's full scale.

@@ -69,6 +69,15 @@ def detector_evm(reception: Reception, sent: np.ndarray, residual: Residual) -> 
     return np.mean(power * gain / (white_gain + 1e-30), axis=(1, 2), dtype=float) / signal
 
 
+def as_whitened(reception: Reception) -> tuple[np.ndarray, np.ndarray]:
+    """The detectors' y and H, with each vector at the scale that it has in `detector_evm`."""
+    y, h = whiten(reception.y, reception.h, reception.roots)
+    weights = np.sqrt(reception.noise.mean(axis=1), dtype=np.float32)[:, None, None]
+    if reception.roots is not None:
+        weights = weights * np.sqrt(_power(reception.h) / (_power(h) + 1e-30))
+    return y * weights[..., None], h * weights[..., None, None]
+
+
 def _power(values: np.ndarray) -> np.ndarray:
     """The sum of |value|^2 for each vector (frames, blocks, steps)."""
     rails = np.ascontiguousarray(values, np.complex64).reshape(*values.shape[:3], -1).view(np.float32)

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from testbed import Experiment, replay, run_link
+from testbed.diagnosis.signatures import Signatures, signatures_of
 from testbed.modem.modem import Modem
 from testbed.results.formats import budget_text
 from testbed.scoring.payload import frames_to_send
 from tests.diagnosis.grid import LINKS, causes, planted, run, singles
+from tests.diagnosis.promises import gains_db
 from tests.diagnosis.troubles import TROUBLES, phase_noise
 from tests.support import gaussian
 
@@ -83,3 +85,43 @@ def test_a_tone_that_the_receiver_removes_costs_little():
 def test_removing_half_of_the_error_gains_3_db():
     text = budget_text({"noise": -20.0, "phase-noise": -20.0, "skew": -45.0})
     assert text == "noise -20.0 dB, phase-noise -20.0 dB (the EVM is 3.0 dB lower without it)"
+
+
+@pytest.mark.parametrize("link", [LINKS[0], LINKS[6]], ids=["single-carrier", "ofdm"])
+def test_gain_steps_that_the_receiver_removes_do_not_take_the_share_of_phase_noise(link):
+    gains = gains_db(("one gain, 3 dB", "phase, 100 kHz"), link, seed=5, frames=12)
+    assert "phase-noise" in gains
+    for promised, true in gains.values():
+        assert promised == pytest.approx(true, abs=1)
+
+
+@pytest.mark.parametrize(("scheme", "antennas"), [("multiplexing", 2), ("alamouti", 2), ("single", 1)])
+@pytest.mark.parametrize("waveform", ["single-carrier", "ofdm"])
+def test_least_squares_adds_the_noise_of_its_pilots(waveform, scheme, antennas):
+    link = {"channel": "cable", "ebn0": 20, "frames": 96, "snapshot_frames": 12, "detectors": "zf"}
+    result = run_link(**link, waveform=waveform, scheme=scheme, estimator="ls", pilots=4)
+    budget, share = result.budget, antennas / 4
+    assert budget["estimate"] - budget["noise"] == pytest.approx(10 * np.log10(share), abs=1)
+    assert result.evm_db - budget["noise"] == pytest.approx(10 * np.log10(1 + share), abs=0.5)
+
+
+@pytest.mark.parametrize("planted", Signatures._fields)
+def test_each_signature_measures_its_own_error(planted):
+    rng, n = np.random.default_rng(6), 2048
+    x, h = gaussian(rng, 16, 1, n, 2), gaussian(rng, 16, 1, 1, 2, 2)
+    other, wave = gaussian(rng, *h.shape), np.cos(2 * np.pi * 8 * np.arange(n) / n)[:, None]
+
+    def through(matrices, symbols):
+        return (matrices @ symbols[..., None])[..., 0]
+
+    error = {
+        "estimate": through(other, x),
+        "movement": wave * through(other, x),
+        "gain": wave * through(h, x),
+        "phase": 1j * rng.standard_normal((n, 1)) * through(h, x),
+        "image": through(other, x.conj()),
+        "dispersion": through(other, np.roll(x, 5, axis=2)),
+    }[planted]
+    error = error / error.std() + gaussian(rng, *error.shape)
+    found = signatures_of(through(h, x) + 0.01 * error, h, x, lag=1)
+    assert found._asdict() == pytest.approx(dict.fromkeys(found._fields, 0) | {planted: 0.5}, abs=0.07)

@@ -44,9 +44,14 @@ class Estimation:
         )
 
     @property
+    def is_default(self) -> bool:
+        """Whether the estimate is the receiver's own."""
+        return bool(self._estimator == "default" and self._all)
+
+    @property
     def is_robust(self) -> bool:
         """Whether the estimate keeps the robust receiver's weighting of pilots and tracking of movement."""
-        return self._estimator == "data-aided" or (self._estimator == "default" and self._all)
+        return self._estimator == "data-aided" or self.is_default
 
     def pilots(self, frames: Received) -> Pilots:
         sent = self._waveform.pilots[None, :, self._chosen, : self._antennas]
