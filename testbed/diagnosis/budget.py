@@ -36,6 +36,8 @@ _OF_THE_IMAGE = 0.25
 _DISPERSION = (FindingCode.ECHOES, FindingCode.FILTER, FindingCode.SKEW)
 #: If the causes explain less than this share of the excess, the rest is not the receiver's response to them.
 _LEAST_EXPLAINED = 0.3
+#: The noise at the antennas is from a few frames, and may be off by this share.
+_NOISE_DOUBT = 0.25
 #: Smaller parts are left out: this share of the error is 0.004 dB.
 _NEGLIGIBLE = 1e-3
 
@@ -72,7 +74,7 @@ class Budget:
         if not levels or not self._error:
             return {}
         error, found = self._error / self._signal, Signatures(*self._sums / self._signal)
-        # The gain's signature is left out, as the estimate of a silent path has it too.
+        # The gain's signature is left out: the estimate of a silent path has it too.
         unexplained = max(error - sum(found._replace(gain=0)), _NEGLIGIBLE * error)
         noise = min(levels["noise"], _FILTER_LOSS * self._noise / self._signal, unexplained)
         estimate = found.estimate
@@ -84,6 +86,8 @@ class Budget:
             estimate -= by_causes
         parts = {"noise": noise, "estimate": min(estimate, error - noise)}
         parts |= self._charged(error - sum(parts.values()), found, levels, causes)
+        if FindingCode.UNKNOWN not in causes and parts.get(FindingCode.UNKNOWN, 0) < _NOISE_DOUBT * noise:
+            parts["noise"] += parts.pop(FindingCode.UNKNOWN, 0)
         return {
             name: 10 * math.log10(part + 1e-30)
             for name, part in sorted(parts.items(), key=lambda item: -item[1])
