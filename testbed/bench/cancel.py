@@ -15,7 +15,15 @@ if hasattr(os, "register_at_fork"):  # signals to a plug-in's forked workers are
     os.register_at_fork(after_in_child=lambda: signal.set_wakeup_fd(-1) if _listening else None)
 
 
-class Cancel(Event):
+class Abandonable(Event):
+    """A stop whose owner may end the process without waiting for the run, and then reports `so_far()`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.so_far: Callable[[], Any] = lambda: None
+
+
+class Cancel(Abandonable):
     """An event that also counts as set once its parent is. Setting it leaves the parent alone."""
 
     def __init__(self, parent: Event | None = None) -> None:
@@ -30,14 +38,6 @@ class Cancel(Event):
         while not self.is_set() and time.monotonic() < deadline:
             super().wait(_POLL_S)
         return self.is_set()
-
-
-class Abandonable(Event):
-    """A stop whose owner may end the process without waiting for the run, and then reports `so_far()`."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.so_far: Callable[[], Any] = lambda: None
 
 
 def offer(stop: Event | None, so_far: Callable[[], object]) -> None:

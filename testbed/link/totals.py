@@ -14,7 +14,7 @@ from testbed.diagnosis.diagnosis import Diagnosis
 from testbed.diagnosis.strata import Key
 from testbed.diagnosis.wording import Wording
 from testbed.link import advice
-from testbed.link.decoder import Observation, baseline_of, make_estimation, wants_llrs
+from testbed.link.decoder import Observation, make_estimation, wants_llrs
 from testbed.link.path_loss import path_loss_db
 from testbed.link.rows import due_rows, layout_of, measured_channels, numbers_on_air, scored_columns
 from testbed.link.sources.live import exported_frames
@@ -33,6 +33,7 @@ from testbed.scoring.own_code import set_up_findings
 from testbed.scoring.rates import error_rates
 from testbed.scoring.record import HIT, Record
 from testbed.scoring.statistics import ErrorRate
+from testbed.settings.baseline import baseline_of
 
 #: The data-aided reference takes as long as the rest of the receiver. After `_FIRST_FRAMES`, which give the
 #: NMSE within about 0.3 dB, it is computed for one snapshot in `_ONE_IN`.
@@ -151,8 +152,16 @@ class Totals:
             places = np.concatenate([numbers[:0], *(own.numbers - numbers[0] for own in found)]) % len(
                 numbers
             )
-            due = max(len(numbers) - snapshot.unsent, places.max(initial=0) + 1)
-            rows = due_rows(layout, snapshot, numbers[:due], snapshot.time_s)
+            if snapshot.wanted:
+                self._timeline.take_loop(len(snapshot.loop), snapshot.padding)
+            reached = places.max(initial=-1) + 1
+            due = max(len(numbers) - snapshot.unsent, reached)
+            numbers = np.r_[numbers[:due], np.full(snapshot.overdue, np.nan)]
+            rows = due_rows(layout, snapshot, numbers, snapshot.time_s)
+            rows["time_s"][due:] = rows["time_s"][max(due - 1, 0) : due].max(initial=snapshot.time_s)
+            outage = rows[max(due - snapshot.absent, reached) : due]
+            outage["missed"], outage["silent"], outage["number"] = 0, 1, np.nan
+            outage["silent_snapshots"][:1] = 1
         else:
             starts = np.concatenate([np.zeros(0), *(own.starts[:, 0] for own in found)])
             numbers = np.concatenate([np.zeros(0, int), *(own.numbers for own in found)])

@@ -25,7 +25,7 @@ from testbed.modem.sync.preamble import MAX_DRIFT
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.scoring.payload import Content
 from testbed.settings.declarations import applying_to
-from testbed.settings.experiment import Experiment, note_ignored
+from testbed.settings.experiment import Experiment
 from testbed.settings.setting import Route
 
 log = logging.getLogger(__name__)
@@ -71,11 +71,6 @@ class RecordedSource:
         }
         self.modem = Modem(self.experiment.frame_format)
         self.corrections = self._corrections(stored, asked.calibration)
-        fixed = [name for name in applying_to(Route.CAPTURE) if name not in _CHANGEABLE]
-        differing = (
-            name for name in fixed if getattr(asked, name) not in ("auto", getattr(self.experiment, name))
-        )
-        note_ignored(asked, differing, "on a recording that carries its own settings")
 
     def _restore(self, stored: dict[str, Any], changes: dict[str, Any]) -> None:
         name = self.recording
@@ -133,7 +128,7 @@ class RecordedSource:
     def snapshots(self) -> Iterator[Snapshot]:
         remaining, end_s, began_s = self.experiment.frames or 2**62, 0.0, None
         with until_damage(self._files.name):
-            for segment, read in self._files.segments():
+            for passes, (segment, read) in enumerate(self._files.segments()):
                 loop, counted = self._frames_in(segment)
                 began_s = began_s or _written_s(segment)
                 time_s = _number(segment, "time_s", max(_written_s(segment) - began_s, end_s))
@@ -147,14 +142,17 @@ class RecordedSource:
                     time_s,
                     silent=not counted,
                     waited_s=_number(segment, "waited_s", 0) or None,
-                    unsent=max(int(_number(segment, "unsent_frames", 0)), 0) if wanted == loop else 0,
+                    unsent=_count(segment, "unsent_frames", counted) if len(wanted) == counted else 0,
+                    absent=_count(segment, "absent_frames", counted) if len(wanted) == counted else 0,
+                    overdue=_count(segment, "overdue_frames", passes * len(loop)),
+                    padding=_count(segment, "padding_samples", MAX_SNAPSHOT_SAMPLES),
                     rate_ratios=self._rate_ratios(segment),
                     bad_samples=int(_number(segment, "bad_samples", 0)),
                 )
                 yield snapshot.at_gain(
                     _number(segment, "rx_gain_db", self.settings.rx_gain_db), self.settings
                 )
-                remaining -= len(wanted) - snapshot.unsent
+                remaining -= snapshot.counted
                 if remaining <= 0:
                     return
 
@@ -196,6 +194,10 @@ def _number(segment: Segment, key: str, default: float) -> float:
     """A field that earlier releases did not store."""
     value = segment.fields.get(f"{NAMESPACE}:{key}")
     return value if isinstance(value, int | float) and math.isfinite(value) else default
+
+
+def _count(segment: Segment, key: str, most: int) -> int:
+    return min(max(int(_number(segment, key, 0)), 0), most)
 
 
 def _written_s(segment: Segment) -> float:
