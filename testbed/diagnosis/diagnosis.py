@@ -1,18 +1,21 @@
 """Examines a sample of a link's frames, and gives its error budget and its causes."""
 
-import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from typing import Protocol
+
+import numpy as np
 
 from drivers.radio import Capture, RadioSettings
 from testbed.bench.corrections import Corrections
 from testbed.diagnosis.budget import budget_of, countered
 from testbed.diagnosis.frame import ReceivedFrame
 from testbed.diagnosis.gain_steps import steps_between
+from testbed.diagnosis.movement import doppler_of, envelope_powers
 from testbed.diagnosis.parts import parts_of
-from testbed.diagnosis.strata import CAUSES, Cause, Key, Stratum, cause_in
-from testbed.diagnosis.tones import Tones
+from testbed.diagnosis.strata import CAUSES, Cause, Key, Stratum, cause_in, is_large
+from testbed.diagnosis.tones import Line, Tone, tones_of
+from testbed.modem.frame import N_TX
 from testbed.modem.modem import Modem, Reception
 from testbed.modem.robust.receiver import Search
 from testbed.scoring.findings import FindingCode
@@ -28,6 +31,10 @@ _EVENTS = {FindingCode.INTERFERENCE, FindingCode.GAIN_STEPS}
 _FITS_BESIDE_GAPS = 3
 #: A gain that steps by 2 dB changes the error by this factor.
 _UNEVEN = 1.5
+#: The verdict is stable once so many examined frames in a row have left it as it was.
+_STABLE_AFTER = 4
+#: The tones are those of the latest so many frames that had any.
+_KEPT_TONES = 256
 
 
 class Link(Protocol):
@@ -46,19 +53,22 @@ class Diagnosis:
     def __init__(self, link: Link) -> None:
         self.link = link
         self.frames = self.gaps = self.damaged = self.pauses = self.drops = 0
-        self.tones = Tones()
         #: The largest step of a gain from one frame to the next.
         self.step_db = 0.0
         self._strata: dict[Key, Stratum] = defaultdict(Stratum)
         self._first_floor = self._signal = self._snr = 0.0
+        self._envelopes = np.zeros(2)
+        self._lines: deque[list[tuple[Line, float]]] = deque(maxlen=_KEPT_TONES)
+        self._lines_without_frames: deque[list[tuple[Line, float]]] = deque(maxlen=_KEPT_TONES)
+        self._verdicts: deque[set[FindingCode]] = deque(maxlen=_STABLE_AFTER + 1)
 
     def add_searches(self, searches: Sequence[Search], reception: Reception | None) -> None:
         """What the robust receiver met in a snapshot, with or without frames."""
-        for board, search in enumerate(searches):
+        for search in searches:
             self.gaps, self.damaged = self.gaps + search.gaps, self.damaged + search.damaged
             self.pauses, self.drops = self.pauses + search.pauses, self.drops + search.drops
-            carrier = reception.cfo_hz[board] / self.link.settings.sample_rate_hz if reception else 0.0
-            self.tones.add(search.spurs, carrier, self.signal)
+            if reception is None and search.spurs:
+                self._lines_without_frames.append([(Line(s.frequency), s.power) for s in search.spurs])
 
     def add_frames(
         self, capture: Capture, searches: Sequence[Search], reception: Reception, residual: Residual
@@ -71,30 +81,54 @@ class Diagnosis:
         self._snr += float(signals @ weights) / residual.signal.shape[1]
 
         tone = any(search.spurs for search in searches)
-        calm = Key(self._loudness(float(residual.floor[0])), False, tone)
-        groups: dict[Key, list[int]] = defaultdict(list)
-        for row, hit in enumerate(residual.hit.tolist()):
-            key = Key(self._loudness(float(residual.error[row].sum())) // 2, True, tone) if hit else calm
-            groups[key].append(row)
-            self._strata[key].hit += hit
-        for key, rows in groups.items():
-            stratum = self._strata[key]
+        calm = Key(int(self._loudness(residual.floor[0])), False, tone, self._add_movement(reception))
+        hit = residual.hit > 0
+        classes = self._loudness(residual.error.sum(axis=1)) // 2
+        groups = {Key(c, True, tone): hit & (classes == c) for c in np.unique(classes[hit]).tolist()}
+        if not hit.all():
+            groups = {calm: ~hit} | groups
+        for key, members in groups.items():
+            stratum, rows = self._strata[key], np.flatnonzero(members)
             stratum.frames += len(rows)
+            stratum.hit += float(residual.hit[rows].sum())
             # One snapshot may have one channel, and so gives no more than two frames while others may follow.
-            count = min(stratum.due, len(rows), max(2, len(rows) // 4))
+            count, examined = min(len(rows), max(2, len(rows) // 4)), stratum.examined
+            count = min(count, stratum.due(None))
             for step in range(count):
-                row = rows[(stratum.examined + step * len(rows) // count) % len(rows)]
-                for frame in self._frames_at(capture, searches, reception, row):
-                    if parts := parts_of(frame):
-                        stratum.add(parts, float(weights[row]))
-            stratum.examined += max(count, 0)
+                if stratum.due(self._stable_verdict) > 0:
+                    row = rows[(examined + step * len(rows) // count) % len(rows)]
+                    self._examine(self._frames_at(capture, searches, reception, row), stratum, weights[row])
         if (residual.error.max(axis=0) > _UNEVEN * residual.error.min(axis=0)).any():
             self._add_steps(capture, reception)
         return calm
 
-    def _loudness(self, error: float) -> int:
-        self._first_floor = self._first_floor or error + 1e-30
-        return round(10 * math.log10((error + 1e-30) / self._first_floor) / _STRATUM_DB)
+    def _examine(self, frames: list[ReceivedFrame], stratum: Stratum, weight: float) -> None:
+        for parts in filter(None, map(parts_of, frames)):
+            stratum.add(parts, float(weight))
+            if parts.tones:
+                self._lines.append(parts.tones)
+        stratum.examined += 1
+        self._verdicts.append(set(self.causes()))
+
+    @property
+    def _stable_verdict(self) -> set[FindingCode] | None:
+        verdicts = self._verdicts
+        return verdicts[-1] if verdicts and verdicts.count(verdicts[-1]) > _STABLE_AFTER else None
+
+    def _loudness(self, errors: np.ndarray) -> np.ndarray:
+        """In strata, against the first error that was given."""
+        self._first_floor = self._first_floor or float(errors) + 1e-30
+        return np.rint(10 * np.log10((errors + 1e-30) / self._first_floor) / _STRATUM_DB).astype(int)
+
+    def _add_movement(self, reception: Reception) -> bool:
+        """Whether the movement matters in this snapshot. The receiver tracks it, so its error shows little."""
+        modem = self.link.modem
+        powers = envelope_powers(reception.h, modem.waveform.payload_times)
+        self._envelopes += powers
+        # The envelope has half of the change, and a frame's times have the variance T^2 / 12.
+        slope, signal = N_TX * powers / len(reception.h)
+        change = 2 * slope * modem.time_slot_length**2 / 12
+        return is_large(FindingCode.MOVING_CHANNEL, change, 1.0, signal)
 
     def _frames_at(
         self, capture: Capture, searches: Sequence[Search], reception: Reception, row: int
@@ -116,15 +150,26 @@ class Diagnosis:
         ]
 
     def _add_steps(self, capture: Capture, reception: Reception) -> None:
+        snrs = np.split(reception.paths.sum(axis=2), np.cumsum([len(samples) for samples in capture]), axis=1)
         for board, samples in enumerate(capture):
             cfo = reception.cfo_hz[board] / self.link.settings.sample_rate_hz
-            sizes_db = steps_between(samples, reception.starts[:, board], cfo)
+            sizes_db = steps_between(samples, reception.starts[:, board], snrs[board], cfo)
             self.step_db = float(sizes_db.max(initial=self.step_db))
 
     @property
     def signal(self) -> float:
         """The payload's mean power per sample and antenna."""
         return self._signal / max(self.frames, 1)
+
+    @property
+    def doppler_hz(self) -> float:
+        """Of the frames through which the receiver tracked H, or 0 without any."""
+        return doppler_of(self._envelopes) * self.link.settings.sample_rate_hz
+
+    @property
+    def tones(self) -> list[Tone]:
+        """Those of the examined frames, or those that the receiver found if there was no frame."""
+        return tones_of(self._lines if self.frames else self._lines_without_frames)
 
     def causes(self) -> dict[FindingCode, Cause]:
         """The parts that matter, throughout the run or in a part of it."""

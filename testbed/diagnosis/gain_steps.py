@@ -50,20 +50,27 @@ def steps_within(
     return steps if len(steps) <= _MOST_STEPS else []
 
 
-def steps_between(samples: np.ndarray, starts: np.ndarray, cfo: float) -> np.ndarray:
+def steps_between(samples: np.ndarray, starts: np.ndarray, snr: np.ndarray, cfo: float) -> np.ndarray:
     """The sizes in dB of the steps from one preamble to the next, in a board's snapshot (n_rx, n).
 
+    Only preambles between which the receiver saw the `snr` (frames, n_rx) jump are compared.
     A step scales all tones p of an antenna alike: |p' - g p|^2 is far smaller than |(1 - |g|) p|^2.
     """
-    starts, times = np.sort(starts), np.arange(frame_header.REFERENCE_BLOCKS * frame_header.BLOCK)
+    order = starts.argsort()
+    jumps_db = np.abs(np.diff(10 * np.log10(np.maximum(snr[order], 1e-30)), axis=0)).max(axis=1)
+    jumps = np.flatnonzero(jumps_db > 2 * _LEAST_STEP_DB)
+    if not len(jumps):
+        return np.zeros(0)
+    starts = starts[order[np.c_[jumps, jumps + 1].ravel()]]
+    times = np.arange(frame_header.REFERENCE_BLOCKS * frame_header.BLOCK)
     first = starts.astype(int) + frame_header.REFERENCE_START
     windows = samples.take(first[:, None] + times, axis=1, mode="clip") * rotation(-cfo * times)
     blocks = windows.reshape(len(samples), len(starts), -1, frame_header.BLOCK).sum(axis=2)
     bins = frame_header.TONES.ravel()
     tones = fft.fft(blocks)[..., bins] * rotation(np.outer(starts % 1, bins / frame_header.BLOCK))
     levels = np.linalg.norm(tones, axis=-1).astype(float) + 1e-15
-    coherence = np.abs(np.vecdot(tones[:, 1:], tones[:, :-1])) / (levels[:, 1:] * levels[:, :-1])
-    sizes_db = np.abs(np.diff(20 * np.log10(levels)))
+    coherence = np.abs(np.vecdot(tones[:, 1::2], tones[:, ::2])) / (levels[:, 1::2] * levels[:, ::2])
+    sizes_db = np.abs(20 * np.log10(levels[:, 1::2] / levels[:, ::2]))
     change = 1 - 10 ** (-sizes_db / 20)
     only_scaled = 1 - coherence**2 < (change / 2) ** 2
     return sizes_db[(sizes_db > 2 * _LEAST_STEP_DB) & only_scaled]

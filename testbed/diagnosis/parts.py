@@ -4,7 +4,7 @@
              + sum_k M_k P_k(t) x            moving-channel, slow phase-noise (Legendre polynomials P)
              + A x* + B s*                   iq-imbalance of transmitter and receiver, with s = H x
              + C f(|x|) x + D f(|s|) s       distortion in either
-             + sum_i a_i exp(j 2 pi f_i t)   spur
+             + sum_i a_i exp(j 2 pi f_i t)   spur, where f_i may drift
              + r ]                           fast phase-noise, interference, coloured-noise, noise, unknown
 
 g(t) holds the gain-steps. Each part is charged for what it explains beyond its degrees of freedom.
@@ -19,9 +19,10 @@ from scipy import fft
 from drivers.numerics.phasor import rotation
 from testbed.diagnosis import channel, remainder
 from testbed.diagnosis.bursts import find_bursts
-from testbed.diagnosis.frame import RINGING, ReceivedFrame, in_band
+from testbed.diagnosis.frame import RINGING, ReceivedFrame, in_band, passband
 from testbed.diagnosis.gain_steps import steps_within
-from testbed.diagnosis.least_squares import Fit, power
+from testbed.diagnosis.least_squares import BAND, Fit, power
+from testbed.diagnosis.tones import SAME, Line, chirp_near, peak_of
 from testbed.modem import frame_header
 from testbed.scoring.findings import FindingCode
 
@@ -32,6 +33,10 @@ _ECHO_THRESHOLD = 3
 _KNEES = (0.5, 2, 8)
 #: A modulated carrier has lines too, by chance. A tone has this many times the power that is left around it.
 _PURE_TONE = 100
+#: A line under this share of the signal is the link's own, if it lies where those do.
+_DOUBTFUL = 0.01
+#: A measured line within so many bins of a chirp may have taken a part of it.
+_NEAR_BINS = 16
 _BODY = slice(frame_header.LENGTH, None)
 
 
@@ -41,6 +46,7 @@ class Parts:
 
     `bandwidth` is the signal's, rms, in cycles per sample, and `length` counts the samples examined.
     `interferer` and `steady` are as in `Remainder`. `step_db` is the largest step of a gain.
+    `tones` has each tone of the spur, with its power.
     """
 
     signal: float
@@ -51,6 +57,7 @@ class Parts:
     interferer: float
     steady: bool
     step_db: float
+    tones: list[tuple[Line, float]]
 
 
 def parts_of(frame: ReceivedFrame) -> Parts | None:
@@ -61,19 +68,18 @@ def parts_of(frame: ReceivedFrame) -> Parts | None:
     x = frame.sent[:, :n]
     sent, compressed = np.split(frame.as_sampled(np.r_[x, _compressed(x), _amplified(x)]), [2])
     time = np.linspace(-1, 1, n, dtype=np.float32)
-    frequencies = _resolved(frame.tones, n)
-    lines = rotation(np.outer(np.array([0, frame.cfo, *frequencies]) - frame.cfo, np.arange(n)))
+    offsets = rotation(np.outer([-frame.cfo, 0], np.arange(n)))
     drift = (np.roll(sent, 1, axis=1) - np.roll(sent, -1, axis=1)) * time  # the error of the clock ratio
     terms = {
-        "offsets": np.r_[lines[:2], lines[:2] * time, drift],  # DC and the transmitter's LO
+        "offsets": np.r_[offsets, offsets * time, drift],  # DC and the transmitter's LO
         "taps": _delayed(sent, _NEAR_TAPS),
         "movement": (legvander(time, channel.DEGREE).T[1:, None] * sent).reshape(-1, n),
         "compression": compressed,
     }
-    tones = {f"tone {k}": line * time ** np.arange(3)[:, None] for k, line in enumerate(lines[2:])}
 
     # A first fit shows where the remaining terms belong: steps, far echoes, bursts and the received signal.
-    first = Fit(terms | tones, received, usable.astype(float))
+    lines, first = _with_tones([Line(tone - frame.cfo) for tone in frame.tones], terms, received, usable)
+    tones = _tone_terms(lines, n)
     steps = _gain_steps(first, received, usable)
     gains, stairs, steady = np.ones(received.shape), [], first.part("taps")
     for antenna, own in enumerate(steps):
@@ -88,7 +94,7 @@ def parts_of(frame: ReceivedFrame) -> Parts | None:
     taps, arrived = np.r_[_NEAR_TAPS, _far_taps(first.residual, sent)], _signal(first)
     terms |= {
         "taps": _delayed(sent, taps),
-        "images": np.r_[sent.conj(), in_band(arrived.conj() * lines[0] ** 2)],
+        "images": np.r_[sent.conj(), in_band(arrived.conj() * offsets[0] ** 2)],
         "compression": np.r_[compressed, in_band(_compressed(arrived))],
     }
     fit = Fit(terms | tones, received, usable * find_bursts(first.residual, arrived, usable).weights(n))
@@ -105,17 +111,23 @@ def parts_of(frame: ReceivedFrame) -> Parts | None:
         FindingCode.GAIN_STEPS: power((gains - 1) * signal),
         FindingCode.SPUR: 0.0,
     }
-    for name, tone in zip(tones, frequencies, strict=True):
-        line = fit.explained_only_by(name)
-        if line > _PURE_TONE * left.peak_near(tone - frame.cfo):
-            fitted[FindingCode.SPUR] += line
-        elif line:
-            left = left.with_carrier(line)
+    level, pure = power(signal[:, _BODY]) + 1e-30, []
+    for name, line in zip(tones, lines, strict=True):
+        explained, frequency = fit.explained_only_by(name), line.frequency + frame.cfo
+        # DC and the LO's leakage drift a little, and the preamble rings at the edge of the band.
+        own = min(abs(line.frequency), abs(frequency)) < SAME or abs(frequency) > BAND
+        if not explained or (own and explained < _DOUBTFUL * level):
+            continue
+        if explained > _PURE_TONE * left.peak_near(line.frequency):
+            gain = max(float(passband(np.array(line.frequency))), _DOUBTFUL)
+            pure.append((replace(line, frequency=frequency), explained / gain**2))
+            fitted[FindingCode.SPUR] += explained
+        else:
+            left = left.with_carrier(explained)
     groups = fitted, dispersion, channel.over_time(fit, sent, _BODY), left.parts
     causes = {code: sum(group.get(code, 0.0) for group in groups) for group in groups for code in group}
     step_db = max((abs(20 * np.log10(factor)) for own in steps for _, factor in own), default=0.0)
-    level = power(signal[:, _BODY]) + 1e-30
-    return Parts(level, left.noise, causes, bandwidth, n, left.interferer, left.steady, float(step_db))
+    return Parts(level, left.noise, causes, bandwidth, n, left.interferer, left.steady, float(step_db), pure)
 
 
 def _gain_steps(fit: Fit, received: np.ndarray, usable: np.ndarray) -> list[list[tuple[int, float]]]:
@@ -131,13 +143,27 @@ def _gain_steps(fit: Fit, received: np.ndarray, usable: np.ndarray) -> list[list
     ]
 
 
-def _resolved(tones: tuple[float, ...], n: int) -> list[float]:
-    """The tones that n samples resolve. Of two closer ones, neither explains anything beyond the other."""
-    kept: list[float] = []
-    for tone in tones:
-        if all(abs(tone - other) > 1 / n for other in kept):
-            kept.append(tone)
-    return kept
+def _with_tones(
+    measured: list[Line], terms: dict[str, np.ndarray], received: np.ndarray, usable: np.ndarray
+) -> tuple[list[Line], Fit]:
+    """The lines that the receiver has `measured`, with a chirp where they leave one, and their fit."""
+    n, lines = len(usable), list[Line]()
+    for line in measured:
+        if all(line.resolved_from(other, n) for other in lines):
+            lines.append(line)
+    fit = Fit(terms | _tone_terms(lines, n), received, usable.astype(float))
+    if (peak := peak_of(fit.residual)) is None:
+        return lines, fit
+    near = [k for k, line in enumerate(lines) if abs(line.frequency - peak) < _NEAR_BINS / n]
+    chirp = chirp_near(peak, fit.residual + sum(fit.part(f"tone {k}") for k in near) * usable)
+    if chirp is None:
+        return lines, fit
+    lines = [chirp, *(line for line in lines if line.resolved_from(chirp, n))]
+    return lines, Fit(terms | _tone_terms(lines, n), received, usable.astype(float))
+
+
+def _tone_terms(lines: list[Line], n: int) -> dict[str, np.ndarray]:
+    return {f"tone {k}": line.rows(n) for k, line in enumerate(lines)}
 
 
 def _signal(fit: Fit) -> np.ndarray:

@@ -56,12 +56,18 @@ CAUSES = (
     FindingCode.COLOURED_NOISE,
     FindingCode.UNKNOWN,
 )
-#: Another frame is examined whenever a stratum has grown by this factor. Clean links then lose little time.
-_GROWTH, _GROWTH_IF_CLEAN = 2, 8
+#: Another frame is examined whenever a stratum has grown by the first factor while its causes are in doubt,
+#: and otherwise by the second.
+_GROWTH_IN_DOUBT, _GROWTH = 2, 8
 #: A cause counts as present in a stratum that has this share of its usual power.
 _TRACE = 0.1
 #: However long the run, one frame in so many is examined.
 _SPARSEST = 8192
+
+
+def is_large(code: FindingCode, power: float, noise: float, signal: float) -> bool:
+    """Whether a part of that power costs something beside the noise, and is more than a good chip has."""
+    return bool(power > max(_OF_THE_NOISE * noise, _OF_THE_SIGNAL[code] * signal))
 
 
 def matters(code: FindingCode, parts: Parts) -> bool:
@@ -73,15 +79,16 @@ def matters(code: FindingCode, parts: Parts) -> bool:
     if code in _UNMODELLED:
         misfit *= _MARGIN_IF_UNMODELLED
     power = parts.interferer if code is FindingCode.INTERFERENCE else parts.causes.get(code, 0.0)
-    return power > max(_OF_THE_NOISE * parts.noise, _OF_THE_SIGNAL[code] * parts.signal, misfit)
+    return power > misfit and is_large(code, power, parts.noise, parts.signal)
 
 
 class Key(NamedTuple):
-    """What the frames of a stratum share: the class of their error, a burst in it, and a tone."""
+    """What the frames of a stratum share: the class of their error, a burst in it, a tone, movement."""
 
     loudness: int
     hit: bool
     tone: bool
+    moving: bool = False
 
 
 @dataclass
@@ -99,11 +106,18 @@ class Stratum:
     sums: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     shown: dict[FindingCode, dict[str, float]] = field(default_factory=dict)
 
-    @property
-    def due(self) -> int:
-        """The frames to examine now: two at first, then one whenever the stratum has grown by a factor."""
-        growth = _GROWTH if self.shown else _GROWTH_IF_CLEAN
-        wanted = 2 + int(math.log(max(self.frames / growth, 1), growth)) + self.frames // _SPARSEST
+    def due(self, verdict: Collection[FindingCode] | None) -> int:
+        """The frames to examine now: some at first, then one whenever the stratum has grown by a factor.
+
+        `verdict` has the run's causes once they are stable. A stratum that adds none then takes few frames.
+        """
+        if verdict is None:
+            first, growth = 2, _GROWTH_IN_DOUBT if self.shown else _GROWTH
+        elif any(self.has(code) for code in self.shown if code not in verdict):
+            first, growth = 2, _GROWTH_IN_DOUBT
+        else:
+            first, growth = 1, _GROWTH
+        wanted = first + int(math.log(max(self.frames / growth, 1), growth)) + self.frames // _SPARSEST
         return min(wanted, self.frames) - self.examined
 
     def add(self, parts: Parts, weight: float) -> None:
@@ -115,7 +129,8 @@ class Stratum:
             if matters(code, parts):
                 measures = self.shown.setdefault(code, defaultdict(float))
                 for name, value in vars(parts).items():
-                    measures[name] += parts.causes.get(code, 0.0) if name == "causes" else value
+                    if name != "tones":
+                        measures[name] += parts.causes.get(code, 0.0) if name == "causes" else value
                 measures["fits"] += 1
 
     def count(self, code: FindingCode, measure: str = "fits") -> float:

@@ -1,41 +1,105 @@
-"""The tones that the receiver has taken out, gathered over a run."""
+"""The tones in one frame, and those of a run.
 
-from collections import defaultdict
+The receiver measures each tone's frequency once in a snapshot. A tone that has drifted away from there, or
+that drifts too fast for the receiver to find, is left in the frame's residual and is fitted as a chirp.
+"""
+
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy import fft
 
-from testbed.diagnosis.least_squares import BAND
-from testbed.modem.robust.spurs import Spur
+from drivers.numerics.phasor import rotation
 
 #: Tones closer than this, in cycles per sample, are one.
-_SAME = 1e-3
-#: A line under this share of the signal may be the link's own, if it lies where those do.
-_DOUBTFUL = 0.01
-_MOST_KEPT, _MOST_NAMED = 256, 3
+SAME = 1e-3
+#: A chirp is looked for around a bin with this many times the median power, within so many bins of it.
+_STANDS_OUT, _REACH = 10, 48
+#: A chirp has this share of the power that stands out there. Noise over 10 bins or more has less.
+_COHERENT = 0.7
+#: A further tone is named from this share of the strongest on.
+_FURTHER_TONE, _MOST_NAMED = 0.01, 3
 
 
-class Tones:
-    def __init__(self) -> None:
-        #: Each tone's count, and its sums of frequency and power.
-        self._sums: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(3))
+@dataclass(frozen=True)
+class Line:
+    """A tone's `frequency` in the middle of a frame, and its `sweep` through it, in cycles per sample.
 
-    def add(self, spurs: Sequence[Spur], carrier: float, signal: float) -> None:
-        """Those of one capture. `carrier` is its offset in cycles per sample, and `signal` a power."""
-        for spur in spurs:
-            # DC and the LO's leakage drift a little, and the preamble rings at the edge of the band.
-            own = (
-                min(abs(spur.frequency - carrier), abs(spur.frequency)) < _SAME or abs(spur.frequency) > BAND
-            )
-            if own and spur.power < _DOUBTFUL * signal:
-                continue
-            key = round(spur.frequency / _SAME)
-            key = next((near for near in (key, key - 1, key + 1) if near in self._sums), key)
-            if key in self._sums or len(self._sums) < _MOST_KEPT:
-                self._sums[key] += 1, spur.frequency, spur.power
+    Its amplitude is a polynomial in time of this `degree`, which takes up the errors of both.
+    """
 
-    def strongest(self) -> list[Spur]:
-        """Those seen at least half as often as the strongest. A tone that wanders is named once."""
-        ranked = sorted(self._sums.values(), key=lambda sums: -sums[2])
-        steady = ranked[:1] + [sums for sums in ranked[1:] if sums[0] >= max(ranked[0][0] / 2, 2)]
-        return [Spur(float(f / count), float(power / count)) for count, f, power in steady[:_MOST_NAMED]]
+    frequency: float
+    sweep: float = 0.0
+    degree: int = 2
+
+    def rows(self, n: int) -> np.ndarray:
+        t = np.arange(n) - n / 2
+        wave = rotation(self.frequency * t + self.sweep * t**2 / (2 * n))
+        return legvander(2 * t / n, self.degree).T * wave
+
+    def resolved_from(self, other: "Line", n: int) -> bool:
+        """Of two tones that n samples do not resolve, neither explains anything beyond the other."""
+        bins = max(self.degree, other.degree) - 1
+        return abs(self.frequency - other.frequency) > bins / n + abs(self.sweep - other.sweep) / 2
+
+
+def peak_of(residual: np.ndarray) -> float | None:
+    """The frequency of the strongest bin, if it stands out."""
+    spectrum = np.sum(np.abs(fft.fft(residual)) ** 2, axis=0)
+    if spectrum.max() <= _STANDS_OUT * np.median(spectrum):
+        return None
+    return float(fft.fftfreq(len(spectrum))[spectrum.argmax()])
+
+
+def chirp_near(frequency: float, samples: np.ndarray) -> Line | None:
+    """The most likely linear chirp in `samples` (n_rx, n), if it explains what lies around that frequency."""
+    n, size = samples.shape[1], 2 * _REACH
+    centre, spectra = round(frequency * n), fft.fft(samples)
+    band = spectra.take(centre + np.r_[:_REACH, -_REACH:0], axis=1, mode="wrap")
+    sweeps, t = np.arange(-_REACH, _REACH + 1), np.arange(size) / size - 0.5
+    dechirped = fft.ifft(band)[:, None] * rotation(-np.outer(sweeps, t**2) / 2)
+    matched = np.sum(np.abs(fft.fft(dechirped, 4 * size)) ** 2, axis=0)
+    floor = np.median(np.sum(np.abs(spectra) ** 2, axis=0))
+    if matched.max() < _COHERENT * (np.sum(np.abs(band) ** 2) - size * floor):
+        return None
+    sweep, offset = np.unravel_index(matched.argmax(), matched.shape)
+    return Line(float(centre + size * fft.fftfreq(4 * size)[offset]) / n, float(sweeps[sweep]) / n, degree=4)
+
+
+@dataclass(frozen=True)
+class Tone:
+    """Over a run: the mean frequency and the range that it covered, in cycles per sample, and mean power."""
+
+    frequency: float
+    drift: float
+    power: float
+
+
+def tones_of(frames: Sequence[Sequence[tuple[Line, float]]]) -> list[Tone]:
+    """The strongest tones, from the lines and their powers in each frame.
+
+    A run has as many tones as most frames show at once, wherever they lie. So a tone that drifts is one.
+    """
+    strong = [
+        [(line, power) for line, power in lines if power >= _FURTHER_TONE * max(p for _, p in lines)]
+        for lines in frames
+        if lines
+    ]
+    if not strong:
+        return []
+    count = sorted(map(len, strong))[(len(strong) - 1) // 2]
+    # By frame, by tone in the order of frequency, and then frequency, sweep and power.
+    seen = np.array(
+        [
+            sorted((line.frequency, abs(line.sweep), power) for line, power in lines)
+            for lines in strong
+            if len(lines) == count
+        ]
+    )
+    tones = [
+        Tone(float(f.mean()), float((f + sweep / 2).max() - (f - sweep / 2).min()), float(power.mean()))
+        for f, sweep, power in seen.transpose(1, 2, 0)
+    ]
+    return sorted(tones, key=lambda tone: -tone.power)[:_MOST_NAMED]

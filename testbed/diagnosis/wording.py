@@ -5,11 +5,10 @@ from collections.abc import Iterator
 
 from testbed.diagnosis.diagnosis import Diagnosis
 from testbed.diagnosis.strata import Cause
+from testbed.diagnosis.tones import SAME
 from testbed.scoring.findings import Finding, FindingCode
 
 _THROUGHOUT = 0.9
-#: A further tone is named from this share of the strongest on.
-_FURTHER_TONE = 0.01
 #: These can pass for a sample drop in the pilots.
 _UNSTEADY = {
     FindingCode.INTERFERENCE,
@@ -85,9 +84,10 @@ class Wording:
                 )
                 return f"One transmitter lags the other, which adds {error}. {step}", {}
             case FindingCode.MOVING_CHANNEL:
-                # A shift f rotates H by 2 pi f t, and t has the variance T^2 / 12. In Clarke's model, the
-                # largest shift is sqrt(2) times the rms one.
-                doppler_hz = math.sqrt(24 * cause.level) / (2 * math.pi * cause.means["length"]) * rate_hz
+                # Where the receiver tracked no frame, the level has to do. A shift f rotates H by 2 pi f t,
+                # t has the variance T^2 / 12, and the largest shift is sqrt(2) times the rms one.
+                from_level_hz = math.sqrt(24 * cause.level) / (2 * math.pi * cause.means["length"]) * rate_hz
+                doppler_hz = self._diagnosis.doppler_hz or from_level_hz
                 return (
                     f"The channel moves, as with a Doppler shift of about {doppler_hz:.0f} Hz. Within a "
                     f"frame it changes by {level_db:.0f} dB against the signal. {self._receiver} tracks it. "
@@ -156,18 +156,22 @@ class Wording:
         )
 
     def _spurs(self) -> Iterator[Text]:
-        spurs, signal = self._diagnosis.tones.strongest(), self._diagnosis.signal
+        spurs, signal = self._diagnosis.tones, self._diagnosis.signal
         step = "change `frequency`" if self._own_radio else "capture again on another carrier"
         where = " at both stations" if self._station else ""
         for spur in spurs:
-            if spur.power < _FURTHER_TONE * spurs[0].power:
-                continue
             offset_hz = spur.frequency * self._settings.sample_rate_hz
             frequency_hz, level_db = self._settings.frequency_hz + offset_hz, _db(spur.power / (signal or 1))
+            drift_hz = spur.drift * self._settings.sample_rate_hz
+            if spur.drift < SAME:
+                subject, measure = "A steady tone lies at", "takes it out"
+            else:
+                subject = f"A tone drifts over {drift_hz / 1e3:.0f} kHz or more around"
+                measure = "takes it out as far as it can follow the drift"
             message = (
-                f"A steady tone lies at {frequency_hz / 1e6:.3f} MHz ({offset_hz / 1e3:+.0f} kHz from the "
+                f"{subject} {frequency_hz / 1e6:.3f} MHz ({offset_hz / 1e3:+.0f} kHz from the "
                 f"carrier), at {level_db:+z.0f} dB against {'the signal' if signal else 'full scale'}. "
-                f"{self._receiver} takes it out. To avoid it, {step}{where}."
+                f"{self._receiver} {measure}. To avoid it, {step}{where}."
             )
             yield message, {"frequency_hz": frequency_hz, "offset_hz": offset_hz, "level_db": level_db}
 
