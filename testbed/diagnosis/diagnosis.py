@@ -1,5 +1,6 @@
 """Examines a sample of a link's frames, and gives its error budget and its causes."""
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from typing import Protocol
@@ -11,7 +12,7 @@ from testbed.bench.corrections import Corrections
 from testbed.diagnosis.budget import budget_of, countered
 from testbed.diagnosis.frame import ReceivedFrame
 from testbed.diagnosis.gain_steps import steps_between
-from testbed.diagnosis.movement import doppler_of, envelope_powers
+from testbed.diagnosis.movement import envelope_powers
 from testbed.diagnosis.parts import parts_of
 from testbed.diagnosis.strata import CAUSES, Cause, Key, Stratum, cause_in, is_large
 from testbed.diagnosis.tones import Line, Tone, tones_of
@@ -57,7 +58,7 @@ class Diagnosis:
         self.step_db = 0.0
         self._strata: dict[Key, Stratum] = defaultdict(Stratum)
         self._first_floor = self._signal = self._snr = 0.0
-        self._envelopes = np.zeros(2)
+        self._envelopes, self._tracked = np.zeros(2), 0
         self._lines: deque[list[tuple[Line, float]]] = deque(maxlen=_KEPT_TONES)
         self._lines_without_frames: deque[list[tuple[Line, float]]] = deque(maxlen=_KEPT_TONES)
         self._verdicts: deque[set[FindingCode]] = deque(maxlen=_STABLE_AFTER + 1)
@@ -121,12 +122,13 @@ class Diagnosis:
         return np.rint(10 * np.log10((errors + 1e-30) / self._first_floor) / _STRATUM_DB).astype(int)
 
     def _add_movement(self, reception: Reception) -> bool:
-        """Whether the movement matters in this snapshot. The receiver tracks it, so its error shows little."""
+        """Whether movement matters in this snapshot. The receiver tracks it, so the error hardly shows it."""
         modem = self.link.modem
         powers = envelope_powers(reception.h, modem.waveform.payload_times)
-        self._envelopes += powers
+        self._envelopes += powers.sum(axis=1)
+        self._tracked += powers.shape[1]
         # The envelope has half of the change, and a frame's times have the variance T^2 / 12.
-        slope, signal = N_TX * powers / len(reception.h)
+        slope, signal = N_TX * powers.sum(axis=1) / len(reception.h)
         change = 2 * slope * modem.time_slot_length**2 / 12
         return is_large(FindingCode.MOVING_CHANNEL, change, 1.0, signal)
 
@@ -161,10 +163,15 @@ class Diagnosis:
         """The payload's mean power per sample and antenna."""
         return self._signal / max(self.frames, 1)
 
-    @property
-    def doppler_hz(self) -> float:
-        """Of the frames through which the receiver tracked H, or 0 without any."""
-        return doppler_of(self._envelopes) * self.link.settings.sample_rate_hz
+    def doppler(self, cause: Cause) -> float:
+        """The largest Doppler shift of that movement, in cycles per sample."""
+        if self._tracked > cause.share * self.frames / 2:
+            slope, signal = self._envelopes
+            return math.sqrt(slope / signal) / math.pi
+        # The receiver tracked only the fastest frames, or none. The examined frames have to do: a shift f
+        # rotates H by 2 pi f t, t has the variance T^2 / 12, and the largest shift is sqrt(2) times the rms.
+        level = self.levels()[FindingCode.MOVING_CHANNEL] / cause.share
+        return math.sqrt(24 * level) / (2 * math.pi * cause.means["length"])
 
     @property
     def tones(self) -> list[Tone]:

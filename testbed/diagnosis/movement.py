@@ -15,19 +15,14 @@ _INTERVAL, _SUBCARRIERS = 160, 6
 
 
 def envelope_powers(h: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The means of (d|h| / dt)^2 and of |h|^2, each summed over the frames in which H was tracked.
+    """(2, frames): the means of (d|h| / dt)^2 and of |h|^2 in each frame through which H was tracked.
 
     `h` is as in `Received`, and `times` are those of its steps, in samples.
     """
     if h.shape[2] == 1:
-        return np.zeros(2)
+        return np.zeros((2, 0))
     steps = np.unique(times.searchsorted(np.r_[np.arange(times[0], times[-1], _INTERVAL), times[-1]]))
     envelopes = np.abs(h[:, :: max(h.shape[1] // _SUBCARRIERS, 1), steps]).astype(float)
     slopes = np.diff(envelopes, axis=2) / np.diff(times[steps])[:, None, None]
     powers = np.stack([np.mean(values**2, axis=(1, 2, 3, 4)) for values in (slopes, envelopes)])
-    return powers @ (powers[0] > 0)
-
-
-def doppler_of(powers: np.ndarray) -> float:
-    """f in cycles per sample, from a sum of `envelope_powers`. 0 if no frame was tracked."""
-    return float(np.sqrt(powers[0] / (powers[1] + 1e-300)) / np.pi)
+    return powers[:, powers[0] > 0]

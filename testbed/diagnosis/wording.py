@@ -84,10 +84,7 @@ class Wording:
                 )
                 return f"One transmitter lags the other, which adds {error}. {step}", {}
             case FindingCode.MOVING_CHANNEL:
-                # Where the receiver tracked no frame, the level has to do. A shift f rotates H by 2 pi f t,
-                # t has the variance T^2 / 12, and the largest shift is sqrt(2) times the rms one.
-                from_level_hz = math.sqrt(24 * cause.level) / (2 * math.pi * cause.means["length"]) * rate_hz
-                doppler_hz = self._diagnosis.doppler_hz or from_level_hz
+                doppler_hz = self._diagnosis.doppler(cause) * rate_hz
                 return (
                     f"The channel moves, as with a Doppler shift of about {doppler_hz:.0f} Hz. Within a "
                     f"frame it changes by {level_db:.0f} dB against the signal. {self._receiver} tracks it. "

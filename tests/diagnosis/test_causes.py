@@ -1,5 +1,7 @@
 """The Doppler shift, tones that drift, and the schedule of the diagnosis, in rooms modelled here."""
 
+from itertools import count
+
 import numpy as np
 import pytest
 
@@ -40,3 +42,65 @@ def drifting_tone(hz_per_s, level_db=-10, offset_hz=430e3, turn_hz=60e3):
 
 def with_code(result, code):
     return [finding for finding in result.findings if finding.code == code]
+
+
+@pytest.mark.parametrize(
+    ("doppler_hz", "link", "payload"),
+    [
+        (20, LINKS[2], 1024),
+        (100, LINKS[0], 1024),
+        (200, LINKS[4], 2048),
+        (400, LINKS[6], 512),
+    ],
+)
+def test_the_doppler_shift_in_clarkes_model(doppler_hz, link, payload):
+    result = run([clarke(doppler_hz)], link, seed=0, frames=48, snapshot_frames=2, payload=payload)
+    (finding,) = with_code(result, "moving-channel")
+    assert finding["doppler_hz"] == pytest.approx(doppler_hz, rel=0.15)
+
+
+@pytest.mark.parametrize(("doppler_hz", "waveform"), [(100, "ofdm"), (200, "single-carrier")])
+def test_the_doppler_shift_of_the_simulator(doppler_hz, waveform):
+    result = run_link(doppler=doppler_hz, ebn0=25, frames=128, waveform=waveform, detectors="zf")
+    (finding,) = with_code(result, "moving-channel")
+    assert finding["doppler_hz"] == pytest.approx(doppler_hz, rel=0.15)
+
+
+@BOTH
+@pytest.mark.parametrize("hz_per_s", [1e6, 1e7], ids=["over the run", "within a snapshot"])
+def test_a_tone_that_drifts_is_one_cause(hz_per_s, link):
+    result = run([drifting_tone(hz_per_s)], link, seed=0)
+    (finding,) = with_code(result, "spur")
+    assert causes(result) == {"spur"} and "drifts" in finding.message
+    assert 438e3 < finding["offset_hz"] < 498e3 and finding["level_db"] == pytest.approx(-10, abs=1)
+
+
+@BOTH
+def test_a_steady_tone_beside_one_that_drifts_is_named_too(link):
+    result = run([drifting_tone(3e6), drifting_tone(0, -16, offset_hz=-300e3)], link, seed=0)
+    drifting, steady = with_code(result, "spur")
+    assert causes(result) == {"spur"} and "drifts" in drifting.message and "steady" in steady.message
+    assert steady["offset_hz"] == pytest.approx(-300e3 + 0.002 * RATE_HZ, abs=200)  # with the radio's offset
+
+
+def from_capture(first, trouble):
+    captures = count()
+
+    def change(y, rng, radio):
+        return trouble.change(y, rng, radio) if next(captures) >= first else y
+
+    return Trouble(trouble.code, trouble.stage, change)
+
+
+def test_a_stable_verdict_takes_few_frames(monkeypatch):
+    examined, parts_of = [], diagnosis.parts_of
+    monkeypatch.setattr(diagnosis, "parts_of", lambda frame: examined.append(frame) or parts_of(frame))
+    result = run_link(interferer="wifi", frames=512, snapshot_frames=64, detectors="zf")
+    assert causes(result) == {"interference"} and len(examined) <= 16
+
+
+@pytest.mark.parametrize("late", ["movement", "echoes", "tone"])
+def test_a_cause_that_begins_after_the_verdict_is_stable(late):
+    troubles = [TROUBLES["image"], from_capture(14, TROUBLES[late])]
+    result = run(troubles, LINKS[0], seed=0, frames=256, snapshot_frames=16, payload=512)
+    assert causes(result) == {"iq-imbalance", TROUBLES[late].code}
