@@ -93,8 +93,7 @@ class Diagnosis:
             stratum.frames += len(rows)
             stratum.hit += float(residual.hit[rows].sum())
             # One snapshot may have one channel, and so gives no more than two frames while others may follow.
-            count, examined = min(len(rows), max(2, len(rows) // 4)), stratum.examined
-            count = min(count, stratum.due(None))
+            count, examined = min(stratum.due(None), len(rows), max(2, len(rows) // 4)), stratum.examined
             for step in range(count):
                 if stratum.due(self._stable_verdict) > 0:
                     row = rows[(examined + step * len(rows) // count) % len(rows)]

@@ -9,7 +9,6 @@ from testbed import run_link
 from testbed.diagnosis import diagnosis
 from tests.diagnosis.grid import LINKS, causes, run
 from tests.diagnosis.troubles import RATE_HZ, TROUBLES, Trouble
-from tests.support import gaussian
 
 BOTH = pytest.mark.parametrize("link", [LINKS[0], LINKS[6]], ids=["single-carrier", "ofdm"])
 
