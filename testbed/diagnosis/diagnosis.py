@@ -151,10 +151,9 @@ class Diagnosis:
         ]
 
     def _add_steps(self, capture: Capture, reception: Reception) -> None:
-        snrs = np.split(reception.paths.sum(axis=2), np.cumsum([len(samples) for samples in capture]), axis=1)
         for board, samples in enumerate(capture):
             cfo = reception.cfo_hz[board] / self.link.settings.sample_rate_hz
-            sizes_db = steps_between(samples, reception.starts[:, board], snrs[board], cfo)
+            sizes_db = steps_between(samples, reception.starts[:, board], cfo)
             self.step_db = float(sizes_db.max(initial=self.step_db))
 
     @property

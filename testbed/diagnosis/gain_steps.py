@@ -50,18 +50,19 @@ def steps_within(
     return steps if len(steps) <= _MOST_STEPS else []
 
 
-def steps_between(samples: np.ndarray, starts: np.ndarray, snr: np.ndarray, cfo: float) -> np.ndarray:
+def steps_between(samples: np.ndarray, starts: np.ndarray, cfo: float) -> np.ndarray:
     """The sizes in dB of the steps from one preamble to the next, in a board's snapshot (n_rx, n).
 
-    Only preambles between which the receiver saw the `snr` (frames, n_rx) jump are compared.
+    Only preambles between which the power jumps are compared.
     A step scales all tones p of an antenna alike: |p' - g p|^2 is far smaller than |(1 - |g|) p|^2.
     """
-    order = starts.argsort()
-    jumps_db = np.abs(np.diff(10 * np.log10(np.maximum(snr[order], 1e-30)), axis=0)).max(axis=1)
-    jumps = np.flatnonzero(jumps_db > 2 * _LEAST_STEP_DB)
+    starts, period = np.sort(starts), frame_header.REFERENCE_START + np.arange(frame_header.BLOCK)
+    periods = samples.take(starts.astype(int)[:, None] + period, axis=1, mode="clip")
+    powers_db = 10 * np.log10(np.vecdot(periods, periods).real + 1e-30)
+    jumps = np.flatnonzero(np.abs(np.diff(powers_db)).max(axis=0) > _LEAST_STEP_DB)
     if not len(jumps):
         return np.zeros(0)
-    starts = starts[order[np.c_[jumps, jumps + 1].ravel()]]
+    starts = starts[np.c_[jumps, jumps + 1].ravel()]
     times = np.arange(frame_header.REFERENCE_BLOCKS * frame_header.BLOCK)
     first = starts.astype(int) + frame_header.REFERENCE_START
     windows = samples.take(first[:, None] + times, axis=1, mode="clip") * rotation(-cfo * times)
