@@ -59,17 +59,19 @@ class Diagnosis:
         self._strata: dict[Key, Stratum] = defaultdict(Stratum)
         self._first_floor = self._signal = self._snr = 0.0
         self._envelopes, self._tracked = np.zeros(2), 0
-        self._lines: deque[list[tuple[Line, float]]] = deque(maxlen=_KEPT_TONES)
-        self._lines_without_frames: deque[list[tuple[Line, float]]] = deque(maxlen=_KEPT_TONES)
+        #: By whether they are from frames, and by board: each board's own LO shifts the tones.
+        self._lines: dict[tuple[bool, int], deque[list[tuple[Line, float]]]] = defaultdict(
+            lambda: deque(maxlen=_KEPT_TONES)
+        )
         self._verdicts: deque[set[FindingCode]] = deque(maxlen=_STABLE_AFTER + 1)
 
     def add_searches(self, searches: Sequence[Search], reception: Reception | None) -> None:
         """What the robust receiver met in a snapshot, with or without frames."""
-        for search in searches:
+        for board, search in enumerate(searches):
             self.gaps, self.damaged = self.gaps + search.gaps, self.damaged + search.damaged
             self.pauses, self.drops = self.pauses + search.pauses, self.drops + search.drops
             if reception is None and search.spurs:
-                self._lines_without_frames.append([(Line(s.frequency), s.power) for s in search.spurs])
+                self._lines[False, board].append([(Line(s.frequency), s.power) for s in search.spurs])
 
     def add_frames(
         self, capture: Capture, searches: Sequence[Search], reception: Reception, residual: Residual
@@ -103,10 +105,11 @@ class Diagnosis:
         return calm
 
     def _examine(self, frames: list[ReceivedFrame], stratum: Stratum, weight: float) -> None:
-        for parts in filter(None, map(parts_of, frames)):
-            stratum.add(parts, float(weight))
-            if parts.tones:
-                self._lines.append(parts.tones)
+        for board, frame in enumerate(frames):
+            if parts := parts_of(frame):
+                stratum.add(parts, float(weight))
+                if parts.tones:
+                    self._lines[True, board].append(parts.tones)
         stratum.examined += 1
         self._verdicts.append(set(self.causes()))
 
@@ -173,8 +176,11 @@ class Diagnosis:
 
     @property
     def tones(self) -> list[Tone]:
-        """Those of the examined frames, or those that the receiver found if there was no frame."""
-        return tones_of(self._lines if self.frames else self._lines_without_frames)
+        """At the board with the strongest: those of the examined frames, or without frames the receiver's."""
+        boards = [
+            tones_of(lines) for (framed, _), lines in self._lines.items() if framed == bool(self.frames)
+        ]
+        return max(boards, key=lambda tones: tones[0].power, default=[])
 
     def causes(self) -> dict[FindingCode, Cause]:
         """The parts that matter, throughout the run or in a part of it."""

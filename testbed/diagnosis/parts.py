@@ -115,8 +115,8 @@ def parts_of(frame: ReceivedFrame) -> Parts | None:
     for name, line in zip(tones, lines, strict=True):
         explained, frequency = fit.explained_only_by(name), line.frequency + frame.cfo
         # DC and the LO's leakage drift a little, and the preamble rings at the edge of the band.
-        own = min(abs(line.frequency), abs(frequency)) < SAME or abs(frequency) > BAND
-        if not explained or (own and explained < _DOUBTFUL * level):
+        suspect = min(abs(line.frequency), abs(frequency)) < SAME or abs(frequency) > BAND
+        if not explained or (suspect and explained < _DOUBTFUL * level):
             continue
         if explained > _PURE_TONE * left.peak_near(line.frequency):
             gain = max(float(passband(np.array(line.frequency))), _DOUBTFUL)

@@ -82,6 +82,12 @@ def test_a_steady_tone_beside_one_that_drifts_is_named_too(link):
     assert steady["offset_hz"] == pytest.approx(-300e3 + 0.002 * RATE_HZ, abs=200)  # with the radio's offset
 
 
+def test_two_boards_offsets_are_no_drift():
+    result = run_link(radio="sim,sim", interferer="tone level=-10", ebn0=20, frames=16, detectors="zf")
+    (finding,) = with_code(result, "spur")
+    assert "steady" in finding.message
+
+
 def from_capture(first, trouble):
     captures = count()
 
@@ -98,8 +104,17 @@ def test_a_stable_verdict_takes_few_frames(monkeypatch):
     assert causes(result) == {"interference"} and len(examined) <= 16
 
 
-@pytest.mark.parametrize("late", ["movement", "echoes", "tone"])
+@pytest.mark.parametrize("late", ["echoes", "tone"])
 def test_a_cause_that_begins_after_the_verdict_is_stable(late):
     troubles = [TROUBLES["image"], from_capture(14, TROUBLES[late])]
     result = run(troubles, LINKS[0], seed=0, frames=256, snapshot_frames=16, payload=512)
     assert causes(result) == {"iq-imbalance", TROUBLES[late].code}
+
+
+def test_late_movement_that_the_receiver_hides_by_tracking_it():
+    def gentle(y, rng, radio):
+        return y + 0.4 * (TROUBLES["movement"].change(y, rng, radio) - y)
+
+    troubles = [from_capture(10, Trouble("moving-channel", "arrived", gentle))]
+    result = run(troubles, ("single-carrier", 2, False, "qpsk", 30), seed=0, frames=192, snapshot_frames=16)
+    assert causes(result) == {"moving-channel"}
