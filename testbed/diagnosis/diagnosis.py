@@ -1,18 +1,21 @@
 """Examines a sample of a link's frames, and gives its error budget and its causes."""
 
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from typing import Protocol
 
+import numpy as np
+
 from drivers.radio import Capture, RadioSettings
 from testbed.bench.corrections import Corrections
-from testbed.diagnosis.budget import budget_of, countered
 from testbed.diagnosis.frame import ReceivedFrame
 from testbed.diagnosis.gain_steps import steps_between
+from testbed.diagnosis.movement import envelope_powers
 from testbed.diagnosis.parts import parts_of
-from testbed.diagnosis.strata import CAUSES, Cause, Key, Stratum, cause_in
-from testbed.diagnosis.tones import Tones
+from testbed.diagnosis.strata import CAUSES, Cause, Key, Stratum, cause_in, is_large
+from testbed.diagnosis.tones import Line, Tone, tones_of
+from testbed.modem.frame import N_TX
 from testbed.modem.modem import Modem, Reception
 from testbed.modem.robust.receiver import Search
 from testbed.scoring.findings import FindingCode
@@ -28,6 +31,10 @@ _EVENTS = {FindingCode.INTERFERENCE, FindingCode.GAIN_STEPS}
 _FITS_BESIDE_GAPS = 3
 #: A gain that steps by 2 dB changes the error by this factor.
 _UNEVEN = 1.5
+#: The verdict is stable once so many examined frames in a row have left it as it was.
+_STABLE_AFTER = 4
+#: The tones are those of the latest so many frames that had any.
+_KEPT_TONES = 256
 
 
 class Link(Protocol):
@@ -46,19 +53,24 @@ class Diagnosis:
     def __init__(self, link: Link) -> None:
         self.link = link
         self.frames = self.gaps = self.damaged = self.pauses = self.drops = 0
-        self.tones = Tones()
         #: The largest step of a gain from one frame to the next.
         self.step_db = 0.0
         self._strata: dict[Key, Stratum] = defaultdict(Stratum)
         self._first_floor = self._signal = self._snr = 0.0
+        self._envelopes, self._tracked = np.zeros(2), 0
+        #: By whether they are from frames, and by board: each board's own LO shifts the tones.
+        self._lines: dict[tuple[bool, int], deque[list[tuple[Line, float]]]] = defaultdict(
+            lambda: deque(maxlen=_KEPT_TONES)
+        )
+        self._verdicts: deque[set[FindingCode]] = deque(maxlen=_STABLE_AFTER + 1)
 
     def add_searches(self, searches: Sequence[Search], reception: Reception | None) -> None:
         """What the robust receiver met in a snapshot, with or without frames."""
         for board, search in enumerate(searches):
             self.gaps, self.damaged = self.gaps + search.gaps, self.damaged + search.damaged
             self.pauses, self.drops = self.pauses + search.pauses, self.drops + search.drops
-            carrier = reception.cfo_hz[board] / self.link.settings.sample_rate_hz if reception else 0.0
-            self.tones.add(search.spurs, carrier, self.signal)
+            if reception is None and search.spurs:
+                self._lines[False, board].append([(Line(s.frequency), s.power) for s in search.spurs])
 
     def add_frames(
         self, capture: Capture, searches: Sequence[Search], reception: Reception, residual: Residual
@@ -71,30 +83,55 @@ class Diagnosis:
         self._snr += float(signals @ weights) / residual.signal.shape[1]
 
         tone = any(search.spurs for search in searches)
-        calm = Key(self._loudness(float(residual.floor[0])), False, tone)
-        groups: dict[Key, list[int]] = defaultdict(list)
-        for row, hit in enumerate(residual.hit.tolist()):
-            key = Key(self._loudness(float(residual.error[row].sum())) // 2, True, tone) if hit else calm
-            groups[key].append(row)
-            self._strata[key].hit += hit
-        for key, rows in groups.items():
-            stratum = self._strata[key]
+        calm = Key(int(self._loudness(residual.floor[0])), False, tone, self._add_movement(reception))
+        hit = residual.hit > 0
+        classes = self._loudness(residual.error.sum(axis=1)) // 2
+        groups = {Key(c, True, tone): hit & (classes == c) for c in np.unique(classes[hit]).tolist()}
+        if not hit.all():
+            groups = {calm: ~hit} | groups
+        for key, members in groups.items():
+            stratum, rows = self._strata[key], np.flatnonzero(members)
             stratum.frames += len(rows)
+            stratum.hit += float(residual.hit[rows].sum())
             # One snapshot may have one channel, and so gives no more than two frames while others may follow.
-            count = min(stratum.due, len(rows), max(2, len(rows) // 4))
+            count, examined = min(stratum.due(None), len(rows), max(2, len(rows) // 4)), stratum.examined
             for step in range(count):
-                row = rows[(stratum.examined + step * len(rows) // count) % len(rows)]
-                for frame in self._frames_at(capture, searches, reception, row):
-                    if parts := parts_of(frame):
-                        stratum.add(parts, float(weights[row]))
-            stratum.examined += max(count, 0)
+                if stratum.due(self._stable_verdict) > 0:
+                    row = rows[(examined + step * len(rows) // count) % len(rows)]
+                    self._examine(self._frames_at(capture, searches, reception, row), stratum, weights[row])
         if (residual.error.max(axis=0) > _UNEVEN * residual.error.min(axis=0)).any():
             self._add_steps(capture, reception)
         return calm
 
-    def _loudness(self, error: float) -> int:
-        self._first_floor = self._first_floor or error + 1e-30
-        return round(10 * math.log10((error + 1e-30) / self._first_floor) / _STRATUM_DB)
+    def _examine(self, frames: list[ReceivedFrame], stratum: Stratum, weight: float) -> None:
+        for board, frame in enumerate(frames):
+            if parts := parts_of(frame):
+                stratum.add(parts, float(weight))
+                if parts.tones:
+                    self._lines[True, board].append(parts.tones)
+        stratum.examined += 1
+        self._verdicts.append(set(self.causes()))
+
+    @property
+    def _stable_verdict(self) -> set[FindingCode] | None:
+        verdicts = self._verdicts
+        return verdicts[-1] if verdicts and verdicts.count(verdicts[-1]) > _STABLE_AFTER else None
+
+    def _loudness(self, errors: np.ndarray) -> np.ndarray:
+        """In strata, against the first error that was given."""
+        self._first_floor = self._first_floor or float(errors) + 1e-30
+        return np.rint(10 * np.log10((errors + 1e-30) / self._first_floor) / _STRATUM_DB).astype(int)
+
+    def _add_movement(self, reception: Reception) -> bool:
+        """Whether movement matters in this snapshot. The receiver tracks it, so the error hardly shows it."""
+        modem = self.link.modem
+        powers = envelope_powers(reception.h, modem.waveform.payload_times)
+        self._envelopes += powers.sum(axis=1)
+        self._tracked += powers.shape[1]
+        # The envelope has half of the change, and a frame's times have the variance T^2 / 12.
+        slope, signal = N_TX * powers.sum(axis=1) / len(reception.h)
+        change = 2 * slope * modem.time_slot_length**2 / 12
+        return is_large(FindingCode.MOVING_CHANNEL, change, 1.0, signal)
 
     def _frames_at(
         self, capture: Capture, searches: Sequence[Search], reception: Reception, row: int
@@ -125,6 +162,24 @@ class Diagnosis:
     def signal(self) -> float:
         """The payload's mean power per sample and antenna."""
         return self._signal / max(self.frames, 1)
+
+    def doppler(self, cause: Cause) -> float:
+        """The largest Doppler shift of that movement, in cycles per sample."""
+        if self._tracked > cause.share * self.frames / 2:
+            slope, signal = self._envelopes
+            return math.sqrt(slope / signal) / math.pi
+        # The receiver tracked only the fastest frames, or none. The examined frames have to do: a shift f
+        # rotates H by 2 pi f t, t has the variance T^2 / 12, and the largest shift is sqrt(2) times the rms.
+        level = self.levels()[FindingCode.MOVING_CHANNEL] / cause.share
+        return math.sqrt(24 * level) / (2 * math.pi * cause.means["length"])
+
+    @property
+    def tones(self) -> list[Tone]:
+        """At the board with the strongest: those of the examined frames, or without frames the receiver's."""
+        boards = [
+            tones_of(lines) for (framed, _), lines in self._lines.items() if framed == bool(self.frames)
+        ]
+        return max(boards, key=lambda tones: tones[0].power, default=[])
 
     def causes(self) -> dict[FindingCode, Cause]:
         """The parts that matter, throughout the run or in a part of it."""
@@ -169,10 +224,3 @@ class Diagnosis:
                 if total:
                     levels[name] += total / stratum.fits * stratum.frames / self._snr
         return levels
-
-    def budget(self, evm_db: float | None) -> dict[str, float]:
-        """The parts of that EVM. Empty until a frame has been examined."""
-        if evm_db is None or not (levels := self.levels()):
-            return {}
-        lessened = countered(self.link.modem.frame.waveform, self.link.experiment.receiver == "robust")
-        return budget_of(levels, 10 ** (evm_db / 10), lessened)
