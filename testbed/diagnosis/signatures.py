@@ -34,7 +34,7 @@ class Signatures(NamedTuple):
 
 def signatures_of(y: np.ndarray, h: np.ndarray, x: np.ndarray, lag: int) -> Signatures:
     """`y` and `h` are whitened, and shaped as in `Received`. Symbols `lag` steps apart are independent."""
-    s = sum(h[..., t] * x[..., t, None] for t in range(h.shape[-1]))
+    s = np.sum([h[..., t] * x[..., t, None] for t in range(h.shape[-1])], axis=0)
     e = y - s
     total = float(np.vdot(e, e).real) + 1e-30
     streams = [x[:, ::-1, :, t, None] for t in range(h.shape[-1])]
