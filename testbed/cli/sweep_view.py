@@ -14,7 +14,7 @@ from testbed.settings.experiment import Experiment
 from testbed.sweep.grid import Cell
 from testbed.sweep.recorded.files import as_recorded
 from testbed.sweep.run import sweep_on
-from testbed.sweep.store import derived_files, earlier_fingerprint, fingerprint
+from testbed.sweep.store import SETTINGS_FILES, derived_files, earlier_fingerprint, fingerprint
 
 #: A warning lists at most this many of the points to which it applies.
 _MOST_LISTED_POINTS = 8
@@ -60,6 +60,7 @@ def show_sweep(experiment: Experiment, file: Path | None, as_json: bool) -> None
             raise typer.Exit(FAILURE)
         if result.points:
             files = [path.name for path in derived_files(Path(folder), result.settings) if path.exists()]
+            files += [name for name in SETTINGS_FILES if Path(folder, name).exists()][-1:]
             say(f"Written to {folder}: sweep.json, {', '.join(files)}")
         if not result.complete:
             raise interrupted(stop, experiment.overwrite)

@@ -85,11 +85,12 @@ def link_findings(
             "for an interferer close to that antenna, and swap the antennas to test the receive chain."
         )
         yield Finding(FindingCode.UNKNOWN, message, {"rx": n, "excess_db": excess_db})
-    if frame.faded:
-        yield from _uneven_bench(source, channel, causes)
+    uneven = list(_uneven_bench(source, channel, causes)) if frame.faded else []
+    yield from uneven
     snr = quality.over_noise(quality.path_powers(channel, frame), channel)
     yield from _borderline_crosstalk(quality.live_crosstalk(snr))
-    yield from rank_one(channel, frame, result.detectors)
+    if not uneven:
+        yield from rank_one(channel, frame, result.detectors)
     if not (causes or noisy or result.clipping > CLIPPING_LIMIT):
         yield from _level_not_reached(source, result.ebn0_db, result.frames_detected)
 

@@ -33,7 +33,9 @@ from testbed.sweep.migration import migrate
 
 log = logging.getLogger(__name__)
 _MOST_BYTES = 2**27
-CHANNEL_FILE, SETTINGS_FILE = "channels.npy", "experiment.toml"
+CHANNEL_FILE = "channels.npy"
+#: The second name serves if the first is taken.
+SETTINGS_FILES = "experiment.toml", "sweep-experiment.toml"
 _INCIDENTAL = {name for name, setting in SETTINGS.items() if not setting.decides_counts}
 _HEADING = "The settings of the sweep in this folder."
 #: The `counting_version` from which fingerprints are those of `fingerprint`.
@@ -224,7 +226,7 @@ def earlier_result(
 
 def save_settings(folder: Path, experiment: Experiment, read: Sequence[Path]) -> None:
     """Write the experiment file that runs the sweep again. One that was `read`, or is the user's, is kept."""
-    usual, other = folder / SETTINGS_FILE, folder / f"sweep-{SETTINGS_FILE}"
+    usual, other = (folder / name for name in SETTINGS_FILES)
     free = [
         path
         for path in (usual, other)

@@ -125,3 +125,7 @@ def test_each_signature_measures_its_own_error(planted):
     error = error / error.std() + gaussian(rng, *error.shape)
     found = signatures_of(through(h, x) + 0.01 * error, h, x, lag=1)
     assert found._asdict() == pytest.approx(dict.fromkeys(found._fields, 0) | {planted: 0.5}, abs=0.07)
+
+
+def test_the_text_admits_that_several_causes_are_uncertain():
+    assert "can be off" in budget_text({"noise": -20.0, "phase-noise": -20.0, "distortion": -22.0})

@@ -82,6 +82,7 @@ ONLY_WHERE_IGNORED = {
     "seconds": 100,
     "reconnect_seconds": 1,
     "target_ber": 0.1,
+    "target_bler": 0.1,
     "workers": 2,
     "scheduler": "tcp://127.0.0.1:1",
     "subcarriers": "tones.json",

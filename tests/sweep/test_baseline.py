@@ -37,7 +37,13 @@ def faded_point(seed, level_db, loss_db, pilots, vectors):
     return SweepPoint(level_db, {"zf": rate}, vectors, True, groups=groups, varied=varied)
 
 
-@pytest.mark.parametrize("sharing", ["none", "between curves", "between all points"])
+@pytest.mark.parametrize(
+    "sharing",
+    [
+        "between curves",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("none", "between all points")),
+    ],
+)
 def test_the_intervals_hold_the_closed_form(sharing):
     """A planted loss of 1 dB. An interval must be as wide as the scatter, which shared draws reduce."""
     levels, experiment = [6, 12], Experiment(**ZF, vary="pilots=none,2", baseline="pilots=none")

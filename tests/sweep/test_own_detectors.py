@@ -143,7 +143,13 @@ def test_overwrite_leaves_no_figure_of_the_earlier_sweep(tmp_path):
     run_sweep(code="ldpc-648-1/2", detectors="zf", out=tmp_path, **SWEEP)
     (tmp_path / "notes.png").touch()
     run_sweep(detectors="zf", out=tmp_path, overwrite=True, **SWEEP)
-    assert {path.stem for path in tmp_path.iterdir()} == {"sweep", "sweep-column", "notes"}
+    assert {path.stem for path in tmp_path.iterdir()} == {
+        "sweep",
+        "sweep-column",
+        "summary",
+        "experiment",
+        "notes",
+    }
 
 
 def test_a_point_that_never_ran_is_not_shown():
