@@ -53,19 +53,19 @@ class Budget:
         self._error = self._signal = self._noise = self._latest_noise = self._of_estimate = 0.0
 
     def add(
-        self, capture: Capture, seen: Reception, sent: np.ndarray, evm: np.ndarray, estimate_error: float
+        self, capture: Capture, seen: Reception, sent: np.ndarray, sums: np.ndarray, estimate_error: float
     ) -> None:
-        """`seen` has the detectors' H. `evm` (frames, 2) has each frame's powers of error and signal."""
+        """`seen` has the detectors' H. `sums` are the error, the signal and 1, weighted, over its frames."""
         scheme, self._n_rx = self._frame.scheme, seen.y.shape[-1]
         if self._snapshots < _FIRST or self._snapshots % _ONE_IN == 0:
             rows = slice(None, None, math.ceil(len(sent) / _MOST_FRAMES))
             y, h = as_whitened(seen.take(rows))
             self._shares = np.array(signatures_of(y, h[..., : scheme.antennas], sent[rows], scheme.slots))
             self._latest_noise = self._n_rx * _preamble_noise(capture, seen.starts)
-        error, signal = evm.sum(axis=0)
+        error, signal, frames = sums
         self._sums += error * self._shares
         self._error, self._signal = self._error + error, self._signal + signal
-        self._noise += len(evm) * self._latest_noise
+        self._noise += frames * self._latest_noise
         self._of_estimate = scheme.antennas * estimate_error + _BY_TRACKING
         self._snapshots += 1
 

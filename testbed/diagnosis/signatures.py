@@ -34,6 +34,8 @@ class Signatures(NamedTuple):
 
 def signatures_of(y: np.ndarray, h: np.ndarray, x: np.ndarray, lag: int) -> Signatures:
     """`y` and `h` are whitened, and shaped as in `Received`. Symbols `lag` steps apart are independent."""
+    level = np.linalg.norm(y.astype(complex)) / np.sqrt(y.size) + 1e-300
+    y, h = y.astype(complex) / level, h.astype(complex) / level
     s = np.sum([h[..., t] * x[..., t, None] for t in range(h.shape[-1])], axis=0)
     e = y - s
     total = float(np.vdot(e, e).real) + 1e-30
@@ -73,6 +75,8 @@ def _in_time(values: np.ndarray) -> np.ndarray:
 
 def _constant(products: np.ndarray, powers: np.ndarray) -> float:
     """The energy of c r in e, for a c that is constant over the steps. Given are e r* and |r|^2."""
+    if products.shape[2] < 2:
+        return 0.0
     energy = powers.sum(axis=2)
     pairs = np.abs(products.sum(axis=2)) ** 2 - np.sum(np.abs(products) ** 2, axis=2)
     return float(np.sum(pairs * energy / (energy**2 - np.sum(powers**2, axis=2) + 1e-30)))

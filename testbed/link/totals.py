@@ -121,8 +121,8 @@ class Totals:
                 rows[name][scored_at[self.counted]] = column[self.counted]
             seen, inputs = observation.seen, observation.inputs
             assert seen and inputs
-            evm = columns["evm"][self.counted]
-            self._budget.add(observation.corrected, seen.reception, seen.sent, evm, inputs.h_error)
+            sums = np.column_stack([columns["evm"], columns["weight"]])[self.counted].sum(axis=0)
+            self._budget.add(observation.corrected, seen.reception, seen.sent, sums, inputs.h_error)
             rows["nmse"][scored_at.max()] = self._estimate_error(observation)
         rows["snapshot"], rows["index"] = self.snapshots, self._units
         if self.record.layout.unit == "frame":

@@ -129,3 +129,30 @@ def test_each_signature_measures_its_own_error(planted):
 
 def test_the_text_admits_that_several_causes_are_uncertain():
     assert "can be off" in budget_text({"noise": -20.0, "phase-noise": -20.0, "distortion": -22.0})
+
+
+@pytest.mark.parametrize(
+    "link",
+    [
+        {"payload": 64, "waveform": "ofdm", "fft_size": 128},
+        {"payload": 64},
+        {"n_rx": 1, "scheme": "alamouti"},
+        {"virtual_rx": 4},
+        {"fading": "rayleigh", "sampling": "importance"},
+        {"walk": 20, "receiver": "plain"},
+    ],
+    ids=str,
+)
+def test_a_clean_link_has_only_noise_and_the_estimate(link):
+    result = run_link(**link, ebn0=20, frames=48, detectors="mld")
+    assert {*result.budget} <= {"noise", "estimate"}
+    total = sum(10 ** (db / 10) for db in result.budget.values())
+    assert 10 * np.log10(total) == pytest.approx(result.evm_db, abs=0.05)
+
+
+def test_a_biased_estimator_is_charged_for_its_own_error():
+    def too_large(y, x, n0):
+        return 1.2 * np.linalg.solve(x.conj().mT @ x, x.conj().mT @ y).mT
+
+    result = run_link(channel="cable", ebn0=25, frames=16, detectors="zf", estimator=too_large)
+    assert result.budget["estimate"] == pytest.approx(20 * np.log10(0.2 / 1.2), abs=0.3)
