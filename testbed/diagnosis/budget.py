@@ -11,12 +11,10 @@ import numpy as np
 
 from drivers.radio import Capture
 from testbed.diagnosis.signatures import Signatures, signatures_of
-from testbed.modem import frame_header
 from testbed.modem.frame import FrameFormat
 from testbed.modem.modem import Reception
-from testbed.modem.sync import preamble
 from testbed.scoring.findings import FindingCode
-from testbed.scoring.residual import as_whitened
+from testbed.scoring.residual import as_whitened, noise_floors
 
 #: The first snapshots are measured, and then one in so many. Each gives up to so many frames.
 _FIRST, _ONE_IN, _MOST_FRAMES = 6, 32, 12
@@ -45,7 +43,8 @@ _NEGLIGIBLE = 1e-3
 class Budget:
     """A snapshot that is not measured has the make-up of the latest one that was."""
 
-    def __init__(self, frame: FrameFormat, robust: bool, own_estimator: bool) -> None:
+    def __init__(self, frame: FrameFormat, sample_rate_hz: float, robust: bool, own_estimator: bool) -> None:
+        self._sample_rate_hz = sample_rate_hz
         self._frame, self._robust, self._own_estimator = frame, robust, own_estimator
         self._snapshots = self._n_rx = 0
         self._shares = np.zeros(len(Signatures._fields))
@@ -59,9 +58,10 @@ class Budget:
         scheme, self._n_rx = self._frame.scheme, seen.y.shape[-1]
         if self._snapshots < _FIRST or self._snapshots % _ONE_IN == 0:
             rows = slice(None, None, math.ceil(len(sent) / _MOST_FRAMES))
-            y, h = as_whitened(seen.take(rows))
+            some = seen.take(rows)
+            y, h = as_whitened(some)
             self._shares = np.array(signatures_of(y, h[..., : scheme.antennas], sent[rows], scheme.slots))
-            self._latest_noise = self._n_rx * _preamble_noise(capture, seen.starts)
+            self._latest_noise = self._n_rx * noise_floors(capture, some, self._sample_rate_hz).mean()
         error, signal, frames = sums
         self._sums += error * self._shares
         self._error, self._signal = self._error + error, self._signal + signal
@@ -126,20 +126,3 @@ class Budget:
 
 def _joined(codes: Collection[str]) -> str:
     return "+".join(codes)
-
-
-def _preamble_noise(capture: Capture, starts: np.ndarray) -> float:
-    """The noise's power per sample and antenna, from the preamble's equal blocks a and b.
-
-    (|a|^2 - |b|^2) / |a + b| has that power, whatever the phase does, and however the signal is distorted.
-    The median over the frames ignores bursts.
-    """
-    powers = []
-    for samples, own in zip(capture, np.rint(starts).astype(int).T, strict=True):
-        times = own[:, None] + frame_header.REFERENCE_START + np.arange(preamble.REFERENCE_LENGTH)
-        window = samples.take(times, axis=1, mode="clip")
-        a, b = window[..., frame_header.BLOCK :], window[..., : -frame_header.BLOCK]
-        b = b * np.exp(1j * np.angle(np.vdot(b, a)))  # the carrier offset
-        changes = (np.abs(a) ** 2 - np.abs(b) ** 2) / (np.abs(a + b) + 1e-30)
-        powers.append(np.median(np.mean(changes**2, axis=-1), axis=-1))
-    return float(np.concatenate(powers).mean())

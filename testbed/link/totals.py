@@ -69,7 +69,10 @@ class Totals:
         )
         self._estimation = make_estimation(experiment, source.modem)
         self._budget = Budget(
-            source.modem.frame, experiment.receiver == "robust", bool(self._estimation.plugin)
+            source.modem.frame,
+            source.settings.sample_rate_hz,
+            experiment.receiver == "robust",
+            bool(self._estimation.plugin),
         )
         self._timeline = Timeline(
             source.modem.frame_length,

@@ -1,12 +1,15 @@
-"""The residual y - Hx of the known payload, segment by segment."""
+"""The residual y - Hx of the known payload, segment by segment, and the noise floor beneath it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from testbed.detection.compiled.jit import inline, kernel
+from testbed.modem.frame_header import BLOCK, REFERENCE_START
 from testbed.modem.modem import Reception
+from testbed.modem.sync.preamble import REFERENCE_LENGTH
 from testbed.modem.whitening import whiten
 
 #: The least number of symbol vectors in a segment.
@@ -76,6 +79,33 @@ def as_whitened(reception: Reception) -> tuple[np.ndarray, np.ndarray]:
     if reception.roots is not None:
         weights = weights * np.sqrt(_power(reception.h) / (_power(h) + 1e-30))
     return y * weights[..., None], h * weights[..., None, None]
+
+
+def noise_floors(capture: Sequence[np.ndarray], frames: Reception, sample_rate_hz: float) -> np.ndarray:
+    """Each antenna's noise power per sample without the signal's own distortion."""
+    boards = zip(capture, frames.starts.T, np.divide(frames.cfo_hz, sample_rate_hz).tolist(), strict=True)
+    return np.concatenate([_floor_in_the_preamble(*board) for board in boards])
+
+
+def _floor_in_the_preamble(samples: np.ndarray, starts: np.ndarray, cfo: float) -> np.ndarray:
+    """For one board, as the median of the frames.
+
+    The preamble repeats, so the difference of its blocks holds noise alone. Phase noise is in quadrature to
+    the signal, so only the in-phase part is used. DC, the I/Q image and drifts of the gain and of the clock
+    are fitted and subtracted.
+    """
+    offsets = REFERENCE_START + np.arange(REFERENCE_LENGTH)
+    windows = samples.take(np.rint(starts).astype(int)[:, None] + offsets, axis=1, mode="clip")
+    earlier, later = windows[..., :-BLOCK], windows[..., BLOCK:] * np.exp(-2j * np.pi * cfo * BLOCK)
+    signal = earlier + later
+    derotation, magnitude = np.exp(-1j * np.angle(signal)), np.abs(signal)
+    in_phase = ((later - earlier) * derotation).real[..., None]
+    image = magnitude * derotation**2
+    slope = (np.gradient(signal, axis=-1) * derotation).real
+    design = np.stack([derotation.real, derotation.imag, image.real, image.imag, magnitude, slope], axis=-1)
+    residual = in_phase - design @ (np.linalg.pinv(design) @ in_phase)
+    freedom = design.shape[2] - design.shape[3]
+    return np.median(np.sum(residual**2, axis=(2, 3)), axis=1) / freedom
 
 
 def _power(values: np.ndarray) -> np.ndarray:

@@ -29,6 +29,8 @@ def why_ignored(name: str, experiment: Experiment, route: Route, sweep: bool) ->
     if setting.in_sweeps not in (None, sweep):
         return "It needs a sweep." if setting.in_sweeps else "It needs a single run, not a sweep."
     if not setting.on & route:
+        if Route.ADDED_NOISE in route:
+            return "It needs a sweep without `recording`."
         return f"It needs {next(words for routes, words in _ROUTES.items() if routes in setting.on)}."
     run = Run(experiment, route, sweep)
     unmet = (need for need in setting.needs if need.on & route and not need.holds(run))

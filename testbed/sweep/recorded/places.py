@@ -12,12 +12,11 @@ from testbed.link.decoder import Observation
 from testbed.link.loop import follow
 from testbed.link.sources.noisy import SMOOTHED_FRAMES
 from testbed.link.totals import Totals
-from testbed.modem.frame_header import BLOCK, REFERENCE_START
-from testbed.modem.sync.preamble import REFERENCE_LENGTH
 from testbed.scoring.clusters import fading_span, levels, means_by
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.scoring.quality import path_powers
 from testbed.scoring.record import Record
+from testbed.scoring.residual import noise_floors
 from testbed.settings.experiment import Experiment
 from testbed.sweep.recorded.files import open_recording
 from testbed.sweep.recorded.matrices import Matrices, Sampler
@@ -73,27 +72,6 @@ class Place:
     findings: list[Finding]
 
 
-def _floor_in_the_preamble(samples: np.ndarray, starts: np.ndarray, cfo: float) -> np.ndarray:
-    """Each antenna's noise power without the signal's own distortion, as the median of the frames.
-
-    The preamble repeats, so the difference of its blocks holds noise alone. Phase noise is in quadrature to
-    the signal, so only the in-phase part is used. DC, the I/Q image and drifts of the gain and of the clock
-    are fitted and subtracted.
-    """
-    offsets = REFERENCE_START + np.arange(REFERENCE_LENGTH)
-    windows = samples.take(np.rint(starts).astype(int)[:, None] + offsets, axis=1, mode="clip")
-    earlier, later = windows[..., :-BLOCK], windows[..., BLOCK:] * np.exp(-2j * np.pi * cfo * BLOCK)
-    signal = earlier + later
-    derotation, magnitude = np.exp(-1j * np.angle(signal)), np.abs(signal)
-    in_phase = ((later - earlier) * derotation).real[..., None]
-    image = magnitude * derotation**2
-    slope = (np.gradient(signal, axis=-1) * derotation).real
-    design = np.stack([derotation.real, derotation.imag, image.real, image.imag, magnitude, slope], axis=-1)
-    residual = in_phase - design @ (np.linalg.pinv(design) @ in_phase)
-    freedom = design.shape[2] - design.shape[3]
-    return np.median(np.sum(residual**2, axis=(2, 3)), axis=1) / freedom
-
-
 def _relative_floors(log_floors: np.ndarray, noise: np.ndarray, frames: float) -> np.ndarray:
     """With the geometric mean 1. The pilots' `noise` is only a limit, as it includes distortion."""
     log_floors = np.minimum(log_floors, np.log(noise))
@@ -120,12 +98,9 @@ def measure_place(
 
     def watch(totals: Totals, observation: Observation) -> None:
         if observation.robust and totals.counted.any():
-            slots, rate_hz = observation.robust.reception, source.settings.sample_rate_hz
-            floors = [
-                _floor_in_the_preamble(samples, slots.starts[:, board], slots.cfo_hz[board] / rate_hz)
-                for board, samples in enumerate(observation.corrected)
-            ]
-            log_floors[:] += len(slots.numbers) * np.log((np.concatenate(floors) + 1e-30) / gain)
+            slots = observation.robust.reception
+            floors = noise_floors(observation.corrected, slots, source.settings.sample_rate_hz)
+            log_floors[:] += len(slots.numbers) * np.log((floors + 1e-30) / gain)
             slots_seen[...] += len(slots.numbers)
             sampler.add(observation.robust.stacked.take(totals.counted), totals.snapshots - 0.5)
 
