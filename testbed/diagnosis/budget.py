@@ -5,6 +5,7 @@ goes when the cause goes, so the causes are charged for it, in proportion to the
 """
 
 import math
+from collections import Counter
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -16,8 +17,12 @@ from testbed.modem.modem import Reception
 from testbed.scoring.findings import FindingCode
 from testbed.scoring.residual import as_whitened, noise_floors
 
-#: The first snapshots are measured, and then one in so many. Each gives up to so many frames.
-_FIRST, _ONE_IN, _MOST_FRAMES = 6, 32, 12
+#: Of a class, the first snapshots are measured, and then one in so many. Each gives up to so many frames.
+_FIRST, _ONE_IN, _MOST_FRAMES = 4, 32, 12
+#: The width of a class of snapshots, by their error.
+_CLASS_DB = 2
+#: What is left beside the phase's signature is uncertain by this share of the error.
+_PHASE_DOUBT = 0.03
 #: A cause adds up to this share of itself to the error of the estimate, beyond least squares' own share.
 _BY_TRACKING = 0.1
 #: A receiver's filter may take this much of the noise out of the preamble's band.
@@ -41,42 +46,47 @@ _NEGLIGIBLE = 1e-3
 
 
 class Budget:
-    """A snapshot that is not measured has the make-up of the latest one that was."""
+    """A snapshot that is not measured has the make-up of the latest one with about the same error."""
 
     def __init__(self, frame: FrameFormat, sample_rate_hz: float, robust: bool, own_estimator: bool) -> None:
         self._sample_rate_hz = sample_rate_hz
         self._frame, self._robust, self._own_estimator = frame, robust, own_estimator
-        self._snapshots = self._n_rx = 0
-        self._shares = np.zeros(len(Signatures._fields))
+        self._n_rx = 0
+        self._snapshots: Counter[int] = Counter()
+        #: For each class, the signatures and the noise's power in one vector.
+        self._latest: dict[int, tuple[np.ndarray, float]] = {}
         self._sums = np.zeros(len(Signatures._fields))
-        self._error = self._signal = self._noise = self._latest_noise = self._of_estimate = 0.0
+        self._error = self._signal = self._noise = self._of_estimate = 0.0
 
     def add(
         self, capture: Capture, seen: Reception, sent: np.ndarray, sums: np.ndarray, estimate_error: float
     ) -> None:
         """`seen` has the detectors' H. `sums` are the error, the signal and 1, weighted, over its frames."""
         scheme, self._n_rx = self._frame.scheme, seen.y.shape[-1]
-        if self._snapshots < _FIRST or self._snapshots % _ONE_IN == 0:
+        error, signal, frames = sums
+        kind = round(10 * math.log10(error / frames + 1e-300) / _CLASS_DB)
+        if self._snapshots[kind] < _FIRST or self._snapshots[kind] % _ONE_IN == 0:
             rows = slice(None, None, math.ceil(len(sent) / _MOST_FRAMES))
             some = seen.take(rows)
             y, h = as_whitened(some)
-            self._shares = np.array(signatures_of(y, h[..., : scheme.antennas], sent[rows], scheme.slots))
-            self._latest_noise = self._n_rx * noise_floors(capture, some, self._sample_rate_hz).mean()
-        error, signal, frames = sums
-        self._sums += error * self._shares
+            self._latest[kind] = (
+                np.array(signatures_of(y, h[..., : scheme.antennas], sent[rows], scheme.slots)),
+                self._n_rx * noise_floors(capture, some, self._sample_rate_hz).mean(),
+            )
+        self._snapshots[kind] += 1
+        shares, noise = self._latest[kind]
+        self._sums += error * shares
         self._error, self._signal = self._error + error, self._signal + signal
-        self._noise += frames * self._latest_noise
+        self._noise += frames * noise
         self._of_estimate = scheme.antennas * estimate_error + _BY_TRACKING
-        self._snapshots += 1
 
     def parts(self, levels: Mapping[str, float], causes: Collection[str]) -> dict[str, float]:
         """In dB against the signal, with the largest first. `levels` are those at the antennas."""
-        if not levels or not self._error:
+        if not (levels and self._error and self._signal):
             return {}
         error, found = self._error / self._signal, Signatures(*self._sums / self._signal)
-        # The gain's signature is left out: the estimate of a silent path has it too.
-        unexplained = max(error - sum(found._replace(gain=0)), _NEGLIGIBLE * error)
-        noise = min(levels["noise"], _FILTER_LOSS * self._noise / self._signal, unexplained)
+        beside_the_phase = max(error - found.phase, _PHASE_DOUBT * error)
+        noise = min(levels["noise"], _FILTER_LOSS * self._noise / self._signal, beside_the_phase)
         estimate = found.estimate
         if causes:  # what they add to the estimate's error is theirs
             others = error - estimate

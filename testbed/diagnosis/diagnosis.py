@@ -217,10 +217,10 @@ class Diagnosis:
         return sum(frames) / max(self.frames, 1)
 
     def levels(self) -> dict[str, float]:
-        """Each part at the antennas over the signal. As in the EVM, a frame's weight is 1 / N0."""
+        """Each part at the antennas over the signal. A frame's weight is 1 / N0."""
         levels: dict[str, float] = defaultdict(float)
         for stratum in self._strata.values():
             for name, total in stratum.sums.items():
-                if total:
+                if total and self._snr:
                     levels[name] += total / stratum.fits * stratum.frames / self._snr
         return levels

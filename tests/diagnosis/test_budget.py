@@ -1,5 +1,7 @@
 """The budget and the findings against troubles that are modelled apart from the simulator."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -10,7 +12,7 @@ from testbed.results.formats import budget_text
 from testbed.scoring.payload import frames_to_send
 from tests.diagnosis.grid import LINKS, causes, planted, run, singles
 from tests.diagnosis.promises import gains_db
-from tests.diagnosis.troubles import TROUBLES, phase_noise
+from tests.diagnosis.troubles import TROUBLES, Trouble, phase_noise
 from tests.support import gaussian
 
 
@@ -156,3 +158,21 @@ def test_a_biased_estimator_is_charged_for_its_own_error():
 
     result = run_link(channel="cable", ebn0=25, frames=16, detectors="zf", estimator=too_large)
     assert result.budget["estimate"] == pytest.approx(20 * np.log10(0.2 / 1.2), abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("name", "receiver"), [("line width 50 Hz", {"pilots": 4}), ("movement", {"receiver": "plain"})]
+)
+def test_a_cause_that_spoils_the_estimate_leaves_the_noise_as_it_is(name, receiver):
+    ((promised, true),) = gains_db((name,), LINKS[0], seed=5, frames=12, **receiver).values()
+    assert promised == pytest.approx(true, abs=1)
+
+
+def test_a_cause_that_begins_late_has_its_part():
+    captures = itertools.count()
+
+    def late(y, rng, radio):
+        return phase_noise(10, 200e3).change(y, rng, radio) if next(captures) > 10 else y
+
+    result = run([Trouble("phase-noise", "arrived", late)], LINKS[0], seed=2, frames=40, snapshot_frames=2)
+    assert next(iter(result.budget)) == "phase-noise" and "unknown" not in result.budget
