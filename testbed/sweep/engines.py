@@ -1,5 +1,6 @@
 """Where work runs: on this machine's threads, or on a Dask cluster."""
 
+import asyncio
 import logging
 import pickle
 import re
@@ -66,7 +67,7 @@ class Cluster:
     """The workers of a Dask client. `files` are those that the sweep reads."""
 
     def __init__(self, client: Any, files: Sequence[Path]) -> None:
-        self._client, self._files, self._executor = client, files, client.get_executor(pure=False)
+        self._client, self._files = client, files
         self._threads = list(client.nthreads().values())
         self._asked = self._seen = time.monotonic()
         self._shared: dict[int, Any] = {}
@@ -89,7 +90,13 @@ class Cluster:
         return 4 * max(sum(self._threads), 1)
 
     def submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
-        return self._executor.submit(on_worker, self._files, function, *arguments)
+        """Dask's own executor is not used: it fails if a worker dies just as its result arrives."""
+        task = self._client.submit(on_worker, self._files, function, *arguments, pure=False)
+
+        async def result() -> Any:
+            return await task
+
+        return asyncio.run_coroutine_threadsafe(result(), self._client.loop.asyncio_loop)
 
     def submit_chunk(self, trials: Trials, ebn0_db: float, index: int, vectors: int) -> Future[Outcome]:
         if id(trials) not in self._shared:
