@@ -17,8 +17,8 @@ from testbed.modem.modem import Reception
 from testbed.scoring.findings import FindingCode
 from testbed.scoring.residual import as_whitened, noise_floors
 
-#: Of a class, the first snapshots are measured, and then one in so many. Each gives up to so many frames.
-_FIRST, _ONE_IN, _MOST_FRAMES = 4, 32, 12
+#: Of a class, so many frames are measured at first, then one snapshot in so many, with so many frames each.
+_FIRST_FRAMES, _ONE_IN, _MOST_FRAMES = 24, 128, 8
 #: The width of a class of snapshots, by their error.
 _CLASS_DB = 2
 #: What is left beside the phase's signature is uncertain by this share of the error.
@@ -52,7 +52,7 @@ class Budget:
         self._sample_rate_hz = sample_rate_hz
         self._frame, self._robust, self._own_estimator = frame, robust, own_estimator
         self._n_rx = 0
-        self._snapshots: Counter[int] = Counter()
+        self._snapshots, self._measured = Counter[int](), Counter[int]()
         #: For each class, the signatures and the noise's power in one vector.
         self._latest: dict[int, tuple[np.ndarray, float]] = {}
         self._sums = np.zeros(len(Signatures._fields))
@@ -65,9 +65,10 @@ class Budget:
         scheme, self._n_rx = self._frame.scheme, seen.y.shape[-1]
         error, signal, frames = sums
         kind = round(10 * math.log10(error / frames + 1e-300) / _CLASS_DB)
-        if self._snapshots[kind] < _FIRST or self._snapshots[kind] % _ONE_IN == 0:
+        if self._measured[kind] < _FIRST_FRAMES or self._snapshots[kind] % _ONE_IN == 0:
             rows = slice(None, None, math.ceil(len(sent) / _MOST_FRAMES))
             some = seen.take(rows)
+            self._measured[kind] += len(some.y)
             y, h = as_whitened(some)
             self._latest[kind] = (
                 np.array(signatures_of(y, h[..., : scheme.antennas], sent[rows], scheme.slots)),
