@@ -21,10 +21,10 @@ def test_scenes_and_rare_settings_on_a_projector(open_window, until, qtbot):
     window.controls.unfold.setChecked(True)
     enter(qtbot, window.controls.more.fields["sample_rate"], "2 MHz")
     assert window.experiment.sample_rate == 2e6
-    enter(qtbot, window.controls.more.fields["doppler"], "fast")
-    assert "doppler" in window.advice.text() and not window.controls.more.fields["doppler"].text()
     window.change({"channel": "multipath"})
     assert window.experiment.fading == "none"
+    enter(qtbot, window.controls.more.fields["doppler"], "fast")
+    assert "doppler" in window.advice.text() and not window.controls.more.fields["doppler"].text()
 
 
 def assert_nothing_is_clipped(window):
