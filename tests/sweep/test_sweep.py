@@ -163,7 +163,8 @@ def test_a_sweep_resumes_after_a_kill(tmp_path):
 
 @pytest.mark.slow
 def test_interrupted_sweeps_end_with_the_same_counts(tmp_path, monkeypatch):
-    flags = [word for key, value in LONG.items() for word in ("--" + key.replace("_", "-"), value)]
+    longer = LONG | {"vectors": 40_000_000}  # or it may end before the second signal
+    flags = [word for key, value in longer.items() for word in ("--" + key.replace("_", "-"), value)]
 
     def done():
         return (
@@ -185,9 +186,9 @@ def test_interrupted_sweeps_end_with_the_same_counts(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         before = done()
         patch.setattr(os, "fsync", full_disk)
-        assert "No space left" in run_sweep(out=tmp_path, **LONG).error
+        assert "No space left" in run_sweep(out=tmp_path, **longer).error
     assert done() == before and not list(tmp_path.glob(".*"))
-    assert run_sweep(out=tmp_path, **LONG).points == run_sweep(**LONG).points
+    assert run_sweep(out=tmp_path, **longer).points == run_sweep(**longer).points
 
 
 @pytest.mark.slow
