@@ -29,9 +29,9 @@ def why_ignored(name: str, experiment: Experiment, route: Route, sweep: bool) ->
     if setting.in_sweeps not in (None, sweep):
         return "It needs a sweep." if setting.in_sweeps else "It needs a single run, not a sweep."
     if not setting.on & route:
-        if Route.ADDED_NOISE in route:
-            return "It needs a sweep without `recording`."
-        return f"It needs {next(words for routes, words in _ROUTES.items() if routes in setting.on)}."
+        needed = next(words for routes, words in _ROUTES.items() if routes in setting.on)
+        instead = Route.ADDED_NOISE in route and "Add `radio" in needed
+        return f"It needs {needed}{', in place of `recording`' if instead else ''}."
     run = Run(experiment, route, sweep)
     unmet = (need for need in setting.needs if need.on & route and not need.holds(run))
     return next((f"It needs {need.words}." for need in unmet), None)
