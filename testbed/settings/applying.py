@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.settings.declarations import SETTINGS
 from testbed.settings.experiment import Experiment
-from testbed.settings.setting import Route, Run
+from testbed.settings.setting import LINKS, Route, Run
 
 log = logging.getLogger(__name__)
 _ROUTES = {
@@ -30,7 +30,7 @@ def why_ignored(name: str, experiment: Experiment, route: Route, sweep: bool) ->
         return "It needs a sweep." if setting.in_sweeps else "It needs a single run, not a sweep."
     if not setting.on & route:
         needed = next(words for routes, words in _ROUTES.items() if routes in setting.on)
-        instead = Route.ADDED_NOISE in route and "Add `radio" in needed
+        instead = Route.ADDED_NOISE in route and setting.on & LINKS
         return f"It needs {needed}{', in place of `recording`' if instead else ''}."
     run = Run(experiment, route, sweep)
     unmet = (need for need in setting.needs if need.on & route and not need.holds(run))
