@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import site
 import subprocess
 import sys
@@ -80,6 +81,11 @@ def qt_problem(platform: str | None = None) -> str | None:
         )
     if "No module named" in trial.stderr:
         return f"{how_to_get_qt(sysconfig.get_platform())} 'mimo-testbed run' does not need Qt."
+    if trial.returncode == -signal.SIGSEGV:
+        return (
+            "PyQt5 crashes when it starts, as version 5.15.12 does on Linux. Install another version with "
+            "'pip install PyQt5==5.15.11'. 'mimo-testbed run' does not need Qt."
+        )
     shown = ", ".join(f"{name}={os.environ.get(name, '')}" for name in ("DISPLAY", "QT_QPA_PLATFORM"))
     return (
         f"Qt cannot open the display ({shown}). Check these variables, or use 'mimo-testbed run' in the "

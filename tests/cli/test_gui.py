@@ -11,6 +11,7 @@ import PyQt5
 import pytest
 from PyQt5.QtGui import QImage
 
+from testbed.doctor.display import qt_problem
 from tests.support import ROOT, assert_silent, cli, command, eventually, finish
 
 HEADLESS = {
@@ -40,6 +41,14 @@ def test_without_a_display(tmp_path):
     assert (
         "system library libGL.so.1" in cli("gui", status=1, env=os.environ | {"PYTHONPATH": str(tmp_path)})[1]
     )
+    (tmp_path / "PyQt5.py").write_text("import signal; signal.raise_signal(signal.SIGSEGV)")
+    assert "PyQt5 crashes" in (qt_problem_with(tmp_path) or "")
+
+
+def qt_problem_with(folder):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(folder))
+        return qt_problem()
 
 
 def without_qt(tmp_path, system):
