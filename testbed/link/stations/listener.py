@@ -29,6 +29,7 @@ from testbed.link.stations.gain_control import GainControl
 from testbed.link.stations.on_air import (
     Decoded,
     Loop,
+    as_one_pass,
     decode_headers,
     frames_within,
     loops_in,
@@ -271,8 +272,9 @@ class Listener(LiveSource):
 
     def _knows_loop(self, samples: np.ndarray, headers: Headers) -> bool:
         """Learn the loop from these headers. Returns whether the snapshot was long enough for it."""
-        before, seen = self._shape, loops_in(samples, headers, self.modem)
-        numbers = headers.numbers // self.modem.frame.time_slots
+        before, numbers = self._shape, headers.numbers // self.modem.frame.time_slots
+        passes = (as_one_pass(loop, numbers, self._stated) for loop in loops_in(samples, headers, self.modem))
+        seen = [loop for loop in passes if loop]
         highest = int(numbers.max()) if numbers.max() < MAX_LOOP_FRAMES else 0
         shortest = min(seen, key=lambda loop: loop.samples, default=None)
         if shortest is None and not self._learned:

@@ -81,6 +81,21 @@ def loops_in(samples: np.ndarray, headers: Headers, modem: Modem) -> list[Loop]:
     return loops
 
 
+def as_one_pass(loop: Loop, numbers: np.ndarray, stated: Loop) -> Loop | None:
+    """The loop, unless it may be several passes of a shorter one whose headers were too weak to read.
+
+    That is possible if the frame `numbers` all fit into the shorter loop. Then only the `stated` loop is
+    believed, and otherwise the result is None.
+    """
+    if stated.lasts(loop.samples):
+        return loop
+    divisors = (k for k in range(2, loop.frames + 1) if loop.frames % k == 0)
+    passes = [k for k in divisors if np.ptp(numbers // (loop.frames // k)) == 0]
+    if any(stated.lasts(loop.samples / k) for k in passes):
+        return stated
+    return None if passes else loop
+
+
 def frames_within(headers: Headers, loop: Loop, modem: Modem, start: float, end: float) -> set[int]:
     """The places in the loop of the frames that lie whole between these samples, whether read or not."""
     length, slots = modem.time_slot_length, modem.frame.time_slots
