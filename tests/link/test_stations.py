@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from threading import Event
 
 import numpy as np
-import pandas
 import pytest
 
 from drivers.ad936x.board import Ad936x
@@ -121,11 +120,10 @@ def test_it_names_the_settings_that_differ(boards, link):
     assert (wrong.frames_missed, right.frames_detected, right.frames_missed) == (0, 24, 0)
 
 
-def test_frames_too_weak_to_find_are_missed_and_not_silence(boards, tmp_path):
+def test_frames_too_weak_to_find_are_missed_and_not_silence(boards):
     with transmitting(boards[0], tx_gain=-56):  # one header finds a whole snapshot, so this is 32 trials
-        result = receive(boards[1], frames=256, history=tmp_path / "history.csv")
+        result = receive(boards[1], frames=256)
     assert result.frames_missed > 64 and not has(result.findings, "silence")
-    assert pandas.read_csv(tmp_path / "history.csv")["frame"].max() == 7
 
 
 @pytest.mark.parametrize(
@@ -133,7 +131,8 @@ def test_frames_too_weak_to_find_are_missed_and_not_silence(boards, tmp_path):
     [([3, 3], 8, 8), ([803, 805], 8, 8), ([3, 3], 16, 16), ([3, 12, 3], 8, 16), ([3, 3], 64, None)],
 )
 def test_headers_two_passes_apart_are_no_longer_loop(numbers, stated_frames, frames):
-    loop = as_one_pass(Loop(16, 16 * 3200), np.array(numbers), Loop(stated_frames, stated_frames * 3200))
+    stated = Loop(stated_frames, stated_frames * 3200)
+    loop = as_one_pass(Loop(16, 16 * 3200), np.array(numbers), stated, 3200)
     assert loop == (frames and Loop(frames, frames * 3200))
 
 

@@ -52,6 +52,11 @@ _SILENT_PAUSE_S = 0.05
 _NOTICE_S = 2.0
 #: This carrier offset rotates E[x^2] 50 times while the chip's tracking settles, so the signal is circular.
 _CIRCULAR_FROM_HZ = 500
+#: A snapshot grows up to this length in search of the loop's end. A board with four receivers holds no more.
+_LONGEST_SEARCH = 2**20
+_UNKNOWN_LOOP = (
+    "Frames are heard, but not where their loop begins again. Give the transmitter's `snapshot_frames`."
+)
 _WAITING = (
     "No transmitter is heard. Start 'mimo-testbed transmit' with the same `frequency` and `sample_rate`. "
     "If the transmitter is already on, move closer or raise its gain."
@@ -273,14 +278,17 @@ class Listener(LiveSource):
     def _knows_loop(self, samples: np.ndarray, headers: Headers) -> bool:
         """Learn the loop from these headers. Returns whether the snapshot was long enough for it."""
         before, numbers = self._shape, headers.numbers // self.modem.frame.time_slots
-        passes = (as_one_pass(loop, numbers, self._stated) for loop in loops_in(samples, headers, self.modem))
+        spans = loops_in(samples, headers, self.modem)
+        passes = (as_one_pass(span, numbers, self._stated, self.modem.frame_length) for span in spans)
         seen = [loop for loop in passes if loop]
         highest = int(numbers.max()) if numbers.max() < MAX_LOOP_FRAMES else 0
         shortest = min(seen, key=lambda loop: loop.samples, default=None)
         if shortest is None and not self._learned:
             # The loop is longer than the snapshot, unless too few headers were read to tell.
-            if len(numbers) > 1 or any(quiet_ends(samples, headers, self.modem, before)):
-                self._extra = min(before.samples + 2 * self._extra, MAX_SNAPSHOT_SAMPLES)
+            if not spans and (len(numbers) > 1 or any(quiet_ends(samples, headers, self.modem, before))):
+                most = max(_LONGEST_SEARCH - self.modem.snapshot_length(before.frames), 0)
+                self._extra = min(before.samples + 2 * self._extra, most)
+                self.trouble = _UNKNOWN_LOOP
             return False
         if shortest:
             # A gap changes one pass. Only a new loop gives the same other length twice in a row.

@@ -81,19 +81,17 @@ def loops_in(samples: np.ndarray, headers: Headers, modem: Modem) -> list[Loop]:
     return loops
 
 
-def as_one_pass(loop: Loop, numbers: np.ndarray, stated: Loop) -> Loop | None:
+def as_one_pass(loop: Loop, numbers: np.ndarray, stated: Loop, frame_length: int) -> Loop | None:
     """The loop, unless it may be several passes of a shorter one whose headers were too weak to read.
 
-    That is possible if the frame `numbers` all fit into the shorter loop. Then only the `stated` loop is
-    believed, and otherwise the result is None.
+    That is possible if the frame `numbers` fit into half of the loop, and the frames with power do not. Then
+    only passes of the `stated` loop are believed, and otherwise the result is None.
     """
-    if stated.lasts(loop.samples):
+    half = (loop.samples + ECHO_SAMPLES) // frame_length // 2
+    if stated.lasts(loop.samples) or not 0 < half < loop.frames or np.ptp(numbers // half):
         return loop
-    divisors = (k for k in range(2, loop.frames + 1) if loop.frames % k == 0)
-    passes = [k for k in divisors if np.ptp(numbers // (loop.frames // k)) == 0]
-    if any(stated.lasts(loop.samples / k) for k in passes):
-        return stated
-    return None if passes else loop
+    passes = max(round(loop.samples / stated.samples), 1)
+    return stated if stated.lasts(loop.samples / passes) and not np.ptp(numbers // stated.frames) else None
 
 
 def frames_within(headers: Headers, loop: Loop, modem: Modem, start: float, end: float) -> set[int]:
