@@ -1,7 +1,10 @@
 """Splits the error at the detectors' input among the noise, the channel estimate and the causes.
 
-A cause also makes the receiver err: it disturbs the pilots, and whitening against it raises the noise. That
-goes when the cause goes, so the causes are charged for it, in proportion to their measured sizes.
+    EVM = noise + estimate + the causes with a signature + the rest
+
+The rest belongs to the causes that have no signature, and is `unknown` without any. Removing the largest
+cause leaves all other parts, so those are measured, and the largest is the difference. That also charges it
+for the receiver's response: a cause disturbs the pilots, and whitening against it raises the noise.
 """
 
 import math
@@ -14,7 +17,7 @@ from drivers.radio import Capture
 from testbed.diagnosis.signatures import Signatures, signatures_of
 from testbed.modem.frame import FrameFormat
 from testbed.modem.modem import Reception
-from testbed.scoring.findings import FindingCode
+from testbed.scoring.findings import FindingCode as Code
 from testbed.scoring.residual import as_whitened, noise_floors
 
 #: Of a class, so many frames are measured at first, then one snapshot in so many, with so many frames each.
@@ -25,19 +28,11 @@ _CLASS_DB = 2
 _PHASE_DOUBT = 0.03
 #: A cause adds up to this share of itself to the error of the estimate, beyond least squares' own share.
 _BY_TRACKING = 0.1
-#: A receiver's filter may take this much of the noise out of the preamble's band.
-_FILTER_LOSS = 1.15
-#: The error of these causes has no signature.
-_LIKE_NOISE = (
-    FindingCode.COLOURED_NOISE,
-    FindingCode.DISTORTION,
-    FindingCode.INTERFERENCE,
-    FindingCode.UNKNOWN,
-)
+#: The fit at the antennas takes a few frames, so its noise can be too low by this factor.
+_FIT_DOUBT = 1.5
 #: An image with less than this share of its level in its signature is the receiver's, and turns with the CFO.
 _OF_THE_IMAGE = 0.25
-_DISPERSION = (FindingCode.ECHOES, FindingCode.FILTER, FindingCode.SKEW)
-#: If the causes explain less than this share of the excess, the rest is not the receiver's response to them.
+#: If the signatures explain less than this share of the excess, the rest is no response to their causes.
 _LEAST_EXPLAINED = 0.3
 #: The noise at the antennas is from a few frames, and may be off by this share.
 _NOISE_DOUBT = 0.25
@@ -53,10 +48,10 @@ class Budget:
         self._frame, self._robust, self._own_estimator = frame, robust, own_estimator
         self._n_rx = 0
         self._snapshots, self._measured = Counter[int](), Counter[int]()
-        #: For each class, the signatures and the noise's power in one vector.
-        self._latest: dict[int, tuple[np.ndarray, float]] = {}
-        self._sums = np.zeros(len(Signatures._fields))
-        self._error = self._signal = self._noise = self._of_estimate = 0.0
+        #: For each class, the signatures, and the noise in one vector with and without a foreign signal.
+        self._latest: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._sums, self._floors = np.zeros(len(Signatures._fields)), np.zeros(2)
+        self._error = self._signal = self._of_estimate = 0.0
 
     def add(
         self, capture: Capture, seen: Reception, sent: np.ndarray, sums: np.ndarray, estimate_error: float
@@ -70,70 +65,98 @@ class Budget:
             some = seen.take(rows)
             self._measured[kind] += len(some.y)
             y, h = as_whitened(some)
-            self._latest[kind] = (
-                np.array(signatures_of(y, h[..., : scheme.antennas], sent[rows], scheme.slots)),
-                self._n_rx * noise_floors(capture, some, self._sample_rate_hz).mean(),
-            )
+            found = signatures_of(y, h[..., : scheme.antennas], sent[rows], scheme.slots)
+            floors = [
+                noise_floors(capture, some, self._sample_rate_hz, null).mean() for null in (False, True)
+            ]
+            self._latest[kind] = np.array(found), self._n_rx * np.array(floors)
         self._snapshots[kind] += 1
-        shares, noise = self._latest[kind]
+        shares, floors = self._latest[kind]
         self._sums += error * shares
         self._error, self._signal = self._error + error, self._signal + signal
-        self._noise += frames * noise
-        self._of_estimate = scheme.antennas * estimate_error + _BY_TRACKING
+        self._floors += frames * floors
+        self._of_estimate = scheme.antennas * estimate_error
 
-    def parts(self, levels: Mapping[str, float], causes: Collection[str]) -> dict[str, float]:
+    def parts(
+        self, levels: Mapping[str, float], causes: Collection[str], time_interfered: float
+    ) -> dict[str, float]:
         """In dB against the signal, with the largest first. `levels` are those at the antennas."""
         if not (levels and self._error and self._signal):
             return {}
         error, found = self._error / self._signal, Signatures(*self._sums / self._signal)
         beside_the_phase = max(error - found.phase, _PHASE_DOUBT * error)
-        noise = min(levels["noise"], _FILTER_LOSS * self._noise / self._signal, beside_the_phase)
-        estimate = found.estimate
-        if causes:  # what they add to the estimate's error is theirs
-            others = error - estimate
-            by_causes = estimate * (1 - noise / max(others, noise))
-            if self._own_estimator:  # it may have an error of its own
-                by_causes = min(by_causes, self._of_estimate * max(others - noise, 0))
-            estimate -= by_causes
-        parts = {"noise": noise, "estimate": min(estimate, error - noise)}
-        parts |= self._charged(error - sum(parts.values()), found, levels, causes)
-        if FindingCode.UNKNOWN not in causes and parts.get(FindingCode.UNKNOWN, 0) < _NOISE_DOUBT * noise:
-            parts["noise"] += parts.pop(FindingCode.UNKNOWN, 0)
+        noise = min(self._noise(levels["noise"], causes), beside_the_phase)
+        parts = {"noise": noise, "estimate": self._own_error(found.estimate, error, noise, bool(causes))}
+        excess = error - sum(parts.values())
+        sizes, others = self._sizes(found, excess, levels, causes)
+        largest = max(sizes, key=sizes.__getitem__, default=Code.UNKNOWN)
+        # Nulling one direction among n antennas takes 1 / n of the signal on average.
+        nulling = time_interfered / max(self._n_rx - 1, 1) if self._robust else math.inf
+        if sum(sizes.values()) < (error / 3 if others else _LEAST_EXPLAINED * excess):
+            owners = others or [Code.UNKNOWN]
+        elif others == [Code.INTERFERENCE] and nulling < 1 / 2:
+            sizes[Code.INTERFERENCE], owners = nulling * noise, [largest]
+        else:  # a large part is too uncertain to show what it leaves for the others
+            owners = [largest, *others]
+        for name in sorted(sizes.keys() - owners, key=sizes.__getitem__):
+            parts[str(name)] = min(sizes[name], excess)
+            excess -= parts[name]
+        doubtful = owners == [Code.UNKNOWN] and Code.UNKNOWN not in causes and excess < _NOISE_DOUBT * noise
+        name = "noise" if doubtful else "+".join(owners)
+        parts[name] = parts.get(name, 0) + excess
         return {
             name: 10 * math.log10(part + 1e-30)
             for name, part in sorted(parts.items(), key=lambda item: -item[1])
             if part > _NEGLIGIBLE * error or name == "noise"
         }
 
-    def _charged(
-        self, excess: float, found: Signatures, levels: Mapping[str, float], causes: Collection[str]
-    ) -> dict[str, float]:
-        """The `excess` over the noise, by cause. Causes that look alike share one part."""
-        sizes = {FindingCode.MOVING_CHANNEL: found.movement}
-        like_noise = [*_LIKE_NOISE, *([] if self._robust else [FindingCode.SPUR])]
-        if FindingCode.DISTORTION in causes:  # compression is a change of the gain and the phase
-            like_noise += [FindingCode.GAIN_STEPS, FindingCode.PHASE_NOISE]
-        else:
-            sizes |= {FindingCode.GAIN_STEPS: found.gain, FindingCode.PHASE_NOISE: found.phase}
-        if found.image > _OF_THE_IMAGE * levels.get(FindingCode.IQ_IMBALANCE, 0):
-            sizes[FindingCode.IQ_IMBALANCE] = found.image
-        else:
-            like_noise.append(FindingCode.IQ_IMBALANCE)
-        measured = {str(code): size for code, size in sizes.items() if code in causes}
+    def _noise(self, fitted: float, causes: Collection[str]) -> float:
+        """The preambles give a better figure than the fit, unless they hold more than white noise."""
+        floor, nulled = self._floors / self._signal
+        if Code.SPUR in causes or Code.INTERFERENCE in causes:
+            return min(nulled, fitted)
+        return floor if floor < _FIT_DOUBT * fitted else fitted
+
+    def _own_error(self, estimate: float, error: float, noise: float, disturbed: bool) -> float:
+        """The error of the `estimate` without what the causes add to it."""
+        if disturbed:
+            others = error - estimate
+            by_causes = estimate * (1 - noise / max(others, noise))
+            if self._own_estimator:  # it may have an error of its own
+                by_causes = min(by_causes, (self._of_estimate + _BY_TRACKING) * max(others - noise, 0))
+            else:
+                by_causes = max(by_causes, estimate - self._of_estimate * noise)
+            estimate -= by_causes
+        return min(estimate, error - noise)
+
+    def _sizes(
+        self, found: Signatures, excess: float, levels: Mapping[str, float], causes: Collection[str]
+    ) -> tuple[dict[str, float], list[str]]:
+        """The sizes of the causes that have a signature, and the causes that have none on this link."""
+        blind: list[str] = [Code.DISTORTION, Code.INTERFERENCE, Code.UNKNOWN]
+        if not self._robust:
+            blind += [Code.SPUR]
+        elif Code.INTERFERENCE in causes:  # it disturbs the pilots by which the receiver follows these
+            blind += [Code.MOVING_CHANNEL, Code.GAIN_STEPS]
+        if Code.DISTORTION in causes:  # compression is a change of the gain and the phase
+            blind += [Code.GAIN_STEPS, Code.PHASE_NOISE]
+        if found.image < _OF_THE_IMAGE * levels.get(Code.IQ_IMBALANCE, 0):
+            blind += [Code.IQ_IMBALANCE]
+        signatures: dict[str, float] = {
+            Code.MOVING_CHANNEL: max(found.movement - _BY_TRACKING * (excess - found.movement), 0),
+            Code.GAIN_STEPS: found.gain,
+            Code.PHASE_NOISE: found.phase,
+            Code.IQ_IMBALANCE: found.image,
+        }
+        signatures = {code: size for code, size in signatures.items() if code in causes and code not in blind}
         if self._frame.waveform == "ofdm":
-            like_noise.append(FindingCode.ECHOES)
-        elif dispersive := [code for code in _DISPERSION if code in causes]:
-            measured[_joined(dispersive)] = found.dispersion
-        like_noise = [code for code in like_noise if code in causes]
-        explained = sum(measured.values())
-        charged = excess
-        if like_noise or explained < _LEAST_EXPLAINED * excess:
-            # Whitening spreads an error in the signal's two directions over all antennas.
-            charged = min(excess, explained * (1 + self._of_estimate) * max(self._n_rx / 2, 1))
-        parts = {name: size * charged / explained for name, size in measured.items() if size}
-        rest = _joined(like_noise) or FindingCode.UNKNOWN.value
-        return parts | {rest: excess - charged}
-
-
-def _joined(codes: Collection[str]) -> str:
-    return "+".join(codes)
+            blind += [Code.ECHOES, Code.COLOURED_NOISE]
+        elif dispersive := [code for code in (Code.ECHOES, Code.FILTER, Code.SKEW) if code in causes]:
+            signatures["+".join(dispersive)] = found.dispersion
+        # Whitening spreads an error in the signal's two directions over all antennas.
+        spread = (1 + self._of_estimate + _BY_TRACKING) * (max(self._n_rx / 2, 1) if self._robust else 1)
+        spread = min(spread, excess / (sum(signatures.values()) + 1e-30))
+        sizes = {name: spread * size for name, size in signatures.items()}
+        if Code.COLOURED_NOISE in causes and Code.COLOURED_NOISE not in blind:
+            sizes[Code.COLOURED_NOISE] = levels[Code.COLOURED_NOISE]
+        return sizes, [code for code in dict.fromkeys(blind) if code in causes]

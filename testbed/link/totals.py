@@ -205,7 +205,8 @@ class Totals:
         gains_known = source.origin is not Origin.CAPTURE
         tx_gain_known = gains_known and source.experiment.role != "receive"
         disturbed = np.zeros(len(record.rows), bool)
-        if FindingCode.INTERFERENCE in self.diagnosis.causes():
+        found = self.diagnosis.causes()
+        if FindingCode.INTERFERENCE in found:
             jammed = [self._strata[key] for key in self.diagnosis.jammed & self._strata.keys()]
             disturbed = np.isin(record.rows["stratum"], [HIT, *jammed])
         frames_disturbed = int(record.rows["detected"][disturbed].sum())
@@ -218,7 +219,7 @@ class Totals:
             n_rx=source.experiment.virtual_rx or sum(source.antennas),
             time_multiplexed=source.modem.frame.time_slots > 1,
             snr_db=None if ebn0_db is None else ebn0_db + source.experiment.snr_over_ebn0_db,
-            budget=self._budget.parts(self.diagnosis.levels(), self.diagnosis.causes()),
+            budget=self._budget.parts(self.diagnosis.levels(), found, self.diagnosis.time_interfered),
             tx_gain_db=source.settings.tx_gain_db if tx_gain_known else None,
             rx_gain_db=self._rx_gain_db if gains_known else None,
             path_loss_db=path_loss_db(source, record),

@@ -35,7 +35,8 @@ def budget_text(budget: Mapping[str, float], most: int = 4) -> str:
         if gain_db is None:
             parts.append(f"{name} {db:.1f} dB")
         elif gain_db >= _LEAST_LISTED_GAIN_DB:
-            parts.append(f"{name} {db:.1f} dB (the EVM is {gain_db:.1f} dB lower without it)")
+            cause = "them" if "+" in name else "it"
+            parts.append(f"{name} {db:.1f} dB (the EVM is {gain_db:.1f} dB lower without {cause})")
     causes = [part for part in parts if not part.startswith(("noise", "estimate"))]
     return ", ".join(parts) + (". With several causes, a gain can be off by a few dB" * (len(causes) > 1))
 

@@ -81,13 +81,19 @@ def as_whitened(reception: Reception) -> tuple[np.ndarray, np.ndarray]:
     return y * weights[..., None], h * weights[..., None, None]
 
 
-def noise_floors(capture: Sequence[np.ndarray], frames: Reception, sample_rate_hz: float) -> np.ndarray:
-    """Each antenna's noise power per sample without the signal's own distortion."""
+def noise_floors(
+    capture: Sequence[np.ndarray], frames: Reception, sample_rate_hz: float, nulling: bool = False
+) -> np.ndarray:
+    """Each antenna's noise power per sample without the signal's own distortion.
+
+    With `nulling`, each board's loudest direction is left out, and with it a tone or another transmitter.
+    The powers are then those of the other directions.
+    """
     boards = zip(capture, frames.starts.T, np.divide(frames.cfo_hz, sample_rate_hz).tolist(), strict=True)
-    return np.concatenate([_floor_in_the_preamble(*board) for board in boards])
+    return np.concatenate([_floor_in_the_preamble(*board, nulling) for board in boards])
 
 
-def _floor_in_the_preamble(samples: np.ndarray, starts: np.ndarray, cfo: float) -> np.ndarray:
+def _floor_in_the_preamble(samples: np.ndarray, starts: np.ndarray, cfo: float, nulling: bool) -> np.ndarray:
     """For one board, as the median of the frames.
 
     The preamble repeats, so the difference of its blocks holds noise alone. Phase noise is in quadrature to
@@ -97,6 +103,9 @@ def _floor_in_the_preamble(samples: np.ndarray, starts: np.ndarray, cfo: float) 
     offsets = REFERENCE_START + np.arange(REFERENCE_LENGTH)
     windows = samples.take(np.rint(starts).astype(int)[:, None] + offsets, axis=1, mode="clip")
     earlier, later = windows[..., :-BLOCK], windows[..., BLOCK:] * np.exp(-2j * np.pi * cfo * BLOCK)
+    if nulling and len(samples) > 1:
+        quiet = _quiet_directions(later - earlier, later + earlier)
+        earlier, later = np.tensordot(quiet, earlier, 1), np.tensordot(quiet, later, 1)
     signal = earlier + later
     derotation, magnitude = np.exp(-1j * np.angle(signal)), np.abs(signal)
     in_phase = ((later - earlier) * derotation).real[..., None]
@@ -106,6 +115,18 @@ def _floor_in_the_preamble(samples: np.ndarray, starts: np.ndarray, cfo: float) 
     residual = in_phase - design @ (np.linalg.pinv(design) @ in_phase)
     freedom = design.shape[2] - design.shape[3]
     return np.median(np.sum(residual**2, axis=(2, 3)), axis=1) / freedom
+
+
+def _quiet_directions(change: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """(n_rx - 1, n_rx): combinations of the antennas without the loudest foreign signal in the `change` d.
+
+    Phase noise adds d = j phi s, whose covariance E phi^2 E s s* is taken out first.
+    """
+    d, s = change.reshape(len(change), -1), signal.reshape(len(signal), -1)
+    along, powers = np.vecdot(s, d, axis=0), np.vecdot(s, s, axis=0).real
+    phase_variance = -np.sum(along**2).real / (powers @ powers + 1e-300)
+    covariance = d @ d.conj().T - phase_variance * (s @ s.conj().T)
+    return np.linalg.eigh(covariance)[1][:, :-1].conj().T
 
 
 def _power(values: np.ndarray) -> np.ndarray:
