@@ -13,7 +13,7 @@ from testbed import replay, run_link
 from testbed.paper.timing import best_seconds
 from testbed.settings.declarations.link import WAVEFORMS
 
-_SNAPSHOT_FRAMES, _ROUNDS, _QUIET_LIMIT = 64, 3, 2.5
+_SNAPSHOT_FRAMES, _ROUNDS, _QUIET_LIMIT = 64, 3, 2.2
 #: Each room's settings, and the limit on its time against the quiet replay's.
 _ROOMS: dict[str, tuple[dict[str, Any], float]] = {
     "Wi-Fi packets": ({"interferer": "wifi"}, 4),

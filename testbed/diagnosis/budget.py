@@ -66,10 +66,8 @@ class Budget:
             self._measured[kind] += len(some.y)
             y, h = as_whitened(some)
             found = signatures_of(y, h[..., : scheme.antennas], sent[rows], scheme.slots)
-            floors = [
-                noise_floors(capture, some, self._sample_rate_hz, null).mean() for null in (False, True)
-            ]
-            self._latest[kind] = np.array(found), self._n_rx * np.array(floors)
+            both = [noise_floors(capture, some, self._sample_rate_hz, null).mean() for null in (False, True)]
+            self._latest[kind] = np.array(found), self._n_rx * np.array(both)
         self._snapshots[kind] += 1
         shares, floors = self._latest[kind]
         self._sums += error * shares
@@ -90,13 +88,16 @@ class Budget:
         excess = error - sum(parts.values())
         sizes, others = self._sizes(found, excess, levels, causes)
         largest = max(sizes, key=sizes.__getitem__, default=Code.UNKNOWN)
-        # Nulling one direction among n antennas takes 1 / n of the signal on average.
-        nulling = time_interfered / max(self._n_rx - 1, 1) if self._robust else math.inf
-        if sum(sizes.values()) < (error / 3 if others else _LEAST_EXPLAINED * excess):
+        # Nulling one direction among n antennas takes 1 / n of the signal on average, which multiplies the
+        # other errors. And what a large part leaves for the causes without a signature is too uncertain.
+        nulling = time_interfered / max(self._n_rx - 1, 1) if Code.INTERFERENCE in causes else 0.0
+        multiplies = self._robust and nulling >= 1 / 2
+        large = min(noise, error / 3) if multiplies else error / 3 if others else _LEAST_EXPLAINED * excess
+        if sum(sizes.values()) < large:
             owners = others or [Code.UNKNOWN]
-        elif others == [Code.INTERFERENCE] and nulling < 1 / 2:
+        elif others == [Code.INTERFERENCE] and self._robust and not multiplies:
             sizes[Code.INTERFERENCE], owners = nulling * noise, [largest]
-        else:  # a large part is too uncertain to show what it leaves for the others
+        else:
             owners = [largest, *others]
         for name in sorted(sizes.keys() - owners, key=sizes.__getitem__):
             parts[str(name)] = min(sizes[name], excess)

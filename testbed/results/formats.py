@@ -8,6 +8,8 @@ from testbed.scoring.statistics import ErrorRate, Versus
 
 #: A part of the error budget that costs less than this is not worth listing.
 _LEAST_LISTED_GAIN_DB = 0.1
+#: The diagnosis can miss a cause that is this far below another.
+_HIDING_GAIN_DB = 10
 
 
 def ber_text(rate: ErrorRate, digits: int = 2, brief: bool = False) -> str:
@@ -38,7 +40,11 @@ def budget_text(budget: Mapping[str, float], most: int = 4) -> str:
             cause = "them" if "+" in name else "it"
             parts.append(f"{name} {db:.1f} dB (the EVM is {gain_db:.1f} dB lower without {cause})")
     causes = [part for part in parts if not part.startswith(("noise", "estimate"))]
-    return ", ".join(parts) + (". With several causes, a gain can be off by a few dB" * (len(causes) > 1))
+    if len(causes) > 1:
+        return ", ".join(parts) + ". With several causes, a gain can be off by a few dB"
+    if any((removal_gain_db(budget, name) or 0) > _HIDING_GAIN_DB for name in budget):
+        return ", ".join(parts) + ". So strong a cause can hide another, which would limit that gain"
+    return ", ".join(parts)
 
 
 def count_text(count: float) -> str:

@@ -123,7 +123,7 @@ def _quiet_directions(change: np.ndarray, signal: np.ndarray) -> np.ndarray:
     Phase noise adds d = j phi s, whose covariance E phi^2 E s s* is taken out first.
     """
     d, s = change.reshape(len(change), -1), signal.reshape(len(signal), -1)
-    along, powers = np.vecdot(s, d, axis=0), np.vecdot(s, s, axis=0).real
+    along, powers = np.vecdot(s.T, d.T), np.vecdot(s.T, s.T).real
     phase_variance = -np.sum(along**2).real / (powers @ powers + 1e-300)
     covariance = d @ d.conj().T - phase_variance * (s @ s.conj().T)
     return np.linalg.eigh(covariance)[1][:, :-1].conj().T

@@ -11,7 +11,7 @@ from testbed.modem.modem import Modem
 from testbed.results.formats import budget_text
 from testbed.scoring.payload import frames_to_send
 from tests.diagnosis.grid import LINKS, causes, planted, run, singles
-from tests.diagnosis.promises import gains_db
+from tests.diagnosis.promises import CASES, gains_db
 from tests.diagnosis.troubles import TROUBLES, Trouble, phase_noise
 from tests.support import gaussian
 
@@ -131,6 +131,7 @@ def test_each_signature_measures_its_own_error(planted):
 
 def test_the_text_admits_that_several_causes_are_uncertain():
     assert "can be off" in budget_text({"noise": -20.0, "phase-noise": -20.0, "distortion": -22.0})
+    assert "can hide another" in budget_text({"distortion": -15.0, "noise": -35.0})
 
 
 @pytest.mark.parametrize(
@@ -176,3 +177,30 @@ def test_a_cause_that_begins_late_has_its_part():
 
     result = run([Trouble("phase-noise", "arrived", late)], LINKS[0], seed=2, frames=40, snapshot_frames=2)
     assert next(iter(result.budget)) == "phase-noise" and "unknown" not in result.budget
+
+
+@pytest.mark.parametrize("link", [LINKS[0], LINKS[6]], ids=["2 receivers", "4 receivers"])
+def test_the_noise_is_measured_beside_phase_noise_and_a_tone(link):
+    ((promised, true),) = gains_db(("line width 200 Hz", "tone"), link, seed=5, frames=12).values()
+    assert promised == pytest.approx(true, abs=1)
+
+
+def test_causes_that_multiply_share_a_part():
+    gains = gains_db(("carrier, 600 kHz", "image"), LINKS[4], seed=5, frames=12)
+    ((part, (promised, true)),) = gains.items()
+    assert part.startswith("iq-imbalance+interference") and promised == pytest.approx(true, abs=1)
+
+
+def test_an_interferer_that_four_receivers_null_has_a_part_of_its_own():
+    result = run([TROUBLES["carrier, 600 kHz"], TROUBLES["image"]], LINKS[6], seed=5, frames=12)
+    assert result.budget["interference"] - result.budget["noise"] == pytest.approx(
+        10 * np.log10(1 / 3), abs=0.5
+    )
+    assert next(iter(result.budget)) == "iq-imbalance"
+
+
+@pytest.mark.slow
+def test_the_rate_of_kept_promises_on_the_whole_grid():
+    """The aim is 90%. This holds what has been reached."""
+    gains = [gains_db(names, link, 1100 + k).values() for k, (names, link) in enumerate(CASES)]
+    assert np.mean([abs(promised - true) < 1 for own in gains for promised, true in own]) >= 0.75
