@@ -34,6 +34,8 @@ _FIT_DOUBT = 1.5
 _OF_THE_IMAGE = 0.25
 #: If the signatures explain less than this share of the excess, the rest is no response to their causes.
 _LEAST_EXPLAINED = 0.3
+#: What the receiver leaves of these has no signature, and they spoil each other's removal.
+_COUNTERED: list[str] = [Code.GAIN_STEPS, Code.MOVING_CHANNEL, Code.SPUR]
 #: The noise at the antennas is from a few frames, and may be off by this share.
 _NOISE_DOUBT = 0.25
 #: Smaller parts are left out: this share of the error is 0.004 dB.
@@ -76,7 +78,7 @@ class Budget:
         self._of_estimate = scheme.antennas * estimate_error
 
     def parts(
-        self, levels: Mapping[str, float], causes: Collection[str], time_interfered: float
+        self, levels: Mapping[str, float], causes: Collection[str], time_interfered: float, tone_is_left: bool
     ) -> dict[str, float]:
         """In dB against the signal, with the largest first. `levels` are those at the antennas."""
         if not (levels and self._error and self._signal):
@@ -86,7 +88,7 @@ class Budget:
         noise = min(self._noise(levels["noise"], causes), beside_the_phase)
         parts = {"noise": noise, "estimate": self._own_error(found.estimate, error, noise, bool(causes))}
         excess = error - sum(parts.values())
-        sizes, others = self._sizes(found, excess, levels, causes)
+        sizes, others = self._sizes(found, excess, levels, causes, tone_is_left)
         largest = max(sizes, key=sizes.__getitem__, default=Code.UNKNOWN)
         # Nulling one direction among n antennas takes 1 / n of the signal on average, which multiplies the
         # other errors. And what a large part leaves for the causes without a signature is too uncertain.
@@ -94,7 +96,8 @@ class Budget:
         multiplies = self._robust and nulling >= 1 / 2
         large = min(noise, error / 3) if multiplies else error / 3 if others else _LEAST_EXPLAINED * excess
         if sum(sizes.values()) < large:
-            owners = others or [Code.UNKNOWN]
+            countered = [code for code in _COUNTERED if code in causes and excess > _NOISE_DOUBT * noise]
+            owners = others or countered or [Code.UNKNOWN]
         elif others == [Code.INTERFERENCE] and self._robust and not multiplies:
             sizes[Code.INTERFERENCE], owners = nulling * noise, [largest]
         else:
@@ -131,13 +134,20 @@ class Budget:
         return min(estimate, error - noise)
 
     def _sizes(
-        self, found: Signatures, excess: float, levels: Mapping[str, float], causes: Collection[str]
+        self,
+        found: Signatures,
+        excess: float,
+        levels: Mapping[str, float],
+        causes: Collection[str],
+        tone_is_left: bool,
     ) -> tuple[dict[str, float], list[str]]:
         """The sizes of the causes that have a signature, and the causes that have none on this link."""
         blind: list[str] = [Code.DISTORTION, Code.INTERFERENCE, Code.UNKNOWN]
-        if not self._robust:
+        if tone_is_left or not self._robust:
             blind += [Code.SPUR]
-        elif Code.INTERFERENCE in causes:  # it disturbs the pilots by which the receiver follows these
+        if (
+            self._robust and Code.INTERFERENCE in causes
+        ):  # it disturbs the pilots by which the receiver follows these
             blind += [Code.MOVING_CHANNEL, Code.GAIN_STEPS]
         if Code.DISTORTION in causes:  # compression is a change of the gain and the phase
             blind += [Code.GAIN_STEPS, Code.PHASE_NOISE]

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +14,7 @@ from testbed.diagnosis.gain_steps import steps_between
 from testbed.diagnosis.movement import envelope_powers
 from testbed.diagnosis.parts import parts_of
 from testbed.diagnosis.strata import CAUSES, Cause, Key, Stratum, cause_in, is_large
-from testbed.diagnosis.tones import Line, Tone, tones_of
+from testbed.diagnosis.tones import SAME, Line, Tone, tones_of
 from testbed.modem.frame import N_TX
 from testbed.modem.modem import Modem, Reception
 from testbed.modem.robust.receiver import Search
@@ -35,6 +35,12 @@ _UNEVEN = 1.5
 _STABLE_AFTER = 4
 #: The tones are those of the latest so many frames that had any.
 _KEPT_TONES = 256
+
+
+def _modulates_a_tone(found: Collection[FindingCode]) -> bool:
+    """Whether the colour of the noise may be the sidebands that a changing gain or phase gives a tone."""
+    changing = FindingCode.GAIN_STEPS in found or FindingCode.PHASE_NOISE in found
+    return changing and FindingCode.SPUR in found and FindingCode.COLOURED_NOISE in found
 
 
 class Link(Protocol):
@@ -181,8 +187,19 @@ class Diagnosis:
         ]
         return max(boards, key=lambda tones: tones[0].power, default=[])
 
+    @property
+    def tone_is_left(self) -> bool:
+        """Whether a tone drifts or is modulated, so that the receiver removes only a part of it."""
+        return _modulates_a_tone(self._mattering()) or any(tone.drift >= SAME for tone in self.tones)
+
     def causes(self) -> dict[FindingCode, Cause]:
         """The parts that matter, throughout the run or in a part of it."""
+        found = self._mattering()
+        if _modulates_a_tone(found):
+            del found[FindingCode.COLOURED_NOISE]
+        return found
+
+    def _mattering(self) -> dict[FindingCode, Cause]:
         strata = self._strata.values()
         shown = {code for stratum in strata for code in stratum.shown}
         least_fits = min(_FITS_BESIDE_GAPS if self.gaps else 2, self.frames)

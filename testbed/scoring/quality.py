@@ -116,5 +116,8 @@ def dead_antennas(channel: np.ndarray, frame: FrameFormat) -> tuple[tuple[int, .
     snr, power = channel["preamble"], channel["preamble"] * channel["noise"][:, None]
     absent = (snr < ABSENT * snr.max()) & (power < ABSENT * power.max())  # low SNR alone may be noise
     absent = absent[:, : frame.transmitters]
-    tx, rx = (tuple((np.flatnonzero(absent.all(axis=axis)) + 1).tolist()) for axis in (0, 1))
+    # A tone hides the preamble, but the receiver takes it out of the pilots.
+    no_pilots = channel["signal"].max(axis=1) <= 2 * ABSENT * channel["signal"].max()
+    dead = absent.all(axis=0), absent.all(axis=1) & no_pilots
+    tx, rx = (tuple((np.flatnonzero(own) + 1).tolist()) for own in dead)
     return tx, rx

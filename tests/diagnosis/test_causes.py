@@ -118,3 +118,23 @@ def test_late_movement_that_the_receiver_hides_by_tracking_it():
     troubles = [from_capture(10, Trouble("moving-channel", "arrived", gentle))]
     result = run(troubles, ("single-carrier", 2, False, "qpsk", 30), seed=0, frames=192, snapshot_frames=16)
     assert causes(result) == {"moving-channel"}
+
+
+def test_what_is_left_of_a_drifting_tone_is_its_part():
+    result, clean = (run([drifting_tone(5e6, level_db)], LINKS[0], seed=0) for level_db in (0, -200))
+    promised = -10 * np.log10(1 - 10 ** ((result.budget["spur"] - result.evm_db) / 10))
+    assert promised == pytest.approx(result.evm_db - clean.evm_db, abs=1)
+
+
+def test_a_tone_under_gain_steps_is_no_coloured_noise():
+    result = run([drifting_tone(0, 0), TROUBLES["all gains, 4 dB"]], LINKS[4], seed=0)
+    assert causes(result) == {"spur", "gain-steps"} and "unknown" not in result.budget
+
+
+def test_a_tone_on_one_antenna_does_not_make_it_dead():
+    def on_the_second(y, rng, radio):
+        y = y * [[1], [0.3], [1], [1]]
+        y[1] += 0.45 * radio.level * np.exp(2j * np.pi * 0.137 * np.arange(y.shape[1]))
+        return y
+
+    assert run([Trouble("spur", "arrived", on_the_second)], LINKS[2], seed=0).dead_rx == ()
