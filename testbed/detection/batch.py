@@ -17,13 +17,17 @@ NOISE_FLOOR = 1e-13
 
 @dataclass(frozen=True)
 class Batch:
-    """y (blocks, n, n_rx), h (blocks, 1, n_rx, n_tx) and n0 (blocks, 1) or (blocks, n)."""
+    """y (blocks, n, n_rx), h (blocks, 1, n_rx, n_tx) and n0 (blocks, 1) or (blocks, n).
+
+    A `prior` is (blocks, n, n_tx, bits).
+    """
 
     y: np.ndarray
     h: np.ndarray
     n0: np.ndarray
     shape: tuple[int, ...]
     order: tuple[int, ...]
+    prior: np.ndarray | None = None
 
     @classmethod
     def of(cls, y: ArrayLike, h: ArrayLike, n0: ArrayLike) -> "Batch":
@@ -49,6 +53,22 @@ class Batch:
             order,
         )
 
+    def with_prior(self, prior: ArrayLike, bits: int) -> "Batch":
+        prior, shape = _numbers("prior", prior), (*self.shape, self.h.shape[-1], bits)
+        fits = prior.ndim <= len(shape) and all(
+            a in (1, b) for a, b in zip(prior.shape[::-1], shape[::-1], strict=False)
+        )
+        if prior.dtype.kind == "c" or not fits or (prior.ndim and prior.shape[-2:] != shape[-2:]):
+            raise InputError(
+                f"prior must be real LLRs shaped (..., n_tx, bits) as the result of llr, which is {shape}, "
+                "but "
+                f"it is {prior.dtype} {prior.shape}."
+            )
+        if np.isnan(prior).any():
+            raise InputError("prior holds NaN. Pass 0 for a bit of which nothing is known.")
+        prior = _broadcast(prior, shape).transpose(*self.order, -2, -1)
+        return replace(self, prior=prior.reshape(*self.y.shape[:2], *shape[-2:]))
+
     @property
     def size(self) -> int:
         return self.y.shape[0] * self.y.shape[1]
@@ -65,7 +85,8 @@ class Batch:
         """The vectors with these flat indices, each as a block of its own."""
         block, within = np.divmod(vectors, self.y.shape[1])
         n0 = np.broadcast_to(self.n0, self.y.shape[:2])[block, within, None]
-        return Batch(self.y[block, within, None], self.h[block], n0, (len(vectors),), (0,))
+        prior = None if self.prior is None else self.prior[block, within, None]
+        return Batch(self.y[block, within, None], self.h[block], n0, (len(vectors),), (0,), prior)
 
     def in_double(self) -> "Batch":
         return replace(self, y=self.y.astype(complex), h=self.h.astype(complex))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from drivers.errors import InputError
 from testbed.detection.batch import Batch
 from testbed.detection.constellations import Constellation
+from testbed.detection.priors import MOST_PRIOR
 from testbed.detection.rule import Estimator, GeneralKernel, Kernel, Rule
 from testbed.detection.soft import MOST_LLR, label_bits
 
@@ -26,7 +27,7 @@ HARD_LLR = 3.89
 class _Implementations(NamedTuple):
     """The implementations of one kind of output, fastest first.
 
-    `terms` is the plain one's work per vector.
+    `plain` takes y, h, n0 and any prior, and `terms` is its work per vector.
     """
 
     kernel: Kernel | None
@@ -68,8 +69,19 @@ class Detector:
         """Whether it has a kernel, which its first call compiles or loads."""
         return bool(self._rule.kernel or self._rule.general_kernel)
 
+    @property
+    def takes_prior(self) -> bool:
+        """Whether `llr` takes a `prior`, so that this detector can iterate with a decoder."""
+        return self._rule.takes_prior
+
     def estimate(
-        self, y: ArrayLike, h: ArrayLike, n0: ArrayLike, *, threads: int | None = None
+        self,
+        y: ArrayLike,
+        h: ArrayLike,
+        n0: ArrayLike,
+        *,
+        prior: ArrayLike | None = None,
+        threads: int | None = None,
     ) -> np.ndarray:
         """The paper's X-hat, (..., n_tx), in the precision of the input.
 
@@ -77,41 +89,70 @@ class Detector:
             y: The received vectors, (..., n_rx).
             h: The channel, (..., n_rx, n_tx). Leading axes broadcast, so a frame can share one H.
             n0: The noise power at each antenna, linear. A scalar, or (...).
+            prior: What is known of the bits beforehand, shaped and signed as the result of `llr`. It gives
+                P(x) of (13), (17) and (22). `cme`, `mld`, `mmse-pic`, Type-I and Type-II take it.
             threads: The most threads that a large batch is spread over. Default: one for each core.
 
         >>> from testbed import make_detector
         >>> make_detector("mmse", "bpsk").estimate([1], [[1]], 1).real.tolist()
         [0.5]
         """
-        batch = Batch.of(y, h, n0)
+        batch = self._batch(y, h, n0, prior)
         return batch.restore(self._run(batch, decide=False, threads=_checked(threads)))
 
-    def decide(self, y: ArrayLike, h: ArrayLike, n0: ArrayLike, *, threads: int | None = None) -> np.ndarray:
+    def decide(
+        self,
+        y: ArrayLike,
+        h: ArrayLike,
+        n0: ArrayLike,
+        *,
+        prior: ArrayLike | None = None,
+        threads: int | None = None,
+    ) -> np.ndarray:
         """Labels of the points nearest to X-hat, (..., n_tx) int16. The arguments are those of `estimate`.
 
         >>> from testbed import make_detector
         >>> make_detector("mld", "bpsk").decide([0.2, -1.1], [[1, 1], [0, 1]], 0.1).tolist()
         [0, 1]
         """
-        batch = Batch.of(y, h, n0)
+        batch = self._batch(y, h, n0, prior)
         return batch.restore(self._run(batch, decide=True, threads=_checked(threads)))
 
-    def llr(self, y: ArrayLike, h: ArrayLike, n0: ArrayLike, *, threads: int | None = None) -> np.ndarray:
+    def llr(
+        self,
+        y: ArrayLike,
+        h: ArrayLike,
+        n0: ArrayLike,
+        *,
+        prior: ArrayLike | None = None,
+        threads: int | None = None,
+    ) -> np.ndarray:
         """log P(bit = 0) / P(bit = 1), (..., n_tx, bits), with the label's most significant bit first.
 
-        The arguments are those of `estimate`. A rule without soft outputs gives its decisions as if each bit
-        were wrong with a chance of 2%.
+        The arguments are those of `estimate`. With a `prior`, the result is extrinsic: the posterior less the
+        prior. A rule without soft outputs gives its decisions as if each bit were wrong with a chance of 2%.
 
         >>> from testbed import make_detector
         >>> make_detector("mld", "bpsk").llr([0.5], [[1]], 1).round(3).tolist()
         [[2.0]]
+        >>> make_detector("mld", "bpsk").llr([0, 0], np.ones((2, 2)), 1, prior=[[0], [5]]).round(3).tolist()
+        [[-5.0], [0.0]]
         """
-        batch, bits = Batch.of(y, h, n0), self.constellation.bits_per_symbol
+        batch, bits = self._batch(y, h, n0, prior), self.constellation.bits_per_symbol
         if self._rule.llr is None:
             decided = batch.restore(self._run(batch, decide=True, threads=_checked(threads)))
             return (1 - 2 * label_bits(decided, bits).astype(batch.y.real.dtype)) * HARD_LLR
         llr = batch.restore(self._soft(batch, _checked(threads)))
         return llr.reshape(*batch.shape, batch.h.shape[-1], bits)
+
+    def _batch(self, y: ArrayLike, h: ArrayLike, n0: ArrayLike, prior: ArrayLike | None) -> Batch:
+        if prior is None:
+            return Batch.of(y, h, n0)
+        if not self.takes_prior:
+            raise InputError(
+                f"{self.name} takes no prior. Use mmse-pic, mld, cme, or a Type-I or Type-II detector."
+            )
+        return Batch.of(y, h, n0).with_prior(prior, self.constellation.bits_per_symbol)
 
     def work_per_vector(self, n_tx: int) -> int:
         """The approximate work for one vector, as a number of terms in a sum."""
@@ -121,25 +162,25 @@ class Detector:
     def _soft(self, batch: Batch, threads: int | None) -> np.ndarray:
         rule, width = self._rule, batch.h.shape[-1] * self.constellation.bits_per_symbol
 
-        def llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
+        def llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, *prior: np.ndarray) -> np.ndarray:
             assert rule.llr
-            return rule.llr(y, h, n0, constellation).reshape(*y.shape[:2], width).clip(-MOST_LLR, MOST_LLR)
+            extrinsic = rule.llr(y, h, n0, self.constellation, *prior) - sum(prior)
+            return extrinsic.reshape(*y.shape[:2], width).clip(-MOST_LLR, MOST_LLR)
 
-        implementations = _Implementations(
-            rule.soft_kernel, rule.general_soft_kernel, llr, self._terms_per_vector(batch)
-        )
+        kernels = rule.soft_kernel, rule.general_soft_kernel
+        if batch.prior is not None:
+            kernels = None, rule.prior_kernel if batch.h.shape[-1] == 2 else None
+        implementations = _Implementations(*kernels, llr, self._terms_per_vector(batch))
         return self._fill(
             np.empty((*batch.y.shape[:2], width), batch.y.real.dtype), batch, implementations, threads
         )
 
     def _run(self, batch: Batch, decide: bool, threads: int | None) -> np.ndarray:
-        rule = self._rule
+        rule = self._rule if batch.prior is None else self._rule.plain()
 
-        def estimate(
-            y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation
-        ) -> np.ndarray:
-            x_hat = rule.estimate(y, h, n0, constellation)
-            return constellation.nearest(x_hat) if decide else x_hat
+        def estimate(y: np.ndarray, h: np.ndarray, n0: np.ndarray, *prior: np.ndarray) -> np.ndarray:
+            x_hat = rule.estimate(y, h, n0, self.constellation, *prior)
+            return self.constellation.nearest(x_hat) if decide else x_hat
 
         terms = self._terms_per_vector(batch, pruned=bool(rule.general_kernel))
         implementations = _Implementations(rule.kernel, rule.general_kernel, estimate, terms)
@@ -179,13 +220,20 @@ class Detector:
     ) -> np.ndarray:
         batch.require_finite()
         for place, y, h, n0 in batch.chunks(max(_CHUNK_EVALUATIONS // implementations.terms, 1)):
-            output[place] = implementations.plain(y, h, n0, self.constellation)
+            prior = (
+                []
+                if batch.prior is None
+                else [batch.prior[place].astype(float).clip(-MOST_PRIOR, MOST_PRIOR)]
+            )
+            output[place] = implementations.plain(y, h, n0, *prior)
         return output
 
     def _terms_per_vector(self, batch: Batch, pruned: bool = False) -> int:
         """The plain implementation's work per vector. Raises InputError if the search is too large."""
         n_tx = batch.h.shape[-1]
         candidates, terms, usual = self._rule.cost(self.constellation, n_tx)
+        if batch.prior is not None and usual:  # a prior rules out slicing and pruning
+            candidates, usual = len(self.constellation.points) ** n_tx, None
         visited = usual if pruned and usual else candidates
         if candidates > MAX_CANDIDATES or visited * batch.size > MAX_EVALUATIONS:
             raise InputError(

@@ -1,16 +1,18 @@
 """The Type-I and Type-II generalized MMSE detectors (section IV), in plain NumPy.
 
-One symbol is taken as continuous, with a shape from `priors`, and the others are enumerated.
+One symbol is taken as continuous, with a shape from `shapes`, and the others are enumerated.
 """
+
+from functools import partial
 
 import numpy as np
 
-from testbed.detection import priors, soft
+from testbed.detection import priors, shapes, soft
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Cost, Kernel, Rule, general
+from testbed.detection.rule import Cost, GeneralKernel, Kernel, Prior, Rule, general
 from testbed.detection.search import candidates, cme, cme_llr, energy, max_log_llr, project, residuals
 
-_SHAPES = {"gauss": priors.gauss, "square": priors.square, "ring": priors.ring}
+_SHAPES = {"gauss": shapes.gauss, "square": shapes.square, "ring": shapes.ring}
 _TYPES = {
     1: """Type-I, (25): X-hat_1 = sum alpha(x2) / sum beta(x2), over the M points x2.
 
@@ -30,7 +32,10 @@ _VARIANTS = {
     "": "",
     "max": "Each sum is replaced by its largest term (section IV-B).",
     "exact": "The integrals are taken without the paper's approximations.",
+    "uniform": "The ring stays uniform under a prior, as in the paper.",
 }
+_FOLLOWING = "With a prior, P(x) weights each term as in (22), and f(x) follows its own symbol's prior."
+_NOT_FOLLOWING = "With a prior, Type-II and the LLRs weight the wanted symbol alone: f(x) stays as it is."
 
 
 def rules() -> dict[str, Rule]:
@@ -39,9 +44,10 @@ def rules() -> dict[str, Rule]:
         Generalized(type_, shape, variant)
         for type_ in _TYPES
         for shape in _SHAPES
-        for variant in _VARIANTS
+        for variant in ("", "max", "exact")
         if (shape, variant) != ("gauss", "exact")
     ]
+    entries.append(Generalized(2, "ring", "uniform"))
     return {
         entry.name: Rule(
             entry,
@@ -49,7 +55,9 @@ def rules() -> dict[str, Rule]:
             Kernel("generalized:estimate", linear=False, **entry.options),
             general_kernel=general("depth:stage", **entry.options),
             llr=entry.llr,
-            soft_kernel=Kernel("generalized:llr", shape=entry.shape, variant=entry.variant),
+            soft_kernel=Kernel("generalized:llr", shape=entry.shape, variant=entry.options["variant"]),
+            takes_prior=True,
+            prior_kernel=entry.prior_kernel(),
         )
         for entry in entries
     }
@@ -67,8 +75,13 @@ class Generalized:
     def __init__(self, type_: int, shape: str, variant: str) -> None:
         self.type, self.shape, self.variant = type_, shape, variant
         self.name = f"type{type_}-{shape}-{variant}".rstrip("-")
-        self.options = {"type_": type_, "shape": shape, "variant": variant}
-        self.__doc__ = "\n".join((_TYPES[type_], _DENSITIES[shape], _VARIANTS[variant])).strip()
+        self.options = {"type_": type_, "shape": shape, "variant": variant.replace("uniform", "")}
+        #: Whether an interferer's shape follows its prior.
+        self.follows = shape != "square" and variant != "uniform"
+        priors_text = _FOLLOWING if self.follows else _NOT_FOLLOWING
+        self.__doc__ = "\n".join(
+            filter(None, (_TYPES[type_], _DENSITIES[shape], _VARIANTS[variant], priors_text))
+        )
 
     def cost(self, constellation: Constellation, n_tx: int) -> Cost:
         return Cost(
@@ -76,19 +89,31 @@ class Generalized:
             terms=len(constellation.rings[0]) if self.shape == "ring" else 1,
         )
 
-    def __call__(
-        self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation
-    ) -> np.ndarray:
-        n_tx = h.shape[-1]
-        if self.type == 1:
-            return np.stack([self._type1(y, h, n0, constellation, n) for n in range(n_tx)], axis=-1)
-        if n_tx == 1:
-            return cme(y, h, n0, constellation)  # no interferer to approximate
-        # Of several interferers, the weakest is taken as continuous: its shape matters least.
-        x_hat = np.stack([self._type2(y, h, n0, constellation, n) for n in range(n_tx)], axis=-2)
-        return np.take_along_axis(x_hat, _weakest_interferer(h), axis=-2)[..., 0, :]
+    def prior_kernel(self) -> GeneralKernel | None:
+        if self.shape == "square":
+            return None
+        shape = "exact ring" if self.variant == "exact" else self.shape
+        return general("extrinsic:stage", shape=shape, largest=self.variant == "max", follows=self.follows)
 
-    def llr(self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
+    def __call__(
+        self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+    ) -> np.ndarray:
+        n_tx, integrate = h.shape[-1], partial(self._integrate, y, h, n0, constellation, prior)
+        if self.type == 1:  # (25): the wanted symbol is the continuous one
+            return np.stack([self._ratio(*integrate(n, follows=True)) for n in range(n_tx)], axis=-1)
+        if n_tx == 1:
+            return cme(y, h, n0, constellation, prior)  # no interferer to approximate
+        x, x_hat = candidates(constellation, n_tx - 1), []
+        for interferer in range(n_tx):  # (28), for all streams but the continuous one
+            log_beta, _ = integrate(interferer, self.follows)
+            others = np.stack([self._ratio(log_beta, symbol[:, None]) for symbol in x.T], axis=-1)
+            x_hat.append(np.insert(others, interferer, 0, axis=-1))
+        # Of several interferers, the weakest is taken as continuous: its shape matters least.
+        return np.take_along_axis(np.stack(x_hat, axis=-2), _weakest_interferer(h), axis=-2)[..., 0, :]
+
+    def llr(
+        self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+    ) -> np.ndarray:
         """Type-II's beta for each value of the wanted symbol is that symbol's posterior.
 
         Type-I has none of its own, as its wanted symbol is the continuous one. It uses Type-II's, which come
@@ -96,40 +121,38 @@ class Generalized:
         """
         n_tx, largest = h.shape[-1], self.variant == "max"
         if n_tx == 1:
-            return (max_log_llr if largest else cme_llr)(y, h, n0, constellation)
+            return (max_log_llr if largest else cme_llr)(y, h, n0, constellation, prior)
         llr = []
         for continuous in range(n_tx):
-            log_beta = soft.combine(self._integrate(y, h, n0, constellation, continuous)[0], -1, largest)
+            by_ring, _ = self._integrate(y, h, n0, constellation, prior, continuous, self.follows)
+            log_beta = soft.combine(by_ring, -1, largest)
             others = soft.to_llr(soft.marginals(log_beta, len(constellation.points), largest), largest)
             llr.append(np.insert(others, continuous, 0, axis=-2))
         weakest = _weakest_interferer(h)[..., None]
         return np.take_along_axis(np.stack(llr, axis=-3), weakest, axis=-3)[..., 0, :, :]
 
-    def _type1(
-        self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, stream: int
-    ) -> np.ndarray:
-        """sum alpha / sum beta of (25): the estimate of `stream`, which is the continuous one."""
-        return self._ratio(*self._integrate(y, h, n0, constellation, stream))
-
-    def _type2(
-        self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, interferer: int
-    ) -> np.ndarray:
-        """sum x beta / sum beta of (28), for all streams but the continuous `interferer`, which gets 0."""
-        log_beta, _ = self._integrate(y, h, n0, constellation, interferer)
-        x = candidates(constellation, h.shape[-1] - 1)
-        x_hat = np.stack([self._ratio(log_beta, symbol[:, None]) for symbol in x.T], axis=-1)
-        return np.insert(x_hat, interferer, 0, axis=-1)
-
     def _integrate(
-        self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, continuous: int
-    ) -> priors.Terms:
-        """log beta and alpha / beta, shaped (..., candidates, rings)."""
+        self,
+        y: np.ndarray,
+        h: np.ndarray,
+        n0: np.ndarray,
+        constellation: Constellation,
+        prior: Prior,
+        continuous: int,
+        follows: bool,
+    ) -> shapes.Terms:
+        """log beta and alpha / beta, shaped (..., candidates, rings). f(x) `follows` the prior, or not."""
         n0 = n0[..., None]
         r = residuals(y, np.delete(h, continuous, axis=-1), candidates(constellation, h.shape[-1] - 1))
         z, u = project(r, h[..., continuous])
-        log_beta, mean = _SHAPES[self.shape](z, u, n0, constellation, self.variant == "exact")
         # -|y - h2 x2|^2 is the paper's 2 Re[w x2] - v |x2|^2, less the constant |y|^2.
-        return log_beta - (energy(r) / n0)[..., None], mean
+        shared, own = -energy(r) / n0, None
+        if prior is not None:  # P(x2) of (22)
+            log_p = priors.log_probabilities(prior)
+            shared += priors.of_vectors(np.delete(log_p, continuous, axis=-2))
+            own = log_p[..., continuous, :] if follows else None
+        log_beta, mean = _SHAPES[self.shape](z, u, n0, constellation, self.variant == "exact", own)
+        return log_beta + shared[..., None], mean
 
     def _ratio(self, log_beta: np.ndarray, value: np.ndarray) -> np.ndarray:
         """sum(value * beta) / sum(beta), or the largest term of each sum."""

@@ -23,10 +23,10 @@ class Inputs:
     def decide(self, detector: Detector, threads: int | None = None) -> np.ndarray:
         return detector.decide(self.y, self.h, self.n0, threads=threads)
 
-    def llr(self, detector: Detector, threads: int | None = None) -> np.ndarray:
+    def llr(self, detector: Detector, threads: int | None = None, **prior: np.ndarray) -> np.ndarray:
         """The LLRs, with N0 raised by the estimation error that each column of H adds to y - Hx."""
         n0 = self.n0 * (1 + self.h.shape[-1] * self.h_error)
-        return detector.llr(self.y, self.h, n0, threads=threads)
+        return detector.llr(self.y, self.h, n0, threads=threads, **prior)
 
     def rescaled(self, factor: float) -> "Inputs":
         """The same problem, with y and H multiplied by `factor`."""
@@ -35,6 +35,10 @@ class Inputs:
     def seen_by(self, detector: Detector, factor: float) -> "Inputs":
         """Rescaled for a user's detector. The built-in ones do not depend on the scale."""
         return self if factor == 1 or built_in_name(detector) else self.rescaled(factor)
+
+    def rows(self, rows: np.ndarray) -> "Inputs":
+        """These entries of the first axis: frames, or codewords."""
+        return replace(self, y=self.y[rows], h=self.h[rows])
 
     def take(self, places: tuple[np.ndarray, ...]) -> "Inputs":
         """The vectors at these indices of the leading axes, each with its own H."""

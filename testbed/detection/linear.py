@@ -3,11 +3,13 @@
 H* is the conjugate transpose of H. `rule.Estimator` gives the shapes.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from testbed.detection import soft
+from testbed.detection import priors, soft
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Estimator, Kernel, Rule
+from testbed.detection.rule import Estimator, Kernel, Prior, Rule, general
 
 #: Singular values below this share of the largest are rounding error of complex64 input.
 RANK_TOLERANCE = 3e-7
@@ -61,6 +63,50 @@ def _cancelling(
     return x_hat, gains
 
 
+def mmse_pic(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+) -> np.ndarray:
+    """MMSE after parallel interference cancellation: X-hat_n = g* r / g* h_n.
+
+    The prior gives each other symbol j the mean m_j and the variance v_j, and
+
+        r = y - sum_j h_j m_j        g = (N0 I + sum_j v_j h_j h_j*)^-1 h_n
+
+    The symbol's own prior is then added as a Gaussian observation. Without a prior, this is `mmse-unbiased`.
+    """
+    if prior is None:
+        return mmse_unbiased(y, h, n0, constellation)
+    log_p = priors.log_probabilities(prior)
+    matched, sinr = _cancelled(y, h, n0, *priors.moments(log_p, constellation))
+    shift, precision = priors.as_observation(log_p, constellation)
+    return (matched + shift) / np.maximum(sinr + precision, 1e-30)
+
+
+def pic_llr(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+) -> np.ndarray:
+    """With two streams, these are the LLRs of `type2-gauss`."""
+    if prior is None:
+        return mmse_llr(y, h, n0, constellation)
+    log_p, points = priors.log_probabilities(prior), constellation.points
+    matched, sinr = _cancelled(y, h, n0, *priors.moments(log_p, constellation))
+    log_likelihood = 2 * (matched[..., None] * points.conj()).real - sinr[..., None] * np.abs(points) ** 2
+    return soft.to_llr(log_likelihood + log_p)
+
+
+def _cancelled(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """g* r and the SINR g* h_n of `mmse_pic`, for each stream."""
+    others, h = 1 - np.eye(h.shape[-1]), h[..., None, :, :]
+    r = y[..., None, :] - _apply(h, others * mean[..., None, :])
+    interference = (h * (others * variance[..., None, :])[..., None, :]) @ h.conj().mT
+    covariance = interference + n0[..., None, None, None] * np.eye(y.shape[-1])
+    columns = h[..., 0, :, :].mT
+    g = np.linalg.solve(covariance, columns[..., None])[..., 0]
+    return np.vecdot(g, r), np.vecdot(g, columns).real
+
+
 def zf_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
     """The error's variance is N0 ((H* H)^-1)_nn. A stream that a singular H does not separate gets 0."""
     inverse = np.linalg.pinv(h, rcond=RANK_TOLERANCE)
@@ -96,6 +142,11 @@ ZF = _rule(zf, zf_llr, "zf")
 MMSE = _rule(mmse, mmse_llr, "mmse", unbiased=False)
 MMSE_UNBIASED = _rule(mmse_unbiased, mmse_llr, "mmse")
 MMSE_SIC = _rule(mmse_sic, sic_llr, "sic")
+MMSE_PIC = replace(
+    _rule(mmse_pic, pic_llr, "mmse"),
+    takes_prior=True,
+    prior_kernel=general("extrinsic:stage", shape="gauss", largest=False),
+)
 
 
 def _mmse_matrix(h: np.ndarray, n0: np.ndarray) -> np.ndarray:

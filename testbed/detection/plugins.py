@@ -1,7 +1,9 @@
 """Users' own detectors, passed as objects or named as `module:name` or by an entry point."""
 
+import inspect
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, cast
 
@@ -37,18 +39,39 @@ def usual_name(detector: Any) -> str:
     return loading.usual_name(detector)
 
 
-def _with_constellation(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Adapt a function that takes only (y, h, n0)."""
-    if loading.wants_fourth_argument(function, "constellation"):
-        return function
-    return lambda y, h, n0, constellation: function(y, h, n0)
+def prior_parameter(function: Any) -> inspect.Parameter | None:
+    """The parameter `prior` of a user's function, if it has one."""
+    with suppress(TypeError, ValueError):  # it has no signature
+        return inspect.signature(getattr(function, "forward", function)).parameters.get("prior")
+    return None
+
+
+def _adapted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Adapt a function that takes no constellation, or that needs a prior."""
+    parameter = prior_parameter(function)
+    needs_prior = parameter is not None and parameter.default is parameter.empty
+    with_constellation = loading.wants_fourth_argument(
+        partial(function, prior=None) if parameter else function, "constellation"
+    )
+
+    def call(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, **prior: Any) -> Any:
+        if needs_prior:
+            prior.setdefault(
+                "prior", np.zeros((len(y), h.shape[-1], constellation.bits_per_symbol), y.real.dtype)
+            )
+        return (
+            function(y, h, n0, constellation, **prior) if with_constellation else function(y, h, n0, **prior)
+        )
+
+    return call
 
 
 class PluginDetector(Detector):
     """Wraps a function, an object with `estimate(y, h, n0)`, or a class whose `cls(constellation)` is one.
 
     The function receives flat arrays, y (n, n_rx), h (n, n_rx, n_tx) and n0 (n,), and returns X-hat (n,
-    n_tx).
+    n_tx). If the object's `llr` has a parameter `prior`, it gets (n, n_tx, bits) there from the second pass
+    on.
     """
 
     def __init__(self, name: str, supplied: Any, constellation: Constellation) -> None:
@@ -60,9 +83,9 @@ class PluginDetector(Detector):
                     f"Cannot load the detector {name!r}: {type(error).__name__}: {error}. A class is called "
                     "with the constellation alone, so pass an instance if it needs more."
                 ) from error
-        estimate = _with_constellation(getattr(supplied, "estimate", supplied))
-        llr = getattr(supplied, "llr", None)
-        super().__init__(name, constellation, Rule(estimate, llr=_with_constellation(llr) if llr else None))
+        estimate, llr = _adapted(getattr(supplied, "estimate", supplied)), getattr(supplied, "llr", None)
+        rule = Rule(estimate, llr=_adapted(llr) if llr else None, takes_prior=bool(prior_parameter(llr)))
+        super().__init__(name, constellation, rule)
 
     def _run(self, batch: Batch, decide: bool, threads: int | None) -> np.ndarray:
         symbols = self._apply(_ESTIMATES, self._rule.estimate, batch, batch.h.shape[-1:])
@@ -83,5 +106,7 @@ class PluginDetector(Detector):
             # Indexing copies, so a plug-in that writes to its input cannot spoil it for other detectors.
             block, n = np.divmod(np.arange(start, min(start + _CHUNK, batch.size)), batch.y.shape[1])
             call = partial(function, batch.y[block, n], batch.h[block, 0], n0[block, n], self.constellation)
+            if batch.prior is not None:
+                call = partial(call, prior=batch.prior[block, n])
             output[start : start + _CHUNK] = checked_call(contract, self.name, call, [(len(n), *shape)])
         return output.reshape(*batch.y.shape[:2], math.prod(shape))

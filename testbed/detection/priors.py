@@ -1,81 +1,90 @@
-"""The integrals (26) and (27) for each shape of f(x) (sections IV-C to IV-E).
+"""The prior P(x) of (13), (17) and (22), from a decoder's bit LLRs, and the shapes that follow it.
 
-Each shape takes z, u and n0 and returns `(log_beta, mean)` with a last axis over its rings (length 1 for
-the Gaussian and the square). `log_beta` leaves out the factor that all shapes share,
-exp((2 Re[w x2] - v |x2|^2) / N0), and alpha = mean * beta.
+A `prior` is (..., n_tx, bits), and `log_p` is (..., M) for one symbol or (..., n_tx, M) for all.
 """
 
+from functools import cache
+
 import numpy as np
-from scipy.special import erf, erfcx, exprel, i0e, i1e
+from scipy.special import i0e, i1e, logsumexp, softmax
 
 from testbed.detection.constellations import Constellation
+from testbed.detection.soft import label_bits
 
-#: Half the side of the square on which a uniform density has unit energy.
-KAPPA = float(np.sqrt(1.5))
-#: Below this half width, in units of the noise, the density across the square is taken as exponential.
-NARROW = 1e-4
-#: Below this decay, the Langevin function is replaced by its series, as its two terms cancel.
-SMALL_DECAY = 2e-3
-
-Terms = tuple[np.ndarray, np.ndarray]
+#: A larger prior counts as this one, so that double precision can still subtract it from the posterior.
+MOST_PRIOR = 1e9
+#: A symbol that is certain keeps this variance, and its ring this distance of the circular mean from 1.
+LEAST_SPREAD = 1e-12
+_TABLE_STEPS = 4096
 
 
-def gauss(z: np.ndarray, u: np.ndarray, n0: np.ndarray, constellation: Constellation, exact: bool) -> Terms:
-    """beta = exp(|z|^2 / ((u + N0) N0)) and mean = z* / (u + N0): (43) and (44), which are exact."""
-    log_beta = np.abs(z) ** 2 / (u + n0) / n0
-    return log_beta[..., None], (z.conj() / (u + n0))[..., None]
+def log_probabilities(prior: np.ndarray) -> np.ndarray:
+    """log P(x) of every point, up to a constant: each bit that contradicts its LLR L costs |L|."""
+    bits = prior.shape[-1]
+    ones = label_bits(np.arange(2**bits), bits).T.astype(float)
+    return -np.maximum(prior, 0) @ ones - np.maximum(-prior, 0) @ (1 - ones)
 
 
-def square(z: np.ndarray, u: np.ndarray, n0: np.ndarray, constellation: Constellation, exact: bool) -> Terms:
-    """beta = exp(|z|^2 / (u N0)) e_I e_Q of (52), and mean = z* / u as in (55).
+def of_vectors(log_p: np.ndarray) -> np.ndarray:
+    """log P(x) for each of `search.candidates`, (..., M^streams), as the symbols are independent."""
+    joint = np.zeros((*log_p.shape[:-2], 1))
+    for stream in range(log_p.shape[-2]):
+        joint = (log_p[..., stream, :, None] + joint[..., None, :]).reshape(*log_p.shape[:-2], -1)
+    return joint
 
-    e_I and e_Q of (54) are the share of a Gaussian around z* / u that lies within the square along each
-    axis, times two. If `exact`, the mean is that of this share, as in (51).
+
+def moments(log_p: np.ndarray, constellation: Constellation) -> tuple[np.ndarray, np.ndarray]:
+    """The mean m and the variance v of a Gaussian that follows the prior.
+
+    They are the prior's own if the points have no mean, as the built-in ones. Otherwise they are corrected,
+    so that a uniform prior gives the paper's m = 0 and v = 1.
     """
-    centre = z.conj() / u
-    log_e_i, mean_i = _side(centre.real, np.sqrt(u / n0))
-    log_e_q, mean_q = _side(centre.imag, np.sqrt(u / n0))
-    log_beta = np.abs(z) ** 2 / u / n0 + log_e_i + log_e_q
-    return log_beta[..., None], (mean_i + 1j * mean_q if exact else centre)[..., None]
+    p, points = softmax(log_p, axis=-1), constellation.points
+    mean = p @ points
+    variance = np.sum(p * np.abs(points - mean[..., None]) ** 2, axis=-1) / points.var()
+    return mean - variance * points.mean(), variance
 
 
-def ring(z: np.ndarray, u: np.ndarray, n0: np.ndarray, constellation: Constellation, exact: bool) -> Terms:
-    """beta = share exp(-u rho^2 / N0) I0(a) and mean = rho (z* / |z|) I1(a) / I0(a): (61) and (62).
+def as_observation(log_p: np.ndarray, constellation: Constellation) -> tuple[np.ndarray, np.ndarray]:
+    """m / v and 1 / v - 1, which that Gaussian adds to h* r / N0 and to |h|^2 / N0."""
+    mean, variance = moments(log_p, constellation)
+    variance = np.maximum(variance, LEAST_SPREAD)
+    return mean / variance, np.maximum(1 / variance - 1, 0)
 
-    Here a = 2 rho |z| / N0, for a ring of radius rho that holds `share` of the points. Unless `exact`, both
-    Bessel functions are taken as exp(a).
+
+def von_mises(log_p: np.ndarray, constellation: Constellation) -> tuple[np.ndarray, np.ndarray]:
+    """log p and k of each ring, (..., rings). The ring has the density p exp(Re[k* x] / rho) / I0(|k|).
+
+    p is the prior's share on the ring, and k gives the density the prior's circular mean. Where a ring's
+    points are not symmetric, the k of the uniform prior is subtracted, so that it gives the paper's ring.
     """
-    rho, share = constellation.rings
-    z, u, n0 = z[..., None], u[..., None], n0[..., None]
-    r_z = np.abs(z)
-    argument = 2 * rho * r_z / n0
-    log_beta = argument - u * rho**2 / n0 + np.log(share)
-    mean = rho * (z.conj() / np.maximum(r_z, 1e-300))
-    if exact:
-        i0 = i0e(argument)
-        return log_beta + np.log(i0), mean * (i1e(argument) / i0)
-    return log_beta, mean
+    ring_of, directions, uniform = ring_geometry(constellation)
+    on_each = np.where(ring_of == np.arange(len(uniform))[:, None], log_p[..., None, :], -np.inf)
+    log_share = logsumexp(on_each, axis=-1)
+    k = concentrated(softmax(on_each, axis=-1) @ directions) - uniform
+    return log_share - logsumexp(log_share, axis=-1, keepdims=True), k
 
 
-def _side(centre: np.ndarray, scale: np.ndarray) -> Terms:
-    """One axis of the square: log e of (54), and the mean that (51) gives along it.
+@cache
+def ring_geometry(constellation: Constellation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each point's ring and direction, and each ring's k under the uniform prior."""
+    radii, points = constellation.rings[0], constellation.points
+    ring_of = np.abs(np.abs(points)[:, None] - radii).argmin(axis=1)
+    directions = np.exp(1j * np.angle(points))
+    means = np.array([directions[ring_of == ring].mean() for ring in range(len(radii))])
+    return ring_of, directions, concentrated(means)
 
-    The difference of erf loses all precision outside the square, so there the factor exp(-tau_minus^2) is
-    kept separate. It also cancels where the square is far narrower than the noise (a dead column); the
-    density across it is then an exponential, whose integrals are elementary.
-    """
-    distance, half_width = np.abs(centre) * scale, KAPPA * scale
-    tau_minus, tau_plus = distance - half_width, distance + half_width
-    tail = np.maximum(tau_minus, 0)
-    decay = 4 * distance * half_width  # tau_plus^2 - tau_minus^2
-    narrow = half_width < NARROW
 
-    e = np.where(tail > 0, erfcx(tail) - np.exp(-decay) * erfcx(tau_plus), erf(tau_plus) - erf(tau_minus))
-    e = np.where(narrow, 4 * half_width / np.sqrt(np.pi) * exprel(-decay), e)
+def concentrated(mean: np.ndarray) -> np.ndarray:
+    """The k for which a von Mises density has this circular mean: I1(|k|) / I0(|k|) = |mean|."""
+    length, table = np.abs(mean), concentration_table()
+    factor = np.interp(length * _TABLE_STEPS, np.arange(len(table)), table)
+    return mean * factor / np.maximum(1 - length**2, LEAST_SPREAD)
 
-    edges = np.exp(-(np.minimum(tau_minus, 0) ** 2)) * np.expm1(-decay)
-    mean = np.abs(centre) + edges / (np.sqrt(np.pi) * scale * e)
-    slope = np.maximum(decay / 2, SMALL_DECAY / 2)
-    langevin = np.where(decay < SMALL_DECAY, decay / 6, 1 / np.tanh(slope) - 1 / slope)
-    mean = np.clip(np.where(narrow, KAPPA * langevin, mean), 0, KAPPA)
-    return np.log(e) - tail**2, np.copysign(mean, centre)
+
+@cache
+def concentration_table() -> np.ndarray:
+    """|k| (1 - R^2) / R for equal steps of R = I1(|k|) / I0(|k|). It falls smoothly from 2 to 1."""
+    k = np.geomspace(1e-4, 1e7, 40_000)
+    r = i1e(k) / i0e(k)
+    return np.interp(np.linspace(0, 1, _TABLE_STEPS + 1), r, k * (1 - r**2) / r)

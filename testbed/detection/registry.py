@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from drivers.errors import InputError, unknown_choice
-from testbed.detection import generalized, kbest, linear, plugins, search
+from testbed.detection import expectation, generalized, kbest, lattice, linear, plugins, search
 from testbed.detection.constellations import Modulation, make_constellation
 from testbed.detection.detector import Detector
 from testbed.detection.rule import Rule
@@ -22,6 +22,9 @@ _BASELINES = {
     "mld": search.MLD,
     "mld-exhaustive": search.MLD_EXHAUSTIVE,
     "cme": search.CME,
+    "mmse-pic": linear.MMSE_PIC,
+    "ep": expectation.EP,
+    "lr-mmse": lattice.LR_MMSE,
 }
 _GENERALIZED = generalized.rules()
 _RULES = _BASELINES | _GENERALIZED
@@ -83,6 +86,8 @@ def make_detector(name: str, modulation: Modulation, *, compiled: bool = True) -
     if name in _SHORT_NAMES:
         shape = "square" if constellation.name.endswith("qam") else "ring"
         name = _SHORT_NAMES[name].format(shape=shape)
+    if name == "lr-mmse":
+        lattice.spacing_of(constellation)  # refuses points that are no lattice
     if rule := _built_in(name):
         return Detector(name, constellation, rule if compiled else rule.plain())
     return plugins.PluginDetector(name, loading.load("detector", name), constellation)
@@ -138,6 +143,19 @@ def has_llrs(given: Any) -> bool:
     if isinstance(own, Detector):
         return own._rule.llr is not None
     return own is None or hasattr(own, "llr")
+
+
+def takes_prior(given: Any) -> bool:
+    """Whether a detector, by name or as an object, can iterate with a decoder."""
+    own = users_own(given)
+    if own is None:
+        name = detector_name(given)
+        return name in _SHORT_NAMES or (name in _RULES and _RULES[name].takes_prior)
+    return (
+        own.takes_prior
+        if isinstance(own, Detector)
+        else bool(plugins.prior_parameter(getattr(own, "llr", None)))
+    )
 
 
 def label_of(wanted: str | None, labels: Collection[str]) -> str | None:

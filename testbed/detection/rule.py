@@ -13,7 +13,9 @@ from testbed.detection.constellations import Constellation
 
 #: estimate(y, h, n0, constellation) gives X-hat (..., n_tx). y is (..., n_rx), h is (..., n_rx, n_tx) and n0
 #: is (...). They are finite and in double precision, n0 is positive, and their leading axes broadcast.
-Estimator = Callable[[np.ndarray, np.ndarray, np.ndarray, Constellation], np.ndarray]
+Estimator = Callable[..., np.ndarray]
+#: A rule that takes priors has this as a fifth argument: LLRs shaped (..., n_tx, bits), or None.
+Prior = np.ndarray | None
 #: kernel(constellation, n_tx) gives a stage as the package `general` describes it.
 GeneralKernel = Callable[[Constellation, int], Callable[..., int]]
 
@@ -68,6 +70,8 @@ class Rule:
         llr: Its soft output in plain NumPy: as `estimate`, but shaped (..., n_tx, bits).
         soft_kernel: The compiled form of that.
         general_kernel, general_soft_kernel: The compiled forms for inputs that those two do not accept.
+        takes_prior: Whether `estimate` and `llr` take a `Prior`. `llr` then gives the posterior's LLRs.
+        prior_kernel: The compiled form of `llr` with a prior, for two streams. It gives extrinsic LLRs.
     """
 
     estimate: Estimator
@@ -77,10 +81,12 @@ class Rule:
     soft_kernel: Kernel | None = None
     general_kernel: GeneralKernel | None = None
     general_soft_kernel: GeneralKernel | None = None
+    takes_prior: bool = False
+    prior_kernel: GeneralKernel | None = None
 
     def plain(self) -> "Rule":
         """The same rule without its kernels."""
-        return Rule(self.estimate, self.cost, llr=self.llr)
+        return Rule(self.estimate, self.cost, llr=self.llr, takes_prior=self.takes_prior)
 
     @property
     def formula(self) -> str | None:

@@ -3,24 +3,36 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import softmax
 
-from testbed.detection import soft
+from testbed.detection import priors, soft
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Cost, Kernel, Rule, general
+from testbed.detection.rule import Cost, Kernel, Prior, Rule, general
 
 
-def mld_exhaustive(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
-    """Maximum likelihood: X-hat = argmin |y - Hx|^2 over all M^Nt vectors x, which is (14)."""
-    x = candidates(constellation, h.shape[-1])
-    return x[energy(residuals(y, h, x)).argmin(axis=-1)]
+def mld_exhaustive(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+) -> np.ndarray:
+    """Maximum likelihood: X-hat = argmin |y - Hx|^2 over all M^Nt vectors x, which is (14).
+
+    With a prior, X-hat = argmin |y - Hx|^2 - N0 log P(x), which is (13).
+    """
+    return candidates(constellation, h.shape[-1])[
+        _log_posterior(y, h, n0, constellation, prior).argmax(axis=-1)
+    ]
 
 
-def mld(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
+def mld(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+) -> np.ndarray:
     """Maximum likelihood, X-hat = argmin |y - Hx|^2 of (14), from only M^(Nt-1) candidates.
 
     Given the other symbols, let r be y minus their contribution. The best x1 is then the point nearest to
     h1* r / |h1|^2, which is the paper's z*/u. For three and four streams, the kernel is a sphere search.
+    With a prior, the best x1 need not be the nearest, so all M^Nt vectors of (13) are tried.
     """
+    if prior is not None:
+        return mld_exhaustive(y, h, n0, constellation, prior)
     others = candidates(constellation, h.shape[-1] - 1)
     r = residuals(y, h[..., 1:], others)
     z, u = project(r, h[..., 0])
@@ -29,28 +41,32 @@ def mld(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellati
     return np.concatenate([np.take_along_axis(x1, best[..., None], axis=-1), others[best]], axis=-1)
 
 
-def cme(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
-    """The conditional mean: X-hat = sum x lambda(x) / sum lambda(x) over all M^Nt vectors x, which is (17).
+def cme(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+) -> np.ndarray:
+    """The conditional mean over all M^Nt vectors x: X-hat = sum x lambda(x) P(x) / sum lambda(x) P(x).
 
-    lambda(x) = exp(-|y - Hx|^2 / N0) of (18) is scaled so that its largest value is 1.
+    This is (17), with lambda(x) = exp(-|y - Hx|^2 / N0) of (18). Without a prior, P(x) is uniform.
     """
-    x = candidates(constellation, h.shape[-1])
-    distance = energy(residuals(y, h, x))
-    likelihood = np.exp((distance.min(axis=-1, keepdims=True) - distance) / n0[..., None])
-    return likelihood @ x / likelihood.sum(axis=-1, keepdims=True)
+    weights = softmax(_log_posterior(y, h, n0, constellation, prior), axis=-1)
+    return weights @ candidates(constellation, h.shape[-1])
 
 
-def cme_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
-    """Exact: the sum of lambda(x) over all vectors with that bit."""
-    joint = -energy(residuals(y, h, candidates(constellation, h.shape[-1]))) / n0[..., None]
+def cme_llr(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+) -> np.ndarray:
+    """Exact: the sum of lambda(x) P(x) over all vectors with that bit."""
+    joint = _log_posterior(y, h, n0, constellation, prior)
     return soft.to_llr(soft.marginals(joint, len(constellation.points), largest=False))
 
 
-def max_log_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
-    """The largest lambda(x) with that bit. One stream's best symbol follows by slicing, as in `mld`."""
-    if (n_tx := h.shape[-1]) == 1:
-        joint = -energy(residuals(y, h, constellation.points[:, None])) / n0[..., None]
-        return soft.to_llr(joint[..., None, :], largest=True)
+def max_log_llr(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+) -> np.ndarray:
+    """The largest lambda(x) P(x) with that bit. Without a prior, one symbol is sliced as in `mld`."""
+    if (n_tx := h.shape[-1]) == 1 or prior is not None:
+        joint = _log_posterior(y, h, n0, constellation, prior)
+        return soft.to_llr(soft.marginals(joint, len(constellation.points), largest=True), largest=True)
 
     def of_the_others(sliced: int) -> np.ndarray:
         r = residuals(y, np.delete(h, sliced, axis=-1), candidates(constellation, n_tx - 1))
@@ -64,6 +80,14 @@ def max_log_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Con
     )
 
 
+def _log_posterior(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior
+) -> np.ndarray:
+    """log lambda(x) + log P(x) for each of the `candidates`."""
+    log_lambda = -energy(residuals(y, h, candidates(constellation, h.shape[-1]))) / n0[..., None]
+    return log_lambda if prior is None else log_lambda + priors.of_vectors(priors.log_probabilities(prior))
+
+
 def _all_streams(constellation: Constellation, n_tx: int) -> Cost:
     return Cost(candidates=len(constellation.points) ** n_tx)
 
@@ -74,6 +98,7 @@ def _all_but_one_stream(constellation: Constellation, n_tx: int) -> Cost:
 
 
 _MAX_LOG = Kernel("generalized:llr", shape="nearest", variant="max")
+_MAX_LOG_WITH_PRIOR = general("extrinsic:stage", shape="points", largest=True)
 MLD = Rule(
     mld,
     _all_but_one_stream,
@@ -81,6 +106,8 @@ MLD = Rule(
     general_kernel=general("depth:stage", variant="best"),
     llr=max_log_llr,
     soft_kernel=_MAX_LOG,
+    takes_prior=True,
+    prior_kernel=_MAX_LOG_WITH_PRIOR,
 )
 MLD_EXHAUSTIVE = Rule(
     mld_exhaustive,
@@ -89,6 +116,8 @@ MLD_EXHAUSTIVE = Rule(
     general_kernel=general("depth:stage", variant="every"),
     llr=max_log_llr,
     soft_kernel=_MAX_LOG,
+    takes_prior=True,
+    prior_kernel=_MAX_LOG_WITH_PRIOR,
 )
 CME = Rule(
     cme,
@@ -97,6 +126,8 @@ CME = Rule(
     general_kernel=general("depth:stage"),
     llr=cme_llr,
     soft_kernel=Kernel("generalized:llr", shape="points"),
+    takes_prior=True,
+    prior_kernel=general("extrinsic:stage", shape="points", largest=False),
 )
 
 

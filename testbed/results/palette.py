@@ -29,6 +29,9 @@ _TITLES = {
     "cme": "CME",
     "kbest": "K-best",
     "sic": "SIC",
+    "pic": "PIC",
+    "ep": "EP",
+    "lr": "LR",
 }
 
 
@@ -51,6 +54,9 @@ _LOOKS = {
     "mld": Look(_GREEN, "D"),
     "mld-exhaustive": Look(_GREEN, "d", ":"),
     "cme": Look(_OLIVE, "*", ":"),
+    "mmse-pic": Look(_BROWN, "8", "--"),
+    "ep": Look(_INDIGO, "p", "-."),
+    "lr-mmse": Look(_RED, "h", ":"),
 }
 
 
@@ -85,7 +91,7 @@ def _generalized_mmse_look(name: str) -> Look:
     plain_colour, variant_colour, marker = _FAMILY_STYLES[family]
     if name.endswith("max"):
         colour, dashes = variant_colour, "--"
-    elif name.endswith("exact"):
+    elif name.endswith(("exact", "uniform")):
         colour, dashes = variant_colour, ":"
     else:
         colour, dashes = plain_colour, "-"

@@ -23,7 +23,9 @@ from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import BUILT_IN
 from tests.support import ROOT, gaussian, problem
 
-NAMES = [name for name in BUILT_IN if name not in ("type1", "type2", "type1-max", "type2-max")]
+#: Short names, a detector without a kernel, and two that share the kernels of others.
+_LEFT_OUT = ("type1", "type2", "type1-max", "type2-max", "lr-mmse", "mmse-pic", "type2-ring-uniform")
+NAMES = [name for name in BUILT_IN if name not in _LEFT_OUT]
 
 
 def channel(rng, kind, blocks, n_rx):

@@ -12,7 +12,9 @@ from testbed.settings.experiment import Experiment
 from testbed.sweep.chunks import Trials
 from tests.support import gaussian, problem
 
-NAMES = [name for name in BUILT_IN if name not in ("type1", "type2", "type1-max", "type2-max")]
+#: Short names, a detector without a kernel, and two that share the kernels of others.
+_LEFT_OUT = ("type1", "type2", "type1-max", "type2-max", "lr-mmse", "mmse-pic", "type2-ring-uniform")
+NAMES = [name for name in BUILT_IN if name not in _LEFT_OUT]
 SIZES = [
     ("64qam", 1, 2),
     ("bpsk", 2, 2),

@@ -1,6 +1,6 @@
 """The terms of the sums (25) and (28) for each shape of f(x), given w.
 
-Unlike in `priors`, beta includes the factor that depends only on the enumerated symbol.
+Unlike in `detection.shapes`, beta includes the factor that depends only on the enumerated symbol.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from testbed.detection.compiled import slicing
 from testbed.detection.compiled.problem import Problem
 from testbed.detection.compiled.vector.lanes import Complex, Lanes, larger, smaller, where
 from testbed.detection.compiled.vector.special import LOG_ERFC_RANGE, bessel, erfcx, exp, log_erfc
-from testbed.detection.priors import KAPPA, NARROW, SMALL_DECAY
+from testbed.detection.shapes import KAPPA, NARROW, SMALL_DECAY
 
 TINY = 1e-36
 
@@ -98,7 +98,7 @@ def wide_square(problem: Problem, given: Given) -> list[Term]:
 
 
 def _axis(centre: Lanes, scale: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """As `priors._side`: t and the factor in e = factor exp(-t), and the mean."""
+    """As `detection.shapes._side`: t and the factor in e = factor exp(-t), and the mean."""
     distance, half_width = abs(centre) * scale, KAPPA * scale
     tau, decay = (abs(centre) - KAPPA) * scale, 4 * half_width * distance
     # Below this half width, in units of the noise, the density across the square counts as an exponential.

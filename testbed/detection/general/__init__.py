@@ -2,6 +2,7 @@
 reference.
 
 A stage takes y (vectors, n_rx), h (blocks, n_rx, n_tx), n0 (vectors), the block of each vector and the
-output. It returns the number of vectors that it finished within its work budget. It writes NaN for a vector
-that it cannot detect accurately, and the plain detector then handles that vector.
+output, which holds any prior at first. It returns the number of vectors that it finished within its work
+budget. It writes NaN for a vector that it cannot detect accurately, and the plain detector then handles that
+vector.
 """

@@ -30,6 +30,7 @@ def run(
     """
     n, y, h, stop = batch.y.shape[1], batch.y.reshape(batch.size, -1), batch.h[:, 0], Event()
     points, kind = _contiguous_copy(constellation.points), output.dtype.kind
+    prior = None if batch.prior is None else batch.prior.reshape(output.shape)
 
     def work(first: int) -> np.ndarray:
         end, done = min(first + _PIECE, batch.size), 0
@@ -38,6 +39,8 @@ def run(
         n0 = batch.n0[block, np.arange(first, end) % n if batch.n0.shape[1] > 1 else 0]
         out = np.zeros((len(ys), output.shape[1]), float if kind == "f" else complex)
         block -= block[0]
+        if prior is not None:
+            out[:] = prior[first:end]
         while done < len(ys) and not stop.is_set():
             done += stage(ys[done:], hs, n0[done:], block[done:], out[done:])
         if kind == "i":

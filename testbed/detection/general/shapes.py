@@ -1,11 +1,11 @@
-"""The integrals of `priors` for one term, in double precision, without the factor that all terms share."""
+"""The integrals of `detection.shapes` for one term, without the factor that all terms share."""
 
 import math
 
 import numpy as np
 
 from testbed.detection.compiled.jit import inline
-from testbed.detection.priors import KAPPA
+from testbed.detection.shapes import KAPPA
 
 _ROOT_PI = math.sqrt(math.pi)
 #: From here on erfcx uses its asymptotic series, because exp(x^2) overflows at x = 26.6.
