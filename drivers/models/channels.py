@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from drivers.models.noise import complex_normal
+from drivers.models.profiles import FLAT, LINE_OF_SIGHT_SHIFT, Profile
 
 #: response(frequencies_hz, times_s) gives H, broadcastable to (n_rx, n_tx, times, frequencies).
 Response = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -18,8 +19,6 @@ ABSENT = 0.01
 #: A moving channel is the sum of this many rays, each with its own Doppler shift. A room is drawn only once,
 #: and needs more rays for its deep fades to follow Rayleigh's distribution.
 _SCATTERERS, _ROOM_SCATTERERS = 16, 256
-#: A multipath profile ends at this multiple of the delay spread, and has this many taps for each multiple.
-PROFILE_LENGTH, _TAPS_PER_SPREAD = 5, 2
 
 
 class Channel(Protocol):
@@ -51,8 +50,8 @@ class Fading:
     """Rayleigh or Rician fading.
 
     `k_factor` is the linear power ratio of line of sight to scatter; the line of sight is broadside, all
-    ones. Antennas i and j at either end correlate by `correlation` ** |i - j| (the Kronecker model). With
-    `delay_spread_s`, echoes decay exponentially with that time constant and end at five times it.
+    ones. Antennas i and j at either end correlate by `correlation` ** |i - j| (the Kronecker model). The
+    echoes follow the `profile`, whose delays are in units of `delay_spread_s`.
     """
 
     n_rx: int
@@ -61,6 +60,7 @@ class Fading:
     correlation: float = 0.0
     doppler_hz: float = 0.0
     delay_spread_s: float = 0.0
+    profile: Profile = FLAT
 
     def matrices(self, rng: np.random.Generator, count: int, normal: Normal = complex_normal) -> np.ndarray:
         """`count` independent flat channels, (count, n_rx, n_tx). `normal` is the Gaussian source."""
@@ -94,9 +94,8 @@ class Fading:
 
     def _sum_of_rays(self, gains: np.ndarray, angles: np.ndarray) -> Response:
         """Clarke's model. `gains` is (taps, rays, n_rx, n_tx), and is scaled in place to the taps' powers."""
-        taps, rays = gains.shape[:2]
-        delays = np.arange(taps) / _TAPS_PER_SPREAD
-        gains *= np.sqrt(np.exp(-delays) / np.exp(-delays).sum() / rays)[:, None, None, None]
+        rays, delays = gains.shape[1], np.array(self.profile.delays)
+        gains *= np.sqrt(self.profile.powers / rays)[:, None, None, None]
         shifts_hz = self.doppler_hz * np.cos(angles)
 
         def response(frequencies_hz: np.ndarray, times_s: np.ndarray) -> np.ndarray:
@@ -104,13 +103,16 @@ class Fading:
             h = motion @ gains.transpose(2, 3, 1, 0)  # (n_rx, n_tx, times, taps)
             if self.delay_spread_s:  # or else one value holds for all frequencies
                 h = h @ np.exp(-2j * np.pi * np.outer(delays * self.delay_spread_s, frequencies_hz))
+            if self.profile.k_factor and rays > 1:
+                turns = LINE_OF_SIGHT_SHIFT * self.doppler_hz * times_s[:, None]
+                return h + self._line_of_sight * np.exp(2j * np.pi * turns)
             return h + self._line_of_sight
 
         return response
 
     @property
     def _taps(self) -> int:
-        return PROFILE_LENGTH * _TAPS_PER_SPREAD + 1 if self.delay_spread_s else 1
+        return len(self.profile.delays)
 
     @property
     def _line_of_sight(self) -> float:

@@ -11,6 +11,7 @@ from drivers.models.air import MAX_DELAY_SAMPLES
 from drivers.models.conditioned import Conditioned
 from drivers.models.disturbances import Disturbances
 from drivers.models.front_end import IMPAIRMENTS
+from drivers.models.profiles import FLAT, PROFILES
 from drivers.models.receiver_troubles import ReceiverTroubles
 from drivers.models.simulated import Scene
 from testbed.bench.channel_file import measured_channel, names_a_file, wideband_channel
@@ -23,6 +24,8 @@ from testbed.settings.experiment import Experiment
 USUAL_FRAMES_PER_DRAW = 4
 #: As a share of the sample rate. A narrower filter rings for longer than the longest echo.
 _NARROWEST_FILTER = 0.1
+#: The last taps of a TDL profile are weak, so less of the guard has to be left for the filters' tails.
+_LAST_TDL_TAP_SAMPLES = 52
 #: The period of a walk in frame lengths. A walk of 30 dB then changes the level by 0.06 dB within a frame.
 _WALK_FRAMES = 1000
 
@@ -49,21 +52,25 @@ def flat_channel(
         return channels.Matrices(np.ones((1, n_rx, n_tx)))
     if names_a_file(name):
         return channels.Matrices(measured_channel(experiment, n_rx, n_tx, flat=True).h)
+    profile = PROFILES.get(name, FLAT)
     return channels.Fading(
         n_rx,
         n_tx,
-        k_factor=10 ** (experiment.k_factor / 10) if name == "rician" else 0.0,
+        k_factor=10 ** (experiment.k_factor / 10) if name == "rician" else profile.k_factor,
         correlation=experiment.correlation,
         doppler_hz=experiment.doppler,
-        delay_spread_s=experiment.delay_spread if name == "multipath" else 0.0,
+        delay_spread_s=experiment.delay_spread if name in PROFILES else 0.0,
+        profile=profile,
     )
 
 
 def make_channel(experiment: Experiment, n_rx: int) -> channels.Channel:
     """The channel between two transmitters and `n_rx` receivers."""
     name = channel_name(experiment)
-    longest = MAX_DELAY_SAMPLES / channels.PROFILE_LENGTH / experiment.sample_rate
-    if name == "multipath" and experiment.delay_spread > longest:
+    reach = _LAST_TDL_TAP_SAMPLES if name.startswith("tdl") else MAX_DELAY_SAMPLES
+    if name in PROFILES and experiment.delay_spread > (
+        longest := reach / max(PROFILES[name].delays) / experiment.sample_rate
+    ):
         raise InputError(
             f"At this sample rate, a delay spread of up to {longest * 1e9:.0f} ns can be simulated. Lower "
             "`delay_spread` or `sample_rate`."

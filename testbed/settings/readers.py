@@ -31,7 +31,8 @@ _OTHER_CHANNEL_NAMES = {
     "cable": ("awgn", "gaussian", "noise", "none", "ideal", "identity", "loopback", "wired"),
     "rayleigh": ("flat", "fading", "iid", "nlos"),
     "rician": ("los",),
-    "multipath": ("tdl", "cdl", "selective", "frequency-selective", "echoes"),
+    "tdl-a": ("tdl", "cdl", "3gpp"),
+    "multipath": ("selective", "frequency-selective", "echoes"),
 }
 #: Limits that catch typing errors. A survey of a wider band would take very long.
 _WIDEST_BAND_HZ = 1e9

@@ -8,6 +8,7 @@ from drivers.models import channels
 from drivers.models.air import Port, propagate
 from drivers.models.front_end import IMPAIRMENTS
 from drivers.models.noise import complex_normal, phase_noise
+from drivers.models.profiles import PROFILES
 from drivers.models.simulated import Scene, SimulatedRadio
 from drivers.radio import RadioSettings, clipped_share
 
@@ -46,7 +47,7 @@ def test_rician_correlation_doppler_and_echoes():
     h = channels.Fading(3, 2, correlation=0.6).matrices(rng, 100_000)
     assert np.mean(h[:, 0, 0] * h[:, 2, 1].conj()) == pytest.approx(0.6**3, abs=0.01)
 
-    model = channels.Fading(4, 2, doppler_hz=100, delay_spread_s=1e-7)
+    model = channels.Fading(4, 2, doppler_hz=100, delay_spread_s=1e-7, profile=PROFILES["multipath"])
     h = np.array([model.draw(rng)(np.array([0, 1e6]), np.array([0, 2e-3])) for _ in range(2000)])
     assert np.mean(h[..., 0, 0] * h[..., 1, 0].conj()) == pytest.approx(special.j0(2 * np.pi * 0.2), abs=0.03)
     assert abs(np.mean(h[..., 0, 0] * h[..., 0, 1].conj())) == pytest.approx(

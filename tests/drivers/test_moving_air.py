@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from drivers.ad936x.rig import open_boards
 from drivers.models.channels import Fading, Walk, cable
+from drivers.models.profiles import FLAT, PROFILES
 from drivers.models.simulated import Scene, SimulatedRadio
 from drivers.radio import RadioSettings
 from testbed import Experiment, run_link
@@ -69,7 +70,17 @@ def over_time(model, seed, frequency_hz=0.0):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("delay_spread_s", [0, 1e-7])
 def test_one_room_has_independent_rayleigh_paths_over_time(seed, delay_spread_s):
-    h = over_time(Fading(4, 2, doppler_hz=20, delay_spread_s=delay_spread_s), seed, 1e6)
+    h = over_time(
+        Fading(
+            4,
+            2,
+            doppler_hz=20,
+            delay_spread_s=delay_spread_s,
+            profile=PROFILES["multipath"] if delay_spread_s else FLAT,
+        ),
+        seed,
+        1e6,
+    )
     assert h @ h.conj().T / h.shape[1] == pytest.approx(np.eye(8), abs=0.08)
     assert stats.kstest(np.abs(h.ravel()) ** 2, "expon").statistic < 0.015
     for lag in (2, 4, 6):

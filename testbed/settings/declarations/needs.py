@@ -6,7 +6,8 @@ setting, and wherever a combination is refused with an error.
 
 from testbed.settings.setting import EVERY_ROUTE, LINKS, Need, Route, Run
 
-CHANNELS = ("cable", "splitter", "rayleigh", "rician", "multipath")
+_ECHOING = ("multipath", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e")
+CHANNELS = ("cable", "splitter", "rayleigh", "rician", *_ECHOING)
 FRAME_SUFFIXES = (".npz", ".mat")
 _SIMULATED = Route.SIMULATION | Route.SYMBOLS
 _FILES = Route.RECORDING | Route.CAPTURE
@@ -39,7 +40,8 @@ def _sizes_own_snapshots(run: Run) -> bool:
 
 
 def channel_among(*names: str) -> Need:
-    words = " or ".join(f"`channel={name!r}`" for name in names)
+    words = " or ".join(f"`channel={name!r}`" for name in names if not name.startswith("tdl"))
+    words += " or a TDL profile" * ("tdl-a" in names)
     return Need(words, lambda run: _channel(run) in names)
 
 
@@ -54,12 +56,16 @@ def left_out(name: str, on: Route = EVERY_ROUTE) -> Need:
 RECEIVER = Need("a station that receives", lambda run: run.settings.role != "transmit", LINKS)
 TRANSMITTER = Need("a station that transmits", lambda run: run.settings.role != "receive", LINKS)
 OFDM = Need("`waveform='ofdm'`", lambda run: run.settings.waveform in ("ofdm", "auto"))
-FADING_CHANNEL = channel_among("rayleigh", "rician", "multipath")
+FADING_CHANNEL = channel_among("rayleigh", "rician", *_ECHOING)
+ECHOES = channel_among(*_ECHOING)
 CHANNEL_FILE = Need("a file as `channel`", lambda run: _channel(run) not in CHANNELS, _SIMULATED)
 SIMULATED_CHANNEL = Need("the simulated radio", _sizes_own_snapshots, Route.BOARD)
 OWN_CODE = Need(
     "a detector or an estimator of your own, or frames that are saved",
     lambda run: run.settings.has_own_receiver or _keeps_frames(run),
+)
+PRIORS = Need(
+    "a detector that takes a prior, such as mld, type2 or mmse-pic", lambda run: run.settings.can_iterate
 )
 PILOT_ESTIMATE = Need(
     "an `estimator` other than data-aided",

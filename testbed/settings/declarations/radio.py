@@ -150,8 +150,9 @@ class SimulatedRadioSettings:
         str | None,
         Setting(
             "NAME",
-            "cable (noise only), splitter, rayleigh, rician, multipath, or a .npy, .npz, .mat or HDF5 file "
-            "of matrices. Python also accepts an array. Default: rayleigh. With `fading` the default is "
+            "cable (noise only), splitter, rayleigh, rician, multipath, tdl-a to tdl-e of 3GPP TR 38.901, "
+            "or a .npy, .npz, .mat or HDF5 file of matrices. Python also accepts an array. Default: "
+            "rayleigh. With `fading` the default is "
             "cable, because the transmitted samples are already faded.",
             Reader("channel", (CHANNELS,)),
             caption="Channel",
@@ -242,11 +243,11 @@ class SimulatedRadioSettings:
         float,
         Setting(
             "S",
-            "Decay time of the multipath channel's echoes. Default: '100 ns'.",
+            "The rms delay spread of a TDL profile, or the decay time of multipath. Default: '100 ns'.",
             Reader("delay", (1e-4,), "delay"),
             on=Route.SIMULATION,
             caption="Delay spread",
-            needs=[needs.channel_among("multipath")],
+            needs=[needs.ECHOES],
         ),
     ] = 100e-9
     subcarriers: Annotated[
