@@ -119,7 +119,7 @@ def replay(
     "ebn0",
     "out",
     "overwrite",
-    without=("detectors", "baseline", "scale", "estimator", "pilots", "receiver"),
+    without=("detectors", "baseline", "scale", "estimator", "pilots", "receiver", "iterations"),
 )
 def export(
     file: File = None,

@@ -17,6 +17,7 @@ _RECEIVER_SETTINGS = (
     "pilots",
     "receiver",
     "llr_rate",
+    "iterations",
     "rx_gain",
 )
 

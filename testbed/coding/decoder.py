@@ -25,13 +25,38 @@ _COLUMNS, _MOST_EDGES = 24, 96
 _VECTOR_WORDS = 16
 
 
-def decode(base: np.ndarray, llr: np.ndarray, bits: np.ndarray, iterations: int) -> bool:
-    """Fills `bits` (words, k) from `llr` (words, n). Returns False if `llr` contains NaN."""
+def no_messages(words: int, n: int) -> np.ndarray:
+    """The checks' messages for so many words, before any decoding."""
+    return np.zeros((words, _MOST_EDGES * _lanes(n // _COLUMNS)), Word)
+
+
+def decode(
+    base: np.ndarray,
+    llr: np.ndarray,
+    bits: np.ndarray,
+    iterations: int,
+    kept: np.ndarray | None = None,
+    precise: bool = False,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Fills `bits` (words, k) from `llr` (words, n). Returns None if `llr` contains NaN.
+
+    Otherwise the result has the posterior LLRs, and marks the words that pass their checks. There is a
+    posterior only with `kept` messages, from which decoding continues, and which it updates. A `precise`
+    decoder combines the magnitudes with `_box_plus`, as sum-product does, and takes about twice as long.
+    """
     rows, columns = np.nonzero(base >= 0)
     starts = np.searchsorted(rows, np.arange(len(base) + 1))
-    return _decoder(llr.shape[1] // _COLUMNS)(
-        starts, columns.copy(), base[rows, columns], llr, bits, iterations
-    )
+    kept = no_messages(0, llr.shape[1]) if kept is None else kept
+    beliefs, passed = np.empty((len(kept), llr.shape[1]), Word), np.empty(len(llr), bool)
+    graph = starts, columns.copy(), base[rows, columns]
+    if not _decoder(llr.shape[1] // _COLUMNS, precise)(*graph, llr, bits, iterations, kept, beliefs, passed):
+        return None
+    given, limit = llr[: len(kept)], _LIMIT / _STEPS
+    return beliefs / _STEPS + (given - given.clip(-limit, limit)), passed
+
+
+def _lanes(size: int) -> int:
+    return math.ceil(size / _VECTOR_WORDS) * _VECTOR_WORDS
 
 
 @inline
@@ -50,6 +75,14 @@ def _magnitude(a: Word) -> Word:
 
 
 @inline
+def _box_plus(a: Word, b: Word) -> Word:
+    """min(a, b) + f(a + b) - f(|a - b|), where f(x) = log(1 + exp(-x)) is taken as max(5/8 - x/4, 0)."""
+    of_sum = _larger(Word(10 - (Word(a + b) >> 2)), Word(0))
+    of_difference = _larger(Word(10 - (_magnitude(Word(a - b)) >> 2)), Word(0))
+    return _larger(Word(_smaller(a, b) + of_sum - of_difference), Word(0))
+
+
+@inline
 def _quantised(llr: np.float32) -> Word:
     """Rounds away from zero, so that the weakest LLR keeps its sign."""
     scaled, limit = llr * _STEPS, np.float32(_LIMIT)
@@ -59,8 +92,8 @@ def _quantised(llr: np.float32) -> Word:
 
 
 @cache
-def _decoder(size: int) -> Callable[..., bool]:
-    lanes = math.ceil(size / _VECTOR_WORDS) * _VECTOR_WORDS
+def _decoder(size: int, precise: bool) -> Callable[..., bool]:
+    lanes = _lanes(size)
     width = 2 * lanes + _VECTOR_WORDS
 
     def decode(
@@ -70,6 +103,9 @@ def _decoder(size: int) -> Callable[..., bool]:
         llr: np.ndarray,
         bits: np.ndarray,
         iterations: int,
+        kept: np.ndarray,
+        posterior: np.ndarray,
+        passed: np.ndarray,
     ) -> bool:
         beliefs, messages = np.zeros(_COLUMNS * width, Word), np.zeros(_MOST_EDGES * lanes, Word)
         least, second, signs = np.empty(lanes, Word), np.empty(lanes, Word), np.empty(lanes, Word)
@@ -85,10 +121,19 @@ def _decoder(size: int) -> Callable[..., bool]:
                 for z in range(size):
                     invalid |= source[z] != source[z]
                     beliefs[at + np.uint64(z)] = _quantised(source[z])
-                for z in range(size):
-                    beliefs[at + np.uint64(size + z)] = beliefs[at + np.uint64(z)]
             rotation[:] = 0
             messages[:] = 0
+            for edge in range(len(columns) if len(kept) else 0):
+                for z in range(size):
+                    messages[edge * lanes + z] = kept[word, edge * lanes + z]
+                    ahead = shifts[edge] + z
+                    beliefs[columns[edge] * width + (ahead if ahead < size else ahead - size)] += messages[
+                        edge * lanes + z
+                    ]
+            for column in range(_COLUMNS):
+                at = np.uint64(column * width)
+                for z in range(size):
+                    beliefs[at + np.uint64(size + z)] = beliefs[at + np.uint64(z)]
             for _ in range(iterations):
                 for row in range(len(starts) - 1):
                     for z in range(lanes):
@@ -98,7 +143,10 @@ def _decoder(size: int) -> Callable[..., bool]:
                         for z in range(lanes):  # `messages` temporarily holds the extrinsic LLRs
                             extrinsic = Word(beliefs[at + np.uint64(z)] - messages[own + np.uint64(z)])
                             messages[own + np.uint64(z)] = extrinsic
-                            second[z] = _smaller(second[z], _larger(least[z], _magnitude(extrinsic)))
+                            beaten = _larger(least[z], _magnitude(extrinsic))
+                            second[z] = (
+                                _box_plus(second[z], beaten) if precise else _smaller(second[z], beaten)
+                            )
                             least[z] = _smaller(least[z], _magnitude(extrinsic))
                             signs[z] ^= extrinsic
                     for edge in range(starts[row], starts[row + 1]):
@@ -109,8 +157,9 @@ def _decoder(size: int) -> Callable[..., bool]:
                                 least[z],
                                 second[z],
                             )
-                            others = next_smallest if _magnitude(extrinsic) == smallest else smallest
-                            strength = _larger(Word(others - _OFFSET), Word(0))
+                            of_all = _box_plus(smallest, next_smallest) if precise else smallest
+                            others = next_smallest if _magnitude(extrinsic) == smallest else of_all
+                            strength = others if precise else _larger(Word(others - _OFFSET), Word(0))
                             message = Word(-strength) if Word(signs[z] ^ extrinsic) < Word(0) else strength
                             messages[own + np.uint64(z)] = message
                             beliefs[at + np.uint64(z)] = extrinsic + message
@@ -128,12 +177,21 @@ def _decoder(size: int) -> Callable[..., bool]:
                         failed = _smaller(failed, signs[z])
                     if failed:
                         break
+                passed[word] = not failed
                 if not failed:
                     break
             for column in range(bits.shape[1] // size):
                 at, target = np.uint64(column * width + size - rotation[column]), bits[word, column * size :]
                 for z in range(size):
                     target[z] = beliefs[at + np.uint64(z)] < 0
+            if len(kept):
+                for z in range(len(messages)):
+                    kept[word, z] = messages[z]
+                for column in range(_COLUMNS):
+                    for z in range(size):
+                        posterior[word, column * size + z] = beliefs[
+                            column * width + size - rotation[column] + z
+                        ]
         return not invalid
 
-    return kernel(decode, str(size))
+    return kernel(decode, f"{size}_{precise}")

@@ -4,11 +4,15 @@ import json
 import re
 from functools import cache
 from importlib.resources import files
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from drivers.errors import InputError, unknown_choice
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 #: The standard's base matrices. -1 is a zero block, and s the identity with its columns shifted right by s.
 _BASES = json.loads(files(__package__).joinpath("ieee_802_11n.json").read_text())
@@ -76,20 +80,62 @@ class Code:
         >>> bool(code.decode(llr).all())
         True
         """
-        from testbed.coding.decoder import decode  # numba takes a while to import
+        return decoding_pass(self, self._words(llr))[0].reshape(*np.shape(llr)[:-1], self.k)
 
+    def posterior(self, llr: ArrayLike) -> np.ndarray:
+        """The LLRs of all n bits after decoding, (..., n) as float32, in steps of 1/16.
+
+        Less `llr`, they are the decoder's extrinsic LLRs, which a detector takes as its `prior`.
+
+        >>> code = make_code("ldpc-648-1/2")
+        >>> llr = np.r_[0.0, np.full(647, 3.0)]
+        >>> bool(code.posterior(llr)[0] > 3)
+        True
+        """
+        from testbed.coding.decoder import no_messages
+
+        words = self._words(llr)
+        parts = np.array_split(words, len(words) // 1024 + 1)  # the messages take 18 kB for each word
+        posteriors = [decoding_pass(self, part, no_messages(len(part), self.n))[1] for part in parts]
+        return np.concatenate(posteriors).reshape(np.shape(llr))
+
+    @property
+    def parity_check(self) -> "csr_array":
+        """H, (n - k, n) as a SciPy sparse array. H c = 0 modulo 2 for every codeword c.
+
+        >>> code = make_code("ldpc-648-1/2")
+        >>> int((code.parity_check @ code.encode(np.ones(324, int)) % 2).sum())
+        0
+        """
+        from scipy.sparse import csr_array
+
+        size, (rows, columns) = self._size, np.nonzero(self._base >= 0)
+        within = np.arange(size)[:, None]
+        checks, bits = rows * size + within, columns * size + (within + self._base[rows, columns]) % size
+        return csr_array((np.ones(checks.size, int), (checks.ravel(), bits.ravel())))
+
+    def _words(self, llr: ArrayLike) -> np.ndarray:
         llr = _checked(llr, self.n, "llr", self.name)
         if _are_bits(llr):
             raise InputError(
                 "decode takes LLRs, but got bits. Pass log P(bit = 0) / P(bit = 1); for hard decisions, "
                 "4.0 - 8.0 * bits."
             )
-        with np.errstate(over="ignore"):
-            flat = np.ascontiguousarray(llr.reshape(-1, self.n), np.float32)
-        bits = np.empty((len(flat), self.k), np.uint8)
-        if not decode(self._base, flat, bits, MOST_ITERATIONS):
-            raise InputError("llr holds NaN. Pass 0 for an erased bit.")
-        return bits.reshape(*llr.shape[:-1], self.k)
+        return llr.reshape(-1, self.n)
+
+
+def decoding_pass(
+    code: Code, llr: np.ndarray, messages: np.ndarray | None = None, precise: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The bits, the posterior and the words that pass their checks, as in `decoder.decode`."""
+    from testbed.coding.decoder import decode  # numba takes a while to import
+
+    with np.errstate(over="ignore"):
+        llr = np.ascontiguousarray(llr, np.float32)
+    bits = np.empty((len(llr), code.k), np.uint8)
+    if (soft := decode(code._base, llr, bits, MOST_ITERATIONS, messages, precise)) is None:
+        raise InputError("llr holds NaN. Pass 0 for an erased bit.")
+    return bits, *soft
 
 
 def _are_bits(llr: np.ndarray) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from drivers.radio import Capture
+from testbed.coding.iterative import decode_iteratively
 from testbed.detection.detector import Detector
 from testbed.detection.inputs import Inputs
 from testbed.detection.registry import built_in_name, detector_for
@@ -220,12 +221,20 @@ class Decoder:
 
     def _soft(self, inputs: Inputs, scale: float, numbers: np.ndarray, labels: np.ndarray) -> dict[str, Soft]:
         modem, found = self._source.modem, {}
-        sent, signs = sent_information(modem, numbers, self._source.content), scrambler(modem, numbers)
+        bits, passes = modem.bits, self._source.experiment.iterations
+        sent, signs = (
+            sent_information(modem, numbers, self._source.content),
+            bits.signs(scrambler(modem, numbers)),
+        )
         for name, detector in self.detectors.items():
-            llr = inputs.seen_by(detector, scale).llr(detector)
-            words = modem.bits.codewords(llr, signs)
-            undecoded = (words[..., : modem.bits.k] < 0).astype(np.uint8)
-            decoded = modem.bits.code.decode(words) if modem.bits.code else undecoded
+            seen = inputs.seen_by(detector, scale)
+            llr = seen.llr(detector)
+            words = (llr.reshape(len(llr), -1).take(bits.places, axis=1) * signs).reshape(
+                len(llr), bits.blocks, -1
+            )
+            decoded = undecoded = (words[..., : bits.k] < 0).astype(np.uint8)
+            if bits.code:
+                decoded = decode_iteratively(bits.code, detector, seen, llr, bits.places, signs, passes)
             errors = bit_errors(decoded.reshape(-1, modem.bits.k), sent.reshape(-1, modem.bits.k))
             found[name] = Soft(lost_bits(llr, labels), decoded, undecoded, errors.reshape(sent.shape[:2]))
         return found

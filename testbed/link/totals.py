@@ -65,7 +65,9 @@ class Totals:
         self.failure: Failure | None = None
         self.error: str | None = None
         self.of_own_code = list(
-            set_up_findings(experiment.named_detectors, experiment.modulation, wants_llrs(source))
+            set_up_findings(
+                experiment.named_detectors, experiment.modulation, wants_llrs(source), experiment.iterations
+            )
         )
         self._estimation = make_estimation(experiment, source.modem)
         self._budget = Budget(
@@ -219,7 +221,9 @@ class Totals:
             n_rx=source.experiment.virtual_rx or sum(source.antennas),
             time_multiplexed=source.modem.frame.time_slots > 1,
             snr_db=None if ebn0_db is None else ebn0_db + source.experiment.snr_over_ebn0_db,
-            budget=self._budget.parts(self.diagnosis.levels(), found, self.diagnosis.time_interfered),
+            budget=self._budget.parts(
+                self.diagnosis.levels(), found, self.diagnosis.time_interfered, self.diagnosis.tone_is_left
+            ),
             tx_gain_db=source.settings.tx_gain_db if tx_gain_known else None,
             rx_gain_db=self._rx_gain_db if gains_known else None,
             path_loss_db=path_loss_db(source, record),

@@ -38,17 +38,16 @@ class FrameBits:
                 f"to {math.ceil(n / per_vector)}, or take a shorter `code`."
             )
         interleaver = random_words(0, Table.INTERLEAVER, 0, 1, self._size)[0].argsort(kind="stable")
-        self._places = interleaver[: self.blocks * n]
+        self.places = interleaver[: self.blocks * n]
 
     def labels(self, information: np.ndarray, scrambler: np.ndarray) -> np.ndarray:
         """The labels to send, from (frames, blocks, k) bits and the scrambler's labels (frames, symbols)."""
         bits = np.zeros((len(information), self._size), np.uint8)
         codewords = self.code.encode(information) if self.code else information
-        bits[:, self._places] = codewords.reshape(len(bits), -1)
+        bits[:, self.places] = codewords.reshape(len(bits), -1)
         return to_labels(bits, self._per_symbol).reshape(scrambler.shape) ^ scrambler
 
-    def codewords(self, llr: np.ndarray, scrambler: np.ndarray) -> np.ndarray:
-        """Descramble and deinterleave the LLRs (frames, ...) into codewords, (frames, blocks, n)."""
-        signs = 1 - 2 * label_bits(scrambler, self._per_symbol).reshape(len(llr), -1).astype(np.int8)
-        descrambled = llr.reshape(len(llr), -1) * signs
-        return descrambled.take(self._places, axis=1).reshape(len(llr), self.blocks, -1)
+    def signs(self, scrambler: np.ndarray) -> np.ndarray:
+        """(frames, blocks * n): -1 for each code bit that the scrambler flips, and otherwise 1."""
+        flips = label_bits(scrambler, self._per_symbol).reshape(len(scrambler), -1)
+        return 1 - 2 * flips.take(self.places, axis=1).astype(np.int8)

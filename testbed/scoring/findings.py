@@ -50,6 +50,7 @@ class FindingCode(StrEnum):
     HARD_DECISIONS = "hard-decisions"
     LLR_SIGN = "llr-sign"
     LLR_SCALE = "llr-scale"
+    LLR_PRIOR = "llr-prior"
     SCALE_DEPENDENT = "scale-dependent"
     DATA_AIDED = "data-aided"
     PLAIN_ESTIMATE = "plain-estimate"

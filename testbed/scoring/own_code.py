@@ -10,7 +10,7 @@ from drivers.errors import InputError
 from testbed.detection.constellations import Constellation, make_constellation
 from testbed.detection.detector import Detector
 from testbed.detection.inputs import Inputs
-from testbed.detection.registry import built_in_name, has_llrs, make_detector
+from testbed.detection.registry import built_in_name, has_llrs, make_detector, takes_prior
 from testbed.detection.soft import label_bits
 from testbed.modem.estimation.estimators import PluginEstimator
 from testbed.modem.estimation.pilots import Pilots
@@ -48,7 +48,9 @@ _FAR_FROM_GRAY = 1.25
 _AS_NEAR = 1.05
 
 
-def set_up_findings(detectors: Mapping[str, Any], modulation: str, soft: bool) -> Iterator[Finding]:
+def set_up_findings(
+    detectors: Mapping[str, Any], modulation: str, soft: bool, passes: int = 1
+) -> Iterator[Finding]:
     """The findings on detectors and constellation that need no detected vector.
 
     `detectors` is `Experiment.named_detectors`, and `soft` says whether LLRs are scored or decoded.
@@ -60,6 +62,13 @@ def set_up_findings(detectors: Mapping[str, Any], modulation: str, soft: bool) -
             "fair comparison."
         )
         yield Finding(FindingCode.HARD_DECISIONS, message)
+    if passes > 1 and (names := sorted(name for name, given in detectors.items() if not takes_prior(given))):
+        message = (
+            f"`iterations` is ignored by {', '.join(names)}. It needs a detector whose llr takes a prior."
+        )
+        yield Finding(
+            FindingCode.IGNORED_SETTING, message, {"setting": "iterations", "detectors": ", ".join(names)}
+        )
     bits = _bits_between_neighbours(make_constellation(modulation))
     if bits > _FAR_FROM_GRAY:
         message = (
@@ -92,6 +101,8 @@ def detector_findings(
             yield from _scale_dependence(name, detector, sample, decided)
             if soft and has_llrs(detector):
                 yield from _llr_faults(name, detector, sample, decided, labels[places])
+            if soft and detector.takes_prior:
+                yield from _not_extrinsic(name, detector, sample)
 
 
 def _scale_dependence(
@@ -195,6 +206,20 @@ def _llr_faults(
             "Check that they are divided by n0, the complex noise power at each antenna."
         )
         yield Finding(FindingCode.LLR_SCALE, message, {"detector": name, "factor": factor})
+
+
+def _not_extrinsic(name: str, detector: Detector, sample: Inputs) -> Iterator[Finding]:
+    """An extrinsic LLR does not depend on the prior of its own bit."""
+    prior = np.zeros_like(sample.llr(detector))
+    before = sample.llr(detector, prior=prior)
+    prior[:, 0, 0] = 1
+    if np.median((sample.llr(detector, prior=prior) - before)[:, 0, 0]) > 1 / 2:
+        message = (
+            f"The LLRs of {name!r} include their own prior, so the decoder counts it twice with "
+            "`iterations`. "
+            "Return the extrinsic LLRs: the posterior less the prior."
+        )
+        yield Finding(FindingCode.LLR_PRIOR, message, {"detector": name})
 
 
 def _model_holds(sample: Inputs, labels: np.ndarray, constellation: Constellation) -> bool:

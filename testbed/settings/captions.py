@@ -98,4 +98,6 @@ def method_text(settings: Mapping[str, Any]) -> str:
         text += f", antennas time-multiplexed over {'one path' if settings.get('n_rx') == 1 else 'two paths'}"
     if settings.get("code"):
         text += f", {settings['code']} (Eb/N0 per information bit)"
+    if settings.get("iterations", 1) > 1:
+        text += f", {settings['iterations']} iterations"
     return text + (", importance sampling" if settings.get("sampling") == "importance" else "")

@@ -18,7 +18,7 @@ from drivers.files.channels.stored import ChannelArray
 from drivers.files.points import SUFFIXES as POINT_SUFFIXES
 from drivers.origin import Origin, device_address
 from drivers.radio import Radio, RadioSettings
-from testbed.detection.registry import built_in_name, label_of
+from testbed.detection.registry import built_in_name, label_of, takes_prior
 from testbed.modem.estimation.estimators import ESTIMATORS
 from testbed.modem.frame import FrameFormat
 from testbed.modem.schemes import make_scheme
@@ -207,6 +207,11 @@ class Experiment(BaseModel, Settings):
         """Whether a detector or the estimator is a user's own."""
         built_in = all(map(built_in_name, self.named_detectors.values()))
         return not (built_in and self.given_estimator in ESTIMATORS)
+
+    @property
+    def can_iterate(self) -> bool:
+        """Whether a detector takes a prior. This imports any plug-in."""
+        return any(map(takes_prior, self.named_detectors.values()))
 
     @property
     def axes(self) -> Axes:

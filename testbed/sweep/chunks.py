@@ -137,6 +137,7 @@ class Trials:
     scheme_name: str = "multiplexing"
     #: As `Experiment.given_estimator`.
     estimator: Any = "default"
+    iterations: int = 1
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Trials":
@@ -164,6 +165,7 @@ class Trials:
             scale=experiment.scale or "channel",
             scheme_name=experiment.scheme,
             estimator=experiment.given_estimator,
+            iterations=experiment.iterations,
         )
 
     @property
@@ -256,7 +258,7 @@ class Trials:
                 llr = inputs.llr(detector, threads)
                 scores[name + coded.LOST] = Score(np.zeros(len(llr), int), size, lost_bits(llr, draw.labels))
                 if draw.words:
-                    scores |= draw.words.scores(name, llr)
+                    scores |= draw.words.scores(name, detector, inputs, llr, self.iterations, threads)
         return scores
 
     def _sums(self, score: Score) -> Clusters:

@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from testbed.coding.iterative import decode_iteratively
 from testbed.coding.ldpc import Code
 from testbed.detection.constellations import Constellation
+from testbed.detection.detector import Detector
+from testbed.detection.inputs import Inputs
 from testbed.modem.bits import to_labels
 from testbed.scoring.counting import bit_errors
 from testbed.scoring.paired import BITS, BLOCKS
@@ -37,9 +40,14 @@ class Codewords:
         bits[:, self._places] = code.encode(self._information)
         self.labels = to_labels(bits, constellation.bits_per_symbol).reshape(-1)
 
-    def scores(self, name: str, llr: np.ndarray) -> dict[str, Score]:
+    def scores(
+        self, name: str, detector: Detector, inputs: Inputs, llr: np.ndarray, passes: int, threads: int
+    ) -> dict[str, Score]:
         """The bit errors and block errors after decoding. `CodedRate.of` explains why a block has 2 bits."""
-        decoded = self._code.decode(llr.reshape(len(self._information), -1).take(self._places, axis=1))
+        signs = np.ones((len(llr), 1), np.int8)
+        decoded = decode_iteratively(self._code, detector, inputs, llr, self._places, signs, passes, threads)[
+            :, 0
+        ]
         errors = bit_errors(decoded, self._information)
         return {name + BITS: Score(errors, self._code.k), name + BLOCKS: Score(np.minimum(errors, 1), 2)}
 

@@ -132,7 +132,11 @@ class Sweep(ExitStack):
 
     def _with_findings(self, point: SweepPoint) -> SweepPoint:
         """The sweep's own findings come first. A resumed point has those of the command that stored it."""
-        own = [finding for finding in point.findings if finding.code != FindingCode.IGNORED_SETTING]
+        own = [
+            finding
+            for finding in point.findings
+            if finding.code != FindingCode.IGNORED_SETTING or "detectors" in finding.figures
+        ]
         return replace(point, findings=list(dict.fromkeys([*self.findings, *own])))
 
 

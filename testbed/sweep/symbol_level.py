@@ -126,7 +126,7 @@ def _tallies(curve: Sequence[Cell]) -> list[Tally]:
         users_estimator(trials.estimator)
         findings = [
             *sweep_file_report(curve[0].experiment).findings,
-            *set_up_findings(trials.detectors, trials.modulation, trials.soft),
+            *set_up_findings(trials.detectors, trials.modulation, trials.soft, trials.iterations),
         ]
     tallies = []
     for point in (cell.experiment for cell in curve):

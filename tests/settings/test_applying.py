@@ -30,6 +30,7 @@ TRIALS = {
     "virtual_rx": [4, FADED],
     "sampling": ["importance", FADED],
     "code": ["ldpc-648-1/2"],
+    "iterations": [3, {"code": "ldpc-648-5/6", "detectors": "mld", "ebn0": 4}],
     "llr_rate": [True],
     "payload": [512],
     "snapshot_frames": [2],

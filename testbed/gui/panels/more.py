@@ -47,7 +47,10 @@ class MoreSettings(QWidget):
                 value = getattr(experiment, name)
                 field.setText("" if value == Experiment.model_fields[name].default else _text(value))
             # The window cannot choose the frequency, but its Survey searches the band.
-            applies = name == "band" or not why_ignored(name, experiment, route_of_link(experiment), False)
+            asked = (
+                experiment.replace(detectors="mld") if name == "iterations" else experiment
+            )  # imports no plug-in
+            applies = name == "band" or not why_ignored(name, asked, route_of_link(experiment), False)
             field.setEnabled(applies)
 
 

@@ -187,6 +187,16 @@ class LinkSettings:
             caption="Code",
         ),
     ] = None
+    iterations: Annotated[
+        int,
+        Setting(
+            "N",
+            "Passes through the detector and the decoder, which give each other priors. Default: 1.",
+            count(1, 64),
+            caption="Iterations",
+            needs=[needs.RECEIVER, needs.given("code"), needs.PRIORS],
+        ),
+    ] = 1
     llr_rate: Annotated[
         bool,
         Setting("", "Also report the code rate that each detector's LLRs support.", needs=[needs.RECEIVER]),

@@ -19,7 +19,16 @@ from testbed.settings.recordings import files_of_capture
 from testbed.settings.setting import Route
 
 #: The settings of the receiver, which a recording stores and the user may change.
-_RECEIVER_SETTINGS = ("detectors", "baseline", "estimator", "pilots", "receiver", "scale", "llr_rate")
+_RECEIVER_SETTINGS = (
+    "detectors",
+    "baseline",
+    "estimator",
+    "pilots",
+    "receiver",
+    "scale",
+    "llr_rate",
+    "iterations",
+)
 #: The settings that the recordings must share. They may differ in their seed, carrier, sample rate and loop.
 _FORMAT_SETTINGS = [
     name
