@@ -8,6 +8,7 @@ SECTIONS = (
     "scaling",
     "table",
     "coding",
+    "priors",
     "peers",
     "receiver",
     "replay",

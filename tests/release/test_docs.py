@@ -77,6 +77,12 @@ def test_the_example_script_runs(tmp_path):
     assert "Alamouti" in printed and (tmp_path / "alamouti.png").exists()
 
 
+@pytest.mark.slow
+def test_the_example_on_iterating_runs(tmp_path):
+    subprocess.run([sys.executable, ROOT / "examples" / "gain-of-iterating.py"], cwd=tmp_path, check=True)
+    assert (tmp_path / "iterating.png").exists()
+
+
 def test_the_reference_page_is_up_to_date():
     made = subprocess.check_output([sys.executable, ROOT / "scripts" / "reference.py"], text=True)
     assert made == (ROOT / "docs" / "python.md").read_text(), "run scripts/reference.py"
