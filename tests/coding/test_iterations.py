@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 from testbed import InputError, make_code, make_detector, replay, run_link, run_sweep, send_file
-from tests.support import ROOT
+from testbed.coding.iterative import decode_iteratively
+from testbed.detection.inputs import Inputs
+from testbed.detection.registry import detector_for
+from tests.support import ROOT, gaussian
 
 CODED = {"code": "ldpc-648-3/4", "detectors": "mld"}
 LINK = CODED | {"channel": "tdl-c", "delay_spread": 500e-9, "waveform": "ofdm", "frames": 24, "ebn0": 5}
@@ -151,3 +154,18 @@ def test_the_posterior_and_the_parity_check(name):
     # A bit without any help from its checks keeps its LLR.
     alone = np.r_[500.0, -2.5, np.zeros(code.n - 2)]
     assert code.posterior(alone)[:2].tolist() == [500, -2.5]
+
+
+def test_the_prior_is_the_decoders_extrinsic_output():
+    code, priors = make_code("ldpc-648-1/2"), []
+
+    class Listening(Own):
+        def llr(self, y, h, n0, prior=None):
+            priors.append(prior)
+            return super().llr(y, h, n0)
+
+    detector = detector_for("listening", Listening, "bpsk")
+    inputs = Inputs(1 + 2 * gaussian(np.random.default_rng(0), 1, 324, 2), np.eye(2)[None, None], 4.0)
+    llr = inputs.llr(detector)
+    decode_iteratively(code, detector, inputs, llr, np.arange(648), np.ones((1, 1)), passes=2)
+    np.testing.assert_allclose(priors[1].ravel(), code.posterior(llr.ravel()) - llr.ravel(), atol=1e-5)

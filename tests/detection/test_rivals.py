@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 from testbed import InputError, make_detector, run_link, run_sweep
 from testbed.detection.lattice import reduced
@@ -86,3 +87,25 @@ def test_they_run_on_links(link):
         **link, modulation="16qam", ebn0=6, frames=12, detectors="mmse,mmse-pic,ep,lr-mmse,mld"
     ).detectors
     assert all(0.95 * rates["mld"].ber < rate.ber < 1.1 * rates["mmse"].ber for rate in rates.values())
+
+
+def test_ep_against_the_published_algorithm_on_real_pam():
+    """One vector at a time, with Sionna's defaults."""
+    detector, n0 = make_detector("ep", "16qam", compiled=False), 0.2
+    _, ys, hs = problem(np.random.default_rng(4), detector.constellation, 10, n0)
+    levels = np.array([-3, -1, 3, 1]) / np.sqrt(10)  # in the order of their Gray labels
+    for y, h in zip(ys, hs, strict=True):
+        a, r = np.block([[h.real, -h.imag], [h.imag, h.real]]), np.r_[y.real, y.imag]
+        gamma, lam = np.zeros(4), np.full(4, 2.0)
+        for _ in range(10):
+            sigma = np.linalg.inv(2 / n0 * a.T @ a + np.diag(lam))
+            mu, s = sigma @ (2 / n0 * a.T @ r + gamma), sigma.diagonal()
+            v = s / (1 - s * lam)
+            t = v * (mu / s - gamma)
+            p = softmax(-((levels - t[:, None]) ** 2) / (2 * v[:, None]), axis=1)
+            mean = p @ levels
+            variance = np.maximum(p @ levels**2 - mean**2, 1e-6)
+            new = np.array([1 / variance - 1 / v, mean / variance - t / v])
+            lam, gamma = np.where(new[0] > 0, 0.1 * new + 0.9 * np.array([lam, gamma]), [lam, gamma])
+        first_bits = np.log(p[:, :2].sum(axis=1) / p[:, 2:].sum(axis=1))
+        np.testing.assert_allclose(detector.llr(y, h, n0)[:, ::2].T.ravel(), first_bits, atol=1e-6)
