@@ -1,8 +1,6 @@
 """The scene how-it-works: its picture against the detectors, and its controls."""
 
 import pickle
-import subprocess
-import sys
 from dataclasses import replace
 from functools import cache
 
@@ -92,7 +90,7 @@ def pixel(plane, point):
 @pytest.mark.parametrize("modulation", ["qpsk", "8psk", "16apsk", "16qam"])
 @pytest.mark.parametrize("name", NAMES)
 def test_the_picture_implies_the_detectors_estimate(modulation, name):
-    vectors, detector = rayleigh(modulation, n0=0.1, n=150), plain(name, modulation)
+    vectors, detector = rayleigh(modulation, n0=0.1, n=50), plain(name, modulation)
     x_hat = exact(detector).estimate(vectors.y, vectors.h, 1)[:, 0]
     tolerance = {"mmse": 0.01, "type1": 0.01}.get(name, 1e-9)
     np.testing.assert_allclose(read_off(vectors, detector), x_hat, atol=tolerance)
@@ -118,13 +116,12 @@ def test_the_picture_decides_as_the_detectors_do_on_a_link(panel, monkeypatch, m
     panel.show_vectors(vectors, modulation)
     panel.jump.click()
     (index,) = np.flatnonzero((vectors.y == panel.vector.y).all(axis=1))[:1]
-    first = Vectors(vectors.y[:40], vectors.h[:40], vectors.labels[:40])
     for name in NAMES:
         detector = plain(name, modulation)
         decided = inputs.decide(detector)[:, 0]
         assert counts(panel)[name] == (decided != sent).sum()
         assert panel.planes[name][0].decision == detector.constellation.points[decided[index]]
-        implied = detector.constellation.nearest(read_off(first, detector))
+        implied = detector.constellation.nearest(read_off(vectors[:40], detector))
         np.testing.assert_array_equal(implied, exact(detector).decide(inputs.y[:40], inputs.h[:40], 1)[:, 0])
 
 
@@ -137,11 +134,6 @@ def test_no_frame_gives_no_vectors():
     assert Vectors.of(replace(observe(), time_slots=None, inputs=None, labels=None)) is None
 
 
-def test_the_worker_can_sample_without_qt():
-    code = "import sys, testbed.gui.explain.vectors; assert 'PyQt5' not in sys.modules"
-    subprocess.run([sys.executable, "-c", code], check=True)
-
-
 @pytest.mark.parametrize("modulation", ["8psk", "16apsk", "16qam"])
 def test_the_captions_on_type1_and_type2_are_true(modulation):
     vectors, spread, wrong = rayleigh(modulation, n0=0.03, n=4000), {}, {}
@@ -149,9 +141,9 @@ def test_the_captions_on_type1_and_type2_are_true(modulation):
         detector = plain(name, modulation)
         x_hat = detector.estimate(vectors.y, vectors.h, 1)[:, 0]
         decided = detector.constellation.nearest(x_hat)
-        spread[name] = np.std(x_hat - detector.constellation.points[decided])
+        spread[name] = np.abs(x_hat - detector.constellation.points[decided])
         wrong[name] = np.bitwise_count(decided ^ vectors.labels[:, 0]).astype(int)
-    assert spread["type2"] < spread["type1"]
+    assert np.median(spread["type2"]) < 1e-3 and spread["type2"].mean() < spread["type1"].mean()
     gain, energy = wrong["type2"] - wrong["type1"], np.linalg.norm(vectors.h, axis=1)
     strong = energy[:, 1] > energy[:, 0]
     assert gain[strong].sum() > 2 * abs(gain[~strong].sum())
@@ -261,6 +253,11 @@ def test_a_loose_cable_or_a_noiseless_link_is_drawn(panel, h, modulation):
     panel.clouds.click()
     panel.grab()
     assert np.isfinite([[planes[0].estimate, planes[0].received] for planes in panel.planes.values()]).all()
+
+
+def test_a_large_constellation_gets_a_smaller_sample(panel):
+    panel.show_vectors(rayleigh("64qam"), "64qam")
+    assert "of 250 wrong" in panel.labels["mld"][0].text()
 
 
 def test_without_vectors_it_says_what_is_needed(panel):

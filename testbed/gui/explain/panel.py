@@ -28,14 +28,13 @@ _NEEDS = """<h3>This picture needs received frames with two streams.</h3>
 <p>Alamouti and a single stream have no interfering stream to show.</p>"""
 _CAPTIONS = """<p>○ sent &nbsp; ✚ received (drag it)<br>◆ estimate &nbsp; □ decision<br>
 Marks beyond the plane are drawn at its edge.</p>
-<p>Colour is what a detector assumes. {wanted}</p>
+<p>Colour is what a detector assumes, and grey is the likelihood that follows. The estimate lies where they
+overlap.</p>
 <p><b>Type-II</b> takes the <i>interferer</i> as a {shape}.</p>
 <p><b>Type-I</b> takes the <i>wanted</i> symbol as a {shape}. It keeps the interferer's points, which helps
 against a strong interferer.</p>
-<p><b>A tight cloud is not a low BER.</b> Type-II averages true points, so even its errors lie near one.
-Type-I spreads more, but makes fewer errors.</p>"""
-_LIKELIHOOD = "Grey is the likelihood that follows. The estimate lies where they overlap."
-_CLOUDS = "The dots are its estimates for the whole sample."
+<p><b>A tight cloud is not a low BER.</b> Type-II averages true points, so most of its estimates lie on one.
+Type-I's spread more, but fewer are wrong. Tick <i>Clouds</i> to compare.</p>"""
 
 
 def _label(text: str = "") -> QLabel:
@@ -78,8 +77,8 @@ class Explanation(QWidget):
 
     def _lay_out(self) -> None:
         controls, picture = QHBoxLayout(), QWidget()
-        condition = QLabel("Condition number")
-        for control in (self.freeze, self.step, self.jump, self.clouds, condition, self.slider, self.restore):
+        buttons = (self.freeze, self.step, self.jump, self.clouds)
+        for control in (*buttons, QLabel("Condition number"), self.slider, self.restore):
             controls.addWidget(control)
         table = QGridLayout(picture)
         table.addLayout(controls, 0, 0, 1, -1)
@@ -125,7 +124,7 @@ class Explanation(QWidget):
         self._measured = self._latest
         self._pages.setCurrentIndex(0 if self._measured is None else 1)
         if self._measured:
-            self._index = (self._index + 1) % len(self._measured.y)
+            self._index += 1
             self._detect()
 
     def _jump(self) -> None:
@@ -133,37 +132,39 @@ class Explanation(QWidget):
         found = np.flatnonzero(self._wrong["mmse"] & ~self._wrong["type1"])
         if len(found):
             self._index = found[np.searchsorted(found, self._index) % len(found)]
-            self._draw(self.sample.row(self._index))
+            self._draw(self.sample[[self._index]])
         else:
             self.status.setText(f"<b>No such vector in this sample.</b> {self.status.text()}")
 
     def _restore(self) -> None:
         self.slider.setValue(0)
-        self._draw(self.sample.row(self._index))
+        self._draw(self.sample[[self._index]])
 
     def _drag(self, stream: int, point: complex) -> None:
         self.freeze.setChecked(True)
         self._draw(self.vector.moved(stream, point))
 
     def _detect(self) -> None:
-        """Run the detectors on the whole sample, at the slider's condition number."""
+        """Run the detectors on the sample, at the slider's condition number."""
         assert self._measured
         self._detectors = {name: make_detector(name, self._modulation, compiled=False) for name in _NAMES}
-        sample, constellation = self._measured, self._detectors["mld"].constellation
+        constellation = self._detectors["mld"].constellation
+        sample = self._measured[: 16_000 // len(constellation.points)]  # the time grows with vectors x points
         if self.slider.value():
             sample = sample.conditioned(10 ** ((self.slider.value() - 1) / 20), constellation.points)
         self.sample, sent = sample, sample.labels[:, 0]
+        self._index %= len(sent)
         self._x_hat = {name: d.estimate(sample.y, sample.h, 1.0)[:, 0] for name, d in self._detectors.items()}
         self._wrong = {name: constellation.nearest(x_hat) != sent for name, x_hat in self._x_hat.items()}
-        self._draw(sample.row(self._index))
+        self._draw(sample[[self._index]])
 
     def _draw(self, vector: Vectors) -> None:
-        self.vector, clouds = vector, self.clouds.isChecked()
+        self.vector = vector
         red = f'<b style="color: {self._theme.wrong}">'
         for name, detector in self._detectors.items():
             (wanted, interferer), (above, between, below) = self.planes[name], self.labels[name]
             for plane in (wanted, interferer):
-                plane.draw(detector, vector, self._x_hat[name] if clouds else None)
+                plane.draw(detector, vector, self._x_hat[name] if self.clouds.isChecked() else None)
             above.setText(
                 f'<big><b style="color: {look(name).colour}">{title(name)}</b></big><br>'
                 f"{self._wrong[name].sum()} of {len(self.sample.y)} wrong<br>"
@@ -171,8 +172,7 @@ class Explanation(QWidget):
             )
             between.setText(f"Wanted: <b>{_WORDS[wanted.assumed]}</b>")
             below.setText("<b>right</b>" if wanted.decision == wanted.sent else f"{red}wrong</b>")
-        shape = self.planes["type1"][0].assumed
-        self.captions.setText(_CAPTIONS.format(shape=shape, wanted=_CLOUDS if clouds else _LIKELIHOOD))
+        self.captions.setText(_CAPTIONS.format(shape=self.planes["type1"][0].assumed))
         if not np.array_equal(vector.y[0], self.sample.y[self._index]):
             origin = f"{red}Not as measured:</b> the received point was dragged"
         elif self.slider.value():

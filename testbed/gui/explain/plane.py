@@ -104,11 +104,14 @@ class Plane(QWidget):
         outline: str,
         fill: str = "transparent",
     ) -> None:
-        """Draw a symbol of pyqtgraph, `size` lines of text wide. A point outside is drawn at the edge."""
-        line = self.fontMetrics().height()
-        width = size * line / self.to_pixels().m11()
+        """Draw a symbol of pyqtgraph, `size` lines of text wide, or less among more than 16 points.
+
+        A point outside the plane is drawn at its edge.
+        """
+        width_px = size * self.fontMetrics().height() * min(4 / np.sqrt(len(self._constellation.points)), 1)
+        width = width_px / self.to_pixels().m11()
         path = QTransform.fromScale(width, width).map(pg.graphicsItems.ScatterPlotItem.Symbols[symbol])
-        painter.setPen(pg.mkPen(QColor(outline), width=size * line / 14))
+        painter.setPen(pg.mkPen(QColor(outline), width=width_px / 14))
         painter.setBrush(QColor(fill))
         edge = self._limit - width / 2
         for x, y in np.column_stack([at.real, at.imag]).clip(-edge, edge):

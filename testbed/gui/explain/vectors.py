@@ -30,19 +30,16 @@ class Vectors:
     def of(cls, observation: Observation) -> "Vectors | None":
         """1000 of the detectors' inputs, in random order. None without a frame of two multiplexed streams."""
         inputs, labels, reception = observation.inputs, observation.labels, observation.reception
-        if inputs is None or labels is None or reception is None:
-            return None
-        # One stream has one label for each received vector. Alamouti has two labels for two vectors.
-        if labels.shape != (*reception.y.shape[:-1], 2):
+        # Multiplexing alone has two labels for each received vector. The other schemes have one.
+        if not inputs or not reception or labels is None or labels.shape != (*reception.y.shape[:-1], 2):
             return None
         places = tuple(np.random.default_rng(0).integers(labels.shape[:-1], size=(1000, 3)).T)
         sample = inputs.take(places)
         q, r = np.linalg.qr(sample.h.astype(complex))
         return cls(np.vecdot(q.mT, sample.y[:, None]), r, labels[places])
 
-    def row(self, index: int) -> "Vectors":
-        """The sample that holds only this vector."""
-        return Vectors(self.y[[index]], self.h[[index]], self.labels[[index]])
+    def __getitem__(self, rows: slice | list[int]) -> "Vectors":
+        return Vectors(self.y[rows], self.h[rows], self.labels[rows])
 
     def received(self) -> np.ndarray:
         """y in the planes of x1 and x2, (n, 2): the solution of y = Hx, which is zero forcing."""
