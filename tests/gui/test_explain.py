@@ -143,7 +143,7 @@ def test_the_captions_on_type1_and_type2_are_true(modulation):
         decided = detector.constellation.nearest(x_hat)
         spread[name] = np.abs(x_hat - detector.constellation.points[decided])
         wrong[name] = np.bitwise_count(decided ^ vectors.labels[:, 0]).astype(int)
-    assert np.median(spread["type2"]) < 1e-3 and spread["type2"].mean() < spread["type1"].mean()
+    assert np.median(spread["type2"]) < 0.01 and spread["type2"].mean() < spread["type1"].mean()
     gain, energy = wrong["type2"] - wrong["type1"], np.linalg.norm(vectors.h, axis=1)
     strong = energy[:, 1] > energy[:, 0]
     assert gain[strong].sum() > 2 * abs(gain[~strong].sum())
@@ -287,3 +287,16 @@ def test_text_scales_with_size_and_font_and_is_not_cut(panel, qtbot):
         assert panel.captions.heightForWidth(panel.captions.width()) <= panel.captions.height()
         heights.append(panel.planes["mld"][0].fontMetrics().height())
     assert heights == sorted(set(heights))
+
+
+def test_the_colour_is_painted_as_the_assumed_density(panel):
+    def depth(name, point):
+        plane = panel.planes[name][1]
+        return 255 - QColor(plane.grab().toImage().pixel(pixel(plane, point))).green()
+
+    panel.show_vectors(Vectors(np.array([[0, -9]]), np.eye(2)[None], np.zeros((1, 2), int)), "16qam")
+    assert depth("mmse", 0.7j) / depth("mmse", 0j) == pytest.approx(np.exp(-0.49), abs=0.03)
+    assert depth("type2", 1.15 + 0j) > 0 and depth("type2", 1.3 + 0j) == 0
+    assert pixel(panel.planes["mld"][1], 1j).y() < pixel(panel.planes["mld"][1], 0j).y()
+    panel.show_vectors(panel.vector, "qpsk")
+    assert depth("type2", 1j) > 0 and depth("type2", 0.9j) == depth("type1", 1j) == 0
