@@ -1,4 +1,7 @@
-"""The calibration procedure. It uses only the `Radio` interface, so it works with any driver."""
+"""The calibration procedure. It uses only the `Radio` interface, so it works with any driver.
+
+How to cable a bench for calibration.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,13 +10,19 @@ from datetime import UTC, datetime
 import numpy as np
 
 from calibration import tones
-from calibration.cabling import CABLING
 from calibration.result import Calibration, Imbalance
 from calibration.tones import ToneMeasurement
 from drivers.errors import InputError
 from drivers.models.channels import ABSENT
 from drivers.models.front_end import CARRIER_LEVEL
 from drivers.radio import Capture, Radio, RadioError, RadioSettings, clipped_share
+
+CABLING = (
+    "Connect TX1 to RX1 and TX2 to RX2, each through a 30 dB attenuator, and feed further receivers from "
+    "splitters. A board with one channel needs one cable. Never use a bare cable. Do not change the cabling "
+    "afterwards, because the calibration includes the channel."
+)
+
 
 #: The samples in a capture, and the captures that each round averages.
 _SAMPLES, _CAPTURES = 2**17, 16

@@ -1,7 +1,7 @@
 """Radios: settings in, samples out. Nothing here knows of frames or detectors."""
 
-from drivers.checks import check_radio
 from drivers.errors import InputError
+from drivers.guarded import check_radio
 from drivers.radio import Board, Limits, Radio, RadioError, RadioLost, RadioSettings
 
 __all__ = [

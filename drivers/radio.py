@@ -1,6 +1,12 @@
-"""The interface of every radio, whether simulated, virtual or real."""
+"""The interface of every radio, whether simulated, virtual or real.
+
+The kinds of radio, and the address by which each is known.
+
+The one check of samples that do not come from our own drivers: a user's radio, or a file.
+"""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Protocol
 
 import numpy as np
@@ -197,3 +203,64 @@ def clipped_share(samples: np.ndarray) -> np.ndarray:
     if -top < rails.min() and rails.max() < top:
         return np.zeros(len(rails))
     return np.count_nonzero(np.abs(rails) >= top, axis=-1) / rails.shape[-1]
+
+
+#: The schemes of libiio's URIs.
+BOARD_SCHEMES = ("ip", "usb", "serial", "local")
+#: The address of a radio that is passed as an object. Its name may follow in brackets.
+DEVICE = "device"
+
+
+class Origin(StrEnum):
+    """The source of the samples, live or recorded."""
+
+    #: The in-process radio, as the experiment describes it.
+    SIMULATION = "simulation"
+    #: AD936x boards, real or virtual.
+    BOARD = "board"
+    #: A user's own radio. The scale of its gains and the resolution of its samples are unknown.
+    DEVICE = "device"
+    #: Another tool, which left no record of its gains.
+    CAPTURE = "capture"
+
+    @classmethod
+    def at(cls, address: str) -> "Origin":
+        """The kind of the radio at this address."""
+        if address == "sim":
+            return cls.SIMULATION
+        return cls.BOARD if address.partition(":")[0] in BOARD_SCHEMES else cls.DEVICE
+
+
+def device_address(name: str) -> str:
+    """An address that names a user's radio in results, and from which no code can be loaded."""
+    return name if is_device_address(name) else f"{DEVICE} ({name})"
+
+
+def is_device_address(address: str) -> bool:
+    return address == DEVICE or address.startswith(f"{DEVICE} (")
+
+
+#: A value is an outlier if it is this many times the 99th percentile, which Gaussian samples never reach.
+_OUTLIER_RATIO = 25
+#: If a larger share of the values looks like outliers, those are a burst of signal, and are kept.
+_MOST_OUTLIER_SHARE = 1e-3
+#: The percentile is taken from about this many values, for speed.
+_QUANTILE_VALUES = 4096
+
+
+def zero_bad_values(samples: np.ndarray, many_outliers: bool = False) -> int:
+    """Set NaN, infinity and extreme outliers to zero, in place, and return their number.
+
+    With `many_outliers`, up to half of the values may be outliers. That also erases a short burst in silence.
+    """
+    sizes = np.maximum(np.abs(samples.real), np.abs(samples.imag))
+    bad = ~np.isfinite(sizes)
+    sizes[bad] = 0
+    odd_stride = (sizes.size // _QUANTILE_VALUES) | 1
+    subset = sizes.ravel()[::odd_stride]
+    if subset.any():
+        outliers = sizes / _OUTLIER_RATIO > np.quantile(subset[subset > 0], 0.5 if many_outliers else 0.99)
+        if many_outliers or outliers.mean() < _MOST_OUTLIER_SHARE:
+            bad |= outliers
+    samples[bad] = 0
+    return int(bad.sum())

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from drivers.models.noise import complex_normal
+from drivers.signals import complex_normal
 from testbed import make_detector
 
 ROOT = Path(__file__).parent.parent

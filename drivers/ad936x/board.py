@@ -16,7 +16,6 @@ from drivers.ad936x.leftovers import reset_leftovers
 from drivers.ad936x.silence import silence
 from drivers.errors import InputError
 from drivers.exits import guard, unguard
-from drivers.models.noise import complex_normal
 from drivers.radio import (
     FULL_SCALE,
     MUTED_DB,
@@ -29,6 +28,7 @@ from drivers.radio import (
     RadioLost,
     RadioSettings,
 )
+from drivers.signals import complex_normal
 
 log = logging.getLogger(__name__)
 #: The analogue filters are this much wider than the sample rate, so that they leave the signal flat.

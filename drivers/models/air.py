@@ -10,8 +10,7 @@ from scipy import fft
 
 from drivers.models.channels import Response
 from drivers.models.front_end import Chains
-from drivers.models.noise import phase_noise
-from drivers.numerics.phasor import phasor
+from drivers.signals import phase_noise, phasor
 
 #: Level at the RX converter against that at the TX converter, with both gains at 0 dB and no path loss.
 CHAIN_GAIN_DB = 12.0

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drivers.models.noise import complex_normal
 from drivers.radio import from_counts, quantize
+from drivers.signals import complex_normal
 
 #: The rms level, against full scale, of the signal to which leakage in dBc refers.
 CARRIER_LEVEL = 0.2

@@ -9,10 +9,8 @@ import numpy as np
 
 from drivers.models.air import CHAIN_GAIN_DB, Port, propagate
 from drivers.models.channels import Channel, Response, Walk
-from drivers.models.disturbances import Disturbances
+from drivers.models.disturbances import Disturbances, draw_paths, interference
 from drivers.models.front_end import Chains, Impairments, rx_gain_range_db
-from drivers.models.interference import draw_paths, interference
-from drivers.models.noise import NoiseStream
 from drivers.radio import (
     N_TX,
     TX_GAIN_STEP_DB,
@@ -24,6 +22,7 @@ from drivers.radio import (
     from_counts,
     quantize,
 )
+from drivers.signals import NoiseStream
 
 PATH_LOSS_DB = 30.0
 _DEFAULTS = RadioSettings()

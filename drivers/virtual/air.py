@@ -9,8 +9,7 @@ import numpy as np
 
 from drivers.models.air import CHAIN_GAIN_DB, Port, propagate
 from drivers.models.channels import Response
-from drivers.models.disturbances import Disturbances
-from drivers.models.interference import draw_paths, interference
+from drivers.models.disturbances import Disturbances, draw_paths, interference
 from drivers.models.simulated import PATH_LOSS_DB
 
 #: Thermal noise in 4 MHz with a noise figure of 5 dB, against the RX converter's full scale at 0 dB gain.

@@ -9,13 +9,12 @@ import numpy as np
 
 from drivers.models.air import Port
 from drivers.models.front_end import Impairments, rx_gain_range_db
-from drivers.models.noise import NoiseStream
 from drivers.radio import FULL_SCALE, quantize
+from drivers.signals import NoiseStream
 from drivers.virtual import quirks
 from drivers.virtual.air import Air, Emission
 from drivers.virtual.description import TDD_ENGINE, UNREADABLE, Description
-from drivers.virtual.fabric import Dac, Registers
-from drivers.virtual.tdd import TddEngine
+from drivers.virtual.fabric import Dac, Registers, TddEngine
 from drivers.virtual.transceiver import RX_LO, TX_LO, Transceiver, invalid
 
 #: Samples by which the second chip of an FMCOMMS5 lags until multichip sync has run.

@@ -1,4 +1,7 @@
-"""The FPGA between the host and a chip: registers, and the selection of the DAC's source."""
+"""The FPGA between the host and a chip: registers, and the selection of the DAC's source.
+
+The TDD engine of Pluto firmware 0.39, as far as it gates the two DMAs. Its timed pulses are left out.
+"""
 
 import numpy as np
 
@@ -76,3 +79,21 @@ class Dac:
             rails[rail] *= float(self.values.get(f"out_voltage{rail}_calibscale", 1))
         rails = rails.clip(-1, 1)
         return rails[0::2] + 1j * rails[1::2]
+
+
+_RX_GATE, _TX_GATE = "out_channel1_polarity", "out_channel2_polarity"
+
+
+class TddEngine:
+    """The gates follow the polarities only while the engine is enabled. At power-on both are open."""
+
+    def __init__(self, device: Device) -> None:
+        self.values = dict(device.values)
+        self.rx_open = self.tx_open = True
+
+    def write(self, file: str, text: str) -> None:
+        switch = file.endswith(("enable", "polarity"))
+        number(text, 0, 1 if switch else 2**32, whole=switch)
+        self.values[file] = text
+        if self.values["enable"] == "1":
+            self.rx_open, self.tx_open = self.values[_RX_GATE] == "1", self.values[_TX_GATE] == "1"

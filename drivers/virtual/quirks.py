@@ -1,10 +1,17 @@
-"""Behaviour of some real boards, which a virtual board shows only on request."""
+"""Behaviour of some real boards, which a virtual board shows only on request.
+
+Faults that a virtual board can be given.
+"""
+
+import math
+import time
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from drivers.models.front_end import vco_divider
 from drivers.virtual.description import AD9363_LO_RANGE
-from drivers.virtual.tdd import TddEngine
+from drivers.virtual.fabric import TddEngine
 from drivers.virtual.transceiver import RX_LO, TX_LO, Transceiver
 
 NAMES = (
@@ -81,3 +88,27 @@ def leave_behind(values: dict[str, dict[str, str]]) -> None:
     """As another program might leave the board, given its devices' attributes."""
     values["ad9361-phy"] |= {"calib_mode": "manual_tx_quad", "in_voltage_rf_dc_offset_tracking_en": "0"}
     values["cf-ad9361-dds-core-lpc"]["out_voltage0_calibscale"] = "0.700000"
+
+
+@dataclass
+class Faults:
+    """Change these at any time.
+
+    With `exclusive`, a second context is refused as busy, as on USB. With `fragile`, the board refuses all
+    connections after a client disconnects without sending EXIT, until it reboots.
+    """
+
+    bytes_per_second: float = math.inf
+    exclusive: bool = False
+    fragile: bool = False
+    stalled_until: float = 0.0
+    #: For each device, the time at which its last buffer has finished closing.
+    closing_until: dict[str, float] = field(default_factory=dict)
+
+    def stall(self, seconds: float) -> None:
+        """Answer nothing for this long, with every connection left open."""
+        self.stalled_until = time.monotonic() + seconds
+
+    def wait_out_stall(self) -> None:
+        while time.monotonic() < self.stalled_until:
+            time.sleep(0.02)

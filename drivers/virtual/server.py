@@ -13,8 +13,8 @@ from typing import Self
 
 from drivers.errors import InputError
 from drivers.virtual.board import VirtualBoard
-from drivers.virtual.faults import Faults
 from drivers.virtual.protocol import Session
+from drivers.virtual.quirks import Faults
 
 _HOST = "127.0.0.1"
 _MAX_CONNECTIONS = 64

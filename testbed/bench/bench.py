@@ -14,8 +14,7 @@ import numpy as np
 from calibration.levels import set_levels
 from drivers.guarded import GuardedRadio
 from drivers.models.simulated import SimulatedRadio
-from drivers.origin import Origin
-from drivers.radio import Capture, Radio, RadioError, RadioLost, RadioSettings
+from drivers.radio import Capture, Origin, Radio, RadioError, RadioLost, RadioSettings
 from testbed.bench.own_radio import open_own_radio
 from testbed.bench.simulation import make_scene
 from testbed.modem.modem import Modem

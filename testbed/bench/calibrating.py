@@ -11,8 +11,7 @@ import numpy as np
 from calibration import Calibration, calibrate, tones
 from drivers.errors import InputError
 from drivers.files.storage import file_path, make_folder
-from drivers.origin import Origin
-from drivers.radio import Radio
+from drivers.radio import Origin, Radio
 from testbed.bench.bench import Bench, unless_stopped
 from testbed.bench.calibration_file import save_calibration
 from testbed.bench.gains import automatic, starting

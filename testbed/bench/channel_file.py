@@ -10,12 +10,12 @@ import numpy as np
 
 from drivers.errors import InputError
 from drivers.files import arrays
+from drivers.files.channels.layouts import Paths
 from drivers.files.channels.levels import Levels
-from drivers.files.channels.paths import Paths
 from drivers.files.channels.reading import ChannelFile, Measured, read_channels
 from drivers.files.channels.stored import ChannelArray
 from drivers.models.air import MAX_DELAY_SAMPLES
-from drivers.models.measured import Echoes, Responses
+from drivers.models.channels import Echoes, Responses
 from testbed.modem.ofdm import OCCUPIED
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.settings.experiment import Experiment

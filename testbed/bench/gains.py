@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drivers.errors import InputError
-from drivers.origin import Origin
-from drivers.radio import MUTED_DB, TX_GAIN_STEP_DB, Capture, RadioSettings, nearest
+from drivers.radio import MUTED_DB, TX_GAIN_STEP_DB, Capture, Origin, RadioSettings, nearest
 from testbed.bench.bench import Bench
 from testbed.modem.modem import Modem
 from testbed.scoring.channels import channel_rows

@@ -1,8 +1,7 @@
 """Opens the radio named by `module:name` or an entry point."""
 
 from drivers.errors import InputError
-from drivers.origin import is_device_address
-from drivers.radio import Radio, RadioError
+from drivers.radio import Radio, RadioError, is_device_address
 from testbed.plugins import loading
 
 

@@ -9,10 +9,9 @@ import numpy as np
 
 from drivers.errors import InputError
 from drivers.files.recording.reader import read_one_channel
-from drivers.models import interference
+from drivers.models import disturbances
 from drivers.models.air import CHAIN_GAIN_DB
-from drivers.models.disturbances import Disturbances
-from drivers.models.interference import Carrier, Interferer, Packets, Playback, Tone
+from drivers.models.disturbances import Carrier, Disturbances, Interferer, Packets, Playback, Tone
 from drivers.radio import RadioSettings
 from testbed.settings.experiment import Experiment
 from testbed.settings.interferers import Description, describe
@@ -67,20 +66,20 @@ def _interferer(description: Description, experiment: Experiment, signal: float,
     if kind == "wifi":
         return Packets(
             frequency_hz=values.get("frequency", _WIFI_HZ),
-            power=power * max(interference.WIFI_BANDWIDTH_HZ / band_hz, 1),
-            bandwidth_hz=interference.WIFI_BANDWIDTH_HZ,
+            power=power * max(disturbances.WIFI_BANDWIDTH_HZ / band_hz, 1),
+            bandwidth_hz=disturbances.WIFI_BANDWIDTH_HZ,
             length_s=values.get("length", _WIFI_PACKET_S),
             duty=values.get("duty", _WIFI_DUTY),
             seed=seed,
         )
     if kind == "hopper":
         return Packets(
-            frequency_hz=values.get("frequency", interference.HOPPER_CENTRE_HZ),
-            power=power * max(interference.HOPPER_CHANNEL_HZ / band_hz, 1),
-            bandwidth_hz=interference.HOPPER_CHANNEL_HZ,
-            length_s=values.get("length", interference.HOPPER_PACKET_S),
-            duty=values.get("duty", interference.HOPPER_PACKET_S / interference.HOPPER_SLOT_S),
-            channels=interference.HOPPER_CHANNELS,
+            frequency_hz=values.get("frequency", disturbances.HOPPER_CENTRE_HZ),
+            power=power * max(disturbances.HOPPER_CHANNEL_HZ / band_hz, 1),
+            bandwidth_hz=disturbances.HOPPER_CHANNEL_HZ,
+            length_s=values.get("length", disturbances.HOPPER_PACKET_S),
+            duty=values.get("duty", disturbances.HOPPER_PACKET_S / disturbances.HOPPER_SLOT_S),
+            channels=disturbances.HOPPER_CHANNELS,
             seed=seed,
         )
     return _playback(description, power, band_hz)

@@ -8,11 +8,10 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.models import channels
 from drivers.models.air import MAX_DELAY_SAMPLES
-from drivers.models.conditioned import Conditioned
-from drivers.models.disturbances import Disturbances
+from drivers.models.channels import Conditioned
+from drivers.models.disturbances import Disturbances, ReceiverTroubles
 from drivers.models.front_end import IMPAIRMENTS
 from drivers.models.profiles import FLAT, PROFILES
-from drivers.models.receiver_troubles import ReceiverTroubles
 from drivers.models.simulated import Scene
 from testbed.bench.channel_file import measured_channel, names_a_file, wideband_channel
 from testbed.bench.room import make_disturbances

@@ -4,7 +4,7 @@ import numpy as np
 import typer
 
 from calibration import Calibration
-from calibration.cabling import CABLING
+from calibration.procedure import CABLING
 from testbed.bench.bench import Stopped
 from testbed.bench.calibrating import run_calibration
 from testbed.bench.calibration_file import to_dict

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import minimum_filter1d
 
-from drivers.numerics.phasor import rotation
 from drivers.radio import FULL_SCALE
+from drivers.signals import rotation
 from testbed.diagnosis.least_squares import BAND
 
 #: The frame before this one echoes into its first samples, and the next one into its last.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
-from drivers.numerics.phasor import rotation
+from drivers.signals import rotation
 from testbed.diagnosis.frame import GUARD
 from testbed.diagnosis.least_squares import FALSE_ALARM_RATE
 from testbed.modem import frame_header

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import fft
 
-from drivers.numerics.phasor import rotation
+from drivers.signals import rotation
 from testbed.diagnosis import channel, remainder
 from testbed.diagnosis.bursts import find_bursts
 from testbed.diagnosis.frame import RINGING, ReceivedFrame, in_band, passband

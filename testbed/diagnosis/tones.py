@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import fft
 
-from drivers.numerics.phasor import rotation
+from drivers.signals import rotation
 
 #: Tones closer than this, in cycles per sample, are one.
 SAME = 1e-3

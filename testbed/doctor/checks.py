@@ -12,9 +12,8 @@ from drivers.ad936x import library
 from drivers.ad936x.board import Ad936x
 from drivers.ad936x.connection import second_channel
 from drivers.ad936x.rig import Rig
-from drivers.checks import check_radio
-from drivers.origin import Origin
-from drivers.radio import Limits, RadioError, from_counts, quantize
+from drivers.guarded import check_radio
+from drivers.radio import Limits, Origin, RadioError, from_counts, quantize
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.gains import starting
 from testbed.bench.own_radio import open_own_radio

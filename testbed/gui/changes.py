@@ -4,8 +4,7 @@ import logging
 from typing import Any
 
 from drivers.models.front_end import rx_gain_range_db
-from drivers.origin import Origin
-from drivers.radio import RadioSettings
+from drivers.radio import Origin, RadioSettings
 from testbed.bench.gains import requested
 from testbed.detection.registry import built_in_name
 from testbed.gui.scenes import Scene

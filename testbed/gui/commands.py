@@ -9,7 +9,7 @@ import numpy as np
 from PyQt5.QtGui import QKeySequence
 from PyQt5.QtWidgets import QAction, QFileDialog, QMenu, QMessageBox, QToolBar, QToolButton, QWidget
 
-from calibration.cabling import CABLING
+from calibration.procedure import CABLING
 from drivers.errors import InputError
 from drivers.files.recording.writer import files_of
 from drivers.files.storage import refuse_existing

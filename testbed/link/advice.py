@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from drivers.models.channels import ABSENT, crosstalk
-from drivers.origin import Origin
+from drivers.radio import Origin
 from testbed.bench.simulation import USUAL_FRAMES_PER_DRAW, redraws_channel
 from testbed.link.path_loss import leakage_findings
 from testbed.link.sources.source import Source

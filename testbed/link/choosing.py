@@ -7,8 +7,7 @@ from typing import Any
 
 from drivers.ad936x.connection import second_channel
 from drivers.errors import InputError
-from drivers.origin import Origin
-from drivers.radio import RadioError
+from drivers.radio import Origin, RadioError
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.survey import survey_bench
 from testbed.diagnosis.diagnosis import Diagnosis

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from drivers.origin import DEVICE, Origin
+from drivers.radio import DEVICE, Origin
 from testbed.link.sources.source import Source
 from testbed.settings.applying import (
     ignored,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from drivers.models.channels import path_power
-from drivers.origin import Origin
+from drivers.radio import Origin
 from testbed.bench.path_loss import implied_loss_db, weak_path
 from testbed.link.sources.source import Source
 from testbed.scoring.findings import Finding

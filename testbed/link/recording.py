@@ -4,7 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from drivers.files.recording.writer import Recorder
-from drivers.origin import Origin
+from drivers.radio import Origin
 from testbed.bench import calibration_file
 from testbed.detection.registry import built_in_name
 from testbed.link.sources.source import Snapshot, Source

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from drivers.models.channels import ABSENT
-from drivers.origin import Origin
+from drivers.radio import Origin
 from testbed.diagnosis.budget import Budget
 from testbed.diagnosis.diagnosis import Diagnosis
 from testbed.diagnosis.strata import Key

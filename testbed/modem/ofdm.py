@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import fft
 
-from drivers.numerics.phasor import rotation
+from drivers.signals import rotation
 from testbed.modem import frame_header, kernels
 from testbed.modem.frame import N_TX, FrameFormat
 from testbed.modem.random_tables import Table, random_words

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from drivers.models.noise import complex_normal
+from drivers.signals import complex_normal
 from testbed.detection.registry import make_detector
 
 TABLE_II_DETECTORS = (

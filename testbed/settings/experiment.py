@@ -16,8 +16,7 @@ from pydantic import BaseModel, ConfigDict, PrivateAttr, ValidationError, model_
 from drivers.errors import InputError, unknown_choice
 from drivers.files.channels.stored import ChannelArray
 from drivers.files.points import SUFFIXES as POINT_SUFFIXES
-from drivers.origin import Origin, device_address
-from drivers.radio import Radio, RadioSettings
+from drivers.radio import Origin, Radio, RadioSettings, device_address
 from testbed.detection.registry import built_in_name, label_of, takes_prior
 from testbed.modem.estimation.estimators import ESTIMATORS
 from testbed.modem.frame import FrameFormat

@@ -8,8 +8,7 @@ from functools import partial
 from typing import Any
 
 from drivers.errors import InputError
-from drivers.origin import DEVICE, Origin
-from drivers.radio import WIDEST
+from drivers.radio import DEVICE, WIDEST, Origin
 from testbed.settings import readers
 
 _READERS: dict[str, Callable[[Any], Any]] = {

@@ -13,8 +13,7 @@ from drivers.errors import InputError, unknown_choice
 from drivers.files import arrays
 from drivers.files.channels.axes import read_axes
 from drivers.files.channels.stored import ChannelArray
-from drivers.origin import BOARD_SCHEMES, is_device_address
-from drivers.radio import PLAUSIBLE, Limits
+from drivers.radio import BOARD_SCHEMES, PLAUSIBLE, Limits, is_device_address
 from testbed.coding.ldpc import code_name
 from testbed.detection import plugins
 from testbed.detection.constellations import modulation_name

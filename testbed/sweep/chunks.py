@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drivers.errors import InputError
-from drivers.models.channels import Fading, Matrices
-from drivers.models.conditioned import Conditioned
+from drivers.models.channels import Conditioned, Fading, Matrices
 from testbed.bench.simulation import flat_channel
 from testbed.coding.ldpc import Code, make_code
 from testbed.detection.constellations import make_constellation

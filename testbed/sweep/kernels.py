@@ -53,7 +53,7 @@ def _box_muller(key: np.uint64, power: float, rails: np.ndarray) -> None:
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0) -> np.ndarray:
-    """Distributed as `drivers.models.noise.complex_normal`, in a fraction of the time.
+    """Distributed as `drivers.signals.complex_normal`, in a fraction of the time.
 
     The two functions use their random bits differently, and neither may change: stored sweeps resume with
     this function's draws, and the other function fixes the counts of seeded links.

@@ -6,8 +6,7 @@ from pathlib import Path
 from threading import Event
 from typing import Any
 
-from drivers.origin import is_device_address
-from drivers.radio import Radio, RadioError
+from drivers.radio import Radio, RadioError, is_device_address
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import offer
 from testbed.link.decoder import check_own_code

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple, cast
 from drivers.errors import InputError
 from drivers.guarded import GuardedRadio
 from drivers.models.channels import Fading
-from drivers.origin import Origin, is_device_address
-from drivers.radio import RadioError
+from drivers.radio import Origin, RadioError, is_device_address
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
 from testbed.bench.gains import requested

@@ -7,10 +7,10 @@ from scipy import special, stats
 from drivers.models import channels
 from drivers.models.air import Port, propagate
 from drivers.models.front_end import IMPAIRMENTS
-from drivers.models.noise import complex_normal, phase_noise
 from drivers.models.profiles import PROFILES
 from drivers.models.simulated import Scene, SimulatedRadio
 from drivers.radio import RadioSettings, clipped_share
+from drivers.signals import complex_normal, phase_noise
 
 
 def test_noise_is_circular_gaussian():

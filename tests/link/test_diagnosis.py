@@ -8,8 +8,8 @@ import pytest
 
 from drivers.models.channels import Fading, cable
 from drivers.models.front_end import Impairments
-from drivers.models.noise import phase_noise
 from drivers.models.simulated import Scene, SimulatedRadio
+from drivers.signals import phase_noise
 from testbed import Experiment, replay, run_link
 from testbed.modem.modem import Modem
 from testbed.scoring.payload import frames_to_send

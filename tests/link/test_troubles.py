@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from drivers.models.receiver_troubles import ReceiverTroubles
+from drivers.models.disturbances import ReceiverTroubles
 from testbed import run_link
 from testbed.modem.robust import gain_steps
 from testbed.modem.robust.checks import is_coloured

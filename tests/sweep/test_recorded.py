@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.special import erfc, erfcinv
 
-from drivers.models.noise import complex_normal
+from drivers.signals import complex_normal
 from testbed import Experiment, InputError, load_experiment, load_sweep, run_link, run_sweep
 from testbed.link.export import export_waveform
 from testbed.scoring.clusters import room_clusters

@@ -8,7 +8,6 @@ import numpy as np
 
 from drivers.errors import InputError
 from drivers.files.channels.axes import axes_by_shape, given_axes, inferred_axes, require_draws, spelled
-from drivers.files.channels.content import refuse_samples, refuse_without_phase
 from drivers.files.channels.invalid import (
     coherence,
     invalid_tones,
@@ -16,11 +15,23 @@ from drivers.files.channels.invalid import (
     with_unit_peak,
     without_path,
 )
-from drivers.files.channels.layouts import FEW_ANTENNAS, Layout, layout_of
-from drivers.files.channels.levels import Levels, levels_of
-from drivers.files.channels.paths import Paths, aligned_delays, from_first_arrival, without_padding
-from drivers.files.channels.stored import ChannelArray, Stored, load_stored
-from drivers.files.channels.users import path_loss
+from drivers.files.channels.layouts import (
+    FEW_ANTENNAS,
+    Layout,
+    Paths,
+    aligned_delays,
+    from_first_arrival,
+    layout_of,
+    without_padding,
+)
+from drivers.files.channels.levels import Levels, levels_of, path_loss
+from drivers.files.channels.stored import (
+    ChannelArray,
+    Stored,
+    load_stored,
+    refuse_samples,
+    refuse_without_phase,
+)
 from drivers.files.storage import read_json
 from drivers.models.channels import path_power
 

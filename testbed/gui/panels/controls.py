@@ -21,8 +21,7 @@ from PyQt5.QtWidgets import (
     QWidget,
 )
 
-from drivers.origin import Origin
-from drivers.radio import PLAUSIBLE, WIDEST, Limits
+from drivers.radio import PLAUSIBLE, WIDEST, Limits, Origin
 from testbed.bench.gains import automatic, requested
 from testbed.bench.simulation import channel_name
 from testbed.coding.ldpc import CODES

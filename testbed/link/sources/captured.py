@@ -9,9 +9,7 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.files.recording.reader import CaptureFiles, until_damage
 from drivers.files.recording.streams import Stream
-from drivers.origin import Origin
-from drivers.radio import Board, Capture
-from drivers.samples import zero_bad_values
+from drivers.radio import Board, Capture, Origin, zero_bad_values
 from testbed.bench.calibration_file import load_calibration
 from testbed.bench.corrections import Corrections, corrections_for_capture
 from testbed.bench.gains import requested

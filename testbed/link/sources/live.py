@@ -13,8 +13,7 @@ from drivers.errors import InputError
 from drivers.files.recording.writer import files_of
 from drivers.files.storage import file_path
 from drivers.guarded import GuardedRadio
-from drivers.origin import Origin
-from drivers.radio import N_TX, Capture
+from drivers.radio import N_TX, Capture, Origin
 from testbed.bench.bandwidth import bandwidth_findings
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.calibration_file import load_calibration

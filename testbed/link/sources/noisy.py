@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from drivers.models.noise import complex_normal
+from drivers.signals import complex_normal
 from testbed.link.sources.source import Snapshot, Source
 
 #: The recording's own noise is averaged over this many frames, which measures it to about 4%.

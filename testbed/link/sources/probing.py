@@ -10,8 +10,7 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.files.recording.reader import CaptureFiles, as_planar, until_damage
 from drivers.files.recording.streams import Stream
-from drivers.radio import RadioSettings
-from drivers.samples import zero_bad_values
+from drivers.radio import RadioSettings, zero_bad_values
 from testbed.link.sources.levels import rescaled, scale_of
 from testbed.link.sources.rates import rate_finding
 from testbed.modem.clock import LEAST_RATE_OFFSET, rate_ratio, resampled, same_rate

@@ -13,8 +13,7 @@ from drivers.errors import InputError
 from drivers.files.recording.reader import CaptureFiles, until_damage
 from drivers.files.recording.streams import Segment, Stream
 from drivers.files.recording.writer import FORMAT_VERSION, NAMESPACE
-from drivers.origin import DEVICE, Origin, device_address
-from drivers.radio import Board, RadioSettings
+from drivers.radio import DEVICE, Board, Origin, RadioSettings, device_address
 from testbed.bench import calibration_file
 from testbed.bench.corrections import Corrections, corrections_for, corrections_for_capture
 from testbed.detection.registry import built_in_name, label_of

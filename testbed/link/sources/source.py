@@ -6,8 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from drivers.origin import Origin
-from drivers.radio import Board, Capture, RadioSettings
+from drivers.radio import Board, Capture, Origin, RadioSettings
 from testbed.bench.corrections import Corrections
 from testbed.modem.clock import resampled
 from testbed.modem.modem import Modem

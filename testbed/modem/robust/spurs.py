@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import gammainccinv
 
-from drivers.numerics.phasor import rotation
+from drivers.signals import rotation
 from testbed.modem import frame_header
 from testbed.modem.frame_header import BLOCK, SIGNS
 from testbed.modem.kernels import phase_ramp

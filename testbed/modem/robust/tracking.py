@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from drivers.numerics.phasor import rotation
+from drivers.signals import rotation
 from testbed.detection.compiled.jit import inline, short_kernel
 from testbed.modem.robust.batches import stacked
 from testbed.modem.waveform import PilotSlots, SlotFits, Waveform, trusted_phases

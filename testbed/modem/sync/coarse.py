@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import gammainccinv
 
-from drivers.numerics.phasor import phasor
+from drivers.signals import phasor
 from testbed.detection.compiled.jit import kernel, short_kernel
 from testbed.modem.frame_header import BLOCK, REFERENCE_BLOCKS, REFERENCE_START, SIGNS, SPECTRUM
 from testbed.modem.kernels import cut

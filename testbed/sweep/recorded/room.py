@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from drivers.models.noise import complex_normal
+from drivers.signals import complex_normal
 from testbed.sweep.recorded.matrices import MOST_MATRICES, Matrices
 
 #: The SNR at each antenna for which the capacity is given.

@@ -1,9 +1,28 @@
-"""Random signals in single precision."""
+"""Complex exponentials in single precision, several times faster than `np.exp`.
+
+Random signals in single precision.
+
+Frequency responses of filters.
+"""
 
 import math
 from enum import IntEnum
 
 import numpy as np
+
+
+def phasor(radians: np.ndarray) -> np.ndarray:
+    """exp(j radians) as complex64. Single precision needs the angles to be small."""
+    radians = radians.astype(np.float32, copy=False)
+    result = np.empty(radians.shape, np.complex64)
+    result.real, result.imag = np.cos(radians), np.sin(radians)
+    return result
+
+
+def rotation(cycles: np.ndarray) -> np.ndarray:
+    """exp(2 pi j cycles) as complex64, for any number of cycles."""
+    return phasor((cycles - np.rint(cycles)).astype(np.float32, copy=False) * np.float32(2 * np.pi))
+
 
 #: Integrated phase noise of one synthesizer, as often quoted for the AD9361: (carrier in Hz, degrees rms).
 _PHASE_NOISE = np.array([[0.8e9, 0.13], [2.4e9, 0.37], [5.5e9, 0.59]])
@@ -64,3 +83,16 @@ def phase_noise(
     if joined:
         walk -= np.linspace(0, walk[-1], n)
     return rms * (jitter[:n] + walk)
+
+
+def butterworth(frequencies_hz: np.ndarray, corner_hz: float, order: int) -> np.ndarray:
+    """An analogue low-pass: the product of -p / (j f / corner - p) over its poles p on the unit circle."""
+    poles = np.exp(1j * np.pi * (2 * np.arange(order) + order + 1) / (2 * order))
+    return np.prod(-poles / (1j * frequencies_hz[..., None] / corner_hz - poles), axis=-1)
+
+
+def linear_phase(frequencies_hz: np.ndarray, taps: np.ndarray, rate_hz: float) -> np.ndarray:
+    """An FIR filter that runs at `rate_hz`, without the delay of its centre, and with a peak gain of 1."""
+    delays = np.arange(len(taps)) - np.average(np.arange(len(taps)), weights=taps**2)
+    peak = np.abs(np.fft.rfft(taps, 1024)).max()
+    return np.exp(-2j * np.pi * np.outer(frequencies_hz / rate_hz, delays)) @ taps / peak

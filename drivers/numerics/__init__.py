@@ -1,1 +1,0 @@
-"""Arithmetic that the radios' models and the receiver share."""
