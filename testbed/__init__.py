@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from testbed.link.loop import run_link
     from testbed.link.replay import replay
     from testbed.link.transfer import Transfer, send_file
-    from testbed.modem.estimation.pilots import Grid
+    from testbed.modem.estimators import Grid
     from testbed.results.link import LinkResult, Timing
     from testbed.results.points import Comparison, SweepPoint
     from testbed.results.sweep import SweepResult
@@ -88,7 +88,7 @@ _MODULE_OF = {
     "Timing": "testbed.results.link",
     "Transfer": "testbed.link.transfer",
     "Versus": "testbed.scoring.statistics",
-    "Grid": "testbed.modem.estimation.pilots",
+    "Grid": "testbed.modem.estimators",
     "send_file": "testbed.link.transfer",
     "__version__": "testbed.results.version",
     "detector_names": "testbed.detection.registry",

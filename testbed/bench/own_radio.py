@@ -2,7 +2,7 @@
 
 from drivers.errors import InputError
 from drivers.radio import Radio, RadioError, is_device_address
-from testbed.plugins import loading
+from testbed import plugins
 
 
 def open_own_radio(name: str) -> Radio:
@@ -12,7 +12,7 @@ def open_own_radio(name: str) -> Radio:
             f"{name!r} stands for a radio that Python passes as `device`. Pass it, or give `radio` as "
             "module:name."
         )
-    make = loading.load("radio", name)
+    make = plugins.load("radio", name)
     if not callable(make):
         raise InputError(f"The radio {name!r} is not a class or function. Name one that returns a radio.")
     try:

@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 from drivers.errors import InputError
 from testbed.detection.batch import Batch
 from testbed.detection.constellations import Constellation
-from testbed.detection.priors import MOST_PRIOR
 from testbed.detection.rule import Estimator, GeneralKernel, Kernel, Rule
-from testbed.detection.soft import MOST_LLR, label_bits
+from testbed.detection.soft import MOST_LLR, MOST_PRIOR, label_bits
 
 MAX_CANDIDATES = 2**20
 MAX_EVALUATIONS = 2 * 10**10

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from testbed.detection import priors, soft
+from testbed.detection import soft
 from testbed.detection.constellations import Constellation
 from testbed.detection.rule import Estimator, Kernel, Prior, Rule, general
 
@@ -76,9 +76,9 @@ def mmse_pic(
     """
     if prior is None:
         return mmse_unbiased(y, h, n0, constellation)
-    log_p = priors.log_probabilities(prior)
-    matched, sinr = _cancelled(y, h, n0, *priors.moments(log_p, constellation))
-    shift, precision = priors.as_observation(log_p, constellation)
+    log_p = soft.log_probabilities(prior)
+    matched, sinr = _cancelled(y, h, n0, *soft.moments(log_p, constellation))
+    shift, precision = soft.as_observation(log_p, constellation)
     return (matched + shift) / np.maximum(sinr + precision, 1e-30)
 
 
@@ -88,8 +88,8 @@ def pic_llr(
     """With two streams, these are the LLRs of `type2-gauss`."""
     if prior is None:
         return mmse_llr(y, h, n0, constellation)
-    log_p, points = priors.log_probabilities(prior), constellation.points
-    matched, sinr = _cancelled(y, h, n0, *priors.moments(log_p, constellation))
+    log_p, points = soft.log_probabilities(prior), constellation.points
+    matched, sinr = _cancelled(y, h, n0, *soft.moments(log_p, constellation))
     log_likelihood = 2 * (matched[..., None] * points.conj()).real - sinr[..., None] * np.abs(points) ** 2
     return soft.to_llr(log_likelihood + log_p)
 

@@ -11,7 +11,7 @@ from drivers.radio import Origin
 from testbed.bench.simulation import USUAL_FRAMES_PER_DRAW, redraws_channel
 from testbed.link.path_loss import leakage_findings
 from testbed.link.sources.source import Source
-from testbed.modem.estimation.stage import Estimation
+from testbed.modem.estimation import Estimation
 from testbed.modem.frame import FrameFormat
 from testbed.modem.robust.receiver import Search
 from testbed.results.link import LinkResult

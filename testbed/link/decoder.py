@@ -12,8 +12,8 @@ from testbed.detection.inputs import Inputs
 from testbed.detection.registry import built_in_name, detector_for
 from testbed.link.scaling import ChannelScale
 from testbed.link.sources.source import Snapshot, Source
-from testbed.modem.estimation.estimators import users_estimator
-from testbed.modem.estimation.stage import Estimate, Estimation
+from testbed.modem.estimation import Estimate, Estimation
+from testbed.modem.estimators import users_estimator
 from testbed.modem.frame import N_TX
 from testbed.modem.modem import Modem, Reception
 from testbed.modem.robust.receiver import Search

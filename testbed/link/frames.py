@@ -18,7 +18,7 @@ from testbed.link.ignoring import drop_ignored
 from testbed.link.scaling import ChannelScale
 from testbed.link.sources.opening import FileName, open_source
 from testbed.link.totals import Totals
-from testbed.modem.estimation.stage import Estimation
+from testbed.modem.estimation import Estimation
 from testbed.modem.modem import Modem
 from testbed.settings.applying import ignored_findings, log_findings
 from testbed.settings.declarations.needs import FRAME_SUFFIXES

@@ -5,8 +5,8 @@ import statistics
 import numpy as np
 from scipy import fft
 
-from testbed.modem.received import Received
 from testbed.modem.waveform import scatter_of
+from testbed.modem.whitening import Received
 
 #: At two samples per symbol, these bins are as wide as the subcarriers of the default OFDM format.
 _BINS = 32

@@ -29,7 +29,7 @@ from testbed.link.ignoring import drop_ignored, report_ignored
 from testbed.link.loop import follow
 from testbed.link.sources.live import LiveSource
 from testbed.link.totals import Totals
-from testbed.modem.bits import FrameBits
+from testbed.modem.frame import FrameBits
 from testbed.results.link import Failure, LinkResult
 from testbed.settings.experiment import Experiment, experiment_of, require_both_ends
 from testbed.settings.files import check_outputs

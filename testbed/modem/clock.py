@@ -12,7 +12,7 @@ from scipy.special import chdtri, i0
 from testbed.detection.compiled.jit import kernel
 from testbed.modem import frame_header, kernels
 from testbed.modem.frame_header import ANY_FRAME
-from testbed.modem.sync import coarse, preamble
+from testbed.modem.sync import acquisition, preamble
 from testbed.modem.sync.acquisition import Headers, Sync, acquire
 from testbed.modem.sync.preamble import MAX_DRIFT, REFERENCE_LENGTH, Clock
 from testbed.modem.waveform import Waveform
@@ -52,7 +52,7 @@ def ratio_from_pilots(samples: np.ndarray, sync: Sync, waveform: Waveform) -> fl
 
     best = minimize_scalar(misfit, bounds=(1 - MAX_DRIFT, 1 + MAX_DRIFT), options={"xatol": 1e-6})
     pilots = sync.starts.size * waveform.pilots[..., 0].size
-    significant = 2 * pilots * np.log(assumed / best.fun) > chdtri(1, coarse.FALSE_ALARM_RATE)
+    significant = 2 * pilots * np.log(assumed / best.fun) > chdtri(1, acquisition.FALSE_ALARM_RATE)
     return float(best.x) if significant and best.fun - 1 < (assumed - 1) / 2 else None
 
 
@@ -88,7 +88,7 @@ def rate_ratio(samples: np.ndarray, waveform: Waveform, signature: int) -> float
     length = frame_header.LENGTH + waveform.length
     if samples.shape[1] < 2 * length:
         return None
-    peaks = coarse.find(samples, kernels.means(samples), length)[0]
+    peaks = acquisition.find(samples, kernels.means(samples), length)[0]
     if not len(spacings := _spacings(peaks, length)):
         return None
     rough = float(np.median(spacings))

@@ -1,17 +1,59 @@
-"""The frame format, and what each numbered frame carries."""
+"""The frame format, and what each numbered frame carries.
+
+The random numbers that both ends of a link derive from the seed.
+
+From a frame's information bits to its labels, and from LLRs back: coding, interleaving and scrambling.
+"""
 
 import math
+import threading
 import zlib
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
 
+from drivers.errors import InputError
 from testbed.coding.ldpc import make_code
 from testbed.detection.constellations import Constellation, make_constellation
+from testbed.detection.soft import label_bits
 from testbed.modem.importance import Sampler
-from testbed.modem.random_tables import Table, random_words
 from testbed.modem.schemes import Scheme, make_scheme
+
+#: Philox gives four words for each step of its counter.
+_WORDS_PER_STEP = 4
+_philox = threading.local()
+
+
+class Table(IntEnum):
+    """The purpose of a table of random words. These numbers are part of the frozen waveform."""
+
+    PAYLOAD_SYMBOLS = 0
+    FADING = 1
+    SINGLE_CARRIER_PILOTS = 2
+    OFDM_PILOTS = 3
+    IMPORTANCE_SAMPLING = 4
+    INFORMATION_BITS = 5
+    INTERLEAVER = 6
+
+
+def random_words(seed: int, table: Table, first: int, count: int, width: int) -> np.ndarray:
+    """Rows `first` to `first + count` of an endless table of random uint64, `width` to a row.
+
+    Philox can start at any row, and NumPy guarantees its raw output, so old recordings stay readable.
+    """
+    steps = math.ceil(width / _WORDS_PER_STEP)
+    if not hasattr(_philox, "generator"):  # creating one takes longer than a short snapshot's draws
+        _philox.generator = np.random.Philox(0)
+        _philox.unused = _philox.generator.state
+    generator = _philox.generator
+    key_high, key_low = divmod(seed + (table << 64), 2**64)
+    counter_high, counter_low = divmod(first * steps, 2**64)
+    position = {"key": (key_low, key_high), "counter": (counter_low, counter_high, 0, 0)}
+    generator.state = _philox.unused | {"state": position}
+    return generator.random_raw(count * steps * _WORDS_PER_STEP).reshape(count, -1)[:, :width]
+
 
 N_TX = 2
 
@@ -132,3 +174,45 @@ class FrameFormat:
 def _uniform(words: np.ndarray) -> np.ndarray:
     """Numbers strictly between 0 and 1, from the top 52 bits of each word."""
     return ((words >> 12) + 0.5) / 2**52
+
+
+def to_labels(bits: np.ndarray, per_symbol: int) -> np.ndarray:
+    """(..., n) bits as (..., n / per_symbol) labels."""
+    shifts = np.arange(per_symbol - 1, -1, -1, dtype=np.uint8)
+    by_symbol = bits.reshape(*bits.shape[:-1], -1, per_symbol)
+    return (by_symbol << shifts).sum(axis=-1, dtype=np.uint8)
+
+
+class FrameBits:
+    """A frame holds `blocks` codewords, spread over all streams and its whole length. Zeros fill the rest.
+
+    The scrambler is the frame's own sequence of random labels. Without a code, the frame is one plain block.
+    """
+
+    def __init__(self, frame: FrameFormat, n_vectors: int) -> None:
+        self._per_symbol = frame.constellation.bits_per_symbol
+        per_vector = frame.scheme.symbols_per_vector * self._per_symbol
+        self._size = n_vectors * per_vector
+        self.code = make_code(frame.code) if frame.code else None
+        n = self.code.n if self.code else self._size
+        self.k: int = self.code.k if self.code else self._size
+        self.blocks = self._size // n
+        if not self.blocks:
+            raise InputError(
+                f"A frame holds {self._size} bits, and a codeword of {frame.code} has {n}. Raise `payload` "
+                f"to {math.ceil(n / per_vector)}, or take a shorter `code`."
+            )
+        interleaver = random_words(0, Table.INTERLEAVER, 0, 1, self._size)[0].argsort(kind="stable")
+        self.places = interleaver[: self.blocks * n]
+
+    def labels(self, information: np.ndarray, scrambler: np.ndarray) -> np.ndarray:
+        """The labels to send, from (frames, blocks, k) bits and the scrambler's labels (frames, symbols)."""
+        bits = np.zeros((len(information), self._size), np.uint8)
+        codewords = self.code.encode(information) if self.code else information
+        bits[:, self.places] = codewords.reshape(len(bits), -1)
+        return to_labels(bits, self._per_symbol).reshape(scrambler.shape) ^ scrambler
+
+    def signs(self, scrambler: np.ndarray) -> np.ndarray:
+        """(frames, blocks * n): -1 for each code bit that the scrambler flips, and otherwise 1."""
+        flips = label_bits(scrambler, self._per_symbol).reshape(len(scrambler), -1)
+        return 1 - 2 * flips.take(self.places, axis=1).astype(np.int8)

@@ -8,17 +8,16 @@ from functools import cached_property, partial, reduce
 import numpy as np
 
 from testbed.modem import frame_header
-from testbed.modem.bits import FrameBits
 from testbed.modem.clock import ratio_from_pilots
-from testbed.modem.frame import N_TX, FrameFormat
+from testbed.modem.frame import N_TX, FrameBits, FrameFormat
 from testbed.modem.ofdm import Ofdm
-from testbed.modem.received import Received, join_antennas
 from testbed.modem.robust import receiver
 from testbed.modem.robust.receiver import BoardFrames, Search
 from testbed.modem.single_carrier import SingleCarrier
 from testbed.modem.sync.acquisition import Sync, acquire, rows_of
 from testbed.modem.sync.preamble import EDGE, LEAST_SPACINGS, MAX_DRIFT, Clock, spacing_ratios
 from testbed.modem.waveform import Waveform
+from testbed.modem.whitening import Received, join_antennas
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,7 @@ from scipy import fft
 
 from drivers.signals import rotation
 from testbed.modem import frame_header, kernels
-from testbed.modem.frame import N_TX, FrameFormat
-from testbed.modem.random_tables import Table, random_words
+from testbed.modem.frame import N_TX, FrameFormat, Table, random_words
 from testbed.modem.sync.acquisition import Sync
 from testbed.modem.sync.preamble import NOISE_FLOOR
 from testbed.modem.waveform import Demodulated, PilotSlots, scatter_of, trusted_phases

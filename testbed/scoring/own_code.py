@@ -12,8 +12,7 @@ from testbed.detection.detector import Detector
 from testbed.detection.inputs import Inputs
 from testbed.detection.registry import built_in_name, has_llrs, make_detector, takes_prior
 from testbed.detection.soft import label_bits
-from testbed.modem.estimation.estimators import PluginEstimator
-from testbed.modem.estimation.pilots import Pilots
+from testbed.modem.estimators import Pilots, PluginEstimator
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.scoring.soft import lost_bits
 

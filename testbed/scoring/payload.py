@@ -5,9 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from testbed.modem.frame import FrameFormat
+from testbed.modem.frame import FrameFormat, Table, random_words
 from testbed.modem.modem import Modem
-from testbed.modem.random_tables import Table, random_words
 
 #: content(numbers) gives the information bits (frames, blocks, k) of those frames, in place of the test
 #: payload.

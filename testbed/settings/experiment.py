@@ -18,7 +18,7 @@ from drivers.files.channels.stored import ChannelArray
 from drivers.files.points import SUFFIXES as POINT_SUFFIXES
 from drivers.radio import Origin, Radio, RadioSettings, device_address
 from testbed.detection.registry import built_in_name, label_of, takes_prior
-from testbed.modem.estimation.estimators import ESTIMATORS
+from testbed.modem.estimators import ESTIMATORS
 from testbed.modem.frame import FrameFormat
 from testbed.modem.schemes import make_scheme
 from testbed.settings import readers

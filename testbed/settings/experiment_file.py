@@ -13,7 +13,7 @@ import tomli_w
 from drivers.errors import InputError
 from drivers.files.recording.writer import COLLECTION, META
 from drivers.files.storage import read_text, write_atomically
-from testbed.plugins.loading import usual_name
+from testbed.plugins import usual_name
 from testbed.settings.axes import overridden
 from testbed.settings.experiment import Experiment
 from testbed.settings.interferers import with_files

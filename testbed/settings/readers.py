@@ -14,12 +14,12 @@ from drivers.files import arrays
 from drivers.files.channels.axes import read_axes
 from drivers.files.channels.stored import ChannelArray
 from drivers.radio import BOARD_SCHEMES, PLAUSIBLE, Limits, is_device_address
+from testbed import plugins as loading
 from testbed.coding.ldpc import code_name
-from testbed.detection import plugins
+from testbed.detection import registry
 from testbed.detection.constellations import modulation_name
 from testbed.detection.registry import detector_name
-from testbed.modem.estimation.estimators import estimator_name
-from testbed.plugins import loading
+from testbed.modem.estimators import estimator_name
 from testbed.settings import quantities
 from testbed.settings.interferers import read_interferers
 from testbed.settings.quantities import within
@@ -171,14 +171,14 @@ def named_detectors(value: Any) -> dict[str, Any]:
             if isinstance(item, str | int | float):
                 named |= {name: name for name in re.split(r"\s*[,;]\s*", str(item).strip()) if name}
             elif not any(item is other for other in named.values()):
-                named[_unused_name(plugins.usual_name(item), named)] = item
+                named[_unused_name(registry.usual_name(item), named)] = item
     if not 1 <= len(named) <= _MOST_DETECTORS or "" in named:
         raise InputError(f"Give 1 to {_MOST_DETECTORS} names, not {len(named)}.")
     for given in named.values():  # both calls raise InputError for an invalid detector
         if isinstance(given, str):
             detector_name(given)
         else:
-            plugins.usual_name(given)
+            registry.usual_name(given)
     return named
 
 

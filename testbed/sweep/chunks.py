@@ -15,9 +15,8 @@ from testbed.coding.ldpc import Code, make_code
 from testbed.detection.constellations import make_constellation
 from testbed.detection.detector import Detector
 from testbed.detection.inputs import Inputs
-from testbed.detection.plugins import PluginDetector
-from testbed.detection.registry import detector_for
-from testbed.modem.estimation.estimators import ESTIMATORS, estimator_name
+from testbed.detection.registry import PluginDetector, detector_for
+from testbed.modem.estimators import ESTIMATORS, estimator_name
 from testbed.modem.importance import Sampler
 from testbed.modem.schemes import Scheme, make_scheme
 from testbed.scoring.counting import bit_errors

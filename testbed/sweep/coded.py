@@ -11,7 +11,7 @@ from testbed.coding.ldpc import Code
 from testbed.detection.constellations import Constellation
 from testbed.detection.detector import Detector
 from testbed.detection.inputs import Inputs
-from testbed.modem.bits import to_labels
+from testbed.modem.frame import to_labels
 from testbed.scoring.counting import bit_errors
 from testbed.scoring.paired import BITS, BLOCKS
 from testbed.scoring.statistics import Clusters, CodedRate, ErrorRate

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from testbed.plugins.libraries import is_library, package_sources, source
+from testbed.plugins import is_library, package_sources, source
 
 log = logging.getLogger(__name__)
 _EXTENDED = (np.longdouble, np.clongdouble)  # their bytes hold padding

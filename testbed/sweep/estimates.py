@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from testbed.modem.estimation.estimators import PluginEstimator
-from testbed.modem.estimation.pilots import Grid, Pilots, orthogonal_pilots
+from testbed.modem.estimators import Grid, Pilots, PluginEstimator, orthogonal_pilots
 from testbed.sweep.kernels import complex_normal
 
 #: The most pilot vectors in memory at a time.

@@ -18,7 +18,7 @@ from typing import Any, Protocol
 
 from testbed.detection.registry import built_in_name
 from testbed.link.prefetch import all_cores
-from testbed.modem.estimation.estimators import ESTIMATORS
+from testbed.modem.estimators import ESTIMATORS
 from testbed.settings.experiment import Experiment
 from testbed.sweep.engines import Cluster, connected, on_worker, outcome_of
 from testbed.sweep.shipping import packed

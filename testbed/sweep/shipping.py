@@ -11,8 +11,8 @@ import cloudpickle
 from drivers.errors import InputError
 from testbed.bench.channel_file import names_a_file
 from testbed.detection.registry import users_own
-from testbed.modem.estimation.estimators import users_estimator
-from testbed.plugins.libraries import is_library
+from testbed.modem.estimators import users_estimator
+from testbed.plugins import is_library
 from testbed.settings.experiment import Experiment
 from testbed.settings.interferers import with_files
 

@@ -20,7 +20,7 @@ from drivers.errors import InputError
 from drivers.files.storage import is_same_file, make_folder, read_json, refuse_existing, write_json
 from testbed.bench.channel_file import sweep_file_report
 from testbed.detection.registry import users_own
-from testbed.modem.estimation.estimators import users_estimator
+from testbed.modem.estimators import users_estimator
 from testbed.results.sweep import FORMAT, FORMAT_VERSION, SweepResult
 from testbed.scoring.findings import FindingCode
 from testbed.settings.declarations import SETTINGS

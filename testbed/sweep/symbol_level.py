@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from threading import Event
 
 from testbed.bench.channel_file import sweep_file_report
-from testbed.modem.estimation.estimators import users_estimator
+from testbed.modem.estimators import users_estimator
 from testbed.results.points import SweepPoint
 from testbed.scoring.estimate_error import EstimateError
 from testbed.scoring.findings import Finding

@@ -11,6 +11,7 @@ from drivers.errors import InputError
 from drivers.guarded import GuardedRadio
 from drivers.models.channels import Fading
 from drivers.radio import Origin, RadioError, is_device_address
+from testbed import plugins
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel
 from testbed.bench.gains import requested
@@ -21,7 +22,6 @@ from testbed.link.loop import PATIENCE, Watcher, follow
 from testbed.link.sources.live import LiveSource, check_link, loop_frames
 from testbed.link.totals import Totals
 from testbed.modem.modem import Modem
-from testbed.plugins import loading
 from testbed.results.link import Failure
 from testbed.results.points import SweepPoint
 from testbed.scoring.clusters import room_clusters
@@ -98,7 +98,7 @@ def _driver_digest(address: str, bench: Bench) -> str:
     """Of a user's radio's code, but not of its state, which changes as it runs."""
     if is_device_address(address):
         return code_digest(type(cast(GuardedRadio, bench.radio).driver))
-    return code_digest(loading.load("radio", address))
+    return code_digest(plugins.load("radio", address))
 
 
 def _choices(sweep: Sweep, bench: Bench) -> dict[Key, dict[str, Any]]:

@@ -6,8 +6,8 @@ import pytest
 from drivers.models.disturbances import ReceiverTroubles
 from testbed import run_link
 from testbed.modem.robust import gain_steps
-from testbed.modem.robust.checks import is_coloured
-from testbed.modem.robust.colour import noise_colour, pilot_residual
+from testbed.modem.robust.covariance import noise_colour, pilot_residual
+from testbed.modem.robust.receiver import is_coloured
 from tests.support import gaussian
 
 WAVEFORMS = ("single-carrier", "ofdm")

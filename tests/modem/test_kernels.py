@@ -9,7 +9,7 @@ from testbed.detection.compiled.jit import kernel
 from testbed.modem import kernels
 from testbed.modem.robust.covariance import _add_likelihoods, _cluster
 from testbed.modem.robust.tracking import _excess
-from testbed.modem.sync.coarse import _peaks
+from testbed.modem.sync.acquisition import _peaks
 from testbed.modem.whitening import cholesky, inverse, unrolled, whiten
 
 

@@ -7,7 +7,7 @@ from scipy.special import erfc
 
 from testbed import run_link
 from testbed.modem.frame import FrameFormat
-from testbed.modem.received import Received
+from testbed.modem.whitening import Received
 from testbed.scoring import quality
 from testbed.scoring.channels import condition_numbers
 from testbed.scoring.clusters import come_together, correlation_span, independent_channels, room_clusters

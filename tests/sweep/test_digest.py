@@ -8,7 +8,7 @@ import threading
 import numpy as np
 import pytest
 
-from testbed.plugins.libraries import is_library
+from testbed.plugins import is_library
 from testbed.sweep.digest import code_digest
 
 MINE = """

@@ -7,8 +7,7 @@ from threading import Event
 import numpy as np
 import pytest
 
-from testbed import InputError, load_sweep, make_detector, replay, run_link, run_sweep
-from testbed.plugins import libraries
+from testbed import InputError, load_sweep, make_detector, plugins, replay, run_link, run_sweep
 from testbed.results.figures import PrintFigure
 
 SWEEP = {"ebn0": 10, "vectors": 2000}
@@ -107,7 +106,7 @@ WAYS_TO_CHANGE = {
 @pytest.mark.parametrize("way", WAYS_TO_CHANGE)
 def test_other_ways_in_which_a_detector_changes(way, tmp_path, monkeypatch):
     (site := tmp_path / "site").mkdir()
-    monkeypatch.setattr(libraries, "_INSTALLED", (*libraries._INSTALLED, str(site)))
+    monkeypatch.setattr(plugins, "_INSTALLED", (*plugins._INSTALLED, str(site)))
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.syspath_prepend(site)
 

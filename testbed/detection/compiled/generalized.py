@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detection.compiled import search, shapes, soft
-from testbed.detection.compiled.candidates import Candidate, looped, unrolled
+from testbed.detection.compiled import search, shapes, slicing
 from testbed.detection.compiled.problem import Problem, Side
+from testbed.detection.compiled.search import Candidate, looped, unrolled
 from testbed.detection.compiled.shapes import TINY, Term
 from testbed.detection.compiled.slicing import table_of
 from testbed.detection.compiled.vector.lanes import Complex, Lanes, each, fold, larger, total, where
@@ -46,15 +46,15 @@ def llr(problem: Problem, shape: str, variant: str = "") -> list[Lanes]:
     largest = variant == "max"
 
     def of_the_other(side: Side) -> list[Lanes]:
-        def posterior(re: Lanes, im: Lanes) -> soft.Weight:
+        def posterior(re: Lanes, im: Lanes) -> slicing.Weight:
             e = Complex(re, im)
             terms = _terms(problem, side, side.w(e), side.distance(e, 1 / problem.n0), shape, variant)
             if largest:
-                return soft.combine([soft.Weight(_log_beta(term)) for term in terms], largest)
-            return soft.combine([soft.Weight(term.exponent, term.factor) for term in terms], largest)
+                return slicing.combine([slicing.Weight(_log_beta(term)) for term in terms], largest)
+            return slicing.combine([slicing.Weight(term.exponent, term.factor) for term in terms], largest)
 
         rows = each(table_of(problem.constellation.points), side.u, lambda *e: posterior(*e).parts())
-        return soft.to_llr([soft.Weight(*row) for row in rows], largest)
+        return slicing.to_llr([slicing.Weight(*row) for row in rows], largest)
 
     return of_the_other(problem.side(1)) + of_the_other(problem.side(0))
 

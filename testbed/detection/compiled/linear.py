@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from testbed.detection.compiled import slicing, soft
+from testbed.detection.compiled import slicing
 from testbed.detection.compiled.problem import Problem, inner
 from testbed.detection.compiled.shapes import TINY
 from testbed.detection.compiled.vector.lanes import Complex, Lanes, larger, total, where
@@ -30,7 +30,7 @@ def estimate(problem: Problem, method: str, unbiased: bool = True) -> list[Compl
 
 def llr(problem: Problem, method: str) -> list[Lanes]:
     streams = _streams(problem, method)
-    return [bit for _, x, sinr in streams for bit in soft.demap(problem.constellation, x, sinr)]
+    return [bit for _, x, sinr in streams for bit in slicing.demap(problem.constellation, x, sinr)]
 
 
 def _streams(problem: Problem, method: str) -> list[Stream]:

@@ -12,7 +12,7 @@ from testbed.detection.compiled import slicing
 from testbed.detection.compiled.problem import Problem
 from testbed.detection.compiled.vector.lanes import Complex, Lanes, larger, smaller, where
 from testbed.detection.compiled.vector.special import LOG_ERFC_RANGE, bessel, erfcx, exp, log_erfc
-from testbed.detection.shapes import KAPPA, NARROW, SMALL_DECAY
+from testbed.detection.generalized import KAPPA, NARROW, SMALL_DECAY
 
 TINY = 1e-36
 

@@ -7,7 +7,7 @@ import numpy as np
 from testbed.detection.compiled.jit import kernel
 from testbed.detection.constellations import Constellation
 from testbed.detection.general.triangle import BUDGET, factorise, floored, load, workspace
-from testbed.detection.kbest import LIMIT_OFFSET
+from testbed.detection.search import LIMIT_OFFSET
 
 
 def stage(constellation: Constellation, n_tx: int, k: int, soft: bool) -> Callable[..., int]:

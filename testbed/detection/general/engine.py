@@ -1,4 +1,7 @@
-"""Runs a batch through a stage, in pieces that are short enough for Ctrl-C to be noticed."""
+"""Runs a batch through a stage, in pieces that are short enough for Ctrl-C to be noticed.
+
+From X-hat to the labels of the nearest points.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -8,9 +11,32 @@ import numba
 import numpy as np
 
 from testbed.detection.batch import Batch
+from testbed.detection.compiled.jit import kernel
 from testbed.detection.constellations import Constellation
-from testbed.detection.general import slicing
 from testbed.detection.soft import MOST_LLR
+
+_LANES = 256
+
+
+@kernel
+def nearest(symbols: np.ndarray, points: np.ndarray, labels: np.ndarray) -> None:
+    """`symbols` and `labels` are flat."""
+    real, imag, closest, chosen = np.zeros(_LANES), np.zeros(_LANES), np.empty(_LANES), np.zeros(_LANES)
+    for first in range(0, len(symbols), _LANES):
+        source, target, size = symbols[first:], labels[first:], min(_LANES, len(symbols) - first)
+        for v in range(size):
+            real[v], imag[v], closest[v] = source[v].real, source[v].imag, -np.inf
+        for label in range(len(points)):
+            p_re, p_im = points[label].real, points[label].imag
+            half_energy = (p_re * p_re + p_im * p_im) / 2
+            for v in range(_LANES):
+                closeness, best, old = real[v] * p_re + imag[v] * p_im - half_energy, closest[v], chosen[v]
+                new = np.float64(label) if closeness > best else old
+                chosen[v] = new if new > -1 else -1  # this idle test keeps out a masked store, slow on AVX2
+                closest[v] = closeness if closeness > best else best
+        for v in range(size):
+            target[v] = np.int32(chosen[v])
+
 
 _PIECE = 2048
 #: Each thread gets at least this many vectors.
@@ -44,7 +70,7 @@ def run(
         while done < len(ys) and not stop.is_set():
             done += stage(ys[done:], hs, n0[done:], block[done:], out[done:])
         if kind == "i":
-            slicing.nearest(out.reshape(-1), points, output[first:end].reshape(-1))
+            nearest(out.reshape(-1), points, output[first:end].reshape(-1))
         else:
             output[first:end] = out.clip(-MOST_LLR, MOST_LLR) if kind == "f" else out
         faulty = ~np.isfinite(out.view(float))

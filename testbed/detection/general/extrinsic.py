@@ -11,11 +11,11 @@ from functools import cache, partial
 import numpy as np
 from scipy.special import i0e
 
-from testbed.detection import priors
+from testbed.detection import soft
 from testbed.detection.compiled.jit import inline, kernel
 from testbed.detection.constellations import Constellation
 from testbed.detection.general.triangle import floored, power
-from testbed.detection.priors import LEAST_SPREAD, MOST_PRIOR
+from testbed.detection.soft import LEAST_SPREAD, MOST_PRIOR
 
 _LANES = 64
 _POINTS, _GAUSS, _RING, _EXACT_RING = range(4)
@@ -30,8 +30,8 @@ def stage(
     points = np.array(constellation.points)
     rings = (
         constellation.rings[0],
-        *priors.ring_geometry(constellation),
-        priors.concentration_table(),
+        *soft.ring_geometry(constellation),
+        soft.concentration_table(),
         _bessel_table(),
     )
     kind = ("points", "gauss", "ring", "exact ring").index(shape)

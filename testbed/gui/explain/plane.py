@@ -7,7 +7,7 @@ from PyQt5.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QRad
 from PyQt5.QtWidgets import QWidget
 
 from testbed.detection.detector import Detector
-from testbed.detection.shapes import KAPPA
+from testbed.detection.generalized import KAPPA
 from testbed.gui.explain.vectors import Vectors, assumptions, log_likelihood
 from testbed.gui.theme import Theme
 

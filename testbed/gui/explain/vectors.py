@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from testbed.detection import shapes
+from testbed.detection import generalized
 from testbed.detection.detector import Detector
 from testbed.detection.search import candidates, energy, project, residuals
 from testbed.link.decoder import Observation
@@ -95,5 +95,5 @@ def log_likelihood(vectors: Vectors, detector: Detector, x1: np.ndarray) -> np.n
         log_lambda = -energy(residuals(r, vectors.h[:, None, :, 1:], candidates(constellation, 1)))
         return log_lambda.max(axis=-1) if detector.name == "mld" else logsumexp(log_lambda, axis=-1)
     z, u = project(r, vectors.h[..., 1])
-    log_beta, _ = getattr(shapes, shape)(z, u, np.ones(1), constellation, exact=False, log_p=None)
+    log_beta, _ = getattr(generalized, shape)(z, u, np.ones(1), constellation, exact=False, log_p=None)
     return logsumexp(log_beta, axis=-1) - energy(r)

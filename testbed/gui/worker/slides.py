@@ -3,7 +3,7 @@
 import numpy as np
 
 from testbed.link.decoder import Observation
-from testbed.modem.bits import FrameBits
+from testbed.modem.frame import FrameBits
 
 
 class Slideshow:

@@ -22,7 +22,7 @@ from testbed.bench.corrections import Corrections, corrections_for
 from testbed.bench.gains import requested, set_up
 from testbed.bench.simulation import USUAL_FRAMES_PER_DRAW, channel_name
 from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
-from testbed.modem.estimation.stage import Estimation
+from testbed.modem.estimation import Estimation
 from testbed.modem.modem import Modem
 from testbed.results.history import history_files
 from testbed.scoring.findings import Finding

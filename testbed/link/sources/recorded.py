@@ -18,7 +18,7 @@ from testbed.bench import calibration_file
 from testbed.bench.corrections import Corrections, corrections_for, corrections_for_capture
 from testbed.detection.registry import built_in_name, label_of
 from testbed.link.sources.source import MAX_LOOP_FRAMES, MAX_SNAPSHOT_SAMPLES, Snapshot
-from testbed.modem.estimation.estimators import ESTIMATORS
+from testbed.modem.estimators import ESTIMATORS
 from testbed.modem.modem import Modem
 from testbed.modem.sync.preamble import MAX_DRIFT
 from testbed.scoring.findings import Finding, FindingCode

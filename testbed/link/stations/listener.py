@@ -39,7 +39,7 @@ from testbed.link.stations.on_air import (
 from testbed.modem import frame_header
 from testbed.modem.clock import LEAST_RATE_OFFSET, rate_ratio, resampled, same_rate
 from testbed.modem.robust.acquisition import headers_of_any_format
-from testbed.modem.robust.pauses import ECHO_SAMPLES
+from testbed.modem.robust.sample_drops import ECHO_SAMPLES
 from testbed.modem.sync.acquisition import Headers
 from testbed.settings.experiment import Experiment
 

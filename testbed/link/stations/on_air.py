@@ -8,7 +8,7 @@ from testbed.modem import frame_header, kernels
 from testbed.modem.modem import Modem
 from testbed.modem.robust import spurs
 from testbed.modem.robust.acquisition import decoded_headers
-from testbed.modem.robust.pauses import ECHO_SAMPLES, Loudness
+from testbed.modem.robust.sample_drops import ECHO_SAMPLES, Loudness
 from testbed.modem.sync.acquisition import Headers
 from testbed.modem.sync.preamble import EDGE, MAX_DRIFT
 

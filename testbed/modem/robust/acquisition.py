@@ -11,8 +11,7 @@ from scipy import fft
 from testbed.modem import frame_header, kernels
 from testbed.modem.frame_header import BLOCK, REFERENCE_START, TONES
 from testbed.modem.sync import preamble
-from testbed.modem.sync.acquisition import MOST_SKEW, Headers, Sync, first_copies
-from testbed.modem.sync.coarse import find
+from testbed.modem.sync.acquisition import MOST_SKEW, Headers, Sync, find, first_copies
 from testbed.modem.sync.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH, Clock
 from testbed.modem.waveform import scatter_of
 from testbed.modem.whitening import inverse

@@ -18,7 +18,7 @@ from drivers.signals import rotation
 from testbed.modem import frame_header
 from testbed.modem.frame_header import BLOCK, SIGNS
 from testbed.modem.kernels import phase_ramp
-from testbed.modem.robust.batches import in_batches
+from testbed.modem.robust.tracking import in_batches
 from testbed.modem.sync.preamble import NOISE_FLOOR
 
 #: The samples of each block that no echo of its neighbours reaches, (blocks, samples).

@@ -1,13 +1,189 @@
-"""Finds the frames in one board's snapshot: their numbers, timing and carrier offset."""
+"""Finds the frames in one board's snapshot: their numbers, timing and carrier offset.
+
+The search for preambles: where frames start, to a few samples, and their carrier offset.
+"""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from scipy import fft
+from scipy.special import gammainccinv
 
+from drivers.signals import phasor
+from testbed.detection.compiled.jit import kernel, short_kernel
 from testbed.modem import frame_header, kernels
-from testbed.modem.frame_header import REFERENCE_START, TONES
-from testbed.modem.sync import coarse, preamble
-from testbed.modem.sync.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH, Clock
+from testbed.modem.frame_header import BLOCK, REFERENCE_BLOCKS, REFERENCE_START, SIGNS, SPECTRUM, TONES
+from testbed.modem.kernels import cut
+from testbed.modem.sync import preamble
+from testbed.modem.sync.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH, Clock, has_room
+
+#: The chance that white noise passes for a preamble at any one position, whatever its power.
+FALSE_ALARM_RATE = 1e-6
+
+_CHUNK = 16
+_LAG = BLOCK // _CHUNK
+_AGREEMENT = tuple(float(sign) for sign in SIGNS[1:] * SIGNS[:-1])
+#: Peaks closer than this share of a frame belong to one frame, and only the highest is kept.
+_PEAK_SPACING = 0.6
+#: This many of the strongest preambles vote on the carrier offset, which the pilots then refine.
+_VOTERS = 12
+#: Two votes agree if their offsets are within this share of the tone spacing.
+_SAME_OFFSET_TONES = 0.2
+#: A candidate is a clear preamble if its normalised match exceeds this. A noiseless preamble gives about 1.
+_CLEAR_SCORE = 0.75
+_DFT = fft.fft(np.eye(BLOCK, dtype=np.complex64))
+_REFERENCE = np.arange(REFERENCE_BLOCKS * BLOCK, dtype=np.float32)
+_NO_ROTATION = np.ones(len(_REFERENCE), np.complex64)
+_SHIFTS = fft.fftfreq(BLOCK)
+_TWO_UP = np.roll(np.arange(BLOCK), -2)
+_PAIRS = SPECTRUM[_TWO_UP] * SPECTRUM.conj()
+_SHIFTED_PAIRS = np.stack([np.roll(_PAIRS, shift) for shift in range(BLOCK)], axis=1).conj()
+
+
+def find(samples: np.ndarray, dc: np.ndarray, frame_length: int) -> tuple[np.ndarray, float, int]:
+    """The candidate frame starts, their carrier offset, and the number of clear preambles."""
+    radius = int(_PEAK_SPACING * frame_length) // _CHUNK
+    starts, correlations = _peaks(*preamble_metric(samples, dc), _threshold(len(samples)), radius)
+    inside = has_room(starts, samples.shape[1])
+    starts, correlations = starts[inside], correlations[inside]
+    if not len(starts):
+        return starts, 0.0, 0
+    strongest = (-np.abs(correlations)).argsort()[:_VOTERS]
+    return starts, *_carrier_offset(samples, dc, starts[strongest], correlations[strongest])
+
+
+@cache
+def _threshold(n_rx: int) -> float:
+    return float(gammainccinv(n_rx, FALSE_ALARM_RATE))
+
+
+def preamble_metric(samples: np.ndarray, dc: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The detection metric at every chunk, and the correlation (2, chunks) whose angle is the phase advance.
+
+    In white noise the metric is Gamma(n_rx, 1), whatever the power at each antenna.
+    """
+    chunks = samples.shape[1] // _CHUNK
+    sums = np.empty((3, chunks), np.float32)
+    metric = np.zeros(chunks - len(SIGNS) * _LAG + 1, np.float32)
+    correlations = np.zeros((2, len(metric)), np.float32)
+    for antenna, offset in zip(samples, dc, strict=True):
+        _correlate(antenna.view(np.float32), complex(offset), sums)
+        _accumulate(sums, metric, correlations)
+    return metric, correlations
+
+
+@kernel
+def _correlate(rails: np.ndarray, dc: complex, sums: np.ndarray) -> None:
+    """For each chunk: its correlation with the next block (real, imaginary), and its energy."""
+    dc_i, dc_q = np.float32(dc.real), np.float32(dc.imag)
+    n = (sums.shape[1] - _LAG) * _CHUNK
+    terms = np.empty((3, BLOCK * _CHUNK), np.float32)
+    for first in range(0, n, terms.shape[1]):
+        count = min(terms.shape[1], n - first)
+        now, later = rails[2 * first :], rails[2 * (first + BLOCK) :]
+        for k in range(count):
+            a, b = now[2 * k] - dc_i, now[2 * k + 1] - dc_q
+            c, d = later[2 * k] - dc_i, later[2 * k + 1] - dc_q
+            terms[0, k], terms[1, k], terms[2, k] = (
+                a * c + b * d,
+                a * d - b * c,
+                a * a + b * b + c * c + d * d,
+            )
+        for row in range(3):
+            source, target = terms[row], sums[row, first // _CHUNK :]
+            for chunk in range(count // _CHUNK):
+                total = np.float32(0)
+                for k in range(_CHUNK):
+                    total += source[chunk * _CHUNK + k]
+                target[chunk] = total
+
+
+@kernel
+def _accumulate(sums: np.ndarray, metric: np.ndarray, correlations: np.ndarray) -> None:
+    """Add one antenna's normalised correlation with the preamble's pattern, at every chunk."""
+    blocks = np.empty((3, len(metric) + _LAG * (len(_AGREEMENT) - 1)), np.float32)
+    for row in range(3):
+        source, target = sums[row], blocks[row]
+        for start in range(len(target)):
+            total = np.float32(0)
+            for k in range(_LAG):
+                total += source[start + k]
+            target[start] = total
+    real, imaginary, energy = blocks[0], blocks[1], blocks[2]
+    for start in range(len(metric)):
+        a, b, power = np.float32(0), np.float32(0), np.float32(1e-20)
+        for k in range(len(_AGREEMENT)):
+            a += np.float32(_AGREEMENT[k]) * real[start + _LAG * k]
+            b += np.float32(_AGREEMENT[k]) * imaginary[start + _LAG * k]
+            power += energy[start + _LAG * k]
+        a, b = np.float32(2) * a / power, np.float32(2) * b / power
+        metric[start] += np.float32(len(_AGREEMENT) * BLOCK) * (a * a + b * b)
+        correlations[0, start] += a
+        correlations[1, start] += b
+
+
+def _peaks(
+    metric: np.ndarray, correlations: np.ndarray, threshold: float, radius: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Peaks at least `radius` chunks apart: their first samples, and their correlations between blocks."""
+    tips, own_correlations = np.empty(len(metric) // radius + 2), np.empty(len(metric) // radius + 2, complex)
+    count = _fill_peaks(metric, correlations, threshold, radius, tips, own_correlations)
+    return np.rint(tips[:count] * _CHUNK).astype(int), own_correlations[:count]
+
+
+@short_kernel
+def _fill_peaks(
+    metric: np.ndarray,
+    correlations: np.ndarray,
+    threshold: float,
+    radius: int,
+    tips: np.ndarray,
+    own: np.ndarray,
+) -> int:
+    """Each peak's place in chunks, and its `own` correlation. Returns their number."""
+    count, peak, last = 0, 0, len(metric) - 1
+    for index in range(len(metric)):
+        if not metric[index] > threshold:
+            continue
+        if count == 0 or index - peak > radius:
+            count += 1
+        elif metric[index] <= metric[peak]:
+            continue
+        # The peak is a triangle, and its neighbours say where between two chunks its tip lies.
+        peak, left, right = index, np.sqrt(metric[max(index - 1, 0)]), np.sqrt(metric[min(index + 1, last)])
+        tips[count - 1] = peak + (right - left) / max(2 * (np.sqrt(metric[peak]) - min(left, right)), 1e-9)
+        own[count - 1] = complex(correlations[0, peak], correlations[1, peak])
+    return count
+
+
+def _carrier_offset(
+    samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, correlations: np.ndarray
+) -> tuple[float, int]:
+    """The offset that the best candidates agree on, and how many of them match the preamble clearly.
+
+    The phase between blocks gives it modulo one tone. The whole number of tones is the shift at which
+    the products of neighbouring tones, which do not depend on timing or channel, match the known ones.
+    """
+    steps = np.arctan2(correlations.imag, correlations.real) / BLOCK  # in radians per sample
+    windows = cut(samples, dc, starts + REFERENCE_START, _NO_ROTATION)
+    windows *= phasor(-steps.astype(np.float32)[:, None, None] * _REFERENCE)
+    blocks = windows.reshape(-1, REFERENCE_BLOCKS, BLOCK).sum(axis=1)
+    spectra = (blocks @ _DFT).reshape(len(starts), -1, BLOCK)
+    pairs = (spectra.take(_TWO_UP, axis=-1) * spectra.conj()).sum(axis=1)
+    match = np.abs(pairs @ _SHIFTED_PAIRS)
+    scores = match.max(axis=1) / (np.abs(pairs).sum(axis=1, dtype=float) + 1e-30)
+    return _vote(steps / (2 * np.pi) + _SHIFTS[match.argmax(axis=1)], scores)
+
+
+def _vote(offsets: np.ndarray, scores: np.ndarray) -> tuple[float, int]:
+    """Each candidate votes for the offsets near its own, with the fourth power of its score."""
+    near = np.abs(offsets[:, None] - offsets) < _SAME_OFFSET_TONES / BLOCK
+    weights = scores**4 + 1e-30
+    voters = near[(near @ weights).argmax()]
+    weights *= voters
+    return float(weights @ offsets / weights.sum()), int(np.count_nonzero(scores[voters] > _CLEAR_SCORE))
+
 
 #: Chains and cables differ in delay, so each antenna takes its own peak within this many samples.
 MOST_SKEW = 4.0
@@ -75,7 +251,7 @@ def acquire(
     if samples.shape[1] < frame_length:
         return None, 0
     dc = kernels.means(samples)
-    coarse_starts, cfo, clear = coarse.find(samples, dc, frame_length)
+    coarse_starts, cfo, clear = find(samples, dc, frame_length)
     if not len(coarse_starts):
         return None, 0
 

@@ -1,1 +1,0 @@
-"""Channel estimation: from pilots without carrier offset and DC, to H."""

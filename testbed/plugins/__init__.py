@@ -1,1 +1,0 @@
-"""Users' own detectors, estimators and radios: loading, naming and calling them."""
