@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from drivers.errors import InputError
     from testbed.bench.calibrating import run_calibration
     from testbed.bench.calibration_file import load_calibration
-    from testbed.bench.survey import Survey
+    from testbed.bench.survey import Survey, run_survey
     from testbed.coding.ldpc import Code, make_code
     from testbed.detection.constellations import Constellation
     from testbed.detection.detector import Detector
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from testbed.scoring.statistics import CodedRate, ErrorRate, Versus
     from testbed.settings.experiment import Experiment
     from testbed.settings.experiment_file import load_experiment
-    from testbed.survey.run import run_survey
     from testbed.sweep.run import run_sweep
     from testbed.sweep.store import load_sweep
 
@@ -100,7 +99,7 @@ _MODULE_OF = {
     "replay": "testbed.link.replay",
     "run_calibration": "testbed.bench.calibrating",
     "run_link": "testbed.link.loop",
-    "run_survey": "testbed.survey.run",
+    "run_survey": "testbed.bench.survey",
     "run_sweep": "testbed.sweep.run",
 }
 

@@ -1,4 +1,9 @@
-"""An open radio: configures it for an experiment, and reconnects when it is lost."""
+"""An open radio: configures it for an experiment, and reconnects when it is lost.
+
+Opens the radio named by `module:name` or an entry point.
+
+Points out a sample rate that is wider than a board's analogue filters.
+"""
 
 import logging
 import time
@@ -12,13 +17,37 @@ from typing import Self, TypeVar
 import numpy as np
 
 from calibration.levels import set_levels
+from drivers.errors import InputError
 from drivers.guarded import GuardedRadio
 from drivers.models.simulated import SimulatedRadio
-from drivers.radio import Capture, Origin, Radio, RadioError, RadioLost, RadioSettings
-from testbed.bench.own_radio import open_own_radio
+from drivers.radio import Capture, Origin, Radio, RadioError, RadioLost, RadioSettings, is_device_address
+from testbed import plugins
 from testbed.bench.simulation import make_scene
 from testbed.modem.modem import Modem
+from testbed.scoring.findings import Finding, FindingCode
 from testbed.settings.experiment import Experiment
+
+
+def open_own_radio(name: str) -> Radio:
+    """`name` stands for a class or a function that is called without arguments."""
+    if is_device_address(name):
+        raise InputError(
+            f"{name!r} stands for a radio that Python passes as `device`. Pass it, or give `radio` as "
+            "module:name."
+        )
+    make = plugins.load("radio", name)
+    if not callable(make):
+        raise InputError(f"The radio {name!r} is not a class or function. Name one that returns a radio.")
+    try:
+        return make()
+    except (InputError, RadioError):
+        raise
+    except Exception as error:
+        raise RadioError(
+            f"Cannot open the radio {name!r}: {type(error).__name__}: {error}. It is called without "
+            "arguments."
+        ) from error
+
 
 log = logging.getLogger(__name__)
 _RETRY_PAUSE_S = 0.5
@@ -229,3 +258,21 @@ class Bench:
                 if self._radio.transmitting:
                     self.unsilenced |= {self._radio.sender.uri}
                     self._abandoned = True
+
+
+#: A board reads its sample rate back up to a few hertz off.
+_TOLERANCE_HZ = 50
+
+
+def bandwidth_findings(bench: Bench) -> list[Finding]:
+    """For a bench that has been configured. Only boards report their bandwidth."""
+    bandwidth_hz = getattr(bench.radio, "bandwidth_hz", None)
+    rate_hz = bench.settings.sample_rate_hz
+    if bandwidth_hz is None or rate_hz <= bandwidth_hz + _TOLERANCE_HZ:
+        return []
+    message = (
+        f"The chip's analogue filters pass {bandwidth_hz / 1e6:g} MHz at most, so they attenuate the edges "
+        f"of a signal of {rate_hz / 1e6:g} MS/s. That raises the EVM, and can look like multipath. Lower "
+        f"`sample_rate` to {bandwidth_hz / 1e6:g} MS/s or less."
+    )
+    return [Finding(FindingCode.FILTER, message, {"bandwidth_hz": bandwidth_hz})]

@@ -13,7 +13,7 @@ from calibration.result import Calibration, Imbalance
 from drivers.errors import InputError, unknown_choice
 from drivers.files.storage import read_json, write_json
 from drivers.radio import PLAUSIBLE, Board, RadioSettings
-from testbed.settings.setting import Reader, count, number
+from testbed.settings.declarations.setting import Reader, count, number
 
 FORMAT, FORMAT_VERSION = "mimo-testbed calibration", 1
 _MOST_BYTES = 2**20

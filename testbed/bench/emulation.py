@@ -25,8 +25,8 @@ from testbed.modem.modem import Modem
 from testbed.settings import quantities
 from testbed.settings.applying import ignored, ignored_findings
 from testbed.settings.declarations import GROUPS
+from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment
-from testbed.settings.setting import Route
 
 log = logging.getLogger(__name__)
 MAX_BOARDS = 4

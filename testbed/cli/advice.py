@@ -6,7 +6,7 @@ Messages come from code that many commands share, and name settings in backticks
 import re
 from collections.abc import Collection, Mapping
 
-from testbed.settings.options import KEYWORD, flag, for_the_shell
+from testbed.settings.captions import KEYWORD, flag, for_the_shell
 
 #: If several commands have a flag, the advice prefers these.
 _USUAL_COMMANDS = ("run", "sweep")

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from testbed.cli.flags import REPEATABLE
+from testbed.settings.captions import flag
 from testbed.settings.declarations import SETTINGS
-from testbed.settings.options import flag
 
 _SWITCHES = {flag(name) for name, setting in SETTINGS.items() if not setting.placeholder}
 _SWITCHES |= {"--json", "--quick", "--scan", "--per-antenna", "--column"}

@@ -4,8 +4,8 @@ import typer
 
 from drivers.errors import InputError
 from testbed.cli.terminal import print_json, say, stop_on_signals
+from testbed.settings.captions import flag
 from testbed.settings.experiment import Experiment
-from testbed.settings.options import flag
 
 
 def show_release(experiment: Experiment, as_json: bool) -> None:

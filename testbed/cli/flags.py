@@ -11,8 +11,8 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from testbed.cli.advice import advice, with_flags
+from testbed.settings.captions import flag
 from testbed.settings.declarations import GROUPS, OTHER_SPELLINGS
-from testbed.settings.options import flag
 
 if TYPE_CHECKING:
     from testbed.settings.experiment import Experiment

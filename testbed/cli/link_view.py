@@ -22,7 +22,8 @@ from testbed.cli.terminal import (
     stop_on_signals,
 )
 from testbed.detection.constellations import modulation_text
-from testbed.results.formats import (
+from testbed.results.link import LinkResult
+from testbed.results.tables import (
     ber_text,
     budget_text,
     choices_text,
@@ -31,7 +32,6 @@ from testbed.results.formats import (
     offsets_text,
     versus_text,
 )
-from testbed.results.link import LinkResult
 from testbed.scoring.statistics import ErrorRate
 from testbed.settings.captions import method_text, size_text
 

@@ -8,7 +8,7 @@ from testbed.cli.flags import experiment_from
 from testbed.cli.link_view import show_link
 from testbed.link.frames import iter_frames, save_frames
 from testbed.link.replay import replay
-from testbed.settings.ranges import of_any_radio
+from testbed.settings.readers import of_any_radio
 
 
 def show_replay(files: list[Path], datatype: str | None, flags: dict[str, Any], as_json: bool) -> None:

@@ -6,11 +6,10 @@ import typer
 from rich.text import Text
 
 from testbed.bench.bench import Stopped
-from testbed.bench.survey import RESOLUTION_HZ, Survey
+from testbed.bench.survey import RESOLUTION_HZ, Survey, files_of, run_survey
 from testbed.cli.table import Table
 from testbed.cli.terminal import out, print_json, progress_bar, say, say_findings, stop_on_signals
 from testbed.settings.experiment import Experiment
-from testbed.survey.run import files_of, run_survey
 
 #: The table's rows, and the characters in a full occupancy bar. Both are chosen to fit a terminal.
 _ROWS, _BAR_WIDTH = 28, 25

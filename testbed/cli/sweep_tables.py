@@ -7,9 +7,9 @@ from rich.text import Text
 
 from testbed.cli.table import Table
 from testbed.cli.terminal import out
-from testbed.results.formats import ber_text, decibels_text, number_text, versus_text
 from testbed.results.points import Comparison
 from testbed.results.sweep import SweepResult, describe, point_cells, readings, varied_names
+from testbed.results.tables import ber_text, decibels_text, number_text, versus_text
 from testbed.scoring.statistics import ErrorRate
 from testbed.settings.axes import LEVELS
 

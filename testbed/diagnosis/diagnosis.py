@@ -8,18 +8,18 @@ from typing import Protocol
 import numpy as np
 
 from drivers.radio import Capture, RadioSettings
-from testbed.bench.corrections import Corrections
+from testbed.bench.calibrating import Corrections
+from testbed.diagnosis.channel import envelope_powers
 from testbed.diagnosis.frame import ReceivedFrame
 from testbed.diagnosis.gain_steps import steps_between
-from testbed.diagnosis.movement import envelope_powers
 from testbed.diagnosis.parts import parts_of
 from testbed.diagnosis.strata import CAUSES, Cause, Key, Stratum, cause_in, is_large
 from testbed.diagnosis.tones import SAME, Line, Tone, tones_of
 from testbed.modem.frame import N_TX
 from testbed.modem.modem import Modem, Reception
 from testbed.modem.robust.receiver import Search
+from testbed.scoring.counting import Content, frames_to_send
 from testbed.scoring.findings import FindingCode
-from testbed.scoring.payload import Content, frames_to_send
 from testbed.scoring.residual import Residual
 from testbed.settings.experiment import Experiment
 

@@ -1,14 +1,80 @@
-"""One received frame beside what was sent, at the same instants and within the same band."""
+"""One received frame beside what was sent, at the same instants and within the same band.
+
+The fit that all models share, and the test of what a model explains.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
+from scipy.linalg.blas import zherk
 from scipy.ndimage import minimum_filter1d
+from scipy.special import gammainccinv
 
 from drivers.radio import FULL_SCALE
 from drivers.signals import rotation
-from testbed.diagnosis.least_squares import BAND
+
+#: How often noise alone passes for a given part in one frame.
+FALSE_ALARM_RATE = 1e-4
+#: The fit covers this much of the sample rate on each side of the carrier. Both waveforms lie within it.
+BAND = 0.4
+#: Keeps terms that repeat each other, as those of a silent transmitter do, from making the fit singular.
+_RIDGE = 1e-7
+
+
+def is_significant(ratio: float, freedom: float) -> bool:
+    """Whether noise is unlikely to give `ratio` times its mean power in so many complex values."""
+    return bool(ratio * freedom > gammainccinv(freedom, FALSE_ALARM_RATE))
+
+
+def beyond_chance(explained: float, by_noise: float, freedom: float) -> float:
+    """The power that a model explains, less what its degrees of freedom take of the noise. 0 if in doubt."""
+    return explained - by_noise if is_significant(explained / (by_noise + 1e-30), freedom) else 0.0
+
+
+def power(values: np.ndarray) -> float:
+    """The mean of |values|^2."""
+    return float(np.vdot(values, values).real / max(values.size, 1))
+
+
+class Fit:
+    """c = argmin |w (y - c^T A)|^2, for samples y (n_rx, n), weights w (n,) and rows A in named groups.
+
+    `noise` is the residual's power per sample where w is 1, as if it were white beyond the band too.
+    """
+
+    def __init__(self, terms: dict[str, np.ndarray], received: np.ndarray, weights: np.ndarray) -> None:
+        self._terms = terms
+        self._groups = np.repeat(list(terms), [len(rows) for rows in terms.values()])
+        design = np.concatenate(list(terms.values()), dtype=complex)
+        design *= weights
+        upper = zherk(1, design.T, trans=2)  # half the work of a product
+        gram = upper + np.triu(upper, 1).conj().T
+        self._inverse = np.linalg.inv(gram + np.diag(_RIDGE * gram.diagonal().real + 1e-30))
+        self._coefficients = self._inverse @ (design @ (received * weights).conj().T).conj()
+        left = received * weights - self._coefficients.T @ design
+        self.residual = left / np.where(weights, weights, np.inf)
+        self.noise = power(left) * len(weights) / max(2 * BAND * np.count_nonzero(weights) - len(gram), 1)
+        self._samples = float(weights @ weights)
+
+    def coefficients(self, group: str) -> np.ndarray:
+        """(terms, n_rx)."""
+        return self._coefficients[self._groups == group]
+
+    def covariance(self, group: str) -> np.ndarray:
+        """Of those coefficients, for noise of power 1."""
+        return self._inverse[np.ix_(self._groups == group, self._groups == group)]
+
+    def part(self, group: str) -> np.ndarray:
+        """The group's share of the samples, (n_rx, n)."""
+        return self.coefficients(group).T @ self._terms[group]
+
+    def explained_only_by(self, group: str) -> float:
+        """The power per sample by which the fit would be worse without this group, beyond chance."""
+        c = self.coefficients(group)
+        energy = np.vdot(c, np.linalg.solve(self.covariance(group), c)).real / c.shape[1]
+        return beyond_chance(float(energy), len(c) * self.noise, c.size) / self._samples
+
 
 #: The frame before this one echoes into its first samples, and the next one into its last.
 GUARD = 48

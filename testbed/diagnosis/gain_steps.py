@@ -5,8 +5,7 @@ from scipy import fft
 from scipy.special import ndtri
 
 from drivers.signals import rotation
-from testbed.diagnosis.frame import GUARD
-from testbed.diagnosis.least_squares import FALSE_ALARM_RATE
+from testbed.diagnosis.frame import FALSE_ALARM_RATE, GUARD
 from testbed.modem import frame_header
 
 #: The gain is compared over so many samples before and after each instant.

@@ -18,10 +18,9 @@ from scipy import fft
 
 from drivers.signals import rotation
 from testbed.diagnosis import channel, remainder
-from testbed.diagnosis.bursts import find_bursts
-from testbed.diagnosis.frame import RINGING, ReceivedFrame, in_band, passband
+from testbed.diagnosis.frame import BAND, RINGING, Fit, ReceivedFrame, in_band, passband, power
 from testbed.diagnosis.gain_steps import steps_within
-from testbed.diagnosis.least_squares import BAND, Fit, power
+from testbed.diagnosis.remainder import find_bursts
 from testbed.diagnosis.tones import SAME, Line, chirp_near, peak_of
 from testbed.modem import frame_header
 from testbed.scoring.findings import FindingCode

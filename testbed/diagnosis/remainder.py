@@ -1,26 +1,125 @@
-"""Splits what the fit leaves, r, by its relation to the signal s, and over time, antennas and frequency."""
+"""Splits what the fit leaves, r, by its relation to the signal s, and over time, antennas and frequency.
+
+Short-time spectra by Welch's method: Hann-windowed chunks that overlap by half, summed in bands.
+
+Finds bursts of interference in the residual r of one frame's fit, given the fitted signal s.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+from scipy.ndimage import maximum_filter1d
 from scipy.special import ndtri
 
-from testbed.diagnosis.bursts import Bursts
-from testbed.diagnosis.least_squares import BAND, FALSE_ALARM_RATE, is_significant, power
-from testbed.diagnosis.spectra import (
-    BINS_PER_BAND,
-    BODY,
-    FREQUENCIES,
-    HOP,
-    INDEPENDENT,
-    band_means,
-    chunk_means,
-    covariance_of,
-    density_of,
-    spectra_of,
-)
+from testbed.diagnosis.frame import BAND, FALSE_ALARM_RATE, is_significant, power
 from testbed.modem import frame_header
 from testbed.scoring.findings import FindingCode
+
+CHUNK, BINS_PER_BAND = 64, 2
+HOP = CHUNK // 2
+#: The window correlates neighbouring values, so that only this share of them is independent.
+INDEPENDENT = 0.6
+#: The centre of each band, in cycles per sample.
+FREQUENCIES = fft.fftfreq(CHUNK).reshape(-1, BINS_PER_BAND).mean(axis=1)
+#: The chunks after the preamble and the header.
+BODY = slice(frame_header.LENGTH // HOP, None)
+
+_WINDOW = np.hanning(CHUNK + 2)[1:-1]
+_WINDOW /= np.linalg.norm(_WINDOW)
+
+
+def _chunks(values: np.ndarray) -> np.ndarray:
+    return sliding_window_view(values, CHUNK, axis=-1)[..., ::HOP, :]
+
+
+def chunk_means(values: np.ndarray) -> np.ndarray:
+    return _chunks(values).mean(axis=-1)
+
+
+def spectra_of(rows: np.ndarray) -> np.ndarray:
+    """(rows, chunks, bins). White noise of power 1 has the power 1 in each bin."""
+    return fft.fft(_chunks(rows) * _WINDOW)
+
+
+def band_means(by_bin: np.ndarray) -> np.ndarray:
+    """The mean over rows, chunks and the bins of each band."""
+    return by_bin.reshape(-1, len(FREQUENCIES), BINS_PER_BAND).mean(axis=(0, 2))
+
+
+def density_of(spectra: np.ndarray) -> np.ndarray:
+    """The power in each band."""
+    return band_means(np.abs(spectra) ** 2)
+
+
+def covariance_of(spectra: np.ndarray) -> np.ndarray:
+    """The covariance across antennas in each band, (bands, n_rx, n_rx)."""
+    values = spectra.transpose(2, 0, 1)
+    by_bin = values @ values.conj().mT / values.shape[2]
+    return by_bin.reshape(-1, BINS_PER_BAND, *by_bin.shape[1:]).mean(axis=1)
+
+
+#: A burst has this many times the power of the quietest tenth of the chunks.
+_OVER_THE_FLOOR = 3.0
+#: A good chip's own error reaches this share of the signal's power, so a burst must exceed it.
+_OF_THE_SIGNAL = 1e-3
+#: A chunk is judged if more than this share of its samples is usable.
+_LEAST_COVERAGE = 0.5
+
+
+@dataclass(frozen=True)
+class Bursts:
+    """The residual's power in each chunk, the chunks that a burst `hit`, and the others' mean power."""
+
+    powers: np.ndarray
+    hit: np.ndarray
+    floor: float
+
+    @property
+    def near(self) -> np.ndarray:
+        """The chunks that were hit, and their neighbours."""
+        return maximum_filter1d(self.hit, 3, mode="wrap")
+
+    @property
+    def excess(self) -> np.ndarray:
+        """The power that bursts add to each chunk."""
+        return np.maximum(self.powers - self.floor, 0) * self.hit
+
+    def weights(self, n: int) -> np.ndarray:
+        """For each of n samples: 1 outside bursts, and less within them, to make the noise even."""
+        loudest = maximum_filter1d(self.powers * self.hit, 3, mode="wrap")
+        weights = np.sqrt(self.floor / np.maximum(loudest, self.floor))
+        centres = (np.arange(len(weights)) + 1) * HOP
+        return np.interp(np.arange(n), centres, weights)
+
+
+def find_bursts(residual: np.ndarray, signal: np.ndarray, usable: np.ndarray) -> Bursts:
+    """A burst raises both the part of r that is in phase with s and the part in quadrature.
+
+    A change of gain or phase raises only one of them, and so is not taken for a burst.
+    """
+    coverage = np.maximum(chunk_means(usable), 1 / CHUNK)
+    derotated = residual * signal.conj() / (np.abs(signal) + 1e-30)
+    rails = chunk_means(np.stack([derotated.real, derotated.imag]) ** 2) / coverage + 1e-30
+    powers = rails.sum(axis=0).mean(axis=0)
+    circular = 2 * rails.min(axis=0).mean(axis=0)
+
+    levels = chunk_means(np.abs(signal) ** 2).mean(axis=0) + 1e-30
+    level = levels[BODY].mean()
+    # An error that comes with the signal grows with it, and the header is louder than the body.
+    louder = np.maximum(levels / level, 1)
+    hit = circular > louder * (_OVER_THE_FLOOR * _floor(circular) + _OF_THE_SIGNAL * level)
+    hit &= powers > _OVER_THE_FLOOR * _floor(powers)
+    hit &= circular > powers - circular
+    hit &= coverage > _LEAST_COVERAGE
+    return Bursts(powers, hit, float(powers[BODY][~hit[BODY]].mean()))
+
+
+def _floor(powers: np.ndarray) -> float:
+    """The power that the quietest tenth of the body's chunks stay under."""
+    return float(np.sort(powers[BODY])[len(powers[BODY]) // 10])
+
 
 #: The part of the preamble that repeats with one sign.
 _PERIODS = slice(

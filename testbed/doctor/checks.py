@@ -14,10 +14,8 @@ from drivers.ad936x.connection import second_channel
 from drivers.ad936x.rig import Rig
 from drivers.guarded import check_radio
 from drivers.radio import Limits, Origin, RadioError, from_counts, quantize
-from testbed.bench.bench import Bench, Stopped
-from testbed.bench.gains import starting
-from testbed.bench.own_radio import open_own_radio
-from testbed.bench.path_loss import implied_loss_db
+from testbed.bench.bench import Bench, Stopped, open_own_radio
+from testbed.bench.gains import implied_loss_db, starting
 from testbed.doctor import display
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Decoder

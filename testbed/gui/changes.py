@@ -14,9 +14,9 @@ from testbed.settings.applying import (
 )
 from testbed.settings.declarations import GROUPS
 from testbed.settings.declarations.radio import DEFAULT_EBN0_DB, HIGHEST_EBN0_DB, LOWEST_EBN0_DB
+from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment
-from testbed.settings.ranges import out_of_range
-from testbed.settings.setting import Route
+from testbed.settings.readers import out_of_range
 
 log = logging.getLogger(__name__)
 #: In fading at this Eb/N0, the detectors differ clearly and errors are frequent enough to watch.

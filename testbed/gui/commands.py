@@ -16,7 +16,7 @@ from drivers.files.storage import refuse_existing
 from testbed.gui.logbook import Logbook
 from testbed.gui.panels.gallery import drawn_card, load_image
 from testbed.gui.scenes import SCENES, Scene
-from testbed.results.spreadsheet import write_csv
+from testbed.results.tables import write_csv
 from testbed.settings.experiment import Experiment
 from testbed.settings.experiment_file import save_experiment
 

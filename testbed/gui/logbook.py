@@ -8,7 +8,7 @@ import numpy as np
 from testbed.detection.constellations import modulation_text
 from testbed.results.link import LinkResult
 from testbed.results.points import SweepPoint, Trace
-from testbed.results.spreadsheet import further_columns, rate_columns
+from testbed.results.tables import further_columns, rate_columns
 from testbed.settings.experiment import Experiment
 
 HISTORY_S = 60

@@ -4,9 +4,9 @@ import re
 from typing import Any, NamedTuple
 
 from drivers.ad936x.connection import second_channel
+from testbed.settings.captions import KEYWORD
 from testbed.settings.declarations import GROUPS, SETTINGS
 from testbed.settings.experiment import Experiment
-from testbed.settings.options import KEYWORD
 
 #: The settings that have a control of their own, and its label.
 LABELS = {

@@ -16,11 +16,11 @@ from testbed.modem.frame import FrameFormat
 from testbed.modem.robust.receiver import Search
 from testbed.results.link import LinkResult
 from testbed.scoring import quality
-from testbed.scoring.clusters import channel_span
 from testbed.scoring.findings import Finding, FindingCode, has
+from testbed.scoring.quality import two_transmitters
+from testbed.scoring.rates import channel_span
 from testbed.scoring.record import Record
 from testbed.scoring.statistics import ErrorRate
-from testbed.scoring.transmitters import two_transmitters
 from testbed.settings.experiment import Experiment
 
 #: Clipping is reported above this share of the samples.

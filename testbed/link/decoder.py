@@ -18,12 +18,17 @@ from testbed.modem.frame import N_TX
 from testbed.modem.modem import Modem, Reception
 from testbed.modem.robust.receiver import Search
 from testbed.modem.whitening import whiten
-from testbed.scoring.counting import bit_errors
+from testbed.scoring.counting import (
+    bit_errors,
+    lost_bits,
+    scrambler,
+    sent_information,
+    sent_labels,
+    sent_weights,
+)
 from testbed.scoring.findings import Finding
 from testbed.scoring.own_code import convention_findings, detector_findings, estimator_findings
-from testbed.scoring.payload import scrambler, sent_information, sent_labels, sent_weights
 from testbed.scoring.residual import Residual, residual_of
-from testbed.scoring.soft import lost_bits
 from testbed.settings.baseline import baseline_of
 from testbed.settings.experiment import Experiment
 

@@ -10,9 +10,9 @@ from drivers.files.recording.writer import DATA, META, stem_of, to_floats, to_wo
 from drivers.files.storage import make_folder, write_atomically
 from testbed.link.sources.live import exported_frames
 from testbed.modem.modem import Modem
-from testbed.scoring.payload import frames_to_send
+from testbed.scoring.counting import frames_to_send
 from testbed.settings.experiment import Experiment, require_chosen
-from testbed.settings.files import check_outputs
+from testbed.settings.experiment_file import check_outputs
 
 _SUFFIXES = (".npy", ".cf32", ".ci16")
 

@@ -21,10 +21,10 @@ from testbed.link.totals import Totals
 from testbed.modem.estimation import Estimation
 from testbed.modem.modem import Modem
 from testbed.settings.applying import ignored_findings, log_findings
-from testbed.settings.declarations.needs import FRAME_SUFFIXES
+from testbed.settings.declarations.setting import FRAME_SUFFIXES
 from testbed.settings.experiment import Experiment, experiment_of
-from testbed.settings.files import check_outputs
-from testbed.settings.ranges import of_any_radio
+from testbed.settings.experiment_file import check_outputs
+from testbed.settings.readers import of_any_radio
 
 log = logging.getLogger(__name__)
 _PER_FRAME = ("y", "h", "n0", "labels", "numbers", "weights", "pilot_y", "pilot_x", "pilot_n0", "pilot_h")

@@ -13,8 +13,8 @@ from testbed.settings.applying import (
     without,
 )
 from testbed.settings.declarations import SETTINGS
+from testbed.settings.declarations.setting import LINKS, Route
 from testbed.settings.experiment import Experiment
-from testbed.settings.setting import LINKS, Route
 
 CARRIES_ITS_OWN = "A recording carries its own."
 

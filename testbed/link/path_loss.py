@@ -4,7 +4,7 @@ import numpy as np
 
 from drivers.models.channels import path_power
 from drivers.radio import Origin
-from testbed.bench.path_loss import implied_loss_db, weak_path
+from testbed.bench.gains import implied_loss_db, weak_path
 from testbed.link.sources.source import Source
 from testbed.scoring.findings import Finding
 from testbed.scoring.quality import bench_powers, dead_antennas

@@ -14,10 +14,10 @@ from testbed.link.loop import follow, reporter
 from testbed.link.sources.opening import FileName, open_source
 from testbed.results.history import history_files
 from testbed.results.link import LinkResult
-from testbed.settings.declarations.needs import FRAME_SUFFIXES
+from testbed.settings.declarations.setting import FRAME_SUFFIXES
 from testbed.settings.experiment import Experiment, experiment_of, require_one_value
-from testbed.settings.files import check_outputs
-from testbed.settings.ranges import of_any_radio
+from testbed.settings.experiment_file import check_outputs
+from testbed.settings.readers import of_any_radio
 
 
 def replay(

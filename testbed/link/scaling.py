@@ -5,7 +5,7 @@ import numpy as np
 from drivers.models.channels import path_power
 from testbed.modem.frame import FrameFormat
 from testbed.modem.modem import Reception
-from testbed.scoring.payload import sent_weights
+from testbed.scoring.counting import sent_weights
 
 
 class ChannelScale:

@@ -26,11 +26,10 @@ from testbed.modem.robust.receiver import Search
 from testbed.results.link import Failure, LinkResult, Timing
 from testbed.results.version import __version__
 from testbed.scoring import quality
-from testbed.scoring.clusters import independent_channels, room_clusters
-from testbed.scoring.estimate_error import EstimateError
+from testbed.scoring.channels import EstimateError
 from testbed.scoring.findings import FindingCode, first_of_each
 from testbed.scoring.own_code import set_up_findings
-from testbed.scoring.rates import error_rates
+from testbed.scoring.rates import error_rates, independent_channels, room_clusters
 from testbed.scoring.record import HIT, Record
 from testbed.scoring.statistics import ErrorRate
 from testbed.settings.baseline import baseline_of

@@ -32,7 +32,7 @@ from testbed.link.totals import Totals
 from testbed.modem.frame import FrameBits
 from testbed.results.link import Failure, LinkResult
 from testbed.settings.experiment import Experiment, experiment_of, require_both_ends
-from testbed.settings.files import check_outputs
+from testbed.settings.experiment_file import check_outputs
 
 DEFAULT_CODE = "ldpc-1944-1/2"
 _FOR_FILES = {"baseline": None, "sampling": "plain", "frames": None, "record": None}

@@ -20,7 +20,7 @@ from testbed.paper.curves import CASES, FIGURES, FULL, QUICK, Case, Effort, meas
 from testbed.paper.timing import table_ii
 from testbed.results.points import Trace
 from testbed.results.reading import GroupedCurve
-from testbed.results.spreadsheet import rate_columns, write_csv
+from testbed.results.tables import rate_columns, write_csv
 from testbed.results.version import __version__, versions_with
 from testbed.settings.experiment import Experiment
 from testbed.sweep.engines import thread_pool

@@ -21,13 +21,13 @@ from testbed.bench.cancel import Cancel, offer
 from testbed.link.choosing import choose
 from testbed.paper.curves import CASES
 from testbed.paper.report import STYLE, table
-from testbed.results.formats import decibels_text
 from testbed.results.sweep import SweepResult, describe
+from testbed.results.tables import decibels_text
 from testbed.results.version import __version__
 from testbed.scoring.findings import Finding, FindingCode, has
+from testbed.settings.captions import for_the_shell
 from testbed.settings.experiment import Experiment
-from testbed.settings.files import check_outputs
-from testbed.settings.options import for_the_shell
+from testbed.settings.experiment_file import check_outputs
 from testbed.sweep.run import sweep_on
 
 log = logging.getLogger(__name__)

@@ -17,9 +17,9 @@ from matplotlib.figure import Figure, FigureBase
 from drivers.errors import InputError, unknown_choice
 from drivers.files.storage import write_atomically
 from testbed.detection.registry import label_of
-from testbed.results.formats import floor_of
-from testbed.results.lines import EBN0
 from testbed.results.palette import Look
+from testbed.results.points import EBN0
+from testbed.results.tables import floor_of
 
 #: Figure sizes in inches. A column is that of a two-column paper.
 FIGURE_SIZE, _PANEL_WIDTH = (6.4, 4.6), 5.4

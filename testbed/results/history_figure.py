@@ -15,8 +15,8 @@ from matplotlib.ticker import LogFormatter
 
 from drivers.errors import InputError
 from testbed.results.figures import PrintFigure, View
-from testbed.results.lines import EBN0
 from testbed.results.palette import looks, title
+from testbed.results.points import EBN0
 
 Columns = dict[str, np.ndarray]
 

@@ -5,11 +5,18 @@ from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
 from testbed.detection.constellations import modulation_text
-from testbed.results.formats import ber_text, interval_text, number_text, versus_text
-from testbed.results.lines import Run
-from testbed.results.points import SweepPoint
-from testbed.results.spreadsheet import further_columns, rate_columns
-from testbed.results.tables import Table, notes_of, to_pandas
+from testbed.results.points import Run, SweepPoint
+from testbed.results.tables import (
+    Table,
+    ber_text,
+    further_columns,
+    interval_text,
+    notes_of,
+    number_text,
+    rate_columns,
+    to_pandas,
+    versus_text,
+)
 from testbed.scoring.findings import Finding
 from testbed.scoring.statistics import ErrorRate, as_json
 from testbed.settings.captions import method_text, size_text

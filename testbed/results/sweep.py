@@ -4,12 +4,17 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from testbed.detection.constellations import modulation_text
-from testbed.results.formats import ber_text, number_text
-from testbed.results.lines import Run
-from testbed.results.points import Comparison, SweepPoint, by_curve, curve_name, trace
+from testbed.results.points import Comparison, Run, SweepPoint, by_curve, curve_name, trace
 from testbed.results.reading import why_no_crossing
-from testbed.results.spreadsheet import further_columns, rate_columns
-from testbed.results.tables import Table, notes_of, to_pandas
+from testbed.results.tables import (
+    Table,
+    ber_text,
+    further_columns,
+    notes_of,
+    number_text,
+    rate_columns,
+    to_pandas,
+)
 from testbed.scoring.findings import Finding, first_of_each
 from testbed.scoring.paired import BITS, BLOCKS
 from testbed.scoring.statistics import ErrorRate, as_json

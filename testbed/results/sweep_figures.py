@@ -25,8 +25,8 @@ from testbed.results.figures import (
     is_column,
     title_width,
 )
-from testbed.results.lines import PER_INFORMATION_BIT, QUANTITIES, Line, Run, XAxis, lines_of
 from testbed.results.palette import VARIANT_LOOKS, Look, looks, title
+from testbed.results.points import PER_INFORMATION_BIT, QUANTITIES, Line, Run, XAxis, lines_of
 
 #: Variants of a detector in one panel differ in their dashes, and all but the first have hollow markers.
 _DASHES = ("-", "--", ":", "-.")

@@ -1,15 +1,19 @@
 """The record's columns on a frame's channel and noise, as its pilots show them.
 
 They belong to the samples: one receiver measures them, whichever receiver and estimator are scored.
+
+The normalised mean squared error (NMSE) of channel estimates.
 """
 
+import math
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from testbed.modem.frame import FrameFormat
 from testbed.modem.modem import Reception
-from testbed.scoring.payload import sent_fading
+from testbed.scoring.counting import sent_fading
 
 #: Half of the mean power of a row of injected fading.
 _STRONG_ROW = 1.0
@@ -126,3 +130,29 @@ def _add_bench(rows: np.ndarray, time_slots: Reception, noise: np.ndarray, frame
         gains = received.mean(axis=1) * unit + 1e-300
         terms = np.column_stack([np.ones(len(h)), gains, np.log10(gains), time_slots.h_error * unit])
         rows["one_path"] = frame_means(terms * (sent > _STRONG_ROW)[:, None], frame)
+
+
+@dataclass(frozen=True)
+class EstimateError:
+    """The sums of |estimate - H|^2 and of |H|^2. They add with `+`."""
+
+    error: float = 0.0
+    power: float = 0.0
+
+    @classmethod
+    def of(cls, estimate: np.ndarray, h: np.ndarray, weights: np.ndarray | None = None) -> "EstimateError":
+        """`weights` are those of importance sampling, for the first axis."""
+        error, power = (
+            np.mean(np.abs(values.reshape(len(h), -1)) ** 2, axis=1, dtype=float)
+            for values in (estimate - h, h)
+        )
+        weights = np.ones(len(h)) if weights is None else weights
+        return cls(float(weights @ error), float(weights @ power))
+
+    def __add__(self, other: "EstimateError") -> "EstimateError":
+        return EstimateError(self.error + other.error, self.power + other.power)
+
+    @property
+    def nmse_db(self) -> float | None:
+        """None where the estimate is H itself."""
+        return 10 * math.log10(self.error / self.power) if self.error and self.power else None

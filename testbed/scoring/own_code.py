@@ -13,8 +13,8 @@ from testbed.detection.inputs import Inputs
 from testbed.detection.registry import built_in_name, has_llrs, make_detector, takes_prior
 from testbed.detection.soft import label_bits
 from testbed.modem.estimators import Pilots, PluginEstimator
+from testbed.scoring.counting import lost_bits
 from testbed.scoring.findings import Finding, FindingCode
-from testbed.scoring.soft import lost_bits
 
 #: Vectors that a check runs on. It costs the user's detector a few calls of this size.
 _SAMPLE = 2048

@@ -1,14 +1,217 @@
-"""Error rates from a record, with their intervals and the comparison of detectors."""
+"""Error rates from a record, with their intervals and the comparison of detectors.
 
+Finds the independent clusters of a record's frames, on which its intervals rest.
+
+Errors come together for many reasons, and no reason has a rule of its own. Two things show it:
+
+1. The channel or the residual stays alike from one frame to the next. That is seen even if errors are rare.
+2. The errors scatter more between large groups of frames than their smaller clusters explain.
+"""
+
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
+from scipy.special import chdtri, ndtri
 
-from testbed.scoring.clusters import Clustering, is_steady, larger_clusters, widened
 from testbed.scoring.paired import BITS, BLOCKS, Groups, versus
 from testbed.scoring.record import Record
 from testbed.scoring.statistics import Clusters, CodedRate, ErrorRate
+
+#: The chance that one test takes independent frames for dependent ones.
+FALSE_ALARM_RATE = 1e-3
+#: A quantity that changes by less than this share, rms, counts as constant. That is 0.13 dB of power.
+_STILL = 0.03
+#: Estimation error alone puts a frame's level up to 1.5 dB under the mean, once in a million frames.
+_STEADY = 10 ** (-2.5 / 10)
+#: A series that is shorter than this many spans underestimates its span.
+_SPANS_TO_MEASURE = 8
+#: Batches of one span show only 57% of the variance of a first-order process. Those of 1.5 spans show 68%,
+#: and the interval's allowance for one more burst covers the rest.
+_SPANS_IN_A_CLUSTER = 1.5
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """`labels` has each row's cluster. A record with merged rows may have fewer labels than `count`."""
+
+    unit: str
+    count: int
+    labels: np.ndarray
+
+
+def correlation_span(series: np.ndarray, scale: float) -> int:
+    """Twice the lag at which the autocovariance of `series` (n, quantities) falls to 1/e.
+
+    Estimation errors are independent between frames, so they show at lag 0 and not at lag 1, which is the
+    reference. The span is 0 if neighbours are no more alike than by chance, or if the correlated part is
+    under `_STILL` times `scale`, the rms size of an entry of the series.
+    """
+    centred = series - series.mean(axis=0)
+    products = np.vecdot(centred[1:], centred[:-1])
+    by_chance = -ndtri(FALSE_ALARM_RATE) * np.linalg.norm(products)
+    if products.sum() <= max(by_chance, len(series) * (_STILL * scale) ** 2):
+        return 0
+    spectrum = fft.rfft(centred, fft.next_fast_len(2 * len(series), real=True), axis=0)
+    covariance = fft.irfft(np.vecdot(spectrum, spectrum).real)[: len(series)]
+    return 2 * int(np.argmax(covariance[1:] < covariance[1] / math.e) + 1)
+
+
+def means_by(labels: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """sum(values) / sum(weights) for each of the rising `labels` whose weights are not all zero."""
+    used = weights > 0
+    starts = np.flatnonzero(np.diff(labels[used], prepend=-np.inf))
+    sums = np.add.reduceat(values[used].reshape(used.sum(), -1), starts)
+    return sums / np.add.reduceat(weights[used], starts)[:, None]
+
+
+def _spans(record: Record, values: np.ndarray, weights: np.ndarray, logarithmic: bool = False) -> list[int]:
+    """The `correlation_span` of values / weights in the record's units, in its newest rows and in all.
+
+    Merged rows show the slow changes of a long run, and hide the quick ones. Spans of 0 are left out.
+    """
+
+    def span_of(labels: np.ndarray, rows: np.ndarray | slice) -> int:
+        if not weights[rows].any():
+            return 0
+        series = means_by(labels[rows], values[rows], weights[rows])
+        return correlation_span(series, 1 if logarithmic else math.sqrt(np.sum(series**2) / len(series)))
+
+    index = record.rows["index"]
+    quick = span_of(index, index >= record.merged_until)
+    slow = span_of(index // record.step, slice(None)) if record.merged_until else 0
+    return [span for span in (quick, slow * record.step) if span]
+
+
+def _quickest(record: Record, spans: list[int]) -> int:
+    """The newest rows measure a span only if they hold it many times."""
+    newest = record.rows["index"].max(initial=0) - record.merged_until
+    return next((span for span in spans if span < newest / _SPANS_TO_MEASURE), max(spans, default=0))
+
+
+def levels(record: Record) -> np.ndarray:
+    """Each row's signal power, summed over its paths and its frames."""
+    signal = record.rows["channel"]["signal"][..., : record.layout.frame.scheme.antennas]
+    return np.maximum(signal.sum(axis=(1, 2)), 0)
+
+
+def fading_span(record: Record) -> int:
+    """The units for which the channel keeps its shape, whatever its level does. 0 if it never changes.
+
+    One flat path has no shape, so its level in dB stands in.
+    """
+    channel, frame = record.rows["channel"], record.layout.frame
+    frames, paths = channel["frames"], sum(record.layout.antennas) * frame.scheme.antennas
+    if paths == 1 and frame.waveform != "ofdm":
+        logarithms = np.log(levels(record) / np.maximum(frames, 1) + 1e-300)
+        return _quickest(record, _spans(record, frames * logarithms, frames, logarithmic=True))
+    signal = channel["signal"][..., : frame.scheme.antennas].reshape(-1, paths)
+    shapes = [
+        own / (np.linalg.norm(own, axis=1, keepdims=True) + 1e-300) for own in (channel["gram"], signal)
+    ]
+    return _quickest(record, _spans(record, frames[:, None] * np.hstack(shapes), frames))
+
+
+def channel_span(record: Record) -> int:
+    """The frames for which a moving channel stays alike: its `fading_span`, or else that of its level."""
+    channel = record.rows["channel"]
+    return fading_span(record) or _quickest(record, _spans(record, channel["gram"], channel["frames"]))
+
+
+def independent_channels(record: Record) -> int:
+    """The approximate number of independent channel realisations. 1 for a static channel."""
+    frames, rows = record.count("detected"), record.rows
+    if record.layout.frame.faded or not frames:
+        return record.draws
+    if record.layout.unit == "snapshot":
+        return int(rows["index"][rows["detected"] > 0].max()) + 1
+    if span := channel_span(record):
+        return max(frames // span, 1)
+    return 1 if _is_level(levels(record), rows["channel"]["frames"]) else frames
+
+
+def _is_level(sums: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether no row's mean is far below the mean of all."""
+    return bool(np.all(sums * weights.sum() >= _STEADY * sums.sum() * weights))
+
+
+def is_steady(record: Record) -> bool:
+    """Whether every frame was detected, and none had much less signal over its residual than the mean."""
+    rows, channel = record.rows, record.rows["channel"]
+    if record.count("missed") or record.layout.frame.faded or np.any(rows["stratum"] < 0):
+        return False
+    residual = np.exp(channel["log_residual"] / np.maximum(channel["frames"], 1))
+    return _is_level(levels(record) / residual, channel["frames"])
+
+
+def room_clusters(record: Record) -> Clustering:
+    """Clusters that last as long as the channel and the residual stay alike."""
+    rows, unit, channel = record.rows, record.layout.unit, record.rows["channel"]
+    index = rows["index"].astype(int)
+    units = int(index[rows["detected"] > 0].max(initial=0)) + 1
+    spans = _spans(record, channel["gram"], channel["frames"])
+    spans += _spans(record, channel["log_residual"], channel["frames"], logarithmic=True)
+    if not spans:
+        used = np.unique(index[rows["detected"] > 0]) if not record.merged_until else range(units)
+        return Clustering(unit, len(used), index)
+    count, snapshots = max(int(units / _SPANS_IN_A_CLUSTER / max(spans)), 1), _by_column("snapshot", rows)
+    if count < 2 * snapshots.count:  # whole snapshots, as the pauses between them are the natural borders
+        return replace(_coarser(snapshots, count), unit="channel")
+    return Clustering("channel", count, np.minimum(index, units - 1) * count // units)
+
+
+def _by_column(unit: str, rows: np.ndarray) -> Clustering:
+    """A cluster for each value of the column `unit` that has a detected frame."""
+    values = np.unique(rows[unit][rows["detected"] > 0])
+    return Clustering(unit, len(values), np.searchsorted(values[:-1], rows[unit]))
+
+
+def _coarser(clustering: Clustering, count: int) -> Clustering:
+    """Neighbouring clusters, joined into `count` of nearly equal length."""
+    if count >= clustering.count:
+        return clustering
+    return Clustering("channel", count, clustering.labels * count // clustering.count)
+
+
+def larger_clusters(rows: np.ndarray) -> list[Clustering]:
+    """The groups to try in `widened`, from small to large: snapshots, runs of them, and recordings."""
+    snapshots = _by_column("snapshot", rows)
+    counts = [snapshots.count >> shift for shift in range(0, snapshots.count.bit_length(), 2)]
+    found = [_by_column("recording", rows), *(_coarser(snapshots, count) for count in counts)]
+    return sorted((own for own in found if own.count > 1), key=lambda own: -own.count)
+
+
+def widened(clustering: Clustering, larger: list[Clustering], deviations: np.ndarray) -> Clustering:
+    """The last of the `larger` clusterings that `come_together` finds, each tested against the one before.
+
+    `deviations` has each row's errors, less the mean for its number of frames.
+    """
+    for candidate in larger:
+        if candidate.count < clustering.count:
+            groups = np.zeros(clustering.labels.max() + 1, int)
+            groups[clustering.labels] = candidate.labels
+            if come_together(np.bincount(clustering.labels, deviations), groups):
+                clustering = candidate
+    return clustering
+
+
+def come_together(deviations: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether the deviations e of clusters scatter more between their `groups` than independent ones would.
+
+    The scatter of the groups exceeds sum(e^2) by the products e_i e_j within each group. For independent
+    clusters, those have the mean 0 and the variance 2 sum(e_i^2 e_j^2). The ratio of the two scatters is
+    taken as chi-squared with that variance, so a few errors that meet by chance prove nothing.
+    """
+    squares = deviations**2
+    variance = 2 * (np.sum(np.bincount(groups, squares) ** 2) - squares @ squares)
+    if variance <= 1e-12 * squares.sum() ** 2:
+        return False
+    freedom = 2 * squares.sum() ** 2 / variance
+    ratio = np.sum(np.bincount(groups, deviations) ** 2) / squares.sum()
+    return bool(ratio > chdtri(freedom, FALSE_ALARM_RATE) / freedom)
+
 
 _FAR_WORSE = 10
 

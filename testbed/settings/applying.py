@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.settings.declarations import SETTINGS
+from testbed.settings.declarations.setting import LINKS, Route, Run
 from testbed.settings.experiment import Experiment
-from testbed.settings.setting import LINKS, Route, Run
 
 log = logging.getLogger(__name__)
 _ROUTES = {

@@ -26,7 +26,7 @@ from testbed.settings.axes import LEVELS, Axes, overridden, take_axes
 from testbed.settings.declarations import OTHER_SPELLINGS, SETTINGS, Settings
 from testbed.settings.declarations.link import WAVEFORMS
 from testbed.settings.declarations.radio import DEFAULT_EBN0_DB
-from testbed.settings.ranges import out_of_range
+from testbed.settings.readers import out_of_range
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,26 @@
 """Parses each setting from the user's text or value. An error suggests the nearest valid value.
 
 The declarations refer to these functions by name, through `setting.Reader`.
+
+Parses the `recording` setting, in which a plus sign joins the files of one capture.
+
+Checks settings against the AD936x's ranges, before a board or the simulated radio is opened.
+
+A user's own radio reports its ranges only when it is opened, and is not checked here.
 """
 
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from drivers.errors import InputError, unknown_choice
 from drivers.files import arrays
 from drivers.files.channels.axes import read_axes
 from drivers.files.channels.stored import ChannelArray
-from drivers.radio import BOARD_SCHEMES, PLAUSIBLE, Limits, is_device_address
+from drivers.radio import BOARD_SCHEMES, DEVICE, PLAUSIBLE, WIDEST, Limits, Origin, is_device_address
 from testbed import plugins as loading
 from testbed.coding.ldpc import code_name
 from testbed.detection import registry
@@ -23,7 +30,49 @@ from testbed.modem.estimators import estimator_name
 from testbed.settings import quantities
 from testbed.settings.interferers import read_interferers
 from testbed.settings.quantities import within
-from testbed.settings.recordings import read_recordings
+
+_JOINER = "+"
+
+
+def read_recordings(value: Any) -> tuple[str, ...]:
+    """One name or a list. An inner list has the files of one capture."""
+    names = []
+    for item in value if isinstance(value, list | tuple) else [value]:
+        files = item if isinstance(item, list | tuple) else [item]
+        if not files or not all(map(_is_path, files)):
+            raise InputError(f"Expected the name of a recording, but got {item!r}. Write it in quotes.")
+        names.append(_JOINER.join(str(file).strip() for file in files))
+    if not names:
+        raise InputError("The list is empty. Name at least one recording.")
+    return tuple(names)
+
+
+def _is_path(file: object) -> bool:
+    return isinstance(file, str | os.PathLike) and bool(str(file).strip()) and "\0" not in str(file)
+
+
+def files_of_capture(name: str) -> list[str]:
+    """A plus sign joins files, unless it is part of a file's own name."""
+    files: list[str] = []
+    for part in name.split(_JOINER):
+        if files and not os.path.isfile(files[-1]):  # noqa: PTH113 (never raises)
+            files[-1] += _JOINER + part
+        else:
+            files.append(os.path.expanduser(part))  # noqa: PTH111 (Path would rewrite the rest of the text)
+    return files
+
+
+def relocated(value: Any, locate: Callable[[str], str]) -> Any:
+    """The setting's value from an experiment file, with `locate` applied to the name of each file."""
+    if isinstance(value, list | tuple):
+        return [relocated(item, locate) for item in value]
+    if not isinstance(value, str):
+        return value
+    whole = locate(value)
+    if whole != value:  # a file of this name exists, so any plus sign belongs to the name
+        return whole
+    return _JOINER.join(map(locate, value.split(_JOINER)))
+
 
 #: Other tools' names for the channels, from which an error suggests ours.
 _OTHER_CHANNEL_NAMES = {
@@ -239,3 +288,44 @@ def seconds(value: Any) -> float:
     if _word(value) in ("inf", "infinity"):
         return math.inf
     return within(quantities.number(value, "s"), *_DURATION_RANGE_S)
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    reader.__name__: partial(reader, limits=WIDEST)
+    for reader in (
+        frequency,
+        band,
+        sample_rate,
+        tx_gain,
+        rx_gain,
+        tx_ceiling,
+    )
+}
+
+
+def out_of_range(settings: Mapping[str, Any]) -> dict[str, str]:
+    """{name: error message} for each of these unparsed settings that is outside the radio's range."""
+    if settings.get("recording") or _names_own_radio(settings):
+        return {}
+    problems = {}
+    for name, reader in _READERS.items():
+        try:
+            if settings.get(name) is not None:
+                reader(settings[name])
+        except InputError as error:
+            problems[name] = str(error)
+    return problems
+
+
+def _names_own_radio(settings: Mapping[str, Any]) -> bool:
+    try:
+        return Origin.at(radios(settings.get("radio") or "sim")[0]) is Origin.DEVICE
+    except InputError:  # `Experiment` reports a bad address
+        return False
+
+
+def of_any_radio(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of a capture. If they are outside the AD936x's ranges, the radio becomes a user's own."""
+    if out_of_range(settings):
+        return {**settings, "radio": DEVICE, "tx_radio": None}
+    return dict(settings)

@@ -19,12 +19,11 @@ from testbed.detection.registry import PluginDetector, detector_for
 from testbed.modem.estimators import ESTIMATORS, estimator_name
 from testbed.modem.importance import Sampler
 from testbed.modem.schemes import Scheme, make_scheme
-from testbed.scoring.counting import bit_errors
-from testbed.scoring.estimate_error import EstimateError
+from testbed.scoring.channels import EstimateError
+from testbed.scoring.counting import bit_errors, lost_bits
 from testbed.scoring.findings import Finding
 from testbed.scoring.own_code import convention_findings, detector_findings
 from testbed.scoring.paired import Groups
-from testbed.scoring.soft import lost_bits
 from testbed.scoring.statistics import Clusters
 from testbed.settings.experiment import Experiment
 from testbed.sweep import coded, estimates, kernels

@@ -21,7 +21,7 @@ from drivers.errors import InputError
 from testbed.link.prefetch import all_cores
 from testbed.results.version import __version__
 from testbed.settings.experiment import Experiment
-from testbed.settings.files import files_read
+from testbed.settings.experiment_file import files_read
 from testbed.sweep.chunks import Outcome, Trials
 from testbed.sweep.shipping import loaded_detectors, loaded_estimator, packed
 

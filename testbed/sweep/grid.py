@@ -14,9 +14,9 @@ from testbed.settings.axes import LEVELS, Axes
 from testbed.settings.captions import values_text
 from testbed.settings.declarations import SETTINGS
 from testbed.settings.declarations.radio import DEFAULT_EBN0_DB
+from testbed.settings.declarations.setting import LINKS, Route
 from testbed.settings.experiment import Experiment
 from testbed.settings.quantities import MAX_POINTS
-from testbed.settings.setting import LINKS, Route
 
 _USUAL_EBN0_DB = {"symbols": range(0, 31, 3), "frames": range(0, 22, 3)}
 Key = frozenset[tuple[str, Any]]

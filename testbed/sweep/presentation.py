@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from drivers.errors import InputError
 from drivers.files.storage import make_folder, refuse_existing
-from testbed.results.lines import QUANTITIES
-from testbed.results.spreadsheet import write_csv
+from testbed.results.points import QUANTITIES
 from testbed.results.sweep import SweepResult, describe, run_of, summary_rows, sweep_rows
+from testbed.results.tables import write_csv
 from testbed.settings.axes import LEVELS, VARIABLE
 from testbed.settings.captions import values_text
 from testbed.sweep.store import figures_of, load_sweep

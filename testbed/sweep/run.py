@@ -14,8 +14,8 @@ from testbed.link.loop import Watcher
 from testbed.results.sweep import SweepResult
 from testbed.scoring.findings import Finding
 from testbed.settings.applying import log_findings, route_of_link
+from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment, experiment_of, require_both_ends
-from testbed.settings.setting import Route
 from testbed.sweep.engines import ClusterError
 from testbed.sweep.recorded.curve import from_recordings
 from testbed.sweep.recorded.files import as_recorded

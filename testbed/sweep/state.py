@@ -17,8 +17,8 @@ from testbed.results.version import __version__, versions_with
 from testbed.scoring.findings import FindingCode
 from testbed.settings.applying import ignored_findings, overruled, without
 from testbed.settings.baseline import check_baseline
+from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment
-from testbed.settings.setting import Route
 from testbed.sweep import presentation, store
 from testbed.sweep.grid import Cell, Key, grid_of, key_of
 

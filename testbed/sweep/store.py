@@ -25,8 +25,7 @@ from testbed.results.sweep import FORMAT, FORMAT_VERSION, SweepResult
 from testbed.scoring.findings import FindingCode
 from testbed.settings.declarations import SETTINGS
 from testbed.settings.experiment import Experiment
-from testbed.settings.experiment_file import save_experiment
-from testbed.settings.files import files_read, named_files
+from testbed.settings.experiment_file import files_read, named_files, save_experiment
 from testbed.sweep.digest import code_digest
 from testbed.sweep.grid import Cell
 from testbed.sweep.migration import migrate

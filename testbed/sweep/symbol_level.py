@@ -13,7 +13,7 @@ from threading import Event
 from testbed.bench.channel_file import sweep_file_report
 from testbed.modem.estimators import users_estimator
 from testbed.results.points import SweepPoint
-from testbed.scoring.estimate_error import EstimateError
+from testbed.scoring.channels import EstimateError
 from testbed.scoring.findings import Finding
 from testbed.scoring.own_code import set_up_findings
 from testbed.scoring.paired import Groups

@@ -24,9 +24,8 @@ from testbed.link.totals import Totals
 from testbed.modem.modem import Modem
 from testbed.results.link import Failure
 from testbed.results.points import SweepPoint
-from testbed.scoring.clusters import room_clusters
 from testbed.scoring.findings import Finding, FindingCode, has
-from testbed.scoring.rates import groups_of
+from testbed.scoring.rates import groups_of, room_clusters
 from testbed.scoring.statistics import shortfall
 from testbed.settings.experiment import Experiment
 from testbed.sweep import engines

@@ -15,7 +15,7 @@ from testbed import InputError, run_link
 from testbed.cli.advice import Advice
 from testbed.cli.app import app
 from testbed.cli.flags import flags_by_command
-from testbed.settings.options import flag
+from testbed.settings.captions import flag
 from tests.support import ROOT, cli, gaussian
 
 GROUP = get_command(app)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from testbed import Experiment, replay, run_link
-from testbed.diagnosis.signatures import Signatures, signatures_of
+from testbed.diagnosis.budget import Signatures, signatures_of
 from testbed.modem.modem import Modem
-from testbed.results.formats import budget_text
-from testbed.scoring.payload import frames_to_send
+from testbed.results.tables import budget_text
+from testbed.scoring.counting import frames_to_send
 from tests.diagnosis.grid import LINKS, causes, planted, run, singles
 from tests.diagnosis.promises import CASES, gains_db
 from tests.diagnosis.troubles import TROUBLES, Trouble, phase_noise

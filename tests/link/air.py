@@ -5,7 +5,7 @@ import numpy as np
 from drivers import Board, Limits
 from testbed import Experiment
 from testbed.modem.modem import Modem
-from testbed.scoring.payload import frames_to_send
+from testbed.scoring.counting import frames_to_send
 from tests.support import gaussian
 
 RATE_HZ, KNOT, RAYS = 4e6, 256, 48

@@ -11,7 +11,7 @@ from scipy.io import wavfile
 from testbed import InputError, replay
 from testbed.modem.frame import FrameFormat
 from testbed.modem.modem import Modem
-from testbed.scoring.payload import frames_to_send
+from testbed.scoring.counting import frames_to_send
 from tests.support import cli, cli_json, gaussian
 
 N = 9 * 3200

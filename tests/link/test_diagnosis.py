@@ -12,7 +12,7 @@ from drivers.models.simulated import Scene, SimulatedRadio
 from drivers.signals import phase_noise
 from testbed import Experiment, replay, run_link
 from testbed.modem.modem import Modem
-from testbed.scoring.payload import frames_to_send
+from testbed.scoring.counting import frames_to_send
 from tests.support import gaussian
 
 #: Modulation and Eb/N0, each with a seed of its own. The noise is 15 to 33 dB under the signal.

@@ -6,7 +6,7 @@ import pytest
 from drivers import Board, Limits
 from testbed import Experiment, replay, run_link
 from testbed.modem.modem import Modem
-from testbed.scoring.payload import frames_to_send
+from testbed.scoring.counting import frames_to_send
 from tests.support import gaussian
 
 RATE_HZ, STEP = 4e6, 512

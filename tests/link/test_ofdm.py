@@ -10,7 +10,7 @@ from drivers.models.simulated import SimulatedRadio
 from testbed import Experiment, run_link
 from testbed.bench.simulation import make_scene
 from testbed.modem.modem import Modem
-from testbed.scoring.payload import frames_to_send
+from testbed.scoring.counting import frames_to_send
 from tests.support import ideal_ber, reference_ebn0, shared
 
 NAMES = ("mmse", "type1", "mld")

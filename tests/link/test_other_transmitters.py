@@ -12,7 +12,7 @@ from testbed.modem.robust.acquisition import acquire
 from testbed.modem.robust.sample_drops import spacing
 from testbed.modem.sync.acquisition import Headers
 from testbed.modem.sync.preamble import Clock
-from testbed.scoring.payload import frames_to_send
+from testbed.scoring.counting import frames_to_send
 from tests.link.air import Air
 from tests.support import gaussian
 

@@ -12,7 +12,7 @@ from testbed.modem.frame import FrameFormat
 from testbed.modem.modem import Modem
 from testbed.modem.robust import receiver
 from testbed.modem.whitening import whiten
-from testbed.scoring.payload import frames_to_send, sent_labels
+from testbed.scoring.counting import frames_to_send, sent_labels
 from tests.support import gaussian, shared
 
 WAVEFORMS = ("single-carrier", "ofdm")

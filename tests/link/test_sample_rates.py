@@ -9,7 +9,7 @@ from drivers.errors import InputError
 from testbed import Experiment, replay, run_link
 from testbed.modem.clock import resampled
 from testbed.modem.modem import Modem
-from testbed.scoring.payload import frames_to_send
+from testbed.scoring.counting import frames_to_send
 
 RATE, FINE = 4e6, 32
 H = np.array([[1.2, 0.5 - 0.3j], [0.4j, 1.4]])

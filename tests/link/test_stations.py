@@ -16,8 +16,8 @@ from testbed import Experiment, replay, run_calibration, run_link, run_sweep
 from testbed.link.stations.on_air import Loop, as_one_pass
 from testbed.link.stations.transmitter import receive_command
 from testbed.modem.modem import Modem
+from testbed.scoring.counting import frames_to_send
 from testbed.scoring.findings import has
-from testbed.scoring.payload import frames_to_send
 from tests.support import assert_silent, cli_json, command, eventually, finish, read_until
 
 SHORT = {"snapshot_frames": 8, "detectors": "mld"}

@@ -6,7 +6,7 @@ from testbed.modem.frame import FrameFormat
 from testbed.modem.modem import Modem
 from testbed.modem.single_carrier import pulse
 from testbed.modem.sync.acquisition import preamble_metric
-from testbed.scoring.payload import frames_to_send
+from testbed.scoring.counting import frames_to_send
 from tests.support import gaussian, shared
 
 MODEM = Modem(FrameFormat())

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 from testbed import Experiment, InputError, load_frames, make_detector, replay, run_link, run_sweep
 from testbed.modem.modem import Modem
-from testbed.scoring.payload import frames_to_send
+from testbed.scoring.counting import frames_to_send
 from tests.support import bit_errors, gaussian
 
 SIZES = [("single", 1), ("single", 2), ("alamouti", 1), ("alamouti", 2), ("alamouti", 4)]

@@ -3,8 +3,7 @@
 import numpy as np
 
 from testbed.modem.frame import FrameFormat
-from testbed.scoring.clusters import room_clusters
-from testbed.scoring.rates import error_rates
+from testbed.scoring.rates import error_rates, room_clusters
 from testbed.scoring.record import Layout, Record
 
 

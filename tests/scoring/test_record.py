@@ -10,8 +10,13 @@ from testbed.modem.frame import FrameFormat
 from testbed.modem.whitening import Received
 from testbed.scoring import quality
 from testbed.scoring.channels import condition_numbers
-from testbed.scoring.clusters import come_together, correlation_span, independent_channels, room_clusters
-from testbed.scoring.rates import groups_of
+from testbed.scoring.rates import (
+    come_together,
+    correlation_span,
+    groups_of,
+    independent_channels,
+    room_clusters,
+)
 from testbed.scoring.record import HIT, Record
 from testbed.scoring.residual import detector_evm, residual_of
 from tests.scoring.records import rates_of, record_of

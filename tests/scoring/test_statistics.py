@@ -3,7 +3,7 @@ import pytest
 
 from testbed import ErrorRate, make_detector, run_link
 from testbed.link.advice import missed_frames
-from testbed.results.formats import ber_text
+from testbed.results.tables import ber_text
 from testbed.scoring.counting import bit_errors
 from testbed.scoring.statistics import Clusters
 from tests.scoring.records import rates_of, record_of

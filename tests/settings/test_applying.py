@@ -9,8 +9,8 @@ import pytest
 from testbed import InputError, replay, run_link, run_sweep, send_file
 from testbed.settings.applying import ignored
 from testbed.settings.declarations import SETTINGS
+from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment
-from testbed.settings.setting import Route
 
 FADED, FILE = {"fading": "rayleigh"}, {"channel": "h.npz", "variable": "a"}
 #: {name: a value other than the default, and then other settings with which it is tried as well}.

@@ -12,7 +12,7 @@ from scipy.special import erfc, erfcinv
 from drivers.signals import complex_normal
 from testbed import Experiment, InputError, load_experiment, load_sweep, run_link, run_sweep
 from testbed.link.export import export_waveform
-from testbed.scoring.clusters import room_clusters
+from testbed.scoring.rates import room_clusters
 from testbed.sweep.recorded.files import as_recorded
 from testbed.sweep.recorded.job import Counts, Job, as_part_of_a_room, pool
 from testbed.sweep.recorded.normalising import scalings

@@ -11,7 +11,7 @@ from scipy import stats
 from drivers import InputError
 from testbed import load_sweep, make_detector, run_sweep
 from testbed.results.reading import crossing
-from testbed.results.spreadsheet import write_csv
+from testbed.results.tables import write_csv
 from testbed.scoring.statistics import ErrorRate
 from testbed.sweep.kernels import complex_normal
 from tests.support import (

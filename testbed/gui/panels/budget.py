@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QGridLayout, QLabel, QProgressBar, QSizePolicy, QWidget
 
-from testbed.results.formats import removal_gain_db
+from testbed.results.tables import removal_gain_db
 
 _COLUMNS = 3
 #: A smaller share of the error has no bar. It costs 0.04 dB.

@@ -13,9 +13,9 @@ from testbed.gui.panels.cloud import Cloud
 from testbed.gui.panels.heading import Heading
 from testbed.gui.theme import Theme
 from testbed.gui.worker.messages import Symbols
-from testbed.results.formats import ber_text
 from testbed.results.link import LinkResult
 from testbed.results.palette import looks, title
+from testbed.results.tables import ber_text
 from testbed.scoring.statistics import Versus
 
 #: Pictures whose symbols stay on the screen, so that the clouds evolve instead of flickering.

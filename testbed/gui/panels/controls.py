@@ -36,8 +36,8 @@ from testbed.settings.applying import (
 from testbed.settings.declarations import SETTINGS
 from testbed.settings.declarations.link import FADINGS, RECEIVERS, SCHEMES, WAVEFORMS
 from testbed.settings.declarations.radio import CHANNELS, ROLES
+from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment
-from testbed.settings.setting import Route
 
 _OF_ONE_END = ("tx_gain", "rx_gain", "receiver")
 _CHECKED, _UNCHECKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked

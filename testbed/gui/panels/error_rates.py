@@ -11,10 +11,10 @@ from PyQt5.QtWidgets import QGridLayout, QHeaderView, QTableWidget, QTableWidget
 
 from testbed.gui.logbook import HISTORY_S, Logbook
 from testbed.gui.theme import Theme, new_plot, tint
-from testbed.results.formats import ber_text, floor_of, interval_text, number_text, versus_text
 from testbed.results.link import LinkResult
 from testbed.results.palette import Look, looks, title
 from testbed.results.points import trace
+from testbed.results.tables import ber_text, floor_of, interval_text, number_text, versus_text
 
 _COLUMNS = (
     "Detector",

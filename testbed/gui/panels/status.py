@@ -9,8 +9,8 @@ from PyQt5.QtWidgets import QLabel, QPushButton, QSizePolicy, QVBoxLayout, QWidg
 from testbed.gui.theme import ALARM
 from testbed.gui.wording import Remedy, for_the_window
 from testbed.gui.worker.messages import Phase, Task
-from testbed.results.formats import number_text, offsets_text
 from testbed.results.link import LinkResult
+from testbed.results.tables import number_text, offsets_text
 from testbed.settings.captions import method_text, size_text
 
 _AMBER, _GREEN, _GREY = "#F2C14E", "#00795A", "#5f6770"

@@ -10,8 +10,8 @@ from drivers.errors import InputError
 from drivers.files.recording.reader import CaptureFiles, until_damage
 from drivers.files.recording.streams import Stream
 from drivers.radio import Board, Capture, Origin, zero_bad_values
+from testbed.bench.calibrating import Corrections, corrections_for_capture
 from testbed.bench.calibration_file import load_calibration
-from testbed.bench.corrections import Corrections, corrections_for_capture
 from testbed.bench.gains import requested
 from testbed.link.sources.levels import scale_of
 from testbed.link.sources.live import exported_frames
@@ -20,11 +20,11 @@ from testbed.link.sources.source import Snapshot
 from testbed.modem.frame_header import ANY_FRAME
 from testbed.modem.modem import Modem
 from testbed.modem.sync.preamble import EDGE, MAX_DRIFT
+from testbed.scoring.counting import Content
 from testbed.scoring.findings import Finding
-from testbed.scoring.payload import Content
 from testbed.settings import quantities, readers
 from testbed.settings.experiment import Experiment, require_chosen
-from testbed.settings.ranges import of_any_radio
+from testbed.settings.readers import of_any_radio
 
 #: Zeros around a capture, so that a frame may start at its first sample and end at its last.
 _PAD, _END_PAD = 4 * EDGE, 4

@@ -14,21 +14,20 @@ from drivers.files.recording.writer import files_of
 from drivers.files.storage import file_path
 from drivers.guarded import GuardedRadio
 from drivers.radio import N_TX, Capture, Origin
-from testbed.bench.bandwidth import bandwidth_findings
-from testbed.bench.bench import Bench, Stopped
+from testbed.bench.bench import Bench, Stopped, bandwidth_findings
+from testbed.bench.calibrating import Corrections, corrections_for
 from testbed.bench.calibration_file import load_calibration
 from testbed.bench.channel_file import file_report
-from testbed.bench.corrections import Corrections, corrections_for
 from testbed.bench.gains import requested, set_up
 from testbed.bench.simulation import USUAL_FRAMES_PER_DRAW, channel_name
 from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.estimation import Estimation
 from testbed.modem.modem import Modem
 from testbed.results.history import history_files
+from testbed.scoring.counting import Content, frames_to_send
 from testbed.scoring.findings import Finding
-from testbed.scoring.payload import Content, frames_to_send
 from testbed.settings.experiment import Experiment, require_one_value
-from testbed.settings.files import check_outputs
+from testbed.settings.experiment_file import check_outputs
 
 #: Snapshots of each TX loop when only the payload would change. Loading a loop costs one capture's time.
 _REUSE = 4

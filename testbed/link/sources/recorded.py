@@ -15,17 +15,17 @@ from drivers.files.recording.streams import Segment, Stream
 from drivers.files.recording.writer import FORMAT_VERSION, NAMESPACE
 from drivers.radio import DEVICE, Board, Origin, RadioSettings, device_address
 from testbed.bench import calibration_file
-from testbed.bench.corrections import Corrections, corrections_for, corrections_for_capture
+from testbed.bench.calibrating import Corrections, corrections_for, corrections_for_capture
 from testbed.detection.registry import built_in_name, label_of
 from testbed.link.sources.source import MAX_LOOP_FRAMES, MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.modem.estimators import ESTIMATORS
 from testbed.modem.modem import Modem
 from testbed.modem.sync.preamble import MAX_DRIFT
+from testbed.scoring.counting import Content
 from testbed.scoring.findings import Finding, FindingCode
-from testbed.scoring.payload import Content
 from testbed.settings.declarations import applying_to
+from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment
-from testbed.settings.setting import Route
 
 log = logging.getLogger(__name__)
 #: The settings that a replay takes from the user. All others come from the recording.

@@ -7,11 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from drivers.radio import Board, Capture, Origin, RadioSettings
-from testbed.bench.corrections import Corrections
+from testbed.bench.calibrating import Corrections
 from testbed.modem.clock import resampled
 from testbed.modem.modem import Modem
+from testbed.scoring.counting import Content
 from testbed.scoring.findings import Finding
-from testbed.scoring.payload import Content
 from testbed.settings.experiment import Experiment
 
 MAX_SNAPSHOT_SAMPLES = 2**23

@@ -8,7 +8,7 @@ from typing import get_type_hints
 from testbed.settings.declarations.link import LinkSettings
 from testbed.settings.declarations.radio import BenchSettings, SimulatedRadioSettings
 from testbed.settings.declarations.run import DurationSettings, OutputSettings, SweepSettings
-from testbed.settings.setting import Route, Setting
+from testbed.settings.declarations.setting import Route, Setting
 
 
 class Settings(

@@ -2,8 +2,8 @@
 
 from typing import Annotated
 
-from testbed.settings.declarations import needs
-from testbed.settings.setting import NEEDS_FORMAT, Reader, Route, Setting, choice, count
+from testbed.settings.declarations import setting
+from testbed.settings.declarations.setting import NEEDS_FORMAT, Reader, Route, Setting, choice, count
 
 FADINGS = ("none", "rayleigh")
 RECEIVERS = ("robust", "plain")
@@ -30,7 +30,7 @@ class LinkSettings:
             "A,B,C",
             "Detectors to compare, or module:name for your own. Default: mmse,type2,type1,mld.",
             Reader("detectors"),
-            needs=[needs.RECEIVER],
+            needs=[setting.RECEIVER],
         ),
     ] = ("mmse", "type2", "type1", "mld")
     baseline: Annotated[
@@ -41,7 +41,7 @@ class LinkSettings:
             "compares the curves of a varied setting, as in estimator=ls.",
             Reader("text"),
             decides_counts=False,
-            needs=[needs.RECEIVER, needs.CURVES],
+            needs=[setting.RECEIVER, setting.CURVES],
         ),
     ] = None
     scale: Annotated[
@@ -53,7 +53,7 @@ class LinkSettings:
             "symbol level.",
             choice("scale", ("noise", "channel")),
             caption="Scale",
-            needs=[needs.RECEIVER, needs.OWN_CODE],
+            needs=[setting.RECEIVER, setting.OWN_CODE],
         ),
     ] = None
     scheme: Annotated[
@@ -76,7 +76,7 @@ class LinkSettings:
             "the known payload, or module:name for your own.",
             Reader("estimator"),
             caption="Estimator",
-            needs=[needs.RECEIVER],
+            needs=[setting.RECEIVER],
         ),
     ] = "default"
     pilots: Annotated[
@@ -87,7 +87,7 @@ class LinkSettings:
             "H is known by default.",
             count(1, 4096),
             caption="Pilots",
-            needs=[needs.RECEIVER, needs.PILOT_ESTIMATE],
+            needs=[setting.RECEIVER, setting.PILOT_ESTIMATE],
         ),
     ] = None
     waveform: Annotated[
@@ -111,7 +111,7 @@ class LinkSettings:
             choice("receiver", RECEIVERS),
             on=~Route.SYMBOLS,
             caption="Receiver",
-            needs=[needs.RECEIVER],
+            needs=[setting.RECEIVER],
         ),
     ] = "robust"
     fft_size: Annotated[
@@ -123,7 +123,7 @@ class LinkSettings:
             on=NEEDS_FORMAT & ~Route.SYMBOLS,
             shared=True,
             caption="FFT size",
-            needs=[needs.OFDM],
+            needs=[setting.OFDM],
         ),
     ] = 64
     cyclic_prefix: Annotated[
@@ -135,7 +135,7 @@ class LinkSettings:
             on=NEEDS_FORMAT & ~Route.SYMBOLS,
             shared=True,
             caption="Cyclic prefix (samples)",
-            needs=[needs.OFDM],
+            needs=[setting.OFDM],
         ),
     ] = None
     fading: Annotated[
@@ -172,7 +172,7 @@ class LinkSettings:
             on=NEEDS_FORMAT,
             shared=True,
             caption="Sampling",
-            needs=[needs.INJECTED_FADING],
+            needs=[setting.INJECTED_FADING],
         ),
     ] = "plain"
     code: Annotated[
@@ -194,12 +194,12 @@ class LinkSettings:
             "Passes through the detector and the decoder, which give each other priors. Default: 1.",
             count(1, 64),
             caption="Iterations",
-            needs=[needs.RECEIVER, needs.given("code"), needs.PRIORS],
+            needs=[setting.RECEIVER, setting.given("code"), setting.PRIORS],
         ),
     ] = 1
     llr_rate: Annotated[
         bool,
-        Setting("", "Also report the code rate that each detector's LLRs support.", needs=[needs.RECEIVER]),
+        Setting("", "Also report the code rate that each detector's LLRs support.", needs=[setting.RECEIVER]),
     ] = False
     payload: Annotated[
         int,

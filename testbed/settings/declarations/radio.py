@@ -2,8 +2,8 @@
 
 from typing import Annotated, Literal
 
-from testbed.settings.declarations import needs
-from testbed.settings.setting import (
+from testbed.settings.declarations import setting
+from testbed.settings.declarations.setting import (
     LINKS,
     NEEDS_FORMAT,
     Reader,
@@ -14,7 +14,7 @@ from testbed.settings.setting import (
     number,
 )
 
-CHANNELS = needs.CHANNELS
+CHANNELS = setting.CHANNELS
 ROLES = ("both", "transmit", "receive")
 DEFAULT_EBN0_DB = 15.0
 #: The accepted range of Eb/N0 and SNR.
@@ -49,7 +49,7 @@ class BenchSettings:
             "The board that transmits. Default: the first `radio`.",
             Reader("radio"),
             on=Route.BOARD,
-            needs=[needs.TRANSMITTER],
+            needs=[setting.TRANSMITTER],
         ),
     ] = None
     frequency: Annotated[
@@ -71,7 +71,7 @@ class BenchSettings:
             "The band that `run_survey` and `frequency='auto'` search. Default: 2400M:2483.5M.",
             Reader("band"),
             on=LINKS,
-            needs=[needs.SEARCH],
+            needs=[setting.SEARCH],
         ),
     ] = (2400e6, 2483.5e6)
     sample_rate: Annotated[
@@ -94,7 +94,7 @@ class BenchSettings:
             Reader("tx_gain", unit="db"),
             on=LINKS,
             caption="TX gain",
-            needs=[needs.TRANSMITTER, needs.FREE_LEVEL],
+            needs=[setting.TRANSMITTER, setting.FREE_LEVEL],
         ),
     ] = None
     rx_gain: Annotated[
@@ -105,7 +105,7 @@ class BenchSettings:
             Reader("rx_gain", unit="db"),
             on=LINKS,
             caption="RX gain",
-            needs=[needs.RECEIVER],
+            needs=[setting.RECEIVER],
         ),
     ] = None
     tx_ceiling: Annotated[
@@ -126,7 +126,7 @@ class BenchSettings:
             count(1, 8),
             on=NEEDS_FORMAT,
             caption="Receivers",
-            needs=[needs.left_out("virtual_rx", Route.SYMBOLS)],
+            needs=[setting.left_out("virtual_rx", Route.SYMBOLS)],
         ),
     ] = None
     reconnect_seconds: Annotated[
@@ -157,7 +157,7 @@ class SimulatedRadioSettings:
             Reader("channel", (CHANNELS,)),
             caption="Channel",
             on=LINKS | Route.SYMBOLS,
-            needs=[needs.SIMULATED_CHANNEL],
+            needs=[setting.SIMULATED_CHANNEL],
         ),
     ] = None
     ebn0: Annotated[
@@ -169,7 +169,7 @@ class SimulatedRadioSettings:
             Reader("levels", (LOWEST_EBN0_DB, HIGHEST_EBN0_DB), "db"),
             on=~Route.RECORDING,
             caption="Eb/N0",
-            needs=[needs.ADJUSTABLE_GAIN, needs.ADDED_NOISE],
+            needs=[setting.ADJUSTABLE_GAIN, setting.ADDED_NOISE],
         ),
     ] = None
     snr: Annotated[
@@ -181,7 +181,7 @@ class SimulatedRadioSettings:
             Reader("levels", (LOWEST_EBN0_DB, HIGHEST_EBN0_DB), "db"),
             on=~Route.RECORDING,
             caption="SNR",
-            needs=[needs.ADJUSTABLE_GAIN, needs.ADDED_NOISE],
+            needs=[setting.ADJUSTABLE_GAIN, setting.ADDED_NOISE],
         ),
     ] = None
     ppm: Annotated[
@@ -203,7 +203,7 @@ class SimulatedRadioSettings:
             number("hz", 0, 1000),
             on=Route.SIMULATION,
             caption="Doppler shift",
-            needs=[needs.FADING_CHANNEL],
+            needs=[setting.FADING_CHANNEL],
         ),
     ] = 0.0
     k_factor: Annotated[
@@ -214,7 +214,7 @@ class SimulatedRadioSettings:
             number("db", -30, 60),
             on=Route.SIMULATION | Route.SYMBOLS,
             caption="Rician K",
-            needs=[needs.channel_among("rician")],
+            needs=[setting.channel_among("rician")],
         ),
     ] = 6.0
     correlation: Annotated[
@@ -225,7 +225,7 @@ class SimulatedRadioSettings:
             number("share", 0, 0.999),
             on=Route.SIMULATION | Route.SYMBOLS,
             caption="Antenna correlation",
-            needs=[needs.FADING_CHANNEL],
+            needs=[setting.FADING_CHANNEL],
         ),
     ] = 0.0
     condition_number: Annotated[
@@ -247,7 +247,7 @@ class SimulatedRadioSettings:
             Reader("delay", (1e-4,), "delay"),
             on=Route.SIMULATION,
             caption="Delay spread",
-            needs=[needs.ECHOES],
+            needs=[setting.ECHOES],
         ),
     ] = 100e-9
     subcarriers: Annotated[
@@ -268,7 +268,7 @@ class SimulatedRadioSettings:
             "the tool that saved the file, or from the array's shape.",
             Reader("channel_axes"),
             on=Route.SIMULATION | Route.SYMBOLS,
-            needs=[needs.CHANNEL_FILE],
+            needs=[setting.CHANNEL_FILE],
         ),
     ] = None
     variable: Annotated[
@@ -278,7 +278,7 @@ class SimulatedRadioSettings:
             "The name of the array to read from a file that holds several.",
             Reader("variable"),
             on=Route.SIMULATION | Route.SYMBOLS | Route.CAPTURE,
-            needs=[needs.CHANNEL_FILE],
+            needs=[setting.CHANNEL_FILE],
         ),
     ] = None
     keep_all: Annotated[
@@ -287,7 +287,7 @@ class SimulatedRadioSettings:
             "",
             "Keep the invalid entries of a channel file, such as guard tones.",
             on=Route.SIMULATION | Route.SYMBOLS,
-            needs=[needs.CHANNEL_FILE],
+            needs=[setting.CHANNEL_FILE],
         ),
     ] = False
     normalise: Annotated[
@@ -300,7 +300,7 @@ class SimulatedRadioSettings:
             "local remove each user's path loss, and the default is all.",
             choice("normalisation", ("recording", "local", "all")),
             on=Route.ADDED_NOISE | Route.SIMULATION | Route.SYMBOLS,
-            needs=[needs.CHANNEL_FILE],
+            needs=[setting.CHANNEL_FILE],
         ),
     ] = None
     impairments: Annotated[
@@ -385,7 +385,7 @@ class SimulatedRadioSettings:
             number("hz", 1e3, 1e8),
             on=Route.SIMULATION,
             caption="Phase noise bandwidth",
-            needs=[needs.given("phase_noise")],
+            needs=[setting.given("phase_noise")],
         ),
     ] = 100e3
     line_width: Annotated[
@@ -417,7 +417,7 @@ class SimulatedRadioSettings:
             choice("receivers", ("first", "all")),
             on=Route.SIMULATION,
             caption="Receivers with gain steps",
-            needs=[needs.given("gain_steps")],
+            needs=[setting.given("gain_steps")],
         ),
     ] = "first"
     filter: Annotated[

@@ -2,9 +2,18 @@
 
 from typing import Annotated, Any
 
-from testbed.settings.declarations import needs
+from testbed.settings.declarations import setting
 from testbed.settings.declarations.radio import HIGHEST_EBN0_DB, LOWEST_EBN0_DB
-from testbed.settings.setting import GENERATED, LINKS, Reader, Route, Setting, choice, count, number
+from testbed.settings.declarations.setting import (
+    GENERATED,
+    LINKS,
+    Reader,
+    Route,
+    Setting,
+    choice,
+    count,
+    number,
+)
 
 
 class DurationSettings:
@@ -15,7 +24,7 @@ class DurationSettings:
             "Stop after this many frames, detected or missed. Default: 10000.",
             count(1, 4 * 10**9),
             on=~Route.SYMBOLS,
-            needs=[needs.RECEIVER],
+            needs=[setting.RECEIVER],
         ),
     ] = None
     seconds: Annotated[
@@ -52,7 +61,7 @@ class SweepSettings:
             choice("coherence", ("vector", "codeword")),
             on=Route.SYMBOLS,
             caption="Coherence",
-            needs=[needs.given("code")],
+            needs=[setting.given("code")],
         ),
     ] = "vector"
     vectors: Annotated[
@@ -63,7 +72,7 @@ class SweepSettings:
             count(1, 10**12),
             on=GENERATED,
             in_sweeps=True,
-            needs=[needs.left_out("frames", LINKS)],
+            needs=[setting.left_out("frames", LINKS)],
         ),
     ] = None
     precision: Annotated[
@@ -76,9 +85,9 @@ class SweepSettings:
             on=GENERATED,
             in_sweeps=True,
             needs=[
-                needs.left_out("vectors"),
-                needs.left_out("frames", LINKS),
-                needs.left_out("seconds", LINKS),
+                setting.left_out("vectors"),
+                setting.left_out("frames", LINKS),
+                setting.left_out("seconds", LINKS),
             ],
         ),
     ] = 0.1
@@ -90,7 +99,7 @@ class SweepSettings:
             count(1, 10**12),
             on=GENERATED,
             in_sweeps=True,
-            needs=[needs.left_out("vectors"), needs.left_out("frames", LINKS)],
+            needs=[setting.left_out("vectors"), setting.left_out("frames", LINKS)],
         ),
     ] = 20_000_000
     target_ber: Annotated[
@@ -111,7 +120,7 @@ class SweepSettings:
             number("share", 1e-12, 0.9),
             in_sweeps=True,
             decides_counts=False,
-            needs=[needs.given("code")],
+            needs=[setting.given("code")],
         ),
     ] = None
     workers: Annotated[
@@ -121,7 +130,7 @@ class SweepSettings:
             "Number of local cores to use. Default: all, but at most two for a replay.",
             count(1, 1024),
             decides_counts=False,
-            needs=[needs.PARALLEL_WORK],
+            needs=[setting.PARALLEL_WORK],
         ),
     ] = None
     scheduler: Annotated[
@@ -155,7 +164,7 @@ class SweepSettings:
             "For captures with importance sampling: the Eb/N0 in dB with which the waveform was exported.",
             number("db", LOWEST_EBN0_DB, HIGHEST_EBN0_DB),
             on=Route.ADDED_NOISE,
-            needs=[needs.IMPORTANCE],
+            needs=[setting.IMPORTANCE],
         ),
     ] = None
 
@@ -190,7 +199,7 @@ class OutputSettings:
             "Where to write the results.",
             Reader("path"),
             decides_counts=False,
-            needs=[needs.RESULT_FILE],
+            needs=[setting.RESULT_FILE],
         ),
     ] = None
     overwrite: Annotated[bool, Setting("", "Replace existing output.", decides_counts=False)] = False

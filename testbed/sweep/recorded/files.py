@@ -14,9 +14,9 @@ from testbed.link.sources.recorded import RecordedSource
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.settings.applying import ignored_findings
 from testbed.settings.declarations import SETTINGS, applying_to
+from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment
-from testbed.settings.recordings import files_of_capture
-from testbed.settings.setting import Route
+from testbed.settings.readers import files_of_capture
 
 #: The settings of the receiver, which a recording stores and the user may change.
 _RECEIVER_SETTINGS = (

@@ -17,12 +17,11 @@ from testbed.link.sources.source import Source
 from testbed.link.totals import Totals
 from testbed.results.points import SweepPoint
 from testbed.scoring import quality
-from testbed.scoring.clusters import Clustering, room_clusters
 from testbed.scoring.findings import Finding, FindingCode, first_of_each
-from testbed.scoring.rates import error_rates, groups_of
+from testbed.scoring.rates import Clustering, error_rates, groups_of, room_clusters
 from testbed.scoring.record import Record
 from testbed.settings.experiment import Experiment
-from testbed.settings.recordings import files_of_capture, read_recordings
+from testbed.settings.readers import files_of_capture, read_recordings
 from testbed.sweep.recorded.files import open_recording
 from testbed.sweep.recorded.normalising import Scaling
 from testbed.sweep.recorded.places import Place

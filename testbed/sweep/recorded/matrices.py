@@ -9,7 +9,7 @@ from testbed.link.sources.source import Source
 from testbed.modem.importance import PLAIN_SHARE
 from testbed.modem.modem import Reception
 from testbed.scoring.channels import sampled
-from testbed.scoring.payload import sent_weights
+from testbed.scoring.counting import sent_weights
 
 #: This many samples determine a distribution to about 1%.
 MOST_MATRICES = 8192

@@ -13,9 +13,9 @@ from drivers.errors import InputError
 from drivers.models.channels import ABSENT
 from testbed.link.advice import FEW_CHANNELS
 from testbed.modem.frame import FrameFormat
-from testbed.scoring.clusters import FALSE_ALARM_RATE
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.scoring.quality import counted_paths, live_crosstalk
+from testbed.scoring.rates import FALSE_ALARM_RATE
 from testbed.sweep.recorded.places import Place
 
 #: A point is out of reach if the recorded noise raises an antenna's mean noise this far above the target.

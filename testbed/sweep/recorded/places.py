@@ -12,9 +12,9 @@ from testbed.link.decoder import Observation
 from testbed.link.loop import follow
 from testbed.link.sources.noisy import SMOOTHED_FRAMES
 from testbed.link.totals import Totals
-from testbed.scoring.clusters import fading_span, levels, means_by
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.scoring.quality import path_powers
+from testbed.scoring.rates import fading_span, levels, means_by
 from testbed.scoring.record import Record
 from testbed.scoring.residual import noise_floors
 from testbed.settings.experiment import Experiment
