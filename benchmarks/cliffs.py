@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.baseline import MatrixMl
 from benchmarks.report import at_least, table
 from testbed import Constellation, make_detector
-from testbed.paper.timing import best_seconds, rayleigh_batch
+from testbed.paper.rivals import best_seconds, rayleigh_batch
 
 #: Streams, modulation, detector, precision and the target.
 CASES = (

@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.report import at_most, table
 from testbed import Code, make_code
-from testbed.paper.timing import best_seconds
+from testbed.paper.rivals import best_seconds
 
 CODE = "ldpc-1944-1/2"
 

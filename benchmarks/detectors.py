@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.baseline import MatrixMl
 from benchmarks.report import at_least, table
 from testbed import make_detector
-from testbed.paper.timing import best_seconds, rayleigh_batch
+from testbed.paper.rivals import best_seconds, rayleigh_batch
 
 VECTORS = 2**19
 TARGETS = {

@@ -10,7 +10,7 @@ from typing import Any
 from benchmarks.replay import FRAMES, fir_filter
 from benchmarks.report import at_most, table
 from testbed import replay, run_link
-from testbed.paper.timing import best_seconds
+from testbed.paper.rivals import best_seconds
 from testbed.settings.declarations.link import WAVEFORMS
 
 _SNAPSHOT_FRAMES, _ROUNDS, _QUIET_LIMIT = 64, 3, 2.2

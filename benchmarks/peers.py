@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from benchmarks import coding
 from benchmarks.report import table
 from testbed import make_code, make_detector
-from testbed.paper.timing import best_seconds, rayleigh_batch
+from testbed.paper.rivals import best_seconds, rayleigh_batch
 
 VECTORS = 2**14
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.report import at_least, table
 from testbed import make_detector
-from testbed.paper.timing import best_seconds, rayleigh_batch
+from testbed.paper.rivals import best_seconds, rayleigh_batch
 
 _VECTORS, _TARGET = 2**15, 30
 

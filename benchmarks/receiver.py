@@ -14,7 +14,7 @@ from testbed.bench.bench import Bench
 from testbed.link.decoder import Decoder
 from testbed.link.sources.live import LiveSource
 from testbed.link.totals import Totals
-from testbed.paper.timing import best_seconds
+from testbed.paper.rivals import best_seconds
 from testbed.settings.declarations.link import WAVEFORMS
 
 

@@ -10,7 +10,7 @@ from scipy.signal import oaconvolve
 
 from benchmarks.report import at_least, at_most, table
 from testbed import replay, run_link
-from testbed.paper.timing import best_seconds
+from testbed.paper.rivals import best_seconds
 
 FRAMES = 4096
 

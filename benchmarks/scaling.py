@@ -4,7 +4,7 @@ from functools import partial
 
 from benchmarks.report import table
 from testbed import make_detector
-from testbed.paper.timing import best_seconds, rayleigh_batch
+from testbed.paper.rivals import best_seconds, rayleigh_batch
 
 
 def _ns_per_vector(name: str, modulation: str, vectors: int) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks.baseline import MatrixMl
 from benchmarks.report import at_least, table
 from testbed import make_detector, run_sweep
-from testbed.link.prefetch import all_cores
-from testbed.paper.timing import best_seconds
+from testbed.link.loop import all_cores
+from testbed.paper.rivals import best_seconds
 
 VECTORS, EBN0_DB, _BATCH = 2**21, 15, 4096
 _NAMES = ("mmse", "type1", "mld")

@@ -1,7 +1,7 @@
 """The paper's Table II."""
 
 from benchmarks.report import table
-from testbed.paper.timing import TABLE_II_DETECTORS, table_ii
+from testbed.paper.rivals import TABLE_II_DETECTORS, table_ii
 
 
 def main() -> None:

@@ -5,7 +5,7 @@ from functools import partial
 
 from benchmarks.report import at_least, table
 from testbed import run_sweep
-from testbed.paper.timing import best_seconds
+from testbed.paper.rivals import best_seconds
 
 FRAMES, _ROUNDS, _TARGET = 1000, 2, 1.6
 

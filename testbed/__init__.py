@@ -14,8 +14,7 @@ if TYPE_CHECKING:
     from testbed.detection.detector import Detector
     from testbed.detection.registry import detector_names, make_detector
     from testbed.link.frames import Frames, iter_frames, load_frames
-    from testbed.link.loop import run_link
-    from testbed.link.replay import replay
+    from testbed.link.loop import replay, run_link
     from testbed.link.transfer import Transfer, send_file
     from testbed.modem.estimators import Grid
     from testbed.results.link import LinkResult, Timing
@@ -96,7 +95,7 @@ _MODULE_OF = {
     "load_sweep": "testbed.sweep.store",
     "make_code": "testbed.coding.ldpc",
     "make_detector": "testbed.detection.registry",
-    "replay": "testbed.link.replay",
+    "replay": "testbed.link.loop",
     "run_calibration": "testbed.bench.calibrating",
     "run_link": "testbed.link.loop",
     "run_survey": "testbed.bench.survey",

@@ -17,8 +17,8 @@ from testbed import (
     run_survey,
     send_file,
 )
-from testbed.cli.replay_view import show_replay
-from testbed.link.export import export_waveform
+from testbed.cli.links import show_replay
+from testbed.link.recording import export_waveform
 from testbed.paper.through_radio import measure
 
 YES = {"overwrite": True}

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from testbed.cli.flags import SWITCH, Command, File, Group, Json, experiment_from, with_settings
-from testbed.cli.stations import receive, show_run, transmit
+from testbed.cli.links import receive, show_run, transmit
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich", cls=Group)
 _LINK = ("Link", "Radio", "Simulated radio")
@@ -67,7 +67,7 @@ def gui(
     **flags: Any,
 ) -> None:
     """Run a link in a window, with constellations and live BER."""
-    from testbed.cli.gui_view import show_window
+    from testbed.cli.window import show_window
 
     if file and file.suffix.lower() != ".toml":
         file, recording = None, str(file)
@@ -105,7 +105,7 @@ def replay(
     **flags: Any,
 ) -> None:
     """Run the receiver on a recording, with any detectors. --out saves its frames as .npz or .mat."""
-    from testbed.cli.replay_view import show_replay
+    from testbed.cli.links import show_replay
 
     show_replay(files, datatype, flags, as_json)
 
@@ -130,7 +130,7 @@ def export(
     **flags: Any,
 ) -> None:
     """Write the TX waveform as SigMF, .npy, .cf32 or .ci16, for another tool to play in a loop."""
-    from testbed.cli.export_view import show_export
+    from testbed.cli.links import show_export
 
     show_export(experiment_from(file, flags), per_antenna, as_json)
 
@@ -139,7 +139,7 @@ def export(
 @with_settings("Radio", "Simulated radio", "seed", "out", "overwrite", without=("calibration", "band"))
 def calibrate(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Measure a radio's impairments and the channel of its cables, for 'run --calibration'."""
-    from testbed.cli.calibration_view import show_calibration
+    from testbed.cli.benches import show_calibration
 
     show_calibration(experiment_from(file, flags), as_json)
 
@@ -150,7 +150,7 @@ def calibrate(file: File = None, as_json: Json = False, **flags: Any) -> None:
 )
 def survey(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Scan a band with the transmitter muted, and report the quietest carrier."""
-    from testbed.cli.survey_view import show_survey
+    from testbed.cli.benches import show_survey
 
     show_survey(experiment_from(file, flags), as_json)
 
@@ -159,7 +159,7 @@ def survey(file: File = None, as_json: Json = False, **flags: Any) -> None:
 @with_settings(*_LINK, "Sweep", "Duration", "out", "overwrite")
 def sweep(file: File = None, as_json: Json = False, **flags: Any) -> None:
     """Measure BER curves: at symbol level by default, through a --radio, or from a --recording."""
-    from testbed.cli.sweep_view import show_sweep
+    from testbed.cli.sweeps import show_sweep
 
     show_sweep(experiment_from(file, flags), file, as_json)
 
@@ -215,7 +215,7 @@ def plot(
     **flags: Any,
 ) -> None:
     """Draw stored sweeps, or a link's history, in one figure: as PNG and PDF, or as --out names it."""
-    from testbed.cli.plot_view import show_plot, view_of
+    from testbed.cli.sweeps import show_plot, view_of
 
     view = view_of(title, xlim, ylim, detectors or ())
     show_plot(sweeps, experiment_from(None, flags), label or (), x, y, column, view, as_json)
@@ -247,7 +247,7 @@ def paper(
     **flags: Any,
 ) -> None:
     """Reproduce Figs. 2-9 and Table II of Tanahashi and Ochiai, or measure the curves through --radio."""
-    from testbed.cli.paper_view import show_paper, show_paper_through_radio
+    from testbed.cli.sweeps import show_paper, show_paper_through_radio
 
     experiment = experiment_from(None, flags)
     if experiment.radio:
@@ -266,7 +266,7 @@ def doctor(
     **flags: Any,
 ) -> None:
     """Check the installation and the board, and say how to fix any problem."""
-    from testbed.cli.doctor_view import show_checks
+    from testbed.cli.benches import show_checks
 
     show_checks(experiment_from(None, flags), scan, as_json)
 
@@ -280,7 +280,7 @@ def send(
     **flags: Any,
 ) -> None:
     """Send a file over the link, and write the received copy to --out."""
-    from testbed.cli.send_view import show_transfer
+    from testbed.cli.links import show_transfer
 
     show_transfer(file, experiment_from(experiment, flags), as_json)
 
@@ -289,7 +289,7 @@ def send(
 @with_settings("radio")
 def release(as_json: Json = False, **flags: Any) -> None:
     """Hand boards back to other programs, which expect the TX LO to be on."""
-    from testbed.cli.boards_view import show_release
+    from testbed.cli.benches import show_release
 
     show_release(experiment_from(None, flags), as_json)
 
@@ -341,7 +341,7 @@ def emulate(
     **flags: Any,
 ) -> None:
     """Serve virtual boards on loopback, for any libiio or pyadi program."""
-    from testbed.cli.boards_view import show_emulation
+    from testbed.cli.benches import show_emulation
 
     experiment = experiment_from(None, flags | {"ebn0": ebn0})
     show_emulation(experiment, board or ["pluto"], port, ppm or [], fault or [], as_json)

@@ -1,10 +1,80 @@
-"""The program's entry point, which turns an exception into a message and an exit status."""
+"""The program's entry point, which turns an exception into a message and an exit status.
 
+Accepts common spellings of lists and switches, which the parser would mistake for file names.
+"""
+
+import logging
 import os
+import re
 import sys
+from collections.abc import Sequence
+from pathlib import Path
 
 from testbed.cli.app import app
-from testbed.cli.arguments import normalised
+from testbed.cli.flags import REPEATABLE
+from testbed.settings.captions import flag
+from testbed.settings.declarations import SETTINGS
+
+_SWITCHES = {flag(name) for name, setting in SETTINGS.items() if not setting.placeholder}
+_SWITCHES |= {"--json", "--quick", "--scan", "--per-antenna", "--column"}
+_SINGLE_VALUED = {flag(name) for name in SETTINGS} - _SWITCHES
+_SINGLE_VALUED -= {flag(name) for name in REPEATABLE}
+_LISTS_OF_NUMBERS = ("--ebn0", "--snr", "--tx-gain")
+_ON, _OFF = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
+
+
+def normalised(arguments: Sequence[str]) -> list[str]:
+    """The arguments with space-separated lists joined, and with the true or false after a switch applied.
+
+    >>> normalised(["run", "--detectors", "mmse", "type1", "--json", "true", "--overwrite=no"])
+    ['run', '--detectors', 'mmse,type1', '--json']
+    >>> normalised(["sweep", "--ebn0", "-5", "0", "5"])
+    ['sweep', '--ebn0', '-5, 0, 5']
+    """
+    result: list[str] = []
+    for word in arguments:
+        name, equals, value = word.partition("=")
+        previous = result[-1] if result else ""
+        list_option = result[-2] if len(result) > 1 else ""
+        if equals and name in _SWITCHES and value.lower() in _ON + _OFF:
+            if value.lower() in _ON:
+                result.append(name)
+        elif previous in _SWITCHES and word.lower() in _ON + _OFF and not Path(word).exists():
+            if word.lower() in _OFF:
+                result.pop()
+        elif list_option == "--detectors" and _names_detectors(word):
+            result[-1] = f"{previous},{word}"
+        elif list_option in _LISTS_OF_NUMBERS and _is_number(word):
+            result[-1] = f"{previous.rstrip(',')}, {word}"
+        else:
+            result.append(word)
+    _warn_of_repeats(result)
+    return result
+
+
+def _warn_of_repeats(arguments: Sequence[str]) -> None:
+    names = [word.partition("=")[0] for word in arguments]
+    if "emulate" in names:  # it takes --ppm once for each board
+        return
+    for name in sorted(_SINGLE_VALUED):
+        if names.count(name) > 1:
+            logging.getLogger(__name__).warning("%s is given more than once. The last one counts.", name)
+
+
+def _is_number(word: str) -> bool:
+    return bool(re.fullmatch(r"-?[\d.]+,?", word)) and not Path(word).exists()
+
+
+def _names_detectors(word: str) -> bool:
+    from drivers.errors import InputError
+    from testbed.detection.registry import detector_name
+
+    if word.startswith("-") or Path(word).exists():
+        return False
+    try:
+        return all(detector_name(name) for name in word.split(",") if name)
+    except InputError:
+        return False
 
 
 def main() -> None:

@@ -17,9 +17,9 @@ from drivers.radio import Limits, Origin, RadioError, from_counts, quantize
 from testbed.bench.bench import Bench, Stopped, open_own_radio
 from testbed.bench.gains import implied_loss_db, starting
 from testbed.doctor import display
+from testbed.link.advice import path_gains
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Decoder
-from testbed.link.path_loss import path_gains
 from testbed.link.totals import Totals
 from testbed.modem.modem import Modem
 from testbed.scoring.findings import Finding, FindingCode, has

@@ -1,27 +1,96 @@
-"""Turns the receiver's measurements into findings, which tell the user what to check."""
+"""Turns the receiver's measurements into findings, which tell the user what to check.
+
+Estimates, from single-carrier frames, the gain of OFDM with separate whitening of each subcarrier.
+
+A link's path loss, from its estimated channel and the gains of its radio.
+"""
 
 import math
+import statistics
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy import fft
 from scipy.special import ndtr
 
-from drivers.models.channels import ABSENT, crosstalk
+from drivers.models.channels import ABSENT, crosstalk, path_power
 from drivers.radio import Origin
+from testbed.bench.gains import implied_loss_db, weak_path
 from testbed.bench.simulation import USUAL_FRAMES_PER_DRAW, redraws_channel
-from testbed.link.path_loss import leakage_findings
 from testbed.link.sources.source import Source
 from testbed.modem.estimation import Estimation
 from testbed.modem.frame import FrameFormat
 from testbed.modem.robust.receiver import Search
+from testbed.modem.waveform import scatter_of
+from testbed.modem.whitening import Received
 from testbed.results.link import LinkResult
 from testbed.scoring import quality
 from testbed.scoring.findings import Finding, FindingCode, has
-from testbed.scoring.quality import two_transmitters
+from testbed.scoring.quality import bench_powers, dead_antennas, two_transmitters
 from testbed.scoring.rates import channel_span
 from testbed.scoring.record import Record
 from testbed.scoring.statistics import ErrorRate
 from testbed.settings.experiment import Experiment
+
+#: At two samples per symbol, these bins are as wide as the subcarriers of the default OFDM format.
+_BINS = 32
+#: OFDM loses about 0.3 dB on a flat channel, and as much again by estimating the noise of each subcarrier.
+_WORTHWHILE_DB = 0.6
+
+
+def whitening_gain_db(frames: Received, sent: np.ndarray) -> float:
+    """The spectral flatness of y - Hx: log det mean(R) - mean(log det R) for each antenna, in dB.
+
+    R is the error's covariance in a bin. `sent` is as `Modem.symbols` gives it.
+    """
+    error = (frames.y - (frames.h @ sent[..., None])[..., 0])[:, 0] * np.sqrt(frames.noise)[:, None]
+    n_rx, whole = error.shape[-1], error.shape[1] // _BINS * _BINS
+    spectra = fft.fft(error[:, :whole].reshape(-1, _BINS, n_rx), axis=1).transpose(1, 2, 0)
+    segments = spectra.shape[-1]
+    covariances = scatter_of(spectra, segments)
+    flatness = np.linalg.slogdet(covariances.mean(axis=0))[1] - np.linalg.slogdet(covariances)[1].mean()
+    by_chance = n_rx / (2 * segments)  # the bias of a sample covariance's log determinant
+    return float(10 / np.log(10) * (flatness / n_rx - by_chance))
+
+
+def costs_the_single_carrier(gains_db: list[float]) -> bool:
+    """Whether OFDM is worthwhile, from several snapshots' gains. The median ignores an occasional packet."""
+    return bool(gains_db) and statistics.median(gains_db) > _WORTHWHILE_DB
+
+
+def path_gains(source: Source, record: Record) -> np.ndarray | None:
+    """Each path's power gain between the converters, (n_rx, 2). None if the gains have no known scale."""
+    channel = record.sums["channel"]
+    if source.experiment.role != "both" or source.origin in (Origin.DEVICE, Origin.CAPTURE):
+        return None
+    if not channel["frames"]:
+        return None
+    calibration, precoded = source.corrections.calibration, source.corrections.precoder is not None
+    gain_db = source.settings.rx_gain_db + (calibration.precoder_loss_db() if calibration and precoded else 0)
+    return bench_powers(channel, source.modem.frame) / source.modem.symbol_energy * 10 ** (gain_db / 10)
+
+
+def path_loss_db(source: Source, record: Record) -> float | None:
+    """The mean loss of the paths that Eb/N0 counts."""
+    if (gains := path_gains(source, record)) is None:
+        return None
+    return implied_loss_db(path_power(gains[_live_receivers(record)]), source.settings)
+
+
+def leakage_findings(source: Source, record: Record) -> list[Finding]:
+    """`weak-path`, where the board that transmits also receives. The simulated radio has no leakage."""
+    if source.origin is not Origin.BOARD or (gains := path_gains(source, record)) is None:
+        return []
+    if len(source.boards) != len(source.antennas):  # a part of a recording does not say which board it is
+        return []
+    own = np.repeat([board == source.sender for board in source.boards], source.antennas)
+    return weak_path(source.sender, gains[own & _live_receivers(record)], source.settings)
+
+
+def _live_receivers(record: Record) -> np.ndarray:
+    _, dead = dead_antennas(record.sums["channel"], record.layout.frame)
+    return ~np.isin(np.arange(sum(record.layout.antennas)) + 1, dead)
+
 
 #: Clipping is reported above this share of the samples.
 CLIPPING_LIMIT = 1e-4

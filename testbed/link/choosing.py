@@ -11,8 +11,8 @@ from drivers.radio import Origin, RadioError
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.survey import survey_bench
 from testbed.diagnosis.diagnosis import Diagnosis
+from testbed.link.advice import costs_the_single_carrier, whitening_gain_db
 from testbed.link.decoder import Decoder
-from testbed.link.narrowband import costs_the_single_carrier, whitening_gain_db
 from testbed.link.sources.live import LiveSource, check_link
 from testbed.link.stations.listener import Listener
 from testbed.link.stations.roles import check_station, other_stations

@@ -13,10 +13,9 @@ import numpy as np
 
 from drivers.errors import InputError
 from drivers.files.storage import make_folder, write_atomically
-from testbed.link.decoder import Decoder, Observation
+from testbed.link.decoder import ChannelScale, Decoder, Observation
 from testbed.link.ignoring import drop_ignored
-from testbed.link.scaling import ChannelScale
-from testbed.link.sources.opening import FileName, open_source
+from testbed.link.sources.recorded import FileName, open_source
 from testbed.link.totals import Totals
 from testbed.modem.estimation import Estimation
 from testbed.modem.modem import Modem

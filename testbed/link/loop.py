@@ -1,13 +1,22 @@
-"""The link loop, which serves `run`, `replay`, sweeps through a radio and the GUI."""
+"""The link loop, which serves `run`, `replay`, sweeps through a radio and the GUI.
+
+Overlaps capture with processing, and the processing of several snapshots.
+
+Runs the receiver on files.
+"""
 
 import math
+import os
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from functools import cache
 from itertools import chain
+from pathlib import Path
 from threading import Event
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -17,16 +26,71 @@ from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel, offer
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Decoder, Observation, check_own_code
+from testbed.link.frames import iter_frames, save_frames
 from testbed.link.ignoring import drop_ignored, report_ignored
-from testbed.link.prefetch import all_cores, in_order, prefetch
 from testbed.link.recording import record, start_recording
+from testbed.link.sources.recorded import FileName, open_source
 from testbed.link.sources.source import Snapshot, Source
 from testbed.link.stations.transmitter import Transmitter
 from testbed.link.totals import Totals
-from testbed.results.history import History, history_columns
+from testbed.results.history import History, history_columns, history_files
 from testbed.results.link import Failure, LinkResult
 from testbed.results.version import __version__
-from testbed.settings.experiment import Experiment, experiment_of
+from testbed.settings.declarations.setting import FRAME_SUFFIXES
+from testbed.settings.experiment import Experiment, experiment_of, require_one_value
+from testbed.settings.experiment_file import check_outputs
+from testbed.settings.readers import of_any_radio
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+#: Items queued for each thread, which keep it busy while the consumer is slow.
+_AHEAD = 3
+
+
+def all_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def prefetch(items: Iterator[Item], cancel: Event) -> Generator[Item, None, None]:
+    """Yield `items`, each made on another thread while the one before it is in use.
+
+    Closing the generator early sets `cancel` and waits for that thread, so the radio is then free.
+    """
+    with ThreadPoolExecutor(1, "capture") as pool:
+        try:
+            coming = pool.submit(next, items, None)
+            while (item := coming.result()) is not None:
+                coming = pool.submit(next, items, None)
+                yield item
+        except BaseException:
+            cancel.set()
+            raise
+
+
+def in_order(
+    work: Callable[[Item], Result], items: Iterator[Item], threads: int
+) -> Generator[Result, None, None]:
+    """`map`, on several threads. If `items` raises, the results of the earlier ones come first."""
+    if threads < 2:
+        yield from map(work, items)
+        return
+    pending, failure = deque[Future[Result]](), None
+    with ThreadPoolExecutor(threads, "decoder") as pool:
+        while True:
+            try:
+                item = next(items, None)
+            except Exception as error:
+                item, failure = None, error
+            if item is None:
+                break
+            pending.append(pool.submit(work, item))
+            if len(pending) > _AHEAD * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    if failure:
+        raise failure
+
 
 DEFAULT_FRAMES = 10_000
 #: A run with no limit of the user's own gives up when this many snapshots have shown no frame.
@@ -168,3 +232,49 @@ def run_link(
             return source.send(on_update)
         give_up = unlimited and experiment.role == "both"
         return follow(source, cancel, reporter(on_update, stop, give_up)).result()
+
+
+def replay(
+    recording: FileName | Sequence[FileName],
+    experiment: Experiment | None = None,
+    *,
+    datatype: str | None = None,
+    on_update: Callable[[LinkResult], None] | None = None,
+    stop: Event | None = None,
+    **settings: Any,
+) -> LinkResult:
+    """Run the receiver on a recording, or on another tool's capture of an exported waveform.
+
+    Args:
+        recording: A file, or a list of files with one antenna or one board each.
+        experiment: For another tool's capture, the one that its waveform was exported with. Our own
+            recordings carry their settings, and only the receiver's, such as `detectors`,
+            `estimator` and `calibration`, override them.
+        datatype: Of raw files whose suffix does not tell it, such as "cf32" or "ci16".
+        on_update: Called with the results so far, ten times a second at most.
+        stop: Set it from another thread to end the replay early.
+        **settings: Override those of `experiment`. `workers` is the number of threads, which changes no
+            count. `out` names a .npz or .mat file for what `load_frames` gives.
+
+    >>> from testbed import run_link
+    >>> live = run_link(frames=8, record="take")
+    >>> replay("take").detectors == live.detectors
+    True
+    """
+    files = [recording] if isinstance(recording, str | os.PathLike) else recording
+    experiment = experiment_of(experiment, of_any_radio(settings)).reading(*files)
+    if experiment.history:
+        check_outputs(history_files(file_path(experiment.history)), experiment)
+    if experiment.vary:
+        require_one_value(experiment, "A replay")
+    out = Path(settings.get("out") or "")  # and not the experiment's own `out`, which is a sweep's folder
+    if out.suffix.lower() in FRAME_SUFFIXES:
+        save_frames(
+            iter_frames(recording, experiment, datatype=datatype),
+            Path(str(experiment.out)),
+            experiment,
+        )
+    source = open_source(recording, experiment, datatype)
+    asked = experiment.replace(datatype=datatype) if datatype else experiment
+    report_ignored(source, drop_ignored(source, asked))
+    return follow(source, Cancel(stop), reporter(on_update, stop), experiment.workers).result()

@@ -1,14 +1,27 @@
-"""Writes a recording, with the metadata that a replay needs to report what the live run reported."""
+"""Writes a recording, with the metadata that a replay needs to report what the live run reported.
 
+The TX waveform as a file, for another tool to play in a loop.
+"""
+
+import io
 from dataclasses import asdict
 from pathlib import Path
 
-from drivers.files.recording.writer import Recorder
+import numpy as np
+
+from drivers.errors import InputError
+from drivers.files.recording.writer import DATA, META, Recorder, stem_of, to_floats, to_words
+from drivers.files.storage import make_folder, write_atomically
 from drivers.radio import Origin
 from testbed.bench import calibration_file
 from testbed.detection.registry import built_in_name
+from testbed.link.sources.live import exported_frames
 from testbed.link.sources.source import Snapshot, Source
+from testbed.modem.modem import Modem
+from testbed.scoring.counting import frames_to_send
 from testbed.settings.captions import method_text
+from testbed.settings.experiment import Experiment, require_chosen
+from testbed.settings.experiment_file import check_outputs
 
 
 def start_recording(source: Source, version: str) -> Recorder | None:
@@ -62,3 +75,54 @@ def record(recorder: Recorder, source: Source, snapshot: Snapshot) -> None:
     }
     fields |= {key: value for key, value in rare.items() if value}
     recorder.add(snapshot.capture, source.settings.frequency_hz, fields)
+
+
+_SUFFIXES = (".npy", ".cf32", ".ci16")
+
+
+def export_waveform(experiment: Experiment, path: Path, per_antenna: bool) -> list[Path]:
+    """Write one loop in the format that the suffix names, or else as SigMF. Returns the files."""
+    suffix = path.suffix.lower() if path.suffix.lower() in _SUFFIXES else ""
+    stem = str(path.with_suffix("")) if suffix else stem_of(path)
+    has_extension = path.suffix[1:2].isalpha()  # "tx-2.45" has none
+    if not suffix and stem == str(path) and has_extension:
+        raise InputError(
+            f"Cannot write {path.suffix} files. End the name in {', '.join((*_SUFFIXES, META))}."
+        )
+    require_chosen(experiment, "A file holds one waveform", "waveform")
+    modem = Modem(experiment.frame_format)
+    loop = frames_to_send(modem, range(exported_frames(experiment, modem)))
+    loop = loop.view(np.float32).clip(-1, 1).view(np.complex64)
+    parts = {f"{stem}-tx{n + 1}": loop[n : n + 1] for n in range(2)} if per_antenna else {stem: loop}
+    files = {
+        Path(name + ending): content
+        for name, part in parts.items()
+        for ending, content in _encode(part, suffix, experiment).items()
+    }
+    check_outputs(list(files), experiment)
+    make_folder(path.parent)
+    for file, content in files.items():
+        write_atomically(file, content)
+    return list(files)
+
+
+def pyadi_scale(name: str) -> int:
+    """The factor from a written file to the input of pyadi's `tx`, which sends the top 12 of 16 bits."""
+    return 2**15 - 1 if name.lower().endswith((".npy", ".cf32")) else 1
+
+
+def _encode(samples: np.ndarray, suffix: str, experiment: Experiment) -> dict[str, str | bytes]:
+    if suffix == ".npy":
+        buffer = io.BytesIO()
+        np.save(buffer, samples.squeeze())
+        return {suffix: buffer.getvalue()}
+    if suffix:
+        return {suffix: (to_floats(samples) if suffix == ".cf32" else to_words(samples)).tobytes()}
+    from sigmf import SigMFFile
+
+    fields = {"datatype": "ci16_le", "num_channels": len(samples), "sample_rate": experiment.sample_rate}
+    fields["description"] = "A mimo-testbed waveform. Play it in a loop."
+    described = SigMFFile(global_info={f"core:{key}": value for key, value in fields.items()})
+    described.add_capture(0, {"core:frequency": experiment.carrier_hz})
+    described.validate()
+    return {DATA: to_words(samples).tobytes(), META: described.dumps() + "\n"}

@@ -14,14 +14,21 @@ from testbed.diagnosis.diagnosis import Diagnosis
 from testbed.diagnosis.strata import Key
 from testbed.diagnosis.wording import Wording
 from testbed.link import advice
-from testbed.link.decoder import Observation, make_estimation, wants_llrs
-from testbed.link.path_loss import path_loss_db
-from testbed.link.rows import due_rows, layout_of, measured_channels, numbers_on_air, scored_columns
+from testbed.link.advice import path_loss_db
+from testbed.link.decoder import (
+    Observation,
+    due_rows,
+    layout_of,
+    make_estimation,
+    measured_channels,
+    numbers_on_air,
+    scored_columns,
+    wants_llrs,
+)
 from testbed.link.sources.live import exported_frames
-from testbed.link.sources.rates import rate_findings
-from testbed.link.sources.source import Source
+from testbed.link.sources.probing import rate_findings
+from testbed.link.sources.source import Source, ended_early
 from testbed.link.sources.timeline import Timeline
-from testbed.link.sources.waiting import ended_early
 from testbed.modem.robust.receiver import Search
 from testbed.results.link import Failure, LinkResult, Timing
 from testbed.results.version import __version__

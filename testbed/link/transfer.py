@@ -1,12 +1,15 @@
 """Carries a file over the link.
 
 A header with the file's size and SHA-256 is followed by the file's content. Both are cut into packets.
+
+Packets that fill a codeword's information bits: a 32-bit index, data, and a CRC-32 over both.
 """
 
 import hashlib
 import math
 import os
 import time
+import zlib
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,7 +25,6 @@ from drivers.files.storage import file_path, make_folder, refuse_existing
 from drivers.radio import Radio
 from testbed.bench.bench import Bench
 from testbed.bench.cancel import Cancel, offer
-from testbed.coding import packets
 from testbed.link.choosing import live_source
 from testbed.link.decoder import Observation, check_own_code
 from testbed.link.ignoring import drop_ignored, report_ignored
@@ -33,6 +35,29 @@ from testbed.modem.frame import FrameBits
 from testbed.results.link import Failure, LinkResult
 from testbed.settings.experiment import Experiment, experiment_of, require_both_ends
 from testbed.settings.experiment_file import check_outputs
+
+#: The bytes of the index and the CRC.
+_OVERHEAD = 8
+
+
+def capacity(k: int) -> int:
+    """The bytes of data in a packet of k bits."""
+    return k // 8 - _OVERHEAD
+
+
+def pack(index: int, data: bytes, k: int) -> np.ndarray:
+    body = index.to_bytes(4) + data.ljust(capacity(k), b"\0")
+    return np.unpackbits(np.frombuffer(body + zlib.crc32(body).to_bytes(4), np.uint8), count=k)
+
+
+def unpack(bits: np.ndarray) -> tuple[int, bytes] | None:
+    """The index and the data, or None if the CRC fails."""
+    octets = np.packbits(bits[: len(bits) // 8 * 8]).tobytes()
+    body, crc = octets[:-4], octets[-4:]
+    if zlib.crc32(body).to_bytes(4) != crc:
+        return None
+    return int.from_bytes(body[:4]), body[4:]
+
 
 DEFAULT_CODE = "ldpc-1944-1/2"
 _FOR_FILES = {"baseline": None, "sampling": "plain", "frames": None, "record": None}
@@ -86,7 +111,7 @@ class _Sender:
     def __init__(self, file: IO[bytes], bits: FrameBits) -> None:
         digest = hashlib.file_digest(file, "sha256").digest()  # type: ignore[call-overload]
         self._file, self._bits, self.size = file, bits, file.tell()
-        self._header, self._packet_bytes = self.size.to_bytes(_SIZE_BYTES) + digest, packets.capacity(bits.k)
+        self._header, self._packet_bytes = self.size.to_bytes(_SIZE_BYTES) + digest, capacity(bits.k)
         self.count = math.ceil((_HEADER_BYTES + self.size) / self._packet_bytes)
         self.acknowledged = bytearray(self.count)
         self._next, self._in_frames, self._lock = 0, dict[int, list[int]](), Lock()
@@ -112,7 +137,7 @@ class _Sender:
     def _packet(self, index: int) -> np.ndarray:
         data = self._header[index * self._packet_bytes :][: self._packet_bytes]
         self._file.seek(max(index * self._packet_bytes - _HEADER_BYTES, 0))
-        return packets.pack(index, data + self._file.read(self._packet_bytes - len(data)), self._bits.k)
+        return pack(index, data + self._file.read(self._packet_bytes - len(data)), self._bits.k)
 
 
 class _Receiver:
@@ -124,7 +149,7 @@ class _Receiver:
 
     def take(self, bits: np.ndarray) -> int | None:
         """Returns the acknowledgement: the packet's index, if it was right."""
-        packet = packets.unpack(bits)
+        packet = unpack(bits)
         if packet is None or packet[0] * self._packet_bytes > _MOST_BYTES + _HEADER_BYTES:
             return None
         index, data = packet
@@ -237,7 +262,7 @@ def _carry(
 ) -> Transfer:
     bits, began = source.modem.bits, time.monotonic()
     source.content = sender = _Sender(original, bits)
-    receiver, recent = _Receiver(copy, packets.capacity(bits.k)), deque[bool](maxlen=_PATIENCE)
+    receiver, recent = _Receiver(copy, capacity(bits.k)), deque[bool](maxlen=_PATIENCE)
 
     def too_poor() -> bool:
         return len(recent) == _PATIENCE and sum(recent) < _LEAST_SHARE * _PATIENCE

@@ -14,10 +14,10 @@ from pydantic import TypeAdapter
 from drivers.errors import InputError
 from drivers.files.storage import make_folder, read_json, refuse_existing, write_json
 from testbed.bench.cancel import Cancel
-from testbed.link.prefetch import all_cores
+from testbed.link.loop import all_cores
 from testbed.paper import claims, report, rivals
 from testbed.paper.curves import CASES, FIGURES, FULL, QUICK, Case, Effort, measure
-from testbed.paper.timing import table_ii
+from testbed.paper.rivals import table_ii
 from testbed.results.points import Trace
 from testbed.results.reading import GroupedCurve
 from testbed.results.tables import rate_columns, write_csv

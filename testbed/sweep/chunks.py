@@ -26,9 +26,8 @@ from testbed.scoring.own_code import convention_findings, detector_findings
 from testbed.scoring.paired import Groups
 from testbed.scoring.statistics import Clusters
 from testbed.settings.experiment import Experiment
-from testbed.sweep import coded, estimates, kernels
-from testbed.sweep.coded import Score
-from testbed.sweep.kernels import complex_normal
+from testbed.sweep import trials
+from testbed.sweep.trials import Score, complex_normal
 
 Counts = dict[str, Clusters]
 # These sizes trade the overhead of a chunk against its duration. Changing any changes the seeded results.
@@ -110,7 +109,7 @@ class Draw:
     true_h: np.ndarray
     estimate: np.ndarray
     estimate_error: EstimateError
-    words: coded.Codewords | None = None
+    words: trials.Codewords | None = None
 
 
 @dataclass(frozen=True)
@@ -253,7 +252,7 @@ class Trials:
             scores[name] = Score(bit_errors(decided, draw.labels), size)
             if self.soft:
                 llr = inputs.llr(detector, threads)
-                scores[name + coded.LOST] = Score(np.zeros(len(llr), int), size, lost_bits(llr, draw.labels))
+                scores[name + trials.LOST] = Score(np.zeros(len(llr), int), size, lost_bits(llr, draw.labels))
                 if draw.words:
                     scores |= draw.words.scores(name, detector, inputs, llr, self.iterations, threads)
         return scores
@@ -298,9 +297,7 @@ class Trials:
         if self.importance:
             h = self._sampler(ebn0_db).draw(h, rng.random(count)).astype(np.complex64)
         if scheme.slots == 1:
-            kernels.adding_signal(self.n_rx, scheme.antennas)(
-                h.ravel(), points, labels.ravel(), y.reshape(-1)
-            )
+            trials.adding_signal(self.n_rx, scheme.antennas)(h.ravel(), points, labels.ravel(), y.reshape(-1))
         else:
             y += self._signal(h[:, None], labels)
         return self._with_estimate(labels, y, h[:, None], n0, rng)
@@ -308,7 +305,7 @@ class Trials:
     def _codewords(self, code: Code, count: int, n0: float, rng: np.random.Generator) -> Draw:
         scheme, length = self.scheme, self.word_vectors
         blocks = length // scheme.slots
-        words = coded.Codewords(
+        words = trials.Codewords(
             code, make_constellation(self.modulation), length * self.bits_per_vector, count, rng
         )
         h = self.channel.matrices(rng, count if self.held else count * blocks, complex_normal)
@@ -330,7 +327,7 @@ class Trials:
         """`h` is (count, 1 or blocks, n_rx, antennas)."""
         estimate, h_error, error = h, 0.0, EstimateError()
         if self.pilots:
-            estimate = estimates.estimate(self.estimator, h, n0, self.pilots, self._input_scale(n0), rng)
+            estimate = trials.estimate(self.estimator, h, n0, self.pilots, self._input_scale(n0), rng)
             h_error = 0.0 if estimate is h else 1 / self.pilots
             error = EstimateError.of(estimate, h)
         if self.importance:  # the draws favour weak channels, but the NMSE refers to a mean |h|^2 of 1

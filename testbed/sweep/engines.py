@@ -18,12 +18,12 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from drivers.errors import InputError
-from testbed.link.prefetch import all_cores
+from testbed.link.loop import all_cores
 from testbed.results.version import __version__
 from testbed.settings.experiment import Experiment
 from testbed.settings.experiment_file import files_read
 from testbed.sweep.chunks import Outcome, Trials
-from testbed.sweep.shipping import loaded_detectors, loaded_estimator, packed
+from testbed.sweep.own_code import loaded_detectors, loaded_estimator, packed
 
 log = logging.getLogger(__name__)
 #: How long to wait for the scheduler, and for a worker when it has none.

@@ -17,11 +17,11 @@ from threading import Event
 from typing import Any, Protocol
 
 from testbed.detection.registry import built_in_name
-from testbed.link.prefetch import all_cores
+from testbed.link.loop import all_cores
 from testbed.modem.estimators import ESTIMATORS
 from testbed.settings.experiment import Experiment
 from testbed.sweep.engines import Cluster, connected, on_worker, outcome_of
-from testbed.sweep.shipping import packed
+from testbed.sweep.own_code import packed
 
 #: A process takes about two seconds to start, so none is started for a sweep that ends before this.
 _HEAD_START_S = 1.0

@@ -19,10 +19,10 @@ from testbed.scoring.own_code import set_up_findings
 from testbed.scoring.paired import Groups
 from testbed.scoring.statistics import Clusters, ErrorRate, shortfall
 from testbed.sweep.chunks import Counts, Outcome, Trials
-from testbed.sweep.coded import rate_of
 from testbed.sweep.engines import Engine, engine_for, outcome_of
 from testbed.sweep.grid import Cell, by_curve, naming
 from testbed.sweep.state import Sweep
+from testbed.sweep.trials import rate_of
 
 _CHECKPOINT_S = 1.0
 

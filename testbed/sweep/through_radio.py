@@ -30,10 +30,9 @@ from testbed.scoring.statistics import shortfall
 from testbed.settings.experiment import Experiment
 from testbed.sweep import engines
 from testbed.sweep.chunks import Trials
-from testbed.sweep.digest import code_digest
 from testbed.sweep.grid import Key, by_curve, key_of, naming
 from testbed.sweep.jobs import Workers, run_jobs, workers_for
-from testbed.sweep.shipping import self_contained
+from testbed.sweep.own_code import code_digest, self_contained
 from testbed.sweep.state import Sweep
 from testbed.sweep.symbol_level import Tally, fill
 

@@ -12,9 +12,8 @@ import pytest
 from typer.main import get_command
 
 from testbed import InputError, run_link
-from testbed.cli.advice import Advice
 from testbed.cli.app import app
-from testbed.cli.flags import flags_by_command
+from testbed.cli.flags import Advice, flags_by_command
 from testbed.settings.captions import flag
 from tests.support import ROOT, cli, gaussian
 
@@ -27,14 +26,14 @@ SOURCES = {
 }
 #: Code that only these commands run may spell out their flags. All other code writes `name` in backticks.
 COMMANDS_OF = {
-    "testbed/cli/survey_view.py": ["survey"],
-    "testbed/cli/sweep_view.py": ["sweep", "paper"],
+    "testbed/cli/benches.py": ["survey"],
+    "testbed/cli/sweeps.py": ["sweep", "paper"],
     "testbed/gui/": ["gui"],
     "testbed/bench/emulation.py": ["emulate"],
     "drivers/virtual/": ["emulate"],
 }
 #: These define the flags. Their help is tested as the commands show it.
-PARSERS = ("testbed/cli/app.py", "testbed/cli/arguments.py", "testbed/cli/flags.py")
+PARSERS = ("testbed/cli/app.py", "testbed/cli/entry.py", "testbed/cli/flags.py")
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z0-9-]*")
 #: A command line within a message, up to its closing quote or the end of its sentence.
 COMMAND_LINE = re.compile(rf"(?:'|mimo-testbed )({'|'.join(FLAGS)}) ((?:(?!\. )[^'])*)")
@@ -107,7 +106,7 @@ def test_every_name_in_backticks_is_a_flag_or_is_defined():
 
 def test_the_terminal_words_every_message_for_its_command():
     spelling = [file for file in SOURCES if "for_the_shell" in (ROOT / file).read_text()]
-    assert [file for file in spelling if file.startswith("testbed/cli/")] == ["testbed/cli/advice.py"]
+    assert [file for file in spelling if file.startswith("testbed/cli/")] == ["testbed/cli/flags.py"]
 
 
 def test_a_setting_that_the_command_lacks_leads_to_one_that_has_it(tmp_path):

@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 from drivers.errors import InputError
 from testbed import Experiment, run_link, run_sweep
 from testbed.cli.app import app
-from testbed.cli.plot_view import show_plot, view_of
-from testbed.cli.table import Table
+from testbed.cli.sweeps import show_plot, view_of
+from testbed.cli.terminal import Table
 from testbed.results.history_figure import draw_history
 from tests.support import cli
 

@@ -184,7 +184,7 @@ def test_other_processors_decide_alike(processor):
         pytest.skip("this processor cannot run AVX2")
     code = (
         "import numpy as np; from testbed import make_detector\n"
-        "from testbed.paper.timing import rayleigh_batch\n"
+        "from testbed.paper.rivals import rayleigh_batch\n"
         "for name, n in ('type1', 2), ('mld', 2), ('mmse-sic', 3):\n"
         "    batch, pair = rayleigh_batch('16qam', 999, streams=n), []\n"
         "    for compiled in True, False:\n"

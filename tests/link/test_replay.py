@@ -15,7 +15,7 @@ from scipy.signal import resample
 
 from drivers import InputError
 from testbed import Experiment, replay, run_calibration, run_link, run_sweep
-from testbed.link.export import export_waveform
+from testbed.link.recording import export_waveform
 from tests.support import cli, cli_json, command, eventually, finish, gaussian, shared
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from testbed.plugins import is_library
-from testbed.sweep.digest import code_digest
+from testbed.sweep.own_code import code_digest
 
 MINE = """
 import abc, dataclasses, functools, logging, re
@@ -70,7 +70,7 @@ def fresh_digest():
 
 
 def test_a_new_process_gives_the_same_digest(project, caplog):
-    script = "from testbed.sweep.digest import code_digest; import mine; print(code_digest(mine.mine))"
+    script = "from testbed.sweep.own_code import code_digest; import mine; print(code_digest(mine.mine))"
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONHASHSEED": "7"}
     there = subprocess.check_output([sys.executable, "-c", script], env=variables, text=True)
     assert there.strip() == fresh_digest() and not caplog.records

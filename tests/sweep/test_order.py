@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed import Experiment, InputError, load_experiment, load_sweep, run_link, run_sweep
-from testbed.link.export import export_waveform
+from testbed.link.recording import export_waveform
 from testbed.sweep import presentation
 from tests.support import cli, cli_json, command, eventually
 from tests.sweep.test_vary import counts

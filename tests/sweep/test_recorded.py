@@ -11,10 +11,10 @@ from scipy.special import erfc, erfcinv
 
 from drivers.signals import complex_normal
 from testbed import Experiment, InputError, load_experiment, load_sweep, run_link, run_sweep
-from testbed.link.export import export_waveform
+from testbed.link.recording import export_waveform
 from testbed.scoring.rates import room_clusters
+from testbed.sweep.recorded.curve import Counts, Job, as_part_of_a_room, pool
 from testbed.sweep.recorded.files import as_recorded
-from testbed.sweep.recorded.job import Counts, Job, as_part_of_a_room, pool
 from testbed.sweep.recorded.normalising import scalings
 from testbed.sweep.recorded.places import measure_place
 from tests.scoring.records import record_of
@@ -65,10 +65,10 @@ def test_a_cable_gives_the_ber_of_a_link_at_that_ebn0(waveform, recorded_db):
     ],
 )
 def test_the_receiver_measures_the_ebn0_that_was_asked_for(link, monkeypatch):
-    from testbed.sweep.recorded import job
+    from testbed.sweep.recorded import curve
 
-    totals, follow = [], job.follow
-    monkeypatch.setattr(job, "follow", lambda *given: totals.append(follow(*given)) or totals[-1])
+    totals, follow = [], curve.follow
+    monkeypatch.setattr(curve, "follow", lambda *given: totals.append(follow(*given)) or totals[-1])
     record("a", **link)
     record("b", seed=1, **link)
     result = run_sweep(recording=["a", "b"], ebn0=6, workers=1)
@@ -189,8 +189,8 @@ def test_a_job_can_be_pickled():
     record("take")
     experiment, _ = as_recorded(Experiment(recording="take"))
     place, _, _ = measure_place("take", "0", 0, experiment, Event())
-    job = Job(experiment, place, *scalings([place], "recording", experiment.frame_format), 5.0)
-    here, there = (own.run(Event(), print).record.sums for own in (job, pickle.loads(pickle.dumps(job))))
+    curve = Job(experiment, place, *scalings([place], "recording", experiment.frame_format), 5.0)
+    here, there = (own.run(Event(), print).record.sums for own in (curve, pickle.loads(pickle.dumps(curve))))
     assert here["errors"].tolist() == there["errors"].tolist() and here["errors"].all()
 
 

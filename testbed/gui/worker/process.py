@@ -36,7 +36,7 @@ from testbed.link.choosing import live_source
 from testbed.link.decoder import Observation, check_own_code, make_detectors
 from testbed.link.ignoring import drop_ignored
 from testbed.link.loop import follow
-from testbed.link.sources.opening import open_source
+from testbed.link.sources.recorded import open_source
 from testbed.link.stations.transmitter import Transmitter, announcement
 from testbed.link.totals import Totals
 from testbed.modem.modem import Modem

@@ -13,9 +13,8 @@ from drivers.radio import Board, Capture, Origin, zero_bad_values
 from testbed.bench.calibrating import Corrections, corrections_for_capture
 from testbed.bench.calibration_file import load_calibration
 from testbed.bench.gains import requested
-from testbed.link.sources.levels import scale_of
 from testbed.link.sources.live import exported_frames
-from testbed.link.sources.probing import probe
+from testbed.link.sources.probing import probe, scale_of
 from testbed.link.sources.source import Snapshot
 from testbed.modem.frame_header import ANY_FRAME
 from testbed.modem.modem import Modem

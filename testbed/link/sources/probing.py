@@ -1,6 +1,11 @@
-"""Tests an excerpt of another tool's capture for the usual faults: layout, I/Q order, alignment and rate."""
+"""Tests an excerpt of another tool's capture for the usual faults: layout, I/Q order, alignment and rate.
 
-from collections.abc import Callable
+Brings another tool's samples to this testbed's scale, on which the converter's rails are at 1.
+
+The finding for a transmitter and a receiver whose sample rates differ.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
@@ -11,14 +16,72 @@ from drivers.errors import InputError
 from drivers.files.recording.reader import CaptureFiles, as_planar, until_damage
 from drivers.files.recording.streams import Stream
 from drivers.radio import RadioSettings, zero_bad_values
-from testbed.link.sources.levels import rescaled, scale_of
-from testbed.link.sources.rates import rate_finding
 from testbed.modem.clock import LEAST_RATE_OFFSET, rate_ratio, resampled, same_rate
 from testbed.modem.frame_header import ANY_FRAME
 from testbed.modem.modem import Modem
 from testbed.modem.sync.acquisition import MOST_SKEW, Sync, acquire
 from testbed.modem.sync.preamble import EDGE, MAX_DRIFT, Clock
 from testbed.scoring.findings import Finding, FindingCode
+
+#: Clipping is symmetric: the smaller of the two extremes is at least this share of the larger.
+_SYMMETRY = 0.98
+#: Clipping puts more than this share of the values at the extremes.
+_LEAST_CLIPPED_SHARE = 1e-4
+#: It also puts `_PILE_UP` times more values there than in 1% of the range, averaged over the 5% just below.
+_PILE_UP, _BAND_PERCENT = 3, 5
+#: Unclipped samples whose peak is in this range are taken as already scaled. Others get a peak of 1/2.
+_USUAL_PEAKS = 1e-3, 0.99
+
+
+def rescaled(samples: np.ndarray) -> np.ndarray:
+    return samples * np.float32(scale_of(samples))
+
+
+def scale_of(samples: np.ndarray) -> float:
+    """The factor that brings these samples to this testbed's scale.
+
+    A clipping level becomes 1, also for 12-bit values in the low bits of 16. Unclipped samples stay below 1.
+    """
+    rails = samples.view(np.float32)
+    low, high = float(rails.min(initial=0)), float(rails.max(initial=0))
+    peak, rail = max(-low, high), min(-low, high)
+    if peak < 1e-30:
+        return 1.0
+    if rail > _SYMMETRY * peak and _clips_at(rail, np.abs(rails)):
+        return 1 / rail
+    return 1.0 if _USUAL_PEAKS[0] < peak < _USUAL_PEAKS[1] else 0.5 / peak
+
+
+def _clips_at(rail: float, sizes: np.ndarray) -> bool:
+    """Whether the magnitudes `sizes` pile up at this level."""
+    at_rail = np.count_nonzero(sizes >= rail)
+    just_below = np.count_nonzero(sizes >= (1 - _BAND_PERCENT / 100) * rail) - at_rail
+    if not just_below:  # a very weak capture uses few levels, and gives nothing to compare with
+        return False
+    return bool(
+        at_rail > _LEAST_CLIPPED_SHARE * sizes.size and at_rail > _PILE_UP * just_below / _BAND_PERCENT
+    )
+
+
+def rate_findings(ratios: Sequence[float], sample_rate_hz: float) -> list[Finding]:
+    """`ratios` has each board's samples taken per sample sent. The samples cannot tell which end is off."""
+    ratio = max(ratios, key=lambda own: abs(own - 1), default=1)
+    if ratio == 1:
+        return []
+    receiver = "The receiver" if len(set(ratios)) == 1 else f"Board {ratios.index(ratio) + 1}"
+    message = (
+        f"{receiver} samples {abs(ratio - 1):.3%} {'faster' if ratio > 1 else 'slower'} than the "
+        f"transmitter: if it runs at {sample_rate_hz / 1e6:g} MS/s, the frames were sent at "
+        f"{sample_rate_hz / ratio / 1e6:.5g} MS/s. The samples were resampled to that rate. A radio may have "
+        "rounded its rate, so choose a `sample_rate` that both radios offer exactly."
+    )
+    return [rate_finding(message, sample_rate_hz, sample_rate_hz / ratio)]
+
+
+def rate_finding(message: str, taken_hz: float, sent_hz: float) -> Finding:
+    figures = {"sample_rate_hz": float(sent_hz), "offset_ppm": float(1e6 * (sent_hz / taken_hz - 1))}
+    return Finding(FindingCode.SAMPLE_RATE, message, figures)
+
 
 Search = Callable[[np.ndarray], Sync | None]
 #: The length of an excerpt, and the number that are read. More would find a later signal, but take longer.

@@ -1,23 +1,29 @@
-"""Snapshots from this testbed's own recordings, which carry their settings."""
+"""Snapshots from this testbed's own recordings, which carry their settings.
+
+Opens files as the source that fits them.
+"""
 
 import logging
 import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 from pydantic import TypeAdapter
 
 from drivers.errors import InputError
-from drivers.files.recording.reader import CaptureFiles, until_damage
+from drivers.files.recording.reader import CaptureFiles, open_capture, until_damage
 from drivers.files.recording.streams import Segment, Stream
 from drivers.files.recording.writer import FORMAT_VERSION, NAMESPACE
 from drivers.radio import DEVICE, Board, Origin, RadioSettings, device_address
 from testbed.bench import calibration_file
 from testbed.bench.calibrating import Corrections, corrections_for, corrections_for_capture
 from testbed.detection.registry import built_in_name, label_of
-from testbed.link.sources.source import MAX_LOOP_FRAMES, MAX_SNAPSHOT_SAMPLES, Snapshot
+from testbed.link.sources.captured import CapturedSource
+from testbed.link.sources.source import MAX_LOOP_FRAMES, MAX_SNAPSHOT_SAMPLES, Snapshot, Source
 from testbed.modem.estimators import ESTIMATORS
 from testbed.modem.modem import Modem
 from testbed.modem.sync.preamble import MAX_DRIFT
@@ -223,3 +229,25 @@ def _built_in_detectors(meanings: Mapping[str, Any]) -> dict[str, str] | list[st
     if len(kept) < len(meanings):
         log.warning("The recorded run used a user's own detectors. To use them, give them as `detectors`.")
     return kept or list(Experiment().detectors)
+
+
+FileName = str | os.PathLike[str]
+
+
+def open_source(
+    recording: FileName | Sequence[FileName], experiment: Experiment, datatype: str | None = None
+) -> Source:
+    """One of our own recordings, or another tool's capture, whichever the files hold."""
+    paths = [recording] if isinstance(recording, str | os.PathLike) else recording
+    files = open_files(paths, experiment, datatype)
+    return RecordedSource(files, experiment) if files.is_recording else CapturedSource(files, experiment)
+
+
+def open_files(
+    paths: Sequence[FileName], experiment: Experiment, datatype: str | None = None
+) -> CaptureFiles:
+    channels = experiment.n_rx or 2
+    fewest = min(channels, experiment.frame_format.scheme.symbols_per_vector)
+    return open_capture(
+        [Path(path) for path in paths], datatype or experiment.datatype, channels, experiment.variable, fewest
+    )

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.link.sources.source import MAX_LOOP_FRAMES
-from testbed.link.sources.waiting import longest_load_s
+from testbed.link.sources.source import MAX_LOOP_FRAMES, longest_load_s
 from testbed.modem.robust.sample_drops import ECHO_SAMPLES, Loudness
 from testbed.modem.sync.preamble import MAX_DRIFT
 from testbed.scoring.findings import Finding, FindingCode

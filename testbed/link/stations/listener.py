@@ -3,11 +3,14 @@
 A snapshot's headers tell which loop is on the air. The snapshot is then counted as on a link with both
 ends: every frame of that loop is either detected or missed. Only where the neighbouring capture lacks the
 loop too is a quiet end of the snapshot taken for the transmitter's start or stop.
+
+The RX gain of a station, whose transmitter may come, go and change its level at any time.
 """
 
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -17,20 +20,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.levels import PEAK_DB, peak_db
-from drivers.radio import Board, Capture
+from calibration.levels import PEAK_DB, next_rx_gain, peak_db
+from drivers.radio import Board, Capture, clipped_share
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.gains import automatic, listening
 from testbed.link.sources.live import LiveSource, exported_frames
-from testbed.link.sources.source import MAX_LOOP_FRAMES, MAX_SNAPSHOT_SAMPLES, Snapshot
-from testbed.link.sources.waiting import LONGEST_WAIT_S, Reloads
-from testbed.link.stations.formats import explain_mismatch
-from testbed.link.stations.gain_control import GainControl
+from testbed.link.sources.source import (
+    LONGEST_WAIT_S,
+    MAX_LOOP_FRAMES,
+    MAX_SNAPSHOT_SAMPLES,
+    Reloads,
+    Snapshot,
+)
 from testbed.link.stations.on_air import (
     Decoded,
     Loop,
     as_one_pass,
     decode_headers,
+    explain_mismatch,
     frames_within,
     loops_in,
     quiet_ends,
@@ -42,6 +49,63 @@ from testbed.modem.robust.acquisition import headers_of_any_format
 from testbed.modem.robust.sample_drops import ECHO_SAMPLES
 from testbed.modem.sync.acquisition import Headers
 from testbed.settings.experiment import Experiment
+
+#: Once set, the gain is held until the peaks of the last few snapshots are this far from the target.
+_HELD_WITHIN_DB, _SNAPSHOTS = 6, 4
+#: A snapshot is overdriven if most of its parts clip. Other people's packets clip only some.
+_PARTS = 32
+#: With this peak, noise spans some ten steps of a 12-bit converter. A weaker capture has run out of bits.
+_LEAST_PEAK_DB = -36.0
+
+
+class GainControl:
+    """The gain changes between snapshots, never within one."""
+
+    def __init__(self, bench: Bench, stop: Event) -> None:
+        self._bench, self._stop = bench, stop
+        self._held, self._attempts = False, 0
+        self._peaks: deque[float] = deque(maxlen=_SNAPSHOTS)
+
+    def follow(self, capture: Capture, has_signal: bool) -> bool:
+        """Set the gain for the next snapshot. Returns False if this one has clipped or run out of bits.
+
+        Without a signal, the gain only rises until the noise is resolved, so that a signal that comes back
+        does not clip.
+        """
+        peak = peak_db(capture)
+        self._peaks.append(peak)
+        overdriven = peak > PEAK_DB and _is_overdriven(capture)
+        if overdriven or not has_signal:
+            self._held, self._attempts = False, 0
+        if not (has_signal or overdriven):
+            if peak < _LEAST_PEAK_DB:
+                self._adjust(peak + PEAK_DB - _LEAST_PEAK_DB, attempt=0)
+            return True
+        if self._held:
+            if len(self._peaks) == _SNAPSHOTS and abs(max(self._peaks) - PEAK_DB) > _HELD_WITHIN_DB:
+                self._adjust(max(self._peaks), attempt=0)
+            return True
+        changed = self._adjust(peak, self._attempts)
+        self._held, self._attempts = has_signal and not changed, self._attempts + 1
+        clipped = any(clipped_share(board).any() for board in capture)
+        return not (changed and (clipped or peak < _LEAST_PEAK_DB))
+
+    def _adjust(self, measured_db: float, attempt: int) -> bool:
+        bench, now_db = self._bench, self._bench.asked.rx_gain_db
+        limits = bench.persist(bench.radio.limits, self._stop).rx_gain_db
+        if (gain_db := next_rx_gain(now_db, measured_db, limits, attempt)) == now_db:
+            return False
+        bench.configure(replace(bench.asked, rx_gain_db=gain_db), self._stop)
+        self._peaks.clear()
+        return True
+
+
+def _is_overdriven(capture: Capture) -> bool:
+    return any(
+        np.median([clipped_share(part).max() for part in np.array_split(board, _PARTS, axis=1)]) > 0
+        for board in capture
+    )
+
 
 log = logging.getLogger(__name__)
 _NOTHING = range(0)

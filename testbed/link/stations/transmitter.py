@@ -14,7 +14,7 @@ import numpy as np
 from drivers.radio import RadioError
 from testbed.bench.bench import Stopped
 from testbed.link.sources.live import LiveSource, exported_frames
-from testbed.link.sources.waiting import dwell_s
+from testbed.link.sources.source import dwell_s
 from testbed.link.totals import Totals
 from testbed.results.link import Failure, LinkResult
 from testbed.settings.captions import flag

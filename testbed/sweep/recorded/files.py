@@ -9,8 +9,7 @@ from drivers.files.recording.reader import CaptureFiles, until_damage
 from testbed.detection.registry import label_of
 from testbed.link.ignoring import CARRIES_ITS_OWN
 from testbed.link.sources.captured import CapturedSource
-from testbed.link.sources.opening import open_files
-from testbed.link.sources.recorded import RecordedSource
+from testbed.link.sources.recorded import RecordedSource, open_files
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.settings.applying import ignored_findings
 from testbed.settings.declarations import SETTINGS, applying_to

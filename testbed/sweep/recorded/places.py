@@ -1,17 +1,30 @@
-"""Measures a recording without added noise: its signal, its noise and its channels."""
+"""Measures a recording without added noise: its signal, its noise and its channels.
+
+A random sample of the channel matrices in recordings, in bounded memory.
+
+The statistics of the recorded channels, beside those of i.i.d. Rayleigh fading.
+"""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from threading import Event
+from typing import Any
 
 import numpy as np
 
 from drivers.errors import InputError
+from drivers.signals import complex_normal
 from testbed.bench.cancel import Cancel
 from testbed.link.decoder import Observation
 from testbed.link.loop import follow
 from testbed.link.sources.noisy import SMOOTHED_FRAMES
+from testbed.link.sources.source import Source
 from testbed.link.totals import Totals
+from testbed.modem.importance import PLAIN_SHARE
+from testbed.modem.modem import Reception
+from testbed.scoring.channels import sampled
+from testbed.scoring.counting import sent_weights
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.scoring.quality import path_powers
 from testbed.scoring.rates import fading_span, levels, means_by
@@ -19,7 +32,70 @@ from testbed.scoring.record import Record
 from testbed.scoring.residual import noise_floors
 from testbed.settings.experiment import Experiment
 from testbed.sweep.recorded.files import open_recording
-from testbed.sweep.recorded.matrices import Matrices, Sampler
+
+#: This many samples determine a distribution to about 1%.
+MOST_MATRICES = 8192
+#: The number of subcarriers that represent an OFDM frame.
+_BLOCKS = 8
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """`h` (n, n_rx, 2), and the variance `error` (n, n_rx) of its entries' estimates.
+
+    Each matrix drew a random key, and those with the lowest `keys` are kept. `origins` (n, 2) has its
+    recording's number and its position there. Receivers with the same number in `oscillators` (n_rx,) share
+    their phase.
+    """
+
+    h: np.ndarray
+    error: np.ndarray
+    keys: np.ndarray
+    origins: np.ndarray
+    oscillators: np.ndarray
+
+    def __add__(self, other: "Matrices") -> "Matrices":
+        kept = np.sort(np.concatenate([self.keys, other.keys]).argsort()[:MOST_MATRICES])
+        joined = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)])[kept]
+            for name in ("h", "error", "keys", "origins")
+        }
+        pairs = np.stack([self.oscillators, other.oscillators], axis=1)
+        return Matrices(**joined, oscillators=np.unique(pairs, axis=0, return_inverse=True)[1].ravel())
+
+    def scaled(self, units: Sequence[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]) -> "Matrices":
+        """`units` has, for each recording, the power of each real antenna that becomes 1, and its level."""
+        power = np.empty(self.error.shape)
+        for number, (unit, level) in enumerate(units):
+            own = self.origins[:, 0] == number
+            power[own] = np.outer(level(self.origins[own, 1]), np.resize(unit, len(self.oscillators)))
+        return replace(self, h=self.h / np.sqrt(power)[..., None], error=self.error / power)
+
+
+class Sampler:
+    """Collects a random sample of the `matrices` of one recording, referred to the antenna."""
+
+    def __init__(self, source: Source, seed: int, number: int) -> None:
+        self._frame, self._rng, self._number = source.modem.frame, np.random.default_rng(seed), number
+        self._gain = 10 ** (source.settings.rx_gain_db / 10)
+        boards = np.repeat(np.arange(len(source.antennas)), source.antennas)
+        n_rx = source.experiment.virtual_rx or len(boards)
+        time_slots, antennas = np.divmod(np.arange(n_rx), len(boards))
+        empty = (np.zeros((0, *shape)) for shape in ((n_rx, 2), (n_rx,), (), (2,)))
+        self.matrices = Matrices(*empty, oscillators=time_slots * len(boards) + boards[antennas])  # type: ignore[misc]
+
+    def add(self, reception: Reception, position: float) -> None:
+        if self._frame.importance_db is not None:  # rejection turns importance sampling back into plain draws
+            weights = sent_weights(self._frame, reception.numbers)
+            reception = reception.take(self._rng.random(len(weights)) / PLAIN_SHARE < weights)
+        tones, noise = min(_BLOCKS, reception.h.shape[1]), reception.noise / self._gain
+        h = sampled(reception, tones) * np.sqrt(noise)[:, None, :, None]
+        error = (max(reception.h_error, 0) * noise).repeat(tones, axis=0)
+        keys, origins = self._rng.random(len(error)), np.tile([self._number, position], (len(error), 1))
+        self.matrices += Matrices(
+            h.reshape(-1, *h.shape[2:]), error, keys, origins, self.matrices.oscillators
+        )
+
 
 #: Two equal floors, each measured on one frame, differ by 0.95 dB rms. This is three times that.
 _FLOORS_ALIKE_DB = 2.9
@@ -142,3 +218,61 @@ def measure_place(
         ],
     )
     return place, record, sampler.matrices
+
+
+#: The SNR at each antenna for which the capacity is given.
+CAPACITY_SNR_DB = 10.0
+PROBABILITIES = np.arange(1, 100) / 100
+#: The estimates cannot tell an eigenvalue from 0 below this share of their own error.
+_UNRESOLVED = 0.1
+
+
+def room_of(matrices: Matrices, channels: int, together: int) -> dict[str, Any] | None:
+    """`SweepResult.room`. Importance sampling can leave a very short recording without a matrix.
+
+    The `channels` were scaled to a mean power of 1 in groups of `together`, which narrows their distribution.
+    The reference is scaled alike.
+    """
+    h = matrices.h
+    if not len(h):
+        return None
+    n_rx, error = h.shape[1], matrices.error.mean(axis=1)
+    together = min(together, MOST_MATRICES)
+    rayleigh = complex_normal(np.random.default_rng(0), (4 * MOST_MATRICES // together, together, n_rx, 2))
+    rayleigh /= np.sqrt(np.mean(np.abs(rayleigh) ** 2, axis=(1, 2, 3), keepdims=True))
+    ideal = _quantiles(rayleigh.reshape(-1, n_rx, 2), np.zeros(1))
+    return {
+        "matrices": len(h),
+        "independent_channels": channels,
+        "estimation_error_db": 10 * math.log10(error.mean() + 1e-30),
+        "capacity_snr_db": CAPACITY_SNR_DB,
+        "probabilities": PROBABILITIES.tolist(),
+        **_quantiles(h, error),
+        "rayleigh": ideal,
+        "rx_correlation": _correlation(h, matrices.error.mean(axis=0), matrices.oscillators),
+        "tx_correlation": _correlation(h.mT, np.full(2, error.mean()), np.zeros(2)),
+    }
+
+
+def _quantiles(h: np.ndarray, error: np.ndarray) -> dict[str, list[float]]:
+    """Quantiles of condition number and capacity, from the eigenvalues of H* H, which ignore RX phases."""
+    gains = np.linalg.eigvalsh(h.conj().mT @ h) - (h.shape[1] - 1) * error[:, None]
+    gains = np.maximum(gains, _UNRESOLVED * error[:, None] + 1e-12)
+    capacity = np.log2(1 + 10 ** (CAPACITY_SNR_DB / 10) / 2 * gains).sum(axis=1)
+    measures = {"condition_number": np.sqrt(gains[:, 1] / gains[:, 0]), "capacity_bps_hz": capacity}
+    return {
+        key: np.quantile(values, PROBABILITIES, method="inverted_cdf").tolist()
+        for key, values in measures.items()
+    }
+
+
+def _correlation(h: np.ndarray, error: np.ndarray, oscillators: np.ndarray) -> list[list[float | None]]:
+    """|E h_a h_b*| of the rows a and b over their rms values. None for rows without a common phase."""
+    products = (h @ h.conj().mT).mean(axis=0) / h.shape[2]
+    rms = np.sqrt(np.maximum(products.diagonal().real - error, error + 1e-30))
+    sizes = np.minimum(np.abs(products) / np.outer(rms, rms), 1)
+    np.fill_diagonal(sizes, 1)
+    return [
+        [float(size) if own == other else None for size, other in zip(row, oscillators, strict=True)]
+        for row, own in zip(sizes, oscillators, strict=True)
+    ]

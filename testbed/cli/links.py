@@ -1,27 +1,48 @@
-"""A link's results in the terminal, live and final."""
+"""A link's results in the terminal, live and final.
+
+A replay in the terminal.
+
+The commands for one end of a link.
+
+A file transfer in the terminal.
+
+A waveform export in the terminal.
+"""
 
 import time
 from collections.abc import Callable
 from contextlib import redirect_stdout, suppress
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import typer
 from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
-from testbed.cli.advice import advice
-from testbed.cli.table import Table
+from drivers.errors import InputError
+from drivers.files.storage import file_path
+from testbed.cli.flags import File, Json, advice, experiment_from, with_settings
 from testbed.cli.terminal import (
+    FAILURE,
     Stop,
+    Table,
     err,
     exit_after_link,
     finding_text,
     out,
     print_json,
+    progress_bar,
     say,
     say_findings,
     stop_on_signals,
 )
 from testbed.detection.constellations import modulation_text
+from testbed.link.frames import iter_frames, save_frames
+from testbed.link.loop import replay
+from testbed.link.recording import export_waveform, pyadi_scale
+from testbed.link.transfer import Transfer, send_file
 from testbed.results.link import LinkResult
 from testbed.results.tables import (
     ber_text,
@@ -34,6 +55,13 @@ from testbed.results.tables import (
 )
 from testbed.scoring.statistics import ErrorRate
 from testbed.settings.captions import method_text, size_text
+from testbed.settings.experiment import Experiment
+from testbed.settings.readers import of_any_radio
+
+if TYPE_CHECKING:
+    from testbed.results.link import LinkResult
+    from testbed.settings.experiment import Experiment
+
 
 #: Without a terminal, the live table is replaced by a line at this interval.
 _LOG_EVERY_S = 2.0
@@ -216,3 +244,138 @@ def show_link(run: Callable[[Callable[[LinkResult], None], Stop], LinkResult], a
                 live.stop()
     report(result)
     exit_after_link(stop, result.error)
+
+
+def show_replay(files: list[Path], datatype: str | None, flags: dict[str, Any], as_json: bool) -> None:
+    """`files` are those of one recording, and at most one experiment file."""
+    experiment_files = [path for path in files if path.suffix.lower() == ".toml"]
+    paths = [path for path in files if path not in experiment_files]
+    if len(experiment_files) > 1 or not paths:
+        raise InputError("Name a recording, and one experiment file at most.")
+    experiment = experiment_from(experiment_files[0] if experiment_files else None, of_any_radio(flags))
+    if flags.get("out"):  # only the flag: in an experiment file, `out` is a sweep's folder
+        frames = iter_frames(paths, experiment, datatype=datatype)
+        save_frames(frames, Path(str(experiment.out)), experiment.reading(*paths))
+    show_link(
+        lambda update, stop: replay(paths, experiment, datatype=datatype, on_update=update, stop=stop),
+        as_json,
+    )
+
+
+_RECEIVER_SETTINGS = (
+    "detectors",
+    "baseline",
+    "scale",
+    "estimator",
+    "pilots",
+    "receiver",
+    "llr_rate",
+    "iterations",
+    "rx_gain",
+)
+
+
+@with_settings("Link", "Radio", "ebn0", "seconds", without=("role", "band", *_RECEIVER_SETTINGS))
+def transmit(file: File = None, as_json: Json = False, **flags: Any) -> None:
+    """Transmit frames in a loop for other stations, until Ctrl-C. The default --tx-gain is -30 dB."""
+    show_run(_station(file, flags, "transmit"), as_json)
+
+
+@with_settings(
+    "Link",
+    "Radio",
+    "ebn0",
+    "Duration",
+    "record",
+    "history",
+    "overwrite",
+    without=("role", "band", "tx_radio"),
+)
+def receive(file: File = None, as_json: Json = False, **flags: Any) -> None:
+    """Measure another station's frames, with the transmitter off."""
+    show_run(_station(file, flags, "receive"), as_json)
+
+
+def _station(file: Path | None, flags: dict[str, Any], role: str) -> "Experiment":
+    return experiment_from(file, flags | {"role": role})
+
+
+def show_run(experiment: "Experiment", as_json: bool) -> None:
+    """Run a link in the experiment's role."""
+
+    from testbed.link.loop import run_link
+
+    if experiment.role == "transmit":
+        _show_transmitter(experiment, as_json)
+    else:
+        show_link(lambda update, stop: run_link(experiment, on_update=update, stop=stop), as_json)
+
+
+def _show_transmitter(experiment: "Experiment", as_json: bool) -> None:
+    from testbed.cli.terminal import exit_after_link, print_json, say, say_findings, stop_on_signals
+    from testbed.link.loop import run_link
+    from testbed.link.stations.transmitter import announcement, on_the_air
+
+    announced = False
+
+    def announce(result: "LinkResult") -> None:
+        nonlocal announced
+        if announced:
+            return
+        announced = True
+        if as_json:
+            say(announcement(result))
+        else:
+            say(on_the_air(result))
+            print(result.receive_command, flush=True)
+        say_findings(result.findings)
+        say("Ctrl-C stops.", "dim")
+
+    with stop_on_signals(as_json) as stop:
+        result = run_link(experiment, on_update=announce, stop=stop)
+    if as_json:
+        print_json(result.to_dict())
+    say(f"Sent {result.frames_sent:,} different frames in {result.timing.seconds:.0f} s.")
+    exit_after_link(stop, result.error)
+
+
+def show_transfer(file: Path, experiment: Experiment, as_json: bool) -> None:
+    report = partial(_report, experiment, as_json)
+    with stop_on_signals(as_json, report) as stop, progress_bar("Sending") as progress:
+        transfer = send_file(file, experiment, on_progress=progress, stop=stop)
+    report(transfer)
+    if transfer.error:
+        raise typer.Exit(stop.interrupted_status if stop.signal_number else FAILURE)
+
+
+def _report(experiment: Experiment, as_json: bool, transfer: Transfer) -> None:
+    if as_json:
+        print_json(transfer.to_dict())
+    elif transfer.sha256:
+        out.print(
+            f"{experiment.out}: {transfer.size:,} bytes arrived, and their SHA-256 matches.\n"
+            f"Its {transfer.packets:,} packets took {transfer.packets_sent:,} transmissions. Goodput: "
+            f"{transfer.goodput_bps / 1e6:.3g} Mb/s, or {transfer.air_goodput_bps / 1e6:.3g} Mb/s while on "
+            "the air.",
+            soft_wrap=True,
+        )
+    say_findings(transfer.link.findings)
+    if transfer.error:
+        say(f"Error: {transfer.error} Nothing was written.", "red")
+
+
+def show_export(experiment: Experiment, per_antenna: bool, as_json: bool) -> None:
+    target = file_path(experiment.out or "waveform")
+    written = [str(path) for path in export_waveform(experiment, target, per_antenna)]
+    scale = pyadi_scale(written[0])
+    if as_json:
+        print_json({"files": written, "pyadi_scale": scale})
+    else:
+        print(*written, sep="\n")
+    if scale == 1:
+        say(
+            "Full scale is 32768, as pyadi's tx() expects. The sigmf library rescales full scale to 1, so "
+            "if you read the file with sigmf, multiply by 32767."
+        )
+    else:
+        say("Full scale is 1. Multiply by 32767 for pyadi's tx(), which would round these samples to zero.")
