@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from testbed.diagnosis.diagnosis import Diagnosis
 from testbed.diagnosis.strata import Cause
 from testbed.diagnosis.tones import SAME
+from testbed.modem.ofdm import EARLY_SHARE
 from testbed.scoring.findings import Finding, FindingCode
 
 _THROUGHOUT = 0.9
@@ -56,8 +57,10 @@ class Wording:
         match code:
             case FindingCode.ECHOES:
                 spread_s = math.sqrt(cause.level) / (2 * math.pi * cause.means["bandwidth"] * rate_hz)
+                covered_s = (1 - EARLY_SHARE) * self._diagnosis.link.modem.frame.cyclic_prefix / rate_hz
                 step = (
-                    "OFDM copes with those that fit its `cyclic_prefix`."
+                    f"OFDM copes with those that arrive up to about {covered_s * 1e9:.0f} ns after the mean "
+                    f"delay, which is {1 - EARLY_SHARE:.0%} of its `cyclic_prefix`."
                     if self._ofdm
                     else "More power will not help against them. "
                     "Use `waveform='ofdm'`, or a lower sample rate."

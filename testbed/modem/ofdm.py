@@ -15,8 +15,9 @@ from testbed.modem.waveform import Demodulated, PilotSlots, scatter_of, trusted_
 
 OCCUPIED = 0.75
 _MIN_PILOT_SYMBOLS, _MAX_PILOT_GAP = 8, 4
-#: The share of the prefix that is kept for echoes that come before the channel's mean delay.
-_EARLY = 0.45
+#: The FFT window opens this share of the prefix early, for paths that arrive before the channel's mean delay.
+#: Only the rest of the prefix protects against later echoes.
+EARLY_SHARE = 0.45
 #: A carrier offset of more subcarriers than this, left by acquisition, is worth a second pass.
 _RESIDUAL_CFO = 0.002
 #: A mode must exceed the noise by this factor to be kept. Among few samples, noise alone reaches it.
@@ -223,7 +224,7 @@ class Ofdm:
         frame's symbols in time and phase, and the spectrum of a unit DC offset.
         """
         begins = (frame_header.LENGTH + self._prefix + self._times) * sync.clock_ratio
-        window_starts = np.rint(begins - _EARLY * self._prefix).astype(int)
+        window_starts = np.rint(begins - EARLY_SHARE * self._prefix).astype(int)
         starts = np.add.outer(np.rint(sync.common_starts).astype(int), window_starts).ravel()
         within = rotation(-cfo * np.arange(self._size)) / np.float32(np.sqrt(self._size))
         windows = kernels.cut(samples, sync.dc, starts, within)

@@ -138,3 +138,13 @@ def test_a_tone_on_one_antenna_does_not_make_it_dead():
         return y
 
     assert run([Trouble("spur", "arrived", on_the_second)], LINKS[2], seed=0).dead_rx == ()
+
+
+def test_ofdm_copes_with_the_echoes_that_the_finding_says():
+    def with_echo(samples):
+        echo = Trouble("echoes", "arrived", lambda y, rng, radio: y + 0.2 * np.roll(y[::-1], samples, axis=1))
+        return run([echo], ("ofdm", 2, False, "qpsk", 50), seed=0, frames=6, fft_size=128, cyclic_prefix=32)
+
+    covered, beyond = with_echo(16), with_echo(22)  # 4000 and 5500 ns, both within the prefix of 8000 ns
+    assert "up to about 4400 ns" in with_code(beyond, "echoes")[0].message
+    assert covered.evm_db < -48 and beyond.evm_db > -35
