@@ -185,6 +185,12 @@ def test_it_resumes_with_the_same_counts_and_notices_changed_samples():
         run_sweep(**settings, out="curve")
 
 
+def test_the_iterations_of_a_recording_are_used_and_not_reported_as_ignored():
+    record("take", code="ldpc-648-1/2", detectors="mld", iterations=4)
+    result = run_sweep(recording="take", ebn0=5)
+    assert result.settings["iterations"] == 4 and "ignored-setting" not in codes(result)
+
+
 def test_a_job_can_be_pickled():
     record("take")
     experiment, _ = as_recorded(Experiment(recording="take"))

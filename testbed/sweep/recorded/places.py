@@ -166,9 +166,10 @@ def measure_place(
     name: str, digest: str, number: int, experiment: Experiment, stop: Event
 ) -> tuple[Place, Record, Matrices] | None:
     """Returns None if stopped. `number` marks the matrices as this recording's."""
-    source = open_recording(
-        name, experiment.replace(detectors="zf", baseline="zf", receiver="robust", estimator="default")
+    one_pass_of_zf = experiment.replace(
+        detectors="zf", baseline="zf", receiver="robust", estimator="default", iterations=1
     )
+    source = open_recording(name, one_pass_of_zf)
     sampler, gain = Sampler(source, int(digest, 16), number), 10 ** (source.settings.rx_gain_db / 10)
     log_floors, slots_seen = np.zeros(sum(source.antennas)), np.zeros(())
 
