@@ -259,6 +259,7 @@ def reference(
         held=True,
         scheme_name=experiment.scheme,
         scale=experiment.scale or "noise",  # as on the link
+        iterations=experiment.iterations,
     )
     step = _REFERENCE_STEP_DB
     grid = range(step * math.floor(min(span_db) / step) - step, math.ceil(max(span_db)) + step + 1, step)

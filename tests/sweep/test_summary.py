@@ -1,12 +1,15 @@
 """What is read off the curves."""
 
+from threading import Event
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from testbed import make_detector, run_sweep
+from testbed import Experiment, make_detector, run_sweep
 from testbed.results.reading import implementation_loss
 from testbed.scoring.statistics import Clusters, ErrorRate
+from testbed.sweep.through_radio import reference
 from tests.support import cli, gaussian, reference_ebn0
 
 
@@ -66,3 +69,12 @@ def test_a_loss_that_is_planted_in_the_link_is_measured():
     assert losses["noisy"] - losses["zf"] == pytest.approx(3, abs=0.3)
     low, high = summary["noisy"].implementation_loss_ci
     assert 2 < low < 3.2 < high < 4.5
+
+
+def test_the_reference_of_a_link_iterates_as_the_link_does():
+    def block_errors(passes):
+        link = Experiment(code="ldpc-648-1/2", detectors="mld", fading="rayleigh", iterations=passes)
+        points = reference(link, [4], 2, Event(), most_vectors=4000)
+        return sum(point.detectors["mld"].coded.block_errors for point in points)
+
+    assert block_errors(4) < block_errors(1)
