@@ -3,8 +3,8 @@
 Turns the points of sweeps into the lines of a figure, for a choice of its x and y.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from drivers.errors import InputError, unknown_choice
@@ -133,6 +133,34 @@ def by_curve(points: Sequence[SweepPoint], along: Collection[str] = LEVELS) -> d
     if len(set(labels)) < len(labels):  # such as two channel files of one name, in different folders
         labels = [", ".join(f"{name} {value}" for name, value in settings) for settings in curves]
     return dict(zip(labels, curves.values(), strict=True))
+
+
+def as_used(curve: Sequence[SweepPoint], detector: str, sweep: Sequence[SweepPoint]) -> list[SweepPoint]:
+    """Some points of a `sweep`, with the `varied` settings that this detector used.
+
+    A detector that takes no prior makes one pass, whatever `iterations` is. Its points at the lowest value
+    get `iterations` 1, and its other points are left out, because they repeat those.
+    """
+    if "iterations" not in curve[0].varied:
+        return list(curve)
+    figures = (finding.figures for point in sweep for finding in point.findings)
+    one_pass = (own.get("detectors") for own in figures if own.get("setting") == "iterations")
+    if not any(f", {detector}, " in f", {names}, " for names in one_pass):
+        return list(curve)
+    lowest = min(point.varied["iterations"] for point in sweep)
+    kept = [point for point in curve if point.varied["iterations"] == lowest]
+    return [replace(point, varied=point.varied | {"iterations": 1}) for point in kept]
+
+
+def curves_as_used(
+    points: Sequence[SweepPoint], detectors: Sequence[str], along: Collection[str] = LEVELS
+) -> Iterator[tuple[str, str, str, list[SweepPoint]]]:
+    """(key of `by_curve`, detector, label, points) of each curve. The last two are `as_used`."""
+    for key, curve in by_curve(points, along).items():
+        for detector in detectors:
+            if used := as_used(curve, detector, points):
+                label = key if used[0] is curve[0] else next(iter(by_curve(used, along)))
+                yield key, detector, label, used
 
 
 def curve_name(detector: str, label: str) -> str:
@@ -296,17 +324,10 @@ def lines_of(runs: Sequence[Run], x: XAxis, y: str) -> list[Line]:
         references = by_curve(run.reference) if x.is_level else {}
         # All detectors get the same estimate of the channel.
         names = run.settings["detectors"][:1] if y == "nmse" else run.settings["detectors"]
-        for values, points in by_curve(run.points, along).items():
-            variant = ", ".join(filter(None, [run.label, values, *_methods(run, points[0], y)]))
-            lines += [
-                Line(
-                    "" if y == "nmse" else name,
-                    variant,
-                    pairs(points, name),
-                    pairs(references.get(values, ()), name),
-                )
-                for name in names
-            ]
+        for key, name, label, points in curves_as_used(run.points, names, along):
+            variant = ", ".join(filter(None, [run.label, label, *_methods(run, points[0], y)]))
+            reference = pairs(references.get(key, ()), name)
+            lines.append(Line("" if y == "nmse" else name, variant, pairs(points, name), reference))
     if QUANTITIES[y].needs and not any(line.points for line in lines):
         raise InputError(f"There is no {y} to draw. That needs a sweep with {QUANTITIES[y].needs}.")
     return lines

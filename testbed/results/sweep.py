@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from testbed.detection.constellations import modulation_text
-from testbed.results.points import Comparison, Run, SweepPoint, by_curve, curve_name, trace
+from testbed.results.points import Comparison, Run, SweepPoint, as_used, curve_name, curves_as_used, trace
 from testbed.results.reading import why_no_crossing
 from testbed.results.tables import (
     Table,
@@ -144,32 +144,37 @@ def varied_names(result: SweepResult) -> list[str]:
 
 
 def sweep_rows(result: SweepResult) -> list[dict[str, object]]:
-    rows = []
-    for point in result.points:
-        settings = _settings_at(result, point)
-        leading = {
-            key: getattr(point, key)
-            for key in ("vectors", "complete", "tx_gain_db", "frames_detected", "frames_missed")
-        }
-        leading |= {
-            "modulation": modulation_text(settings["modulation"]),
-            "n_tx": settings["n_tx"],
-            "n_rx": point.n_rx or result.n_rx,
-            "link": describe(result, point=point),
-            "seed": settings["seed"],
-            "version": result.version,
-            "format_version": result.format_version,
-        }
-        trailing = {
-            key: getattr(point, key)
-            for key in ("asked_db", "snr_db", "nmse_db", "independent_channels", "frames_silent")
-        }
-        trailing |= {name: value for name, value in point.varied.items() if name not in leading}
-        rows += [
-            {"ebn0_db": point.ebn0_db} | rate_columns(name, rate) | leading | further_columns(rate) | trailing
-            for name, rate in point.detectors.items()
-        ]
-    return rows
+    """The rows of sweep.csv."""
+    return [
+        _row(result, used, name)
+        for point in result.points
+        for name in point.detectors
+        for used in as_used([point], name, result.points)
+    ]
+
+
+def _row(result: SweepResult, point: SweepPoint, name: str) -> dict[str, object]:
+    settings, rate = _settings_at(result, point), point.detectors[name]
+    counts = ("vectors", "complete", "tx_gain_db", "frames_detected", "frames_missed")
+    measures = ("asked_db", "snr_db", "nmse_db", "independent_channels", "frames_silent")
+    leading = {
+        **{key: getattr(point, key) for key in counts},
+        "modulation": modulation_text(settings["modulation"]),
+        "n_tx": settings["n_tx"],
+        "n_rx": point.n_rx or result.n_rx,
+        "link": describe(result, point=point),
+        "seed": settings["seed"],
+        "version": result.version,
+        "format_version": result.format_version,
+    }
+    return {
+        "ebn0_db": point.ebn0_db,
+        **rate_columns(name, rate),
+        **leading,
+        **further_columns(rate),
+        **{key: getattr(point, key) for key in measures},
+        **{key: value for key, value in point.varied.items() if key not in leading},
+    }
 
 
 class Reading(NamedTuple):
@@ -189,22 +194,20 @@ def readings(result: SweepResult) -> list[Reading]:
     if "vary" in result.settings and not result.points[0].varied.keys() & LEVELS:
         return []
     found = []
-    for label, points in by_curve(result.points).items():
+    for key, detector, label, points in curves_as_used(result.points, result.settings["detectors"]):
         varied = {name: points[0].varied[name] for name in varied_names(result)}
-        for detector in result.settings["detectors"]:
-            name = curve_name(detector, label)
-            own = result.summary[name]
-            for rate, kind, target, at in (
-                ("ber", "", result.target_ber, own),
-                ("coded_ber", BITS, result.target_ber, own.coded),
-                ("coded_bler", BLOCKS, result.target_bler, own.blocks),
-            ):
-                if not (at and target):
-                    continue
-                note = "" if at.ebn0_ci else "too few independent errors for an interval"
-                if at.ebn0_db is None:
-                    note = why_no_crossing(trace(points, detector, kind), target)
-                found.append(Reading(name, detector, varied, rate, target, at, note))
+        own = result.summary[curve_name(detector, key)]
+        for rate, kind, target, at in (
+            ("ber", "", result.target_ber, own),
+            ("coded_ber", BITS, result.target_ber, own.coded),
+            ("coded_bler", BLOCKS, result.target_bler, own.blocks),
+        ):
+            if not (at and target):
+                continue
+            note = "" if at.ebn0_ci else "too few independent errors for an interval"
+            if at.ebn0_db is None:
+                note = why_no_crossing(trace(points, detector, kind), target)
+            found.append(Reading(curve_name(detector, label), detector, varied, rate, target, at, note))
     return found
 
 

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from drivers import InputError
 from testbed import run_sweep
+from testbed.results.sweep import readings
 from testbed.sweep import presentation
 
 pytestmark = pytest.mark.usefixtures("own_folder")
@@ -30,6 +31,20 @@ def test_otherwise_the_number_is_x_with_its_unit():
     axes = drawn(result)
     assert axes.get_xlabel() == "Delay spread (ns)"
     assert list(axes.lines[0].get_xdata()) == pytest.approx([20, 40, 60])
+
+
+@pytest.mark.parametrize("values", [[1, 4], [4, 2]], ids=str)
+def test_a_detector_that_does_not_iterate_has_one_curve_of_one_pass(values):
+    coded = QUICK | {"code": "ldpc-648-1/2", "vectors": 500}
+    result = run_sweep(**coded, vary={"iterations": values}, ebn0=[-2, 0])
+    used = {("zf", 1), *(("mld", passes) for passes in values)}
+    labels = {f"{name}, iterations {passes}" for name, passes in used}
+    assert sorted(text.lower() for text in legend(drawn(result, y="uncoded-ber"))) == sorted(labels)
+    assert {reading.name for reading in readings(result)} == labels
+    assert {(reading.detector, reading.varied["iterations"]) for reading in readings(result)} == used
+    table = result.to_pandas()
+    assert sorted(zip(table["detector"], table["iterations"], strict=True)) == sorted(2 * [*used])
+    assert list(table["link"].str.contains("iterations")) == list(table["iterations"] > 1)
 
 
 def test_x_and_y_can_be_chosen():
