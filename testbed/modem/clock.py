@@ -20,7 +20,7 @@ from testbed.modem.waveform import Waveform
 #: Crystals differ by up to 200 ppm. A larger difference than this is one of the sample rates.
 LEAST_RATE_OFFSET = 2.5e-4
 #: At a larger difference, the blocks of a preamble no longer correlate.
-MOST_RATE_OFFSET = 0.025
+_MOST_RATE_OFFSET = 0.025
 #: In samples: the timing error allowed in the spacing of two headers.
 _TIMING_ERROR = 0.5
 #: The pilots and the preambles give the same noise power within this factor.
@@ -131,7 +131,7 @@ def _pilots_confirm(ratio: float, samples: np.ndarray, waveform: Waveform, signa
 def _spacings(starts: np.ndarray, frame_length: int) -> np.ndarray:
     """The distances between neighbouring frames, in frame lengths."""
     spacings = np.diff(starts) / frame_length
-    return spacings[np.abs(spacings - 1) < MOST_RATE_OFFSET]
+    return spacings[np.abs(spacings - 1) < _MOST_RATE_OFFSET]
 
 
 def _spacing(starts: np.ndarray, frame_length: int) -> float | None:

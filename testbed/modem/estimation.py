@@ -1,7 +1,4 @@
-"""The estimate from pilots and known payload together. No real receiver has it, so it is a bound.
-
-The estimation stage of a link, between demodulation and whitening.
-"""
+"""The estimation stage of a link, between demodulation and whitening: H from the chosen estimator."""
 
 from typing import Any, NamedTuple
 
@@ -10,33 +7,7 @@ import numpy as np
 from drivers.errors import InputError
 from testbed.modem.estimators import Grid, Pilots, PluginEstimator, spread_choice, users_estimator
 from testbed.modem.modem import Modem
-from testbed.modem.waveform import Waveform
 from testbed.modem.whitening import Received
-
-
-def data_aided(frames: Received, sent: np.ndarray, waveform: Waveform) -> np.ndarray:
-    """H, shaped as `frames.h` but with the antennas of `sent` (frames, blocks, n, antennas).
-
-    The pilots' estimate H0 is corrected by least squares on the payload's residual:
-
-        H = H0 + sum(w (y - H0 x) x*) (P I + sum(w x x*))^-1
-
-    With P pilots and all weights w = 1, that is the least-squares fit to pilots and payload together. Where
-    interference raises the noise, w is the inverse noise power. H keeps H0's variation through the frame.
-    """
-    antennas, pilots = sent.shape[-1], waveform.pilots.shape[1]
-    start = frames.h[..., :antennas]
-    residual = frames.y - sum(start[..., t] * sent[..., t, None] for t in range(antennas))
-    weighted = sent.conj()
-    if frames.roots is not None:
-        entries = frames.roots.reshape(*frames.roots.shape[:3], -1)
-        noise = np.vecdot(entries, entries).real  # the covariance's trace
-        weighted = weighted * (noise.min(axis=2, keepdims=True) / noise).astype(np.float32)[..., None]
-    gram = weighted.mT @ sent + pilots * np.eye(antennas, dtype=np.float32)
-    correction = np.linalg.solve(gram, weighted.mT @ residual).mT
-    mean = start.mean(axis=2)
-    smoothed = waveform.smooth(mean + correction, frames.delays, 1 / (pilots + sent.shape[2]))
-    return start + (smoothed - mean)[:, :, None]
 
 
 class Estimate(NamedTuple):
@@ -62,7 +33,10 @@ class Estimation:
                 f"`pilots` is {pilots}, but must be from {antennas}, one for each transmitter, to the "
                 f"{available} that a frame has" + (" on each subcarrier." if waveform.shape[0] > 1 else ".")
             )
-        self._all = pilots in (None, available)
+        #: Whether the estimate is the receiver's own.
+        self.is_default = bool(estimator == "default" and pilots in (None, available))
+        #: Whether the estimate keeps the robust receiver's weighting of pilots and tracking of movement.
+        self.is_robust = bool(estimator == "data-aided") or self.is_default
         self._chosen = spread_choice(waveform.pilots[0, :, :antennas], pilots) if pilots else slice(None)
         self._grid = Grid(
             waveform.frequencies * sample_rate_hz,
@@ -70,22 +44,36 @@ class Estimation:
             waveform.payload_times / sample_rate_hz,
         )
 
-    @property
-    def is_default(self) -> bool:
-        """Whether the estimate is the receiver's own."""
-        return bool(self._estimator == "default" and self._all)
-
-    @property
-    def is_robust(self) -> bool:
-        """Whether the estimate keeps the robust receiver's weighting of pilots and tracking of movement."""
-        return self._estimator == "data-aided" or self.is_default
-
     def pilots(self, frames: Received) -> Pilots:
+        """The chosen pilots of these frames, as an estimator gets them."""
         sent = self._waveform.pilots[None, :, self._chosen, : self._antennas]
         return Pilots(frames.pilots[:, :, self._chosen], sent, 1.0, self._grid)
 
     def data_aided(self, frames: Received, sent: np.ndarray) -> np.ndarray:
-        return data_aided(frames, sent[..., : self._antennas], self._waveform)
+        """H, shaped as in `Estimate`, from the pilots and the payload `sent` (frames, blocks, n, 2).
+
+        No real receiver knows the payload, so this estimate is a bound. The pilots' estimate H0 is corrected
+        by least squares on the payload's residual:
+
+            H = H0 + sum(w (y - H0 x) x*) (P I + sum(w x x*))^-1
+
+        With P pilots and all weights w = 1, that is the least-squares fit to pilots and payload together.
+        Where interference raises the noise, w is the inverse noise power. H keeps H0's variation through the
+        frame.
+        """
+        antennas, pilots = self._antennas, self._waveform.pilots.shape[1]
+        start, sent = frames.h[..., :antennas], sent[..., :antennas]
+        residual = frames.y - sum(start[..., t] * sent[..., t, None] for t in range(antennas))
+        weighted = sent.conj()
+        if frames.roots is not None:
+            entries = frames.roots.reshape(*frames.roots.shape[:3], -1)
+            noise = np.vecdot(entries, entries).real  # the covariance's trace
+            weighted = weighted * (noise.min(axis=2, keepdims=True) / noise).astype(np.float32)[..., None]
+        gram = weighted.mT @ sent + pilots * np.eye(antennas, dtype=np.float32)
+        correction = np.linalg.solve(gram, weighted.mT @ residual).mT
+        mean = start.mean(axis=2)
+        smoothed = self._waveform.smooth(mean + correction, frames.delays, 1 / (pilots + sent.shape[2]))
+        return start + (smoothed - mean)[:, :, None]
 
     def estimate(self, frames: Received, sent: np.ndarray, scale: float = 1.0) -> Estimate:
         """Only `data-aided` looks at what was `sent`. A user's estimator gets its input times `scale`."""

@@ -1,7 +1,4 @@
-"""Pilots as an estimator gets them, and the textbook estimate from them.
-
-The estimators' names, and a user's own estimator.
-"""
+"""Channel estimators: their names, the pilots that they get, least squares, and a user's own function."""
 
 import re
 from dataclasses import dataclass, replace
@@ -13,6 +10,15 @@ import numpy as np
 from drivers.errors import InputError, unknown_choice
 from testbed import plugins
 from testbed.plugins import Contract, checked_call
+
+ESTIMATORS = ("default", "ls", "data-aided")
+_OTHER_NAMES = {"ls": ("least-squares",), "data-aided": ("perfect", "ideal", "genie", "oracle", "known")}
+_CONTRACT = Contract(
+    "estimator",
+    "f(y, x, n0), with y (frames, subcarriers, pilots, n_rx), x (1, subcarriers, pilots, n_tx) and "
+    "n0 (frames,)",
+    "channels",
+)
 
 
 class Grid(NamedTuple):
@@ -75,16 +81,6 @@ def spread_choice(x: np.ndarray, count: int) -> np.ndarray:
         best_unused = order[unused[order]][0]
         unused[best_unused] = False
     return np.flatnonzero(~unused)
-
-
-ESTIMATORS = ("default", "ls", "data-aided")
-_OTHER_NAMES = {"ls": ("least-squares",), "data-aided": ("perfect", "ideal", "genie", "oracle", "known")}
-_CONTRACT = Contract(
-    "estimator",
-    "f(y, x, n0), with y (frames, subcarriers, pilots, n_rx), x (1, subcarriers, pilots, n_tx) and "
-    "n0 (frames,)",
-    "channels",
-)
 
 
 def estimator_name(given: Any) -> str:

@@ -1,8 +1,7 @@
 """The frame format, and what each numbered frame carries.
 
-The random numbers that both ends of a link derive from the seed.
-
-From a frame's information bits to its labels, and from LLRs back: coding, interleaving and scrambling.
+Both ends of a link derive the payload, the injected fading and the pilots from tables of random words. With a
+code, a frame's labels are its information bits after coding, interleaving and scrambling.
 """
 
 import math
@@ -20,6 +19,8 @@ from testbed.detection.constellations import Constellation, make_constellation
 from testbed.detection.soft import label_bits
 from testbed.modem.importance import Sampler
 from testbed.modem.schemes import Scheme, make_scheme
+
+N_TX = 2
 
 #: Philox gives four words for each step of its counter.
 _WORDS_PER_STEP = 4
@@ -53,9 +54,6 @@ def random_words(seed: int, table: Table, first: int, count: int, width: int) ->
     position = {"key": (key_low, key_high), "counter": (counter_low, counter_high, 0, 0)}
     generator.state = _philox.unused | {"state": position}
     return generator.random_raw(count * steps * _WORDS_PER_STEP).reshape(count, -1)[:, :width]
-
-
-N_TX = 2
 
 
 @dataclass(frozen=True)
@@ -143,16 +141,14 @@ class FrameFormat:
         # Not `complex_normal`: any frame must be drawn on its own, and with the values that recordings hold.
         h = np.sqrt(-np.log(uniform[:, :size])) * np.exp(2j * np.pi * uniform[:, size:])
         h = h.reshape(count, self.rows, N_TX)
-        sampler = self._sampler
-        if sampler is None:
+        if self._sampler is None:
             return h
         picks = _uniform(random_words(self.seed, Table.IMPORTANCE_SAMPLING, first, count, 1))[:, 0]
-        return sampler.draw(h, picks)
+        return self._sampler.draw(h, picks)
 
     def weights(self, fading: np.ndarray) -> np.ndarray | None:
         """The importance weights of frames with these matrices, or None without importance sampling."""
-        sampler = self._sampler
-        return None if sampler is None else sampler.weights(fading)
+        return None if self._sampler is None else self._sampler.weights(fading)
 
     def by_time_slot(self, fading: np.ndarray) -> np.ndarray:
         """Each time slot's matrix from the scheme's antennas to the TX ports, (frames * time_slots, 2, 2)."""
@@ -161,14 +157,14 @@ class FrameFormat:
         time_slots = np.pad(fading[..., :antennas], padding).reshape(-1, self.paths, antennas)
         return np.pad(time_slots, ((0, 0), (0, N_TX - self.paths), (0, N_TX - antennas)))
 
-    @property
+    @cached_property
     def _sampler(self) -> Sampler | None:
         if self.importance_db is None:
             return None
-        per_bit_db = self.importance_db + 10 * math.log10(
-            self.bits_per_energy / self.constellation.bits_per_symbol
+        energy_db = 10 * math.log10(self.bits_per_energy / self.constellation.bits_per_symbol)
+        return Sampler.of(
+            self.scheme, self.constellation, self.rows, round(self.importance_db + energy_db, 2)
         )
-        return Sampler.of(self.scheme, self.constellation, self.rows, round(per_bit_db, 2))
 
 
 def _uniform(words: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ PREAMBLE_LENGTH = BLOCK * len(SIGNS)
 REFERENCE_START, REFERENCE_BLOCKS = 224, 3
 PREFIX, HEADER_SYMBOLS = 16, 3
 LENGTH = PREAMBLE_LENGTH + HEADER_SYMBOLS * (PREFIX + BLOCK)
-AMPLITUDE = 0.3
+_AMPLITUDE = 0.3
 #: Every number that a header can carry.
 ANY_FRAME = range(2**32)
 
@@ -44,7 +44,7 @@ def modulate(numbers: np.ndarray, signature: int) -> np.ndarray:
     for antenna, tones in enumerate(TONES):
         spectra[antenna][:, 0, tones] = 1
         spectra[antenna][:, 1:, tones] = symbols[:, _SLOTS[antenna]]
-    blocks = fft.ifft(spectra * SPECTRUM, norm="forward") * np.float32(AMPLITUDE / np.sqrt(TONES.shape[1]))
+    blocks = fft.ifft(spectra * SPECTRUM, norm="forward") * np.float32(_AMPLITUDE / np.sqrt(TONES.shape[1]))
     preamble = blocks[:, :, :1] * SIGNS[:, None].astype(np.float32)
     header = np.concatenate([blocks[:, :, 1:, -PREFIX:], blocks[:, :, 1:]], axis=-1)
     return np.concatenate([part.reshape(2, len(numbers), -1) for part in (preamble, header)], axis=-1)
@@ -81,15 +81,10 @@ def _soft_bits(soft: np.ndarray) -> np.ndarray:
 
 
 def _levels(numbers: np.ndarray, signature: int) -> np.ndarray:
-    """Each header's bits as +1 and -1, (frames, 48)."""
-    octets = np.frombuffer(b"".join(_header(int(number), signature) for number in numbers), np.uint8)
+    """Each header's bits as +1 and -1, (frames, 48): a 32-bit number and its CRC-16."""
+    bodies = [int(number).to_bytes(4) for number in numbers]
+    octets = np.frombuffer(b"".join(body + _crc(body, signature).to_bytes(2) for body in bodies), np.uint8)
     return 1 - 2 * np.unpackbits(octets).astype(np.float32).reshape(len(numbers), -1)
-
-
-def _header(number: int, signature: int) -> bytes:
-    """A 32-bit number and its CRC-16."""
-    body = number.to_bytes(4)
-    return body + _crc(body, signature).to_bytes(2)
 
 
 def _crc(body: bytes, signature: int) -> int:

@@ -43,7 +43,8 @@ class Mixture:
         targets, loss = self.targets[picks], 1 - np.sqrt(self.variances[picks])
         h, along = plain.astype(complex), targets < len(self.directions)
         d = self.directions[targets[along]]
-        h[along] -= (loss[along, None] * _times(h[along], d))[..., None] * d.conj()[:, None]
+        hd = np.einsum("nrt,nt->nr", h[along], d)
+        h[along] -= (loss[along, None] * hd)[..., None] * d.conj()[:, None]
         for column in range(h.shape[-1]):
             rows = targets == len(self.directions) + column
             h[rows, :, column] -= loss[rows, None] * _outside_the_span(h[rows], column)
@@ -79,11 +80,13 @@ class Sampler:
         return cls(mixture_for(constellation, n_rx * scheme.antennas // columns, columns, ebn0_db), scheme)
 
     def draw(self, plain: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """As `Mixture.draw`. The columns of unused antennas stay plain."""
         h, used = plain.astype(complex), self.scheme.antennas
         h[..., :used] = self.mixture.draw(self._combined(plain), uniform).reshape(len(h), -1, used)
         return h
 
     def weights(self, h: np.ndarray) -> np.ndarray:
+        """p(H) / q(H), (count,), for the Rayleigh density p and the mixture's density q."""
         return self.mixture.weights(self._combined(h))
 
     def _combined(self, h: np.ndarray) -> np.ndarray:
@@ -94,6 +97,7 @@ class Sampler:
 
 @lru_cache(maxsize=64)
 def mixture_for(constellation: Constellation, n_rx: int, n_tx: int, ebn0_db: float) -> Mixture:
+    """The mixture for (n_rx, n_tx) matrices at this Eb/N0, which is per channel bit and antenna."""
     n0 = 10 ** (-ebn0_db / 10) / constellation.bits_per_symbol
     directions, energies, importance = _differences(constellation, n_rx, n_tx)
     components = [(0, 1.0, PLAIN_SHARE)]
@@ -138,10 +142,6 @@ def _differences(
         energies,
         importance / importance.sum(),
     )
-
-
-def _times(h: np.ndarray, d: np.ndarray) -> np.ndarray:
-    return np.einsum("nrt,nt->nr", h, d)
 
 
 def _outside_the_span(h: np.ndarray, column: int) -> np.ndarray:

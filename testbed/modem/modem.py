@@ -45,8 +45,8 @@ class Modem:
         self.frame_length = frame.time_slots * self.time_slot_length
         #: Frame numbers stay below this.
         self.most_frames = 2**32 // frame.time_slots
-        self.n_vectors = self.waveform.shape[0] * self.waveform.shape[1]
         blocks, steps = self.waveform.shape
+        self.n_vectors = blocks * steps
         #: The shape of a frame's labels, as detectors return them.
         self.label_shape = blocks, steps // frame.scheme.slots, frame.scheme.streams
         self.n_symbols = math.prod(self.label_shape)
@@ -112,9 +112,7 @@ class Modem:
             outcomes = self._receive_plainly(boards, wanted, clock)
         searches = [search for _, search in outcomes]
         decoded = [found for found, _ in outcomes if found]
-        if len(decoded) < len(boards):
-            return None, searches
-        numbers = _common([sync.numbers for sync, _ in decoded])
+        numbers = _common([found[0] if found else None for found, _ in outcomes])
         if not len(numbers):
             return None, searches
         for board, (sync, frames) in enumerate(decoded):
@@ -130,9 +128,6 @@ class Modem:
             clock_ratio=tuple(sync.clock_ratio for sync, _ in decoded),
         )
         return reception, searches
-
-    def _time_slot_numbers(self, numbers: range) -> range:
-        return range(numbers.start * self.frame.time_slots, min(numbers.stop * self.frame.time_slots, 2**32))
 
     def whole_frames(self, time_slots: Reception) -> np.ndarray:
         """A mask of the time slots that belong to complete frames."""
@@ -159,6 +154,9 @@ class Modem:
             paths=np.concatenate([part.paths for part in parts], axis=1)[:, : frame.rows],
         )
 
+    def _time_slot_numbers(self, numbers: range) -> range:
+        return range(numbers.start * self.frame.time_slots, min(numbers.stop * self.frame.time_slots, 2**32))
+
     def _receive_robustly(
         self, samples: np.ndarray, wanted: range, loop: range, clock: Clock
     ) -> tuple[BoardFrames, Search]:
@@ -170,12 +168,6 @@ class Modem:
         better = self._better_clock(samples, sync)
         return receive(better) if better else (frames, search)
 
-    def _acquire(self, samples: np.ndarray, wanted: range, clock: Clock) -> tuple[Sync | None, int]:
-        search = partial(acquire, samples, self.time_slot_length, self.frame.signature, wanted)
-        sync, clear = search(clock)
-        better = self._better_clock(samples, sync)
-        return search(better) if better else (sync, clear)
-
     def _better_clock(self, samples: np.ndarray, sync: Sync | None) -> Clock | None:
         """The pilots' clock ratio, if the one in `sync` was only assumed and they refute it."""
         if sync is None or len(spacing_ratios(sync.headers.starts, self.time_slot_length)) >= LEAST_SPACINGS:
@@ -186,17 +178,25 @@ class Modem:
     def _receive_plainly(
         self, boards: list[np.ndarray], wanted: range, clock: Clock
     ) -> list[tuple[BoardFrames, Search]]:
-        found = [self._acquire(samples, wanted, clock) for samples in boards]
-        numbers = _common([sync.numbers if sync else np.zeros(0, int) for sync, _ in found])
+        """Only the frames that every board found are demodulated."""
+        found = []
+        for samples in boards:
+            find = partial(acquire, samples, self.time_slot_length, self.frame.signature, wanted)
+            sync, clear = find(clock)
+            better = self._better_clock(samples, sync)
+            found.append(find(better) if better else (sync, clear))
+        numbers = _common([sync for sync, _ in found])
         outcomes: list[tuple[BoardFrames, Search]] = []
         for samples, (sync, clear) in zip(boards, found, strict=True):
-            search, decoded = Search(len(sync.numbers) if sync else 0, clear), None
+            decoded = None
             if sync and len(numbers):
                 shared = sync.take(rows_of(sync.numbers, numbers))
                 decoded = receiver.demodulated(shared, self.waveform.demodulate(samples, shared))
-            outcomes.append((decoded, search))
+            outcomes.append((decoded, Search(len(sync.numbers) if sync else 0, clear)))
         return outcomes
 
 
-def _common(numbers: list[np.ndarray]) -> np.ndarray:
+def _common(syncs: list[Sync | None]) -> np.ndarray:
+    """The numbers of the frames that every board found, in order."""
+    numbers = [sync.numbers if sync else np.zeros(0, int) for sync in syncs]
     return reduce(np.intersect1d, numbers[1:], np.sort(numbers[0]))

@@ -14,29 +14,11 @@ from testbed.modem.sync.preamble import NOISE_FLOOR
 from testbed.modem.waveform import Demodulated, PilotSlots, scatter_of, trusted_phases
 
 OCCUPIED = 0.75
-_MIN_PILOT_SYMBOLS, _MAX_PILOT_GAP = 8, 4
 #: The FFT window opens this share of the prefix early, for paths that arrive before the channel's mean delay.
 #: Only the rest of the prefix protects against later echoes.
 EARLY_SHARE = 0.45
-#: A carrier offset of more subcarriers than this, left by acquisition, is worth a second pass.
-_RESIDUAL_CFO = 0.002
 #: A mode must exceed the noise by this factor to be kept. Among few samples, noise alone reaches it.
 _SIGNIFICANT = 1.25
-#: Echoes within the prefix need this many modes beyond their delay-bandwidth product.
-_EDGE_MODES = 6
-#: This many of each antenna's modes are never fitted to a single symbol, and are left to show its noise.
-_SPARE_MODES = 4
-#: A flat channel takes about this many modes.
-_FLAT_MODES = 4
-#: A mode's mean power over n samples must exceed its threshold by these multiples of 1 / sqrt(n), for near
-#: and far modes. Larger margins fit less noise, and miss weaker echoes.
-_NEAR_MARGIN, _FAR_MARGIN = 4, 8
-#: The threshold of a far mode, in units of the noise.
-_FAR_SIGNIFICANT = 2
-#: Passes of the reweighted mean that suppresses pilot symbols with interference.
-_REWEIGHTINGS = 3
-#: Lags between pilot symbols for the carrier offset. The short lag is unambiguous, the long one precise.
-_LAGS = (2, 6)
 
 
 class Ofdm:
@@ -51,17 +33,22 @@ class Ofdm:
         self._bins = np.r_[-half:0, 1 : half + 1]
         self.frequencies = self._bins / self._size
         self.shape = (2 * half, frame.scheme.whole_blocks(math.ceil(frame.payload / (2 * half))))
-        self._near_modes = min(int(OCCUPIED * self._prefix) + _EDGE_MODES, half - _SPARE_MODES)
+        # Echoes within the prefix need 6 modes beyond their delay-bandwidth product. Of each antenna's
+        # modes, 4 are never fitted to a single symbol, and are left to show its noise.
+        self._near_modes = min(int(OCCUPIED * self._prefix) + 6, half - 4)
         self.symbol_energy = self._size / (2 * half)
-        count = max(_MIN_PILOT_SYMBOLS, 2 * math.ceil(self.shape[1] / (2 * _MAX_PILOT_GAP)))
+        # At least 8 pilot symbols, in pairs, and one for every 4 symbols of payload.
+        count = max(8, 2 * math.ceil(self.shape[1] / 8))
         symbols = np.arange(count + self.shape[1])
         self._pilot_index = np.rint(np.linspace(0, symbols[-1], count)).astype(int)
         self._payload_index = np.setdiff1d(symbols, self._pilot_index)
         self._times = symbols * (self._size + self._prefix)
         self.length = 4 * math.ceil(len(symbols) * (self._size + self._prefix) / 4)
-        self.h_error = _FLAT_MODES / (count * len(self._bins))
+        # A flat channel takes about 4 modes.
+        self.h_error = 4 / (count * len(self._bins))
         middles = self._times + self._prefix + self._size / 2
-        self.slot_times, self.payload_times = middles[self._pilot_index], middles[self._payload_index]
+        self.slot_times = self.pilot_times = middles[self._pilot_index]
+        self.payload_times = middles[self._payload_index]
         self._trend = _trend_basis(self.slot_times)
         between = np.interp(self._payload_index, self._pilot_index, np.arange(count))
         self._before, self._weight = between.astype(int), between % 1
@@ -70,7 +57,6 @@ class Ofdm:
         self._signs = (-1.0) ** np.add.outer(np.arange(count), self._bins).astype(np.float32)
         # The receiver takes the scrambling out of the pilots.
         self.pilots = np.stack([np.ones_like(self._signs.T), self._signs.T], axis=-1).astype(np.complex64)
-        self.pilot_times = self.slot_times
         self._models: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def modulate(self, symbols: np.ndarray, mixing: np.ndarray) -> np.ndarray:
@@ -87,6 +73,10 @@ class Ofdm:
         return np.pad(body, ((0, 0), (0, 0), (0, self.length - body.shape[-1]))).swapaxes(0, 1)
 
     def demodulate(self, samples: np.ndarray, sync: Sync) -> Demodulated:
+        """FFT, then carrier offset, DC and phase wander, then H by least squares, smoothed over delay.
+
+        With TX2's sign s on a subcarrier, the two kinds of pilot have the means h1 + s h2 and h1 - s h2.
+        """
         spectra, cells, derotation, dc_tone, cfo = self._without_carrier_offset(samples, sync)
         aligning = derotation[self._pilot_index] * self._scramble.conj()
         pilots = np.multiply(cells, aligning, order="C")
@@ -105,39 +95,6 @@ class Ofdm:
         )  # fmt: skip
         trend = (self._trend @ residual.view(np.float32)).view(np.complex64).reshape(*noise.shape, -1)
         return Demodulated(y, h, pilots.transpose(0, 3, 2, 1), noise, delays, h_error, cfo, residual, trend)
-
-    def smooth(self, h: np.ndarray, delays: np.ndarray, variance: float) -> np.ndarray:
-        return self._smooth(h.transpose(0, 2, 3, 1), delays, variance).transpose(0, 3, 1, 2)
-
-    def _without_carrier_offset(
-        self, samples: np.ndarray, sync: Sync
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
-        """Run `_transform`, and refine the carrier offset and clock drift from the pilots.
-
-        Returns the spectra, their pilot cells, the derotation, the DC tone and the carrier offset.
-        """
-        cfo = sync.cfo
-        for _ in range(2):
-            spectra, derotation, dc_tone = self._transform(samples, sync, cfo)
-            aligning = derotation[self._pilot_index] * self._scramble.conj()
-            cells = spectra[:, self._pilot_index].take(self._bins, axis=-1).swapaxes(1, 2)
-            offset, drift = self._residual_offsets(cells * aligning)
-            cfo += offset
-            if abs(offset) * self._size < _RESIDUAL_CFO:
-                break
-        derotation *= rotation(-np.outer(self._times - self._times.mean(), offset + drift * self.frequencies))
-        return spectra, cells, derotation, dc_tone, cfo
-
-    def _estimate(self, means: np.ndarray, noise: np.ndarray, delays: np.ndarray) -> tuple[np.ndarray, float]:
-        """The least-squares H of each subcarrier, smoothed over delay, and the bias of its |h|^2."""
-        same, opposite = means[:, :, 0], means[:, :, 1]
-        rms = np.sqrt(noise).astype(np.float32)[..., None, None]
-        raw = np.stack([same + opposite, (same - opposite) * self._signs[0]], axis=2)
-        raw /= 2 * rms  # smoothing weighs the channel against the noise
-        variance = 1 / len(self._pilot_index)
-        h = self._smooth(raw, delays[:, None], variance)
-        excess = (np.vdot(h, h).real - np.vdot(raw, raw).real) / h.size + variance
-        return np.ascontiguousarray((h * rms).transpose(0, 3, 1, 2))[:, :, None], float(excess)
 
     def slots(self, samples: np.ndarray, sync: Sync) -> PilotSlots:
         spectra, derotation, _ = self._transform(samples, sync, sync.cfo)
@@ -162,6 +119,40 @@ class Ofdm:
             freedom=freedom,
         )
 
+    def smooth(self, h: np.ndarray, delays: np.ndarray, variance: float) -> np.ndarray:
+        return self._smooth(h.transpose(0, 2, 3, 1), delays, variance).transpose(0, 3, 1, 2)
+
+    def _without_carrier_offset(
+        self, samples: np.ndarray, sync: Sync
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+        """Run `_transform`, and refine the carrier offset and clock drift from the pilots.
+
+        Returns the spectra, their pilot cells, the derotation, the DC tone and the carrier offset.
+        """
+        cfo = sync.cfo
+        for _ in range(2):
+            spectra, derotation, dc_tone = self._transform(samples, sync, cfo)
+            aligning = derotation[self._pilot_index] * self._scramble.conj()
+            cells = spectra[:, self._pilot_index].take(self._bins, axis=-1).swapaxes(1, 2)
+            offset, drift = self._residual_offsets(cells * aligning)
+            cfo += offset
+            # An offset of over 0.002 subcarriers, left by acquisition, is worth a second pass.
+            if abs(offset) * self._size < 0.002:
+                break
+        derotation *= rotation(-np.outer(self._times - self._times.mean(), offset + drift * self.frequencies))
+        return spectra, cells, derotation, dc_tone, cfo
+
+    def _estimate(self, means: np.ndarray, noise: np.ndarray, delays: np.ndarray) -> tuple[np.ndarray, float]:
+        """The least-squares H of each subcarrier, smoothed over delay, and the bias of its |h|^2."""
+        same, opposite = means[:, :, 0], means[:, :, 1]
+        rms = np.sqrt(noise).astype(np.float32)[..., None, None]
+        raw = np.stack([same + opposite, (same - opposite) * self._signs[0]], axis=2)
+        raw /= 2 * rms  # smoothing weighs the channel against the noise
+        variance = 1 / len(self._pilot_index)
+        h = self._smooth(raw, delays[:, None], variance)
+        excess = (np.vdot(h, h).real - np.vdot(raw, raw).real) / h.size + variance
+        return np.ascontiguousarray((h * rms).transpose(0, 3, 1, 2))[:, :, None], float(excess)
+
     def _far_echoes(self, pilots: np.ndarray) -> np.ndarray:
         """The part of H (frames, 2, n_rx, subcarriers) in the modes that one symbol cannot resolve.
 
@@ -169,7 +160,8 @@ class Ofdm:
         """
         kinds = pilots.reshape(len(pilots), -1, 2, *pilots.shape[2:])
         weights = np.ones((*kinds.shape[:4], 1), np.float32)
-        for _ in range(_REWEIGHTINGS):
+        # A reweighted mean suppresses pilot symbols with interference.
+        for _ in range(3):
             shares = weights / weights.sum(axis=1, keepdims=True)
             means = (shares * kinds).sum(axis=1)
             deviations = np.abs(kinds - means[:, None]) ** 2
@@ -181,7 +173,8 @@ class Ofdm:
         parts = _product(h, modes)
         # The median of an exponential distribution is log(2) times its mean.
         ratios = np.median(np.abs(parts) ** 2 / variance, axis=(0, 1, 2)) / np.log(2)
-        significant = ratios > _FAR_SIGNIFICANT + _FAR_MARGIN / np.sqrt(variance.size)
+        # A far mode needs twice the noise, and a margin for chance.
+        significant = ratios > 2 + 8 / np.sqrt(variance.size)
         power = np.where(significant, np.mean(np.abs(parts) ** 2, axis=(0, 1, 2)), 0)
         return _product(parts * (power / (power + variance)), modes.T)
 
@@ -212,7 +205,8 @@ class Ofdm:
         most, powers = self._near_modes, np.abs(_product(pilots, self._mode_analysis)) ** 2
         noise = powers[..., N_TX * most :].mean(axis=-1, keepdims=True) + np.float32(NOISE_FLOOR)
         ratios = (powers[..., : N_TX * most] / noise).reshape(-1, most, N_TX).mean(axis=(0, 2))
-        by_chance = _SIGNIFICANT + _NEAR_MARGIN / np.sqrt(noise.size)
+        # A larger margin for chance fits less noise, and misses weaker echoes.
+        by_chance = _SIGNIFICANT + 4 / np.sqrt(noise.size)
         return min(int(np.flatnonzero(ratios > by_chance).max(initial=0)) + 2, most)
 
     def _transform(
@@ -241,7 +235,8 @@ class Ofdm:
         """
         times, f = self._times[self._pilot_index], self.frequencies
         slopes = np.zeros(2)
-        for lag in _LAGS:
+        # The short lag is unambiguous, and the long one is precise.
+        for lag in (2, 6):
             distance = np.mean(times[lag:] - times[:-lag])
             products = (pilots[:, :, lag:] * pilots[:, :, :-lag].conj()).sum(axis=(0, 1, 2))
             products = products * np.exp(-2j * np.pi * distance * (slopes[0] + slopes[1] * f))
@@ -251,13 +246,9 @@ class Ofdm:
             slopes += np.array([common - tilt * centre, tilt]) / (2 * np.pi * distance)
         return float(slopes[0]), float(slopes[1])
 
-    @staticmethod
-    def _by_kind(pilots: np.ndarray) -> np.ndarray:
-        return pilots.reshape(*pilots.shape[:-2], -1, 2, pilots.shape[-1])
-
     def _fit(self, pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each kind's mean (frames, n_rx, 2, subcarriers), the noise (frames, n_rx), and the residual."""
-        kinds = self._by_kind(pilots)
+        kinds = _by_kind(pilots)
         means = kinds.sum(axis=2) * np.float32(1 / kinds.shape[2])
         residual = (kinds - means[:, :, None]).reshape(*pilots.shape[:2], -1)
         freedom = residual.shape[-1] - 2 * len(self._bins)
@@ -269,7 +260,7 @@ class Ofdm:
 
         The snapshot's mean, which was subtracted, includes a little signal. That error appears as a tone.
         """
-        kinds = self._by_kind(tone)
+        kinds = _by_kind(tone)
         unexplained = (kinds - kinds.mean(axis=0)).ravel()
         seen = pilots.reshape(*pilots.shape[:2], -1) @ unexplained.conj()
         dc = seen.mean(axis=0) / (np.vdot(unexplained, unexplained).real + np.float32(1))
@@ -279,7 +270,7 @@ class Ofdm:
     def _remove_phase_wander(self, pilots: np.ndarray) -> np.ndarray:
         """Remove each pilot symbol's common phase error in place, and return it, (frames, symbols)."""
         means, noise, _ = self._fit(pilots)
-        correlation = np.vecdot(means[:, :, None], self._by_kind(pilots)).reshape(*noise.shape, -1)
+        correlation = np.vecdot(means[:, :, None], _by_kind(pilots)).reshape(*noise.shape, -1)
         correlation = (correlation / noise[..., None]).sum(axis=1)
         phases = trusted_phases(
             correlation, 1 / (2 * np.abs(correlation).mean(axis=1, keepdims=True) + 1e-30)
@@ -298,6 +289,11 @@ class Ofdm:
         power = np.vecdot(parts.T, parts.T).real / (variance * len(parts))
         parts *= np.maximum(1 - _SIGNIFICANT / (power + np.float32(1e-20)), 0)
         return (parts @ modes.T).reshape(raw.shape) * centring.conj()
+
+
+def _by_kind(pilots: np.ndarray) -> np.ndarray:
+    """(..., pilot symbols, subcarriers) as (..., pairs, 2 kinds, subcarriers)."""
+    return pilots.reshape(*pilots.shape[:-2], -1, 2, pilots.shape[-1])
 
 
 def _product(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:

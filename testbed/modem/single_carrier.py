@@ -1,9 +1,10 @@
 """The single-carrier body: root-raised-cosine pulses, with blocks of pilots spread through the payload.
 
-The single-carrier receiver's least-squares fits to its pilots.
+In each block, the pilots of TX1 and TX2 and a constant are orthogonal. So the least-squares fit
 
-`pilots` is (frames, n_rx, n): a frame's blocks of PILOT_BLOCK, end to end. `known` (blocks, PILOT_BLOCK, 3)
-has the pilots of TX1 and TX2, and a constant. These three are orthogonal, so a fit is a correlation.
+    y = h1 x1 + h2 x2 + leakage
+
+is a correlation. Arrays of pilots are (frames, n_rx, n), with a frame's blocks end to end.
 """
 
 import cmath
@@ -18,51 +19,15 @@ from testbed.modem.sync.acquisition import Sync
 from testbed.modem.sync.preamble import MAX_DRIFT, NOISE_FLOOR
 from testbed.modem.waveform import Demodulated, PilotSlots, scatter_of, trusted_phases
 
-PILOT_BLOCK = 24
-
-
-def fit_blocks(pilots: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Each block's (h1, h2, leakage), as (frames, n_rx, blocks, 3)."""
-    by_block = pilots.reshape(-1, len(known), PILOT_BLOCK).swapaxes(0, 1) @ (known.conj() * (1 / PILOT_BLOCK))
-    return by_block.swapaxes(0, 1).reshape(*pilots.shape[:2], -1, 3)
-
-
-def noise_left(pilots: np.ndarray, fits: np.ndarray) -> np.ndarray:
-    """The residual power after those `fits`, (frames, n_rx)."""
-    terms = fits.reshape(*fits.shape[:2], -1)
-    residual = np.vecdot(pilots, pilots).real - PILOT_BLOCK * np.vecdot(terms, terms).real
-    return np.maximum(residual / (pilots.shape[-1] - terms.shape[-1]), NOISE_FLOOR)
-
-
-def common_slope(fits: np.ndarray, centres: np.ndarray) -> float:
-    """The residual carrier offset, in radians per symbol, from all frames together."""
-    slope, by_block = 0.0, fits[..., :2].transpose(2, 0, 1, 3).reshape(len(centres), -1)
-    for lag in (1, 5):  # the short lag is unambiguous, and the long one is precise
-        distance = float((centres[lag:] - centres[:-lag]).sum()) / (len(centres) - lag)
-        correlation = complex(np.vdot(by_block[:-lag], by_block[lag:]))
-        slope += cmath.phase(correlation * cmath.exp(-1j * slope * distance)) / distance
-    return slope
-
-
-def against_frame(fits: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each block's correlation with its frame's channel, and the variance that noise gives its phase."""
-    h, blocks = fits[..., :2].swapaxes(1, 2).reshape(len(fits), fits.shape[2], -1), fits.shape[2]
-    weighted = h.sum(axis=1) / (blocks * noise.repeat(2, axis=1))
-    correlation = (h @ weighted.conj()[..., None])[..., 0]
-    snr = np.abs(correlation).sum(axis=1, keepdims=True) / blocks
-    return correlation, 1 / (2 * PILOT_BLOCK * snr + 1e-30)
-
-
-ROLL_OFF = 0.35
-_MIN_PILOT_BLOCKS = 9
-_MAX_PILOT_GAP = 128
+_PILOT_BLOCK = 24
+_ROLL_OFF = 0.35
 
 
 def pulse(t: np.ndarray) -> np.ndarray:
     """The root-raised cosine at t symbols from its centre, with unit energy at two samples per symbol."""
-    lobes = np.sinc(ROLL_OFF * t + 0.25) * np.cos(np.pi * (t + 0.25))
-    lobes += np.sinc(ROLL_OFF * t - 0.25) * np.cos(np.pi * (t - 0.25))
-    return ((1 - ROLL_OFF) * np.sinc((1 - ROLL_OFF) * t) + ROLL_OFF * lobes) / np.sqrt(2)
+    lobes = np.sinc(_ROLL_OFF * t + 0.25) * np.cos(np.pi * (t + 0.25))
+    lobes += np.sinc(_ROLL_OFF * t - 0.25) * np.cos(np.pi * (t - 0.25))
+    return ((1 - _ROLL_OFF) * np.sinc((1 - _ROLL_OFF) * t) + _ROLL_OFF * lobes) / np.sqrt(2)
 
 
 #: The polyphase filter bank: one row of taps for each fractional delay, in samples.
@@ -78,22 +43,23 @@ class SingleCarrier:
 
     def __init__(self, frame: FrameFormat) -> None:
         payload = frame.scheme.whole_blocks(frame.payload)
-        blocks = max(_MIN_PILOT_BLOCKS, math.ceil(payload / _MAX_PILOT_GAP) + 1)
-        starts = np.rint(np.linspace(0, payload, blocks)).astype(int) + PILOT_BLOCK * np.arange(blocks)
-        self._n_symbols = payload + blocks * PILOT_BLOCK
-        self._pilot_index = (starts[:, None] + np.arange(PILOT_BLOCK)).ravel()
+        # At least 9 blocks of pilots, with at most 128 symbols of payload between them.
+        blocks = max(9, math.ceil(payload / 128) + 1)
+        starts = np.rint(np.linspace(0, payload, blocks)).astype(int) + _PILOT_BLOCK * np.arange(blocks)
+        self._n_symbols = payload + blocks * _PILOT_BLOCK
+        self._pilot_index = (starts[:, None] + np.arange(_PILOT_BLOCK)).ravel()
         self._payload_index = np.setdiff1d(np.arange(self._n_symbols), self._pilot_index)
-        self._centres = starts + (PILOT_BLOCK - 1) / 2
-        self._runs = np.stack([starts[:-1] + PILOT_BLOCK, np.diff(starts) - PILOT_BLOCK], axis=1)
+        self._centres = starts + (_PILOT_BLOCK - 1) / 2
+        self._runs = np.stack([starts[:-1] + _PILOT_BLOCK, np.diff(starts) - _PILOT_BLOCK], axis=1)
         # In each block, the two antennas' pilots, their mirror images and a constant are all orthogonal.
         # The constant is a third column of the fit, where it takes up the LO leakage.
-        order = random_words(0, Table.SINGLE_CARRIER_PILOTS, 0, blocks, PILOT_BLOCK).argsort(axis=1)
-        self._pilots = np.exp(2j * np.pi * order[..., None] * [1, 5, 0] / PILOT_BLOCK)
+        order = random_words(0, Table.SINGLE_CARRIER_PILOTS, 0, blocks, _PILOT_BLOCK).argsort(axis=1)
+        self._pilots = np.exp(2j * np.pi * order[..., None] * [1, 5, 0] / _PILOT_BLOCK)
         self._known = self._pilots.reshape(-1, 3)
         self._solver = self._known.conj() / len(self._known)
         ramp = self._centres - self._centres.mean()
-        ramp /= np.sqrt(PILOT_BLOCK * ramp @ ramp)
-        self._trend = (self._known[:, :N_TX].conj() * ramp.repeat(PILOT_BLOCK)[:, None]).astype(np.complex64)
+        ramp /= np.sqrt(_PILOT_BLOCK * ramp @ ramp)
+        self._trend = (self._known[:, :N_TX].conj() * ramp.repeat(_PILOT_BLOCK)[:, None]).astype(np.complex64)
         self.slot_times, self.payload_times = 2 * self._centres, 2.0 * self._payload_index
         self.pilots = self._known[None, :, :N_TX].astype(np.complex64)
         self.pilot_times = 2.0 * self._pilot_index
@@ -112,6 +78,7 @@ class SingleCarrier:
         return samples.reshape(frames, N_TX, -1).swapaxes(0, 1)
 
     def demodulate(self, samples: np.ndarray, sync: Sync) -> Demodulated:
+        """Matched filter, then carrier offset, DC and phase wander, then one fit to each frame's pilots."""
         symbols, dc_phase = self._filter(samples, sync)
         tone = kernels.phase_ramp(-2 * sync.cfo * sync.clock_ratio, self._n_symbols)
         pilots = symbols.take(self._pilot_index, axis=-1).astype(complex)
@@ -132,32 +99,46 @@ class SingleCarrier:
             noise=np.vecdot(residual, residual).real.astype(float) / (len(self._known) - 3) + NOISE_FLOOR,
             h_error=self.h_error,
             cfo=sync.cfo + slope / (4 * np.pi),
-            residual=residual.reshape(*dc.shape, -1, PILOT_BLOCK),
+            residual=residual.reshape(*dc.shape, -1, _PILOT_BLOCK),
             trend=(residual.reshape(dc.size, -1) @ self._trend).reshape(*dc.shape, -1),
         )
 
     def slots(self, samples: np.ndarray, sync: Sync) -> PilotSlots:
         symbols = self._filter(samples, sync)[0]
         pilots = symbols.take(self._pilot_index, axis=-1).astype(complex)
-        fits = fit_blocks(pilots, self._pilots)
+        fits = self._fit_blocks(pilots)
         residual = pilots.reshape(*fits.shape[:3], -1) - (self._pilots @ fits[..., None])[..., 0]
         return PilotSlots(
             y=symbols.take(self._payload_index, axis=-1).mT[:, None],
             pilots=pilots.astype(np.complex64).mT[:, None],
             fits=np.moveaxis(fits, 1, -1),
-            variance=np.full(3, 1 / PILOT_BLOCK),
+            variance=np.full(3, 1 / _PILOT_BLOCK),
             response=np.eye(3)[:, None],
             kinds=np.array([0, 0, 1]),
-            scatter=scatter_of(residual.swapaxes(1, 2), PILOT_BLOCK - 3),
-            freedom=PILOT_BLOCK - 3,
+            scatter=scatter_of(residual.swapaxes(1, 2), _PILOT_BLOCK - 3),
+            freedom=_PILOT_BLOCK - 3,
         )
 
     def smooth(self, h: np.ndarray, delays: np.ndarray, variance: float) -> np.ndarray:
         return h
 
+    def _fit_blocks(self, pilots: np.ndarray) -> np.ndarray:
+        """Each block's (h1, h2, leakage), as (frames, n_rx, blocks, 3)."""
+        by_block = pilots.reshape(-1, len(self._pilots), _PILOT_BLOCK).swapaxes(0, 1)
+        fits = by_block @ (self._pilots.conj() * (1 / _PILOT_BLOCK))
+        return fits.swapaxes(0, 1).reshape(*pilots.shape[:2], -1, 3)
+
     def _remove_carrier_offset(self, pilots: np.ndarray) -> tuple[float, np.ndarray]:
-        """Remove the residual offset in place. Returns it in radians per symbol, and each pilot's factor."""
-        slope = common_slope(fit_blocks(pilots, self._pilots), self._centres)
+        """Remove the offset that all frames together show, in place.
+
+        Returns it in radians per symbol, and each pilot's factor.
+        """
+        slope, centres = 0.0, self._centres
+        by_block = self._fit_blocks(pilots)[..., :2].transpose(2, 0, 1, 3).reshape(len(centres), -1)
+        for lag in (1, 5):  # the short lag is unambiguous, and the long one is precise
+            distance = float((centres[lag:] - centres[:-lag]).sum()) / (len(centres) - lag)
+            correlation = complex(np.vdot(by_block[:-lag], by_block[lag:]))
+            slope += cmath.phase(correlation * cmath.exp(-1j * slope * distance)) / distance
         derotation = (
             kernels.phase_ramp(-slope / (2 * np.pi), self._n_symbols).take(self._pilot_index).astype(complex)
         )
@@ -165,10 +146,18 @@ class SingleCarrier:
         return slope, derotation
 
     def _remove_phase_wander(self, pilots: np.ndarray) -> np.ndarray:
-        """Remove each block's common phase error in place, and return it, (frames, blocks)."""
-        fits = fit_blocks(pilots, self._pilots)
-        phases = trusted_phases(*against_frame(fits, noise_left(pilots, fits)))
-        pilots *= np.exp(-1j * phases).repeat(PILOT_BLOCK, axis=1)[:, None]
+        """Remove each block's phase against its frame's channel in place, and return it, (frames, blocks)."""
+        fits, blocks = self._fit_blocks(pilots), len(self._pilots)
+        terms = fits.reshape(*fits.shape[:2], -1)
+        residual = np.vecdot(pilots, pilots).real - _PILOT_BLOCK * np.vecdot(terms, terms).real
+        noise = np.maximum(residual / (pilots.shape[-1] - terms.shape[-1]), NOISE_FLOOR)
+
+        h = fits[..., :2].swapaxes(1, 2).reshape(len(fits), blocks, -1)
+        weighted = h.sum(axis=1) / (blocks * noise.repeat(2, axis=1))
+        correlation = (h @ weighted.conj()[..., None])[..., 0]
+        snr = np.abs(correlation).sum(axis=1, keepdims=True) / blocks
+        phases = trusted_phases(correlation, variance=1 / (2 * _PILOT_BLOCK * snr + 1e-30))
+        pilots *= np.exp(-1j * phases).repeat(_PILOT_BLOCK, axis=1)[:, None]
         return phases
 
     def _between_blocks(self, phases: np.ndarray, slope: float) -> np.ndarray:

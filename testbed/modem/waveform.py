@@ -10,11 +10,6 @@ import numpy as np
 from testbed.modem.sync.acquisition import Sync
 from testbed.modem.sync.preamble import NOISE_FLOOR
 
-#: Single precision cannot null an interferer by more than this.
-_LOADING = 1e-7
-#: Limits on the variance of a phase, which keep its weight finite without noise or without signal.
-_LEAST_VARIANCE, _MOST_VARIANCE = 1e-12, 1e6
-
 
 @dataclass(frozen=True)
 class Demodulated:
@@ -114,7 +109,8 @@ def scatter_of(residual: np.ndarray, freedom: int) -> np.ndarray:
 def loaded(covariance: np.ndarray) -> np.ndarray:
     """The covariance with just enough diagonal loading to make it invertible."""
     power = np.einsum("...aa", covariance.real)[..., None, None]
-    return covariance + (_LOADING * power + NOISE_FLOOR) * np.eye(covariance.shape[-1])
+    # Single precision cannot null an interferer by more than 70 dB.
+    return covariance + (1e-7 * power + NOISE_FLOOR) * np.eye(covariance.shape[-1])
 
 
 def trusted_phases(correlation: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -127,7 +123,8 @@ def trusted_phases(correlation: np.ndarray, variance: np.ndarray) -> np.ndarray:
     phases = np.arctan2(correlation.imag, correlation.real, dtype=float, order="C")
     cycles = np.rint((phases[:, 1:] - phases[:, :-1]) / (2 * np.pi))
     phases[:, 1:] -= 2 * np.pi * cycles.cumsum(axis=1)  # `np.unwrap` takes several times as long
-    noise = np.minimum(np.maximum(variance, _LEAST_VARIANCE, dtype=float), _MOST_VARIANCE)
+    # The limits keep a phase's weight finite without noise or without signal.
+    noise = np.minimum(np.maximum(variance, 1e-12, dtype=float), 1e6)
     # Phases with more than the usual variance say less about the wander.
     weights = (noise + statistics.median(noise.ravel().tolist())) ** -2
     excess = (weights * (phases**2 - noise)).sum() / phases.size

@@ -18,23 +18,8 @@ from testbed.modem.whitening import inverse
 
 #: The tones that a header leaves empty.
 _EMPTY = np.arange(TONES.max() + 2, BLOCK - TONES.max() - 1)
-#: A header that fails its CRC still counts where it was predicted, if it agrees this well with the number
-#: that belongs there. That is 3.8 standard deviations of noise, which must also hit the predicted sample.
-_AGREEMENT = 0.55
-#: A signature is accepted once this many headers have it.
-_AGREEING_HEADERS = 3
-#: A header is sharp if this share of its energy, noise included, lies in one tap.
-_SHARP = 0.8
 #: The Cramer-Rao bound on a delay measured with the preamble's tones, in samples squared, times the SNR.
 _DELAY_VARIANCE = 1 / (8 * np.pi**2 * np.mean((TONES / BLOCK) ** 2))
-#: A weaker peak of the delay profile may be one of the noise.
-_LEAST_PEAK_SNR = 20
-#: Standard deviations by which an antenna's own delay must differ from the common one.
-_SIGNIFICANCE = 3
-#: In samples. A start that moves further between two frames has jumped to another peak.
-_JUMP = 0.5
-#: The direction of an interferer is taken from the blocks above this quantile of power.
-_LOUD_QUANTILE = 0.8
 
 
 @dataclass(frozen=True)
@@ -83,7 +68,9 @@ def follow_headers(
         return None
     found = _measure(samples, dc, np.rint(expected.starts).astype(int), cfo)
     numbers = frame_header.read_numbers(found.header, signature)
-    agrees = frame_header.agreement(found.header, expected.numbers, signature) > _AGREEMENT
+    # A header that fails its CRC still counts where it was predicted, if it agrees with the number that
+    # belongs there. 0.55 is 3.8 standard deviations of noise, which must also hit the predicted sample.
+    agrees = frame_header.agreement(found.header, expected.numbers, signature) > 0.55
     confirmed = expected.sharp | (agrees & (np.abs(found.starts - expected.starts) < 1))
     numbers = np.where((numbers < 0) & confirmed, expected.numbers, numbers)
     # Where samples were lost, a header may have been found from the predictions on both sides.
@@ -132,7 +119,10 @@ def decoded_headers(
 
 
 def headers_of_any_format(samples: np.ndarray) -> tuple[int, Headers] | None:
-    """The commonest signature and its headers. Noise gives two headers the same one once in 65,536 pairs."""
+    """The commonest signature and its headers, if at least three have it.
+
+    Noise gives two headers the same signature once in 65,536 pairs.
+    """
     dc = kernels.means(samples)
     coarse, cfo, _ = find(samples, dc, frame_header.LENGTH)
     if not len(coarse):
@@ -141,17 +131,17 @@ def headers_of_any_format(samples: np.ndarray) -> tuple[int, Headers] | None:
     numbers, signatures = frame_header.read_any(found.header)
     signature = int(np.bincount(signatures).argmax())
     own = signatures == signature
-    if own.sum() < _AGREEING_HEADERS:
+    if own.sum() < 3:
         return None
     return signature, Headers(numbers[own], found.starts[own], found.sharp[own])
 
 
 def _beams(samples: np.ndarray, dc: np.ndarray) -> np.ndarray:
-    """Eigenbeams of the loudest blocks. Their interferer is in one beam, and the others are free of it."""
+    """Eigenbeams of the loudest fifth of the blocks. Their interferer is in one beam alone."""
     centred = samples - dc[:, None]
     chunks = centred[:, : centred.shape[1] // BLOCK * BLOCK].reshape(len(samples), -1, BLOCK)
     powers = np.vecdot(chunks, chunks).real.sum(axis=0)
-    loudest = chunks[:, powers >= np.quantile(powers, _LOUD_QUANTILE)].reshape(len(samples), -1)
+    loudest = chunks[:, powers >= np.quantile(powers, 0.8)].reshape(len(samples), -1)
     powers, directions = np.linalg.eigh(scatter_of(loudest, loudest.shape[1]))
     return (directions / np.sqrt(powers)).conj().T.astype(np.complex64) @ centred
 
@@ -181,7 +171,8 @@ def _measure(samples: np.ndarray, dc: np.ndarray, coarse: np.ndarray, cfo: float
     return _Measured(
         coarse=coarse,
         starts=starts,
-        sharp=peaks > _SHARP * TONES.shape[1] * (np.abs(white) ** 2).sum(axis=(1, 2, 3)),
+        # A header is sharp if 80% of its energy, noise included, lies in one tap.
+        sharp=peaks > 0.8 * TONES.shape[1] * (np.abs(white) ** 2).sum(axis=(1, 2, 3)),
         profile=profile,
         channel=channel,
         noise=covariance.diagonal(axis1=1, axis2=2).real * REFERENCE_LENGTH,
@@ -227,7 +218,8 @@ def _steadied(found: _Measured, decoded: np.ndarray, period: float) -> _Measured
     slips = (np.diff(tracks, axis=0) + period / 2) % period - period / 2
     if len(slips) >= 3:
         slips -= np.median(slips, axis=0)
-    jumps = (np.abs(slips) > _JUMP).sum(axis=0)
+    # A start that moves by over half a sample between two frames has jumped to another peak.
+    jumps = (np.abs(slips) > 0.5).sum(axis=0)
     steadiest = jumps.argmin()
     if steadiest == 0:  # the common start
         return found
@@ -237,12 +229,13 @@ def _steadied(found: _Measured, decoded: np.ndarray, period: float) -> _Measured
 
 
 def _skews(found: _Measured, decoded: np.ndarray) -> np.ndarray:
-    """Each antenna's delay against the common one, where it is beyond doubt.
+    """Each antenna's delay against the common one, where it exceeds three standard deviations.
 
     Antennas that are resampled with different delays get different interference, which spoils the null.
     """
     delays, peaks = _own_delays(found, decoded)
     snr = peaks / (TONES.shape[1] * found.noise[decoded])
-    weights = np.where(snr > _LEAST_PEAK_SNR, snr / _DELAY_VARIANCE, 1e-9)
+    # A weaker peak of the delay profile may be one of the noise.
+    weights = np.where(snr > 20, snr / _DELAY_VARIANCE, 1e-9)
     skews = np.average(delays, axis=0, weights=weights)
-    return np.where(skews**2 * weights.sum(axis=0) > _SIGNIFICANCE**2, skews, 0)
+    return np.where(skews**2 * weights.sum(axis=0) > 3**2, skews, 0)

@@ -1,11 +1,11 @@
-"""Follows the noise's covariance across a board's antennas as packets start and stop.
+"""The noise's covariance across a board's antennas, where it changes in time or differs across the band.
 
-The slots of pilots are sorted into a few states: quiet, and one for each interferer. A hidden Markov model
-then tells the state between the slots from the received vectors, whose symbols it takes as Gaussian.
+In time, as packets start and stop: the slots of pilots are sorted into a few states, a quiet one and one for
+each interferer. A hidden Markov model then tells the state between the slots from the received vectors, whose
+symbols it takes as Gaussian.
 
-Steady noise that differs across the band: its covariance on each subcarrier, and H estimated in it.
-
-`pilots` is (frames, subcarriers, slots, n_rx), as in `Received`.
+Across the band: steady, coloured noise has a covariance on each subcarrier, which weights the estimate of H.
+There, `pilots` is (frames, subcarriers, slots, n_rx), as in `Received`.
 """
 
 from dataclasses import dataclass, replace
@@ -20,14 +20,8 @@ from testbed.modem.robust.tracking import Tracked
 from testbed.modem.waveform import PilotSlots, SlotFits, Waveform, loaded
 from testbed.modem.whitening import Received, cholesky, inverse, of_any_noise, unrolled
 
-#: The chance that a slot is taken for a new state, although it belongs to a known one.
-_FALSE_ALARM_RATE = 1e-5
-#: The mean time in one state, in samples. The result hardly depends on it.
-_DWELL = 1000
-#: A packet that begins within an OFDM symbol is too weak there to be seen. This share of it is assumed.
-_SPILL = 0.1
-#: A state this unlikely is as good as impossible. Lower values would underflow, which is slow.
-_LEAST_LOG_LIKELIHOOD = -200
+#: The standard deviations, in subcarriers, of the windows over which covariances may be averaged.
+_WINDOWS = np.array([0.3, 0.45, 0.7, 1, 2, 4, 8, 16])
 
 
 @dataclass(frozen=True)
@@ -53,7 +47,8 @@ def noise_states(slots: SlotFits) -> list[States]:
     groups, frames, _, n_rx, _ = slots.scatter.shape
     scatter = slots.scatter.reshape(groups, -1, n_rx, n_rx)
     volumes = _volumes(cholesky(scatter))
-    limit = gammainccinv(n_rx**2 / 2, _FALSE_ALARM_RATE) / (slots.freedom - 2 * n_rx / 3)
+    # A slot of a known state is taken for a new state with a chance of 1e-5.
+    limit = gammainccinv(n_rx**2 / 2, 1e-5) / (slots.freedom - 2 * n_rx / 3)
     sums, counts, labels = np.zeros_like(scatter), np.zeros(volumes.shape), np.zeros(volumes.shape, int)
     for g, order in enumerate(volumes.argsort()):
         _cluster(scatter[g], volumes[g], order, limit, sums[g], counts[g], labels[g])
@@ -130,8 +125,8 @@ def _cluster(
 def _above_the_quietest(covariances: np.ndarray, quietest: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     """Keep of each state only the directions in which it exceeds its `quietest` by more than chance."""
     root = cholesky(quietest)
-    inverse = np.linalg.inv(root)
-    ratios, directions = np.linalg.eigh(inverse @ covariances @ inverse.conj().mT)
+    whitener = np.linalg.inv(root)
+    ratios, directions = np.linalg.eigh(whitener @ covariances @ whitener.conj().mT)
     edge = (1 + np.sqrt(root.shape[-1] / freedom[:, None])) ** 2  # Marchenko and Pastur's
     directions = root @ directions
     return (directions * np.where(ratios > edge, ratios, 1)[:, None]) @ directions.conj().mT
@@ -155,10 +150,13 @@ def payload_covariance(states: States, slots: PilotSlots, tracked: Tracked, wave
     values[:, places[steps:]] = -slots.freedom * (volumes[:, None, None] + misfits)
     _add_likelihoods(whiteners, tracked.y, tracked.h, places, values, unrolled(n_rx))
     values -= values.max(axis=0)
-    np.exp(np.maximum(values, _LEAST_LOG_LIKELIHOOD, out=values), out=values)
-    _smooth(values, -np.expm1(-np.diff(times[order]) / _DWELL))
+    # Lower values would underflow, which is slow.
+    np.exp(np.maximum(values, -200, out=values), out=values)
+    # A state lasts for 1000 samples on average. The result hardly depends on this number.
+    _smooth(values, -np.expm1(-np.diff(times[order]) / 1000))
 
-    spill = _SPILL * values
+    # A packet that begins within an OFDM symbol is too weak there to be seen. A tenth of it is assumed.
+    spill = 0.1 * values
     np.maximum(values[:, 1:], spill[:, :-1], out=values[:, 1:])
     np.maximum(values[:, :-1], spill[:, 1:], out=values[:, :-1])
     # The steady part takes the first state's place, with a share of 1. The others add their excess over it.
@@ -246,15 +244,6 @@ def _smooth(values: np.ndarray, switching: np.ndarray) -> None:
                 belief[k, frame] = (1 - chance) / total * backward + chance / states
 
 
-#: The standard deviations, in subcarriers, of the windows over which covariances may be averaged.
-_WINDOWS = np.array([0.3, 0.45, 0.7, 1, 2, 4, 8, 16])
-#: So many neighbouring subcarriers choose their window together.
-_VOTERS = 5
-#: This share of the noise's eigenvalues is taken to lie under its white floor.
-_UNDER_THE_FLOOR = 0.3
-_ITERATIONS = 10
-
-
 @dataclass(frozen=True)
 class Colour:
     """`covariances` is (subcarriers, n_rx, n_rx).
@@ -293,7 +282,8 @@ def noise_colour(residual: np.ndarray) -> Colour:
     candidates = loaded(averaged.view(complex).reshape(len(windows), *halves.shape))
     misfit = np.einsum("whkab,hkba->whk", inverse(candidates), halves[::-1]).real
     costs = (np.linalg.slogdet(candidates)[1] + misfit - n_rx).mean(axis=1)
-    best, each = uniform_filter1d(costs, _VOTERS, axis=1).argmin(axis=0), np.arange(subcarriers)
+    # Five neighbouring subcarriers choose their window together.
+    best, each = uniform_filter1d(costs, 5, axis=1).argmin(axis=0), np.arange(subcarriers)
     return Colour(candidates[best, :, each].mean(axis=1), float(costs[best, each].mean()))
 
 
@@ -323,7 +313,8 @@ def _channel(colour: Colour, pilots: np.ndarray, delays: np.ndarray, waveform: W
     powers, directions = np.linalg.eigh(colour.covariances / np.outer(rms, rms))
     raw = (pilots / rms).mT @ waveform.pilots.conj() / slots
     h = np.zeros_like(raw)
-    levels = np.geomspace(powers.max(), np.quantile(powers, _UNDER_THE_FLOOR), _ITERATIONS)
+    # 30% of the noise's eigenvalues are taken to lie under its white floor.
+    levels = np.geomspace(powers.max(), np.quantile(powers, 0.3), 10)
     for level in levels:
         trust = (directions * np.minimum(level / powers, 1)[:, None]) @ directions.conj().mT
         h = waveform.smooth(h + trust @ (raw - h), delays, level / slots)

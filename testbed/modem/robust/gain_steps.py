@@ -9,29 +9,18 @@ import numpy as np
 
 from testbed.modem.waveform import SlotFits
 
-#: In nepers. A smaller step, under 0.75 dB, is left to the tracking of H.
-_SMALLEST = 0.75 / 8.686
-#: Standard deviations by which a step must stand out. Noise does that once in 1.7 million slots.
-_SIGNIFICANCE = 5
-#: Movement changes the level too, but by about as much at every slot. A step is so many times the median.
-_SUDDEN = 6
-#: A step raises the total as much as the fit, and lost samples leave it as it is. The limit lies halfway.
-_TOTAL_TOLERANCE = 0.5
-#: A packet lowers the squared coherence to exp(-2 |rise|). A step may have this share of that exponent.
-_COHERENCE_TOLERANCE = 0.25
 #: Samples from a slot's middle that hold all of it, with the single carrier's pulses.
 _REACH = 48
 
 
 @dataclass(frozen=True)
 class Step:
-    """The gain is multiplied by `factor` somewhere between the slots `before` and `after`."""
+    """The gain is multiplied by `factor` somewhere between the slots `before` and `before + 2`."""
 
     group: int
     frame: int
     antenna: int
     before: int
-    after: int
     factor: float
 
 
@@ -48,20 +37,24 @@ def find_steps(slots: SlotFits) -> list[Step]:
     totals = np.log(fitted + slots.freedom * noise) / 2
     earlier, later = np.s_[:, :, :-2], np.s_[:, :, 2:]
     rises = levels[later] - levels[earlier]
-    by_chance = _SIGNIFICANCE * np.sqrt(variances[later] + variances[earlier])
-    by_movement = _SUDDEN * np.median(np.abs(np.diff(levels, axis=2)), axis=2, keepdims=True)
-    stands_out = np.abs(rises) > np.maximum(np.maximum(by_chance, by_movement), _SMALLEST)
-    # Lost samples lower the fit but not the total.
-    total_follows = np.abs(totals[later] - totals[earlier] - rises) < _TOTAL_TOLERANCE * np.abs(rises)
-    # A gain only scales the fit. A packet adds an independent vector, which lowers the coherence.
+    # Noise exceeds 5 standard deviations once in 1.7 million slots.
+    by_chance = 5 * np.sqrt(variances[later] + variances[earlier])
+    # Movement changes the level too, but by about as much at every slot.
+    by_movement = 6 * np.median(np.abs(np.diff(levels, axis=2)), axis=2, keepdims=True)
+    # A step of under 0.75 dB is left to the tracking of H. Levels are in nepers.
+    stands_out = np.abs(rises) > np.maximum(np.maximum(by_chance, by_movement), 0.75 / 8.686)
+    # A step raises the total as much as the fit, and lost samples leave it as it is. The limit lies halfway.
+    total_follows = np.abs(totals[later] - totals[earlier] - rises) < 0.5 * np.abs(rises)
+    # A gain only scales the fit. A packet adds an independent vector, which lowers the squared coherence to
+    # exp(-2 |rise|). A step may have a quarter of that exponent.
     products = (1 / slots.variance) @ (slots.fits[later] * slots.fits[earlier].conj())
-    least_coherence = np.exp(-2 * _COHERENCE_TOLERANCE * np.abs(rises))
+    least_coherence = np.exp(-2 * np.abs(rises) / 4)
     only_scaled = np.abs(products) ** 2 > least_coherence * fitted[later] * fitted[earlier]
     sizes, steps = np.where(stands_out & total_follows & only_scaled, np.abs(rises), 0), []
     while sizes.any():
         group, frame, before, antenna = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
         factor = float(np.exp(rises[group, frame, before, antenna]))
-        steps.append(Step(group, frame, antenna, before, before + 2, factor))
+        steps.append(Step(group, frame, antenna, before, factor))
         sizes[group, frame, max(before - 1, 0) : before + 2, antenna] = 0
     return steps
 
@@ -74,7 +67,7 @@ def remove_steps(
         start = round(bodies[step.frame])
         body = samples[step.antenna, start : start + length]
         first = max(int(slot_times[step.before]) - _REACH, 0)
-        around = body[first : int(slot_times[step.after]) + _REACH]
+        around = body[first : int(slot_times[step.before + 2]) + _REACH]
         body[first + _instant(np.abs(around) ** 2, step.factor**2) :] /= np.float32(step.factor)
 
 

@@ -1,6 +1,9 @@
 """The robust receiver for one board. It takes the plain receiver's path unless quick checks find a fault.
 
-Quick tests of what the plain receiver assumes: steady noise, separate at each antenna, and a steady H.
+The checks test what the plain receiver assumes: evenly spaced frames, no tone, steady noise that is separate
+at each antenna, and a steady H. After a failed check, each group of frames passes through these steps:
+
+    spurs -> gain steps -> lost samples -> carrier offset -> noise states -> tracking of H -> scaling
 """
 
 import math
@@ -14,9 +17,15 @@ from scipy.special import gammainccinv, gammaincinv
 
 from testbed.modem import frame_header
 from testbed.modem.robust import acquisition as robust_acquisition
-from testbed.modem.robust import covariance as colour
 from testbed.modem.robust import gain_steps, sample_drops, spurs
-from testbed.modem.robust.covariance import States, noise_states, payload_covariance
+from testbed.modem.robust.covariance import (
+    States,
+    in_coloured_noise,
+    noise_colour,
+    noise_states,
+    payload_covariance,
+    pilot_residual,
+)
 from testbed.modem.robust.spurs import Spur
 from testbed.modem.robust.tracking import Tracked, in_batches, offset_left, stacked, track
 from testbed.modem.sync import acquisition, preamble
@@ -25,103 +34,16 @@ from testbed.modem.sync.preamble import NOISE_FLOOR
 from testbed.modem.waveform import Demodulated, PilotSlots, Waveform
 from testbed.modem.whitening import Received, join_frames, of_any_noise, of_steady_noise
 
-#: A good chip adds this much of the signal to the noise, by its phase noise and images. It is no disturbance.
-_CHIP_ERROR = 10 ** (-36 / 10)
 #: The chance that a test fails on a quiet snapshot. All that it then costs is time.
 _FALSE_ALARM_RATE = 1e-3
-#: Less correlation between antennas, or less movement against the noise, costs under 0.05 dB.
-_HARMLESS_COHERENCE, _HARMLESS_MOVEMENT = 0.01, 0.01
 #: The fit of H leaves at least this share of a slot's degrees of freedom.
 _LEFT_BY_THE_FIT = 0.75
-#: The chance that white noise is taken for coloured.
-_FALSE_COLOUR_RATE = 1e-6
-#: Whitening gains under 0.1 dB where the log of the noise's mean power exceeds its mean log by less.
-_HARMLESS_COLOUR = 0.023
-
-
-def is_quiet(frames: Demodulated) -> bool:
-    residual, trend = frames.residual, frames.trend
-    count, n_rx, slots, pilots = residual.shape
-    rows, chip = residual.reshape(count, n_rx, -1), chip_error(frames.h)
-    noise, usual_chip = frames.noise.sum(axis=0) / count, chip.sum(axis=0) / count
-
-    low, high = _limits(int(_LEFT_BY_THE_FIT * n_rx * pilots), count * slots)
-    quietest, loudest = _extremes(np.vecdot(residual, residual).real, noise, chip, usual_chip)
-    by_chance = -math.log(_FALSE_ALARM_RATE / n_rx**2) / (_LEFT_BY_THE_FIT * count * slots * pilots)
-    coherence = _most_coherent(np.vecdot(rows[:, None], rows[:, :, None]).sum(axis=0), 1 + usual_chip / noise)
-    movement = (np.vecdot(trend, trend).real / (noise + usual_chip)).sum() / trend.size
-    most_coherence = max(by_chance, _HARMLESS_COHERENCE)
-    most_movement = max(_limits(trend.size, 1)[1], 1 + _HARMLESS_MOVEMENT * slots * pilots / trend.shape[-1])
-    steady = low < quietest and loudest < high
-    return bool(steady and coherence < most_coherence and movement < most_movement)
-
-
-def chip_error(h: np.ndarray) -> np.ndarray:
-    """The power that a good chip adds to the noise, (frames, n_rx), for H as in `Received`."""
-    h = h[:, ::8, 0]
-    return np.vecdot(h, h).real.sum(axis=1, dtype=float) * (_CHIP_ERROR / h.shape[1])
-
-
-def is_coloured(residual: np.ndarray, h: np.ndarray) -> bool:
-    """Bartlett's test for equal power on all subcarriers, of OFDM's residual as in `Demodulated`.
-
-    The differences must also matter against what a good chip adds to the signal through `h`.
-    """
-    frames, n_rx, slots, subcarriers = residual.shape
-    freedom, rails = frames * (slots - 2), residual.view(np.float32)
-    squares = np.einsum("frsk,frsk->rk", rails, rails)
-    powers = (
-        (squares[:, ::2] + squares[:, 1::2]) / freedom + chip_error(h).mean(axis=0)[:, None] + NOISE_FLOOR
-    )
-    spread = (np.log(powers.sum(axis=1) / subcarriers).sum() - np.log(powers).sum() / subcarriers) / n_rx
-    return bool(spread > _colour_limit(freedom, n_rx, subcarriers))
-
-
-@cache
-def _colour_limit(freedom: int, n_rx: int, subcarriers: int) -> float:
-    correction = 1 + 1 / (6 * freedom)  # Bartlett's, for few samples
-    by_chance = correction * gammainccinv(n_rx * (subcarriers - 1) / 2, _FALSE_COLOUR_RATE)
-    return max(by_chance / (freedom * n_rx * subcarriers), _HARMLESS_COLOUR)
-
-
-def _extremes(
-    powers: np.ndarray, noise: np.ndarray, chip: np.ndarray, usual_chip: np.ndarray
-) -> tuple[float, float]:
-    """The least and the most noise in any slot, against the mean. `powers` is (frames, n_rx, slots)."""
-    frames, n_rx, slots = powers.shape
-    scales = frames * slots / n_rx / (powers.sum(axis=(0, 2), dtype=float) + 1e-30)
-    quietest = (scales @ powers).min() + (usual_chip / noise).sum() / n_rx
-    return quietest, ((scales * noise / (noise + chip))[:, None] @ powers).max()
-
-
-def _most_coherent(covariance: np.ndarray, allowance: np.ndarray) -> float:
-    """The largest squared coherence of two antennas, whose powers are raised by the `allowance`."""
-    entries, powers = covariance.tolist(), (covariance.diagonal().real * allowance + 1e-30).tolist()
-    pairs = combinations(range(len(powers)), 2)
-    return max((abs(entries[a][b]) ** 2 / (powers[a] * powers[b]) for a, b in pairs), default=0.0)
-
-
-@cache
-def _limits(freedom: int, trials: int) -> tuple[float, float]:
-    """Between these lie so many means of `freedom` noise powers each, against their expectation."""
-    chance = _FALSE_ALARM_RATE / trials
-    return gammaincinv(freedom, chance) / freedom, gammainccinv(freedom, chance) / freedom
-
-
-#: Noise, spurs and movement are estimated jointly for a group of frames, with up to this many pilot slots.
-_GROUP_SLOTS = 72
 #: So many groups are worked on together. More would save little time, and take more memory.
 _GROUPS_AT_ONCE = 12
-#: The quick check for spurs looks at this many preambles.
-_CHECKED_PREAMBLES = 3
 #: The samples kept on each side of a group, for the filters' tails.
 _MARGIN = 64
 #: A frame counts as missing from an end of the snapshot only if it would fit with so many samples to spare.
 _SPARE_SAMPLES = 8
-#: Headers are evenly spaced if they lie within this many samples of their predicted places.
-_SPACING_TOLERANCE = 0.5
-#: Pilots with less than the first SNR, after a header with more than the second, were not received.
-_NO_PILOTS_SNR, _STRONG_HEADER_SNR = 0.25, 20
 
 
 @dataclass(frozen=True)
@@ -172,12 +94,127 @@ def receive(
     return _receive_disturbed(samples, waveform, sync, loop, wanted, clear)
 
 
+def demodulated(sync: Sync, frames: Demodulated) -> BoardFrames:
+    """The plain receiver's result: the refined carrier offset, and each antenna scaled by its noise."""
+    return replace(sync, cfo=frames.cfo), of_steady_noise(frames)
+
+
+def _in_steady_noise(sync: Sync, frames: Demodulated, waveform: Waveform) -> BoardFrames:
+    if waveform.shape[0] == 1 or not is_coloured(frames.residual, frames.h):
+        return demodulated(sync, frames)
+    colour = noise_colour(frames.residual)
+    received = in_coloured_noise(colour, frames.y, frames.pilots, frames.delays, waveform)
+    return replace(sync, cfo=frames.cfo), received
+
+
+def _is_complete(sync: Sync, length: int, loop: range, wanted: range, n: int) -> bool:
+    """Whether headers follow each other evenly, to half a sample, from end to end of the n samples."""
+    starts, period = sync.headers.starts.tolist(), length * sync.clock_ratio
+    before, after = starts[0] - period - _SPARE_SAMPLES, starts[-1] + period + _SPARE_SAMPLES
+    if preamble.has_room(before, n) or preamble.has_room(after, n):
+        return False
+    if any(abs(later - earlier - period) >= 0.5 for earlier, later in pairwise(starts)):
+        return False
+    return not any(
+        sample_drops.skips(later - earlier, 1, loop, wanted)
+        for earlier, later in pairwise(sync.headers.numbers.tolist())
+    )
+
+
+def _has_spur(samples: np.ndarray, sync: Sync, cfo: float) -> bool:
+    """A quick check, of the first three preambles."""
+    return spurs.has_spur(samples, sync.headers.starts[:3], cfo)
+
+
+def _lacks_pilots(frames: Demodulated, sync: Sync) -> bool:
+    """Whether a strong header has no pilots after it. Among more frames, `is_quiet` would see its noise."""
+    if len(frames.h) > 1:
+        return False
+    snr = (np.abs(frames.h[0]) ** 2 / frames.noise[0, :, None]).mean()
+    return bool(snr < 0.25 and sync.paths.mean() > 20)
+
+
+def is_quiet(frames: Demodulated) -> bool:
+    """Whether the pilots show noise that is steady and separate at each antenna, and a steady H."""
+    residual, trend = frames.residual, frames.trend
+    count, n_rx, slots, pilots = residual.shape
+    rows, chip = residual.reshape(count, n_rx, -1), _chip_error(frames.h)
+    noise, usual_chip = frames.noise.sum(axis=0) / count, chip.sum(axis=0) / count
+
+    low, high = _limits(int(_LEFT_BY_THE_FIT * n_rx * pilots), count * slots)
+    quietest, loudest = _extremes(np.vecdot(residual, residual).real, noise, chip, usual_chip)
+    by_chance = -math.log(_FALSE_ALARM_RATE / n_rx**2) / (_LEFT_BY_THE_FIT * count * slots * pilots)
+    coherence = _most_coherent(np.vecdot(rows[:, None], rows[:, :, None]).sum(axis=0), 1 + usual_chip / noise)
+    movement = (np.vecdot(trend, trend).real / (noise + usual_chip)).sum() / trend.size
+    # Under 1% of coherence, or of movement against the noise, costs less than 0.05 dB.
+    most_coherence = max(by_chance, 0.01)
+    most_movement = max(_limits(trend.size, 1)[1], 1 + 0.01 * slots * pilots / trend.shape[-1])
+    steady = low < quietest and loudest < high
+    return bool(steady and coherence < most_coherence and movement < most_movement)
+
+
+def _chip_error(h: np.ndarray) -> np.ndarray:
+    """The power that a good chip adds to the noise, (frames, n_rx), for H as in `Received`."""
+    h = h[:, ::8, 0]
+    # The chip's phase noise and images are 36 dB under the signal. They are no disturbance.
+    return np.vecdot(h, h).real.sum(axis=1, dtype=float) * (10 ** (-36 / 10) / h.shape[1])
+
+
+def _extremes(
+    powers: np.ndarray, noise: np.ndarray, chip: np.ndarray, usual_chip: np.ndarray
+) -> tuple[float, float]:
+    """The least and the most noise in any slot, against the mean. `powers` is (frames, n_rx, slots)."""
+    frames, n_rx, slots = powers.shape
+    scales = frames * slots / n_rx / (powers.sum(axis=(0, 2), dtype=float) + 1e-30)
+    quietest = (scales @ powers).min() + (usual_chip / noise).sum() / n_rx
+    return quietest, ((scales * noise / (noise + chip))[:, None] @ powers).max()
+
+
+def _most_coherent(covariance: np.ndarray, allowance: np.ndarray) -> float:
+    """The largest squared coherence of two antennas, whose powers are raised by the `allowance`."""
+    entries, powers = covariance.tolist(), (covariance.diagonal().real * allowance + 1e-30).tolist()
+    pairs = combinations(range(len(powers)), 2)
+    return max((abs(entries[a][b]) ** 2 / (powers[a] * powers[b]) for a, b in pairs), default=0.0)
+
+
+@cache
+def _limits(freedom: int, trials: int) -> tuple[float, float]:
+    """Between these lie so many means of `freedom` noise powers each, against their expectation."""
+    chance = _FALSE_ALARM_RATE / trials
+    return gammaincinv(freedom, chance) / freedom, gammainccinv(freedom, chance) / freedom
+
+
+def is_coloured(residual: np.ndarray, h: np.ndarray) -> bool:
+    """Bartlett's test for equal power on all subcarriers, of OFDM's residual as in `Demodulated`.
+
+    The differences must also matter against what a good chip adds to the signal through `h`.
+    """
+    frames, n_rx, slots, subcarriers = residual.shape
+    freedom, rails = frames * (slots - 2), residual.view(np.float32)
+    squares = np.einsum("frsk,frsk->rk", rails, rails)
+    powers = (
+        (squares[:, ::2] + squares[:, 1::2]) / freedom + _chip_error(h).mean(axis=0)[:, None] + NOISE_FLOOR
+    )
+    spread = (np.log(powers.sum(axis=1) / subcarriers).sum() - np.log(powers).sum() / subcarriers) / n_rx
+    return bool(spread > _colour_limit(freedom, n_rx, subcarriers))
+
+
+@cache
+def _colour_limit(freedom: int, n_rx: int, subcarriers: int) -> float:
+    """The spread of powers that matters, and that white noise exceeds with a chance of 1e-6."""
+    correction = 1 + 1 / (6 * freedom)  # Bartlett's, for few samples
+    by_chance = correction * gammainccinv(n_rx * (subcarriers - 1) / 2, 1e-6)
+    # Whitening gains under 0.1 dB where the log of the mean power exceeds the mean log by less than 0.023.
+    return max(by_chance / (freedom * n_rx * subcarriers), 0.023)
+
+
 def _receive_disturbed(
     samples: np.ndarray, waveform: Waveform, sync: Sync, loop: range, wanted: range, clear: int
 ) -> tuple[BoardFrames, Search]:
     """`clear` is the count of clear preambles."""
     spacing = sample_drops.spacing(samples, sync, frame_header.LENGTH + waveform.length, loop, wanted)
-    frames_per_group = max(_GROUP_SLOTS // len(waveform.slot_times), 1)
+    # Noise, spurs and movement are estimated jointly for a group of frames, with up to 72 pilot slots.
+    frames_per_group = max(72 // len(waveform.slot_times), 1)
     rows = np.array_split(np.arange(len(sync.numbers)), math.ceil(len(sync.numbers) / frames_per_group))
     kept, parts, offsets, seen = [], [], [], []
     for first in range(0, len(rows), _GROUPS_AT_ONCE):
@@ -198,44 +235,6 @@ def _receive_disturbed(
     order = sync.numbers[kept].argsort()
     sync = replace(sync, cfo=float(np.mean(offsets)))
     return (sync.take(np.array(kept)[order]), join_frames(parts, order)), search
-
-
-def demodulated(sync: Sync, frames: Demodulated) -> BoardFrames:
-    return replace(sync, cfo=frames.cfo), of_steady_noise(frames)
-
-
-def _in_steady_noise(sync: Sync, frames: Demodulated, waveform: Waveform) -> BoardFrames:
-    if waveform.shape[0] == 1 or not is_coloured(frames.residual, frames.h):
-        return demodulated(sync, frames)
-    coloured = colour.noise_colour(frames.residual)
-    received = colour.in_coloured_noise(coloured, frames.y, frames.pilots, frames.delays, waveform)
-    return replace(sync, cfo=frames.cfo), received
-
-
-def _is_complete(sync: Sync, length: int, loop: range, wanted: range, n: int) -> bool:
-    """Whether headers follow each other evenly from one end of the n samples to the other."""
-    starts, period = sync.headers.starts.tolist(), length * sync.clock_ratio
-    before, after = starts[0] - period - _SPARE_SAMPLES, starts[-1] + period + _SPARE_SAMPLES
-    if preamble.has_room(before, n) or preamble.has_room(after, n):
-        return False
-    if any(abs(later - earlier - period) >= _SPACING_TOLERANCE for earlier, later in pairwise(starts)):
-        return False
-    return not any(
-        sample_drops.skips(later - earlier, 1, loop, wanted)
-        for earlier, later in pairwise(sync.headers.numbers.tolist())
-    )
-
-
-def _has_spur(samples: np.ndarray, sync: Sync, cfo: float) -> bool:
-    return spurs.has_spur(samples, sync.headers.starts[:_CHECKED_PREAMBLES], cfo)
-
-
-def _lacks_pilots(frames: Demodulated, sync: Sync) -> bool:
-    """Whether a strong header has no pilots after it. Among more frames, `is_quiet` would see its noise."""
-    if len(frames.h) > 1:
-        return False
-    snr = (np.abs(frames.h[0]) ** 2 / frames.noise[0, :, None]).mean()
-    return bool(snr < _NO_PILOTS_SNR and sync.paths.mean() > _STRONG_HEADER_SNR)
 
 
 @dataclass(frozen=True)
@@ -316,14 +315,12 @@ def _demodulate(batch: list[_Group], waveform: Waveform) -> Iterator[Received]:
 
 
 def _in_its_noise(slots: PilotSlots, states: States, tracked: Tracked, waveform: Waveform) -> Received:
-    residual = colour.pilot_residual(tracked.pilots) if waveform.shape[0] > 1 else None
+    residual = pilot_residual(tracked.pilots) if waveform.shape[0] > 1 else None
     if residual is not None and is_coloured(residual, tracked.h):
         # The noise is taken to differ either across the band or in time, whichever fits the pilots better.
-        coloured = colour.noise_colour(residual)
-        if coloured.log_volume < states.volumes[states.of_slot].mean():
-            return colour.in_coloured_noise(
-                coloured, tracked.y, tracked.pilots, np.zeros(len(tracked.y)), waveform
-            )
+        colour = noise_colour(residual)
+        if colour.log_volume < states.volumes[states.of_slot].mean():
+            return in_coloured_noise(colour, tracked.y, tracked.pilots, np.zeros(len(tracked.y)), waveform)
     covariance = payload_covariance(states, slots, tracked, waveform)
     noise = states.covariances[0].diagonal().real
     h_error = float((tracked.variance / noise).mean())

@@ -1,9 +1,10 @@
 """Finds frames from which samples are missing. What follows the gap is not their payload.
 
-Finds where a transmitter sent nothing between two headers: the padding of its loop, or an underrun.
+The spacing of the headers shows most gaps. A quiet stretch tells a transmitter's pause, which is the padding
+of its loop or an underrun, from a receiver's drop. Without a following header, the pilots decide.
 """
 
-from dataclasses import astuple, dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,17 +19,16 @@ from testbed.modem.whitening import inverse
 
 #: With echoes, two preambles can seem this many samples out of step.
 ECHO_SAMPLES = 48
-#: A stretch is quiet if it has less than this share of the preambles' signal, beside the noise.
-_QUIET_SHARE = 0.3
-#: A stretch with less than this share of the noise was filled in by a program, and was not received.
-_FILLED_SHARE = 0.01
-#: The rest of a frame that was interrupted lies at the end of a gap, so this many samples are tested apart.
-_END_SAMPLES = 256
-#: Noise alone exceeds this many standard deviations once in 700 times.
-_SIGMAS = 3
+#: The loss of a single sample changes the channel by more than this share of its energy.
+_JUMP = 0.1
+_FALSE_ALARM_RATE = 1e-6
+#: Movement changes the channel too, but by as much at every slot. A jump is so many times the median change.
+_SUDDEN = 6
+#: A median needs this many frames.
+_LEAST_TO_COMPARE = 3
 
 
-def preambles_at(samples: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def _preambles_at(samples: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """The preambles without DC, (n_rx, headers, PREAMBLE_LENGTH)."""
     index = np.rint(starts).astype(int)[:, None] + np.arange(PREAMBLE_LENGTH)
     preambles = samples.take(index, axis=1, mode="clip")
@@ -46,13 +46,14 @@ class Loudness:
     """Compares stretches of `samples` (n_rx, n) with the preambles at `starts`, which are never faded."""
 
     def __init__(self, samples: np.ndarray, starts: np.ndarray) -> None:
-        blocks = preambles_at(samples, starts).reshape(len(samples), len(starts), len(SIGNS), BLOCK)
+        blocks = _preambles_at(samples, starts).reshape(len(samples), len(starts), len(SIGNS), BLOCK)
         # Neighbouring blocks correlate with the signal's power. Their signs cancel a tone.
         products = np.vecdot(blocks[:, :, :-1], blocks[:, :, 1:]).sum(axis=0) * SIGNS[:-1] * SIGNS[1:]
         signal = np.abs(products.mean(axis=1)) / BLOCK
         total = (np.abs(blocks) ** 2).mean(axis=(2, 3)).sum(axis=0)
         self._samples, self._noise = samples, max(float(np.median(total - signal)), 0.0)
-        self._threshold = self._noise + _QUIET_SHARE * float(np.median(signal))
+        # A quiet stretch has the noise, and under 30% of the preambles' signal.
+        self._threshold = self._noise + 0.3 * float(np.median(signal))
 
     def is_quiet(self, start: float, end: float, sigmas: float = 0) -> bool:
         """The power may exceed the threshold by `sigmas` standard deviations of its estimate in noise."""
@@ -79,7 +80,9 @@ class Loudness:
         start, end = earlier + (after + 1) * period, later - before * period
         if end - start <= ECHO_SAMPLES:  # too short to measure
             return end - start > 0.5
-        return all(self.is_quiet(first, end, _SIGMAS) for first in (start, max(start, end - _END_SAMPLES)))
+        # The rest of an interrupted frame lies at the end of a gap, so the end is tested apart.
+        # Noise alone exceeds three standard deviations once in 700 times.
+        return all(self.is_quiet(first, end, sigmas=3) for first in (start, max(start, end - 256)))
 
     def pause(self, earlier: float, later: float, length: int) -> Pause | None:
         """The quietest `length` samples between two headers, if they are quiet."""
@@ -91,30 +94,8 @@ class Loudness:
         if not self.is_quiet(start, start + length):
             return None
         middle = self._samples[:, start + length // 4 : start + length - length // 4]
-        return Pause(start, bool(middle.var(axis=1).sum() > _FILLED_SHARE * self._noise))
-
-
-#: The loss of a single sample changes the channel by more than this share of its energy.
-_JUMP = 0.1
-_FALSE_ALARM_RATE = 1e-6
-#: A slot that a packet hit passes this once in 10,000 times at worst.
-_VANISHED = 7
-#: In samples. A header within this distance of its predicted place shows that no sample is missing.
-_IN_PLACE = 0.5
-#: A gap of up to so many frames is a sample drop. In another tool's capture, a longer one may be a pause.
-_LONGEST_DROP = 2
-#: Movement changes the channel too, but by as much at every slot. A jump is so many times the median change.
-_SUDDEN = 6
-#: A frame has no pilots if their SNR is under this value and under this share of the other frames' median,
-_NO_PILOTS_SNR, _OF_THE_MEDIAN = 0.5, 0.1
-#: and if its slots have this many times the preambles' noise, because payload lies where pilots should.
-_PAYLOAD_AS_NOISE = 3
-#: A median needs this many frames.
-_LEAST_TO_COMPARE = 3
-#: The carrier's phase has jumped if it is off by this many radians, and by `_SUDDEN` times the usual error.
-_PHASE_JUMP = 0.3
-#: Noise passes the CRC once in 65,536 places. Its number lies this near the others once in 32,768 such times.
-_FAR_NUMBER = 2**16
+        # A stretch with under 1% of the noise was filled in by a program.
+        return Pause(start, bool(middle.var(axis=1).sum() > 0.01 * self._noise))
 
 
 @dataclass(frozen=True)
@@ -145,29 +126,25 @@ def skips(rise: Any, steps: Any, loop: range, wanted: range) -> Any:
 
 def spacing(samples: np.ndarray, sync: Sync, frame_length: int, loop: range, wanted: range) -> Spacing:
     """For each of `sync.headers`. Nothing is said of a header that noise made up, nor learned from it."""
-    found = sync.headers
-    real = found.sharp | (
-        np.abs(found.numbers - np.sort(found.numbers)[len(found.numbers) // 2]) < _FAR_NUMBER
-    )
+    found, period = sync.headers, frame_length * sync.clock_ratio
+    # Noise passes the CRC once in 65,536 places. One in 32,768 of those has a number near the others.
+    near_the_others = np.abs(found.numbers - np.sort(found.numbers)[len(found.numbers) // 2]) < 2**16
+    real = np.flatnonzero(found.sharp | near_the_others)
     headers = Headers(found.numbers[real], found.starts[real], found.sharp[real])
-    masks = np.zeros((len(fields(Spacing)), len(real)), bool)
-    masks[:, real] = astuple(_spacing(samples, replace(sync, headers=headers), frame_length, loop, wanted))
-    return Spacing(*masks)
-
-
-def _spacing(samples: np.ndarray, sync: Sync, frame_length: int, loop: range, wanted: range) -> Spacing:
-    headers, period = sync.headers, frame_length * sync.clock_ratio
     distances, rises = np.diff(headers.starts), np.diff(headers.numbers)
     steps = np.maximum(np.rint(distances / period), 1)
     errors = np.abs(distances - steps * period)
     skipped = skips(rises, steps, loop, wanted)
-    in_place, gap = errors < _IN_PLACE, errors > ECHO_SAMPLES
+    # A header within half a sample of its predicted place shows that no sample is missing.
+    in_place, gap = errors < 0.5, errors > ECHO_SAMPLES
     whole = in_place & ~skipped
-    lost = gap & ((steps <= _LONGEST_DROP) | (wanted != ANY_FRAME))
+    # In another tool's capture, a gap of more than two frames may be a pause.
+    lost = gap & ((steps <= 2) | (wanted != ANY_FRAME))
     damaged = np.where(in_place, skipped, headers.sharp[1:] & headers.sharp[:-1] & ~gap)
     paused, dropped = np.zeros((2, len(rises)), bool)
     if (gap | damaged).any():
-        loudness, dropped = Loudness(samples, headers.starts), _phase_jumps(samples, sync, whole, period)
+        loudness = Loudness(samples, headers.starts)
+        dropped = _phase_jumps(samples, np.rint(headers.starts), sync.cfo, whole, period)
         for n in np.flatnonzero(gap | damaged):
             earlier, later = headers.starts[n : n + 2]
             sent = rises[n] if rises[n] > 0 else rises[n] % len(loop) or len(loop)
@@ -179,20 +156,24 @@ def _spacing(samples: np.ndarray, sync: Sync, frame_length: int, loop: range, wa
             elif excess > ECHO_SAMPLES and (pause := loudness.pause(earlier, later, excess)):
                 lost[n], paused[n], dropped[n] = True, pause.received, not pause.received
                 damaged[n], gap[n] = pause.start < earlier + period - ECHO_SAMPLES / 2, False
-    return Spacing(*(np.append(mask, False) for mask in (whole, damaged, gap, lost, paused, dropped & lost)))
+    masks = np.zeros((6, len(found.numbers)), bool)
+    masks[:, real[:-1]] = whole, damaged, gap, lost, paused, dropped & lost
+    return Spacing(*masks)
 
 
-def _phase_jumps(samples: np.ndarray, sync: Sync, whole: np.ndarray, period: float) -> np.ndarray:
+def _phase_jumps(
+    samples: np.ndarray, starts: np.ndarray, cfo: float, whole: np.ndarray, period: float
+) -> np.ndarray:
     """Whether the carrier's phase jumps between neighbouring headers. Both LOs run on through an underrun."""
-    starts = np.rint(sync.headers.starts)
-    preambles, distances = preambles_at(samples, starts), np.diff(starts)
+    preambles, distances = _preambles_at(samples, starts), np.diff(starts)
     turns = np.vecdot(preambles[:, :-1], preambles[:, 1:]).sum(axis=0)
-    turns = turns * np.exp(-2j * np.pi * sync.cfo * distances)
+    turns = turns * np.exp(-2j * np.pi * cfo * distances)
     steady = whole & (distances < 1.5 * period)
     if steady.sum() < _LEAST_TO_COMPARE:
         return np.zeros(len(whole), bool)
     errors = np.abs(np.angle(turns * np.exp(-1j * np.angle(turns[steady].sum()) * distances / period)))
-    return errors > max(_PHASE_JUMP, _SUDDEN * np.median(errors[steady])) * np.maximum(distances / period, 1)
+    # A jump is at least 0.3 radians, and far more than the usual error.
+    return errors > max(0.3, _SUDDEN * np.median(errors[steady])) * np.maximum(distances / period, 1)
 
 
 def find_damaged(slots: PilotSlots, following: Spacing, preamble_noise: float) -> np.ndarray:
@@ -214,10 +195,11 @@ def find_damaged(slots: PilotSlots, following: Spacing, preamble_noise: float) -
         damaged |= (sudden & certain & unexplained).any(axis=1) | (following.gap & (jump > _JUMP).any(axis=1))
     # A gap before the first slot leaves no jump. Long echoes bury the pilots too, but in every frame.
     noise = np.trace(slots.scatter, axis1=2, axis2=3).real.min(axis=1) / slots.fits.shape[-1]
-    weak = strength < _NO_PILOTS_SNR
+    weak = strength < 0.5  # the pilots' SNR
     if len(strength) >= _LEAST_TO_COMPARE:
-        weak &= following.gap | (strength < _OF_THE_MEDIAN * np.median(strength))
-    damaged |= weak & (noise > _PAYLOAD_AS_NOISE * preamble_noise)
+        weak &= following.gap | (strength < 0.1 * np.median(strength))
+    # Payload that lies where pilots should raises the slots' noise above that of the preambles.
+    damaged |= weak & (noise > 3 * preamble_noise)
     return damaged & ~following.whole
 
 
@@ -245,7 +227,8 @@ def _jumps(slots: PilotSlots, lag: int, any_phase: bool = False) -> tuple[np.nda
         earlier = earlier * np.exp(1j * np.angle(correlation))[..., None, None]
     change, signal = energy(later - earlier), (energy(later) + energy(earlier) - freedom) / 2
     # The second test is the log-likelihood ratio of a channel that vanished against one that stayed.
-    certain = (change > gammainccinv(freedom, _FALSE_ALARM_RATE)) | (change - energy(later) > _VANISHED)
+    # A slot that a packet hit passes it once in 10,000 times at worst.
+    certain = (change > gammainccinv(freedom, _FALSE_ALARM_RATE)) | (change - energy(later) > 7)
     return (change - freedom) / np.maximum(signal, freedom), certain, signal.mean(axis=1) / freedom
 
 

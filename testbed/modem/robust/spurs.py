@@ -25,22 +25,8 @@ from testbed.modem.sync.preamble import NOISE_FLOOR
 _CLEAN_PART, _BLOCKS, _IDENTITY = slice(10, 58), np.arange(len(SIGNS)), np.eye(len(SIGNS))
 _CLEAN = BLOCK * _BLOCKS[:, None] + np.arange(BLOCK)[_CLEAN_PART]
 _BINS = 1024
-_FALSE_ALARM_RATE = 1e-8
-#: A tone is this far above the spectrum around it. Noise of some bandwidth is not, nor is what distortion
-#: makes of the preamble, which repeats at the spacing of its tones.
-_PROMINENCE = 4
 _NEIGHBOURS = _BINS // BLOCK * np.r_[-4:0, 1:5]
-#: The bins around a peak whose median is the local noise level.
-_SURROUNDINGS = np.arange(-48, 49)
-#: The bins just outside a tone's main lobe. A narrow modulated carrier fills them on one side at least.
-_SHOULDER, _ABOVE_SHOULDER = np.arange(3, 11), 6
-#: A tone weaker than this against the preamble harms no modulation.
-_HARMLESS = 1e-5
 _MOST_TONES = 8
-#: Beyond this share of the sample rate, a weak tone reaches neither waveform.
-_PASSBAND = 0.45
-#: A tone with more than this share of all power is taken out before frames are looked for.
-_DOMINANT = 0.1
 
 
 @dataclass(frozen=True)
@@ -58,7 +44,8 @@ class _Preambles:
         pattern = SIGNS * np.exp(2j * np.pi * cfo * BLOCK * _BLOCKS)
         self._projector = _IDENTITY - pattern[:, None] * (pattern.conj() / len(SIGNS))
         self.residual, rows = self.project(received), received.reshape(len(received), -1)
-        self.floors = _HARMLESS * np.vecdot(rows, rows).real.astype(float) / rows.shape[1] + NOISE_FLOOR
+        # A tone 50 dB under the preamble harms no modulation.
+        self.floors = 1e-5 * np.vecdot(rows, rows).real.astype(float) / rows.shape[1] + NOISE_FLOOR
 
     def project(self, values: np.ndarray) -> np.ndarray:
         return (self._projector @ values.reshape(*values.shape[:-1], *_CLEAN.shape)).reshape(values.shape)
@@ -92,7 +79,8 @@ def has_spur(samples: np.ndarray, starts: np.ndarray, cfo: float) -> bool:
     waves[0, :, 1] = np.exp(2j * np.pi * cfo * np.rint(starts))[:, None] * carrier
     left = preambles.fit(preambles.project(waves), np.ones((1, len(starts))))[1]
     line = _strongest_line(_spectra(left, preambles.floors)[0], len(samples))
-    return line is not None and abs(line) < _PASSBAND
+    # A weak tone further out reaches neither waveform.
+    return line is not None and abs(line) < 0.45
 
 
 class _Window:
@@ -173,19 +161,22 @@ def _strongest_line(by_frame: np.ndarray, n_rx: int) -> float | None:
         return None
     ratios = np.sort(by_frame, axis=0)[(frames - 1) // 2]
     peak = int(ratios.argmax())
-    around = np.median(ratios[(peak + _SURROUNDINGS) % _BINS])
-    if ratios[peak] < _PROMINENCE * max(around, np.sort(ratios[(peak + _NEIGHBOURS) % _BINS])[-2]):
+    around = np.median(ratios[(peak + np.arange(-48, 49)) % _BINS])
+    # A tone is four times the spectrum around it. Noise of some bandwidth is not, nor is what distortion
+    # makes of the preamble, which repeats at the spacing of its tones.
+    if ratios[peak] < 4 * max(around, np.sort(ratios[(peak + _NEIGHBOURS) % _BINS])[-2]):
         return None
-    usual = np.median(by_frame[:, (peak + np.outer([-1, 1], _SHOULDER)) % _BINS], axis=(0, 2)).max()
-    if ratios[peak] < _ABOVE_SHOULDER * usual:
+    # A narrow modulated carrier fills the bins just outside a tone's main lobe, on one side at least.
+    usual = np.median(by_frame[:, (peak + np.outer([-1, 1], np.arange(3, 11))) % _BINS], axis=(0, 2)).max()
+    if ratios[peak] < 6 * usual:
         return None
     return float(fft.fftfreq(_BINS)[peak])
 
 
 @cache
 def _threshold(frames: int, n_rx: int) -> float:
-    """The projection leaves up to a third more noise at some frequencies than at others."""
-    return float(1.3 * gammainccinv(n_rx, _FALSE_ALARM_RATE ** (1 / (frames // 2 + 1))) / n_rx)
+    """For a false-alarm rate of 1e-8. The projection leaves up to a third more noise at some frequencies."""
+    return float(1.3 * gammainccinv(n_rx, 1e-8 ** (1 / (frames // 2 + 1))) / n_rx)
 
 
 def _refine(line: float, samples: np.ndarray, times: np.ndarray, weighted: np.ndarray) -> float:
@@ -214,7 +205,10 @@ def _peak_near(line: float, samples: np.ndarray) -> float:
 
 
 def remove_dominant(samples: np.ndarray) -> tuple[np.ndarray, list[Spur]]:
-    """The samples without the tones that would hide the preambles. This coarse step needs no frame."""
+    """The samples (n_rx, n) without the tones that have over a tenth of all power, and those tones.
+
+    Such tones would hide the preambles. This coarse step needs no frame.
+    """
     n, found = samples.shape[1], list[Spur]()
     edges = np.arange(0, max(n - _BINS, 1), _BINS)
     while n >= 2 * _BINS and len(found) < _MOST_TONES:
@@ -222,7 +216,7 @@ def remove_dominant(samples: np.ndarray) -> tuple[np.ndarray, list[Spur]]:
         pieces -= pieces.mean(axis=-1, keepdims=True)
         spectrum = np.median((np.abs(fft.fft(pieces)) ** 2).sum(axis=0), axis=0)
         peak = int(spectrum.argmax())
-        if not spectrum[np.arange(peak - 1, peak + 2) % _BINS].sum() > _DOMINANT * spectrum.sum():
+        if not spectrum[np.arange(peak - 1, peak + 2) % _BINS].sum() > 0.1 * spectrum.sum():
             break
         frequency = _peak_near(fft.fftfreq(_BINS)[peak], samples[:, : 16 * _BINS])
         wave, lengths = rotation(frequency * np.arange(n)), np.diff(edges, append=n)

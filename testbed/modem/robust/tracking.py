@@ -41,11 +41,6 @@ def stacked(batch: Sequence[SlotFits]) -> SlotFits:
     return SlotFits(fits, first.variance, first.response, first.kinds, scatter, first.freedom)
 
 
-#: Standard deviations by which a term must stand out.
-_SIGNIFICANCE = 3
-_MOST_DEGREE = 16
-
-
 @dataclass(frozen=True)
 class Tracked:
     """`y` and `pilots` without phase wander and offset, and `h` (frames, blocks, 1 or n, n_rx, 2)."""
@@ -76,7 +71,7 @@ def offset_left(slots: SlotFits, times: np.ndarray) -> np.ndarray:
 def _bases(waveform: Waveform) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The polynomials at the slots and at the payload; each step's earlier slot, and its way to the next."""
     times = waveform.slot_times
-    most = min(len(times) // 2, _MOST_DEGREE)
+    most = min(len(times) // 2, 16)
     at_slots, at_payload = (
         legvander(np.interp(t, times[[0, -1]], [-1, 1]), most) for t in (times, waveform.payload_times)
     )
@@ -177,7 +172,7 @@ def _priors(slots: SlotFits, information: np.ndarray, evidence: np.ndarray) -> t
         powers, noise = _highest_degree(information[rising], evidence[rising], slots.variance, degree, n_rx)
         for row, group in enumerate(rising.tolist()):
             share, score = _excess(powers[row], noise[row], priors[group, 0])
-            if score > _SIGNIFICANCE:
+            if score > 3:  # standard deviations
                 priors[group, degree], degrees[group] = share * priors[group, 0], degree + 1
     return priors[:, : degrees.max()], degrees
 

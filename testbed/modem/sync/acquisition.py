@@ -1,6 +1,7 @@
 """Finds the frames in one board's snapshot: their numbers, timing and carrier offset.
 
-The search for preambles: where frames start, to a few samples, and their carrier offset.
+The correlation between the preamble's blocks gives the starts to a few samples, and the carrier offset. The
+preamble's channel then gives the exact timing, and equalises the header.
 """
 
 from dataclasses import dataclass
@@ -14,24 +15,17 @@ from drivers.signals import phasor
 from testbed.detection.compiled.jit import kernel, short_kernel
 from testbed.modem import frame_header, kernels
 from testbed.modem.frame_header import BLOCK, REFERENCE_BLOCKS, REFERENCE_START, SIGNS, SPECTRUM, TONES
-from testbed.modem.kernels import cut
 from testbed.modem.sync import preamble
 from testbed.modem.sync.preamble import REFERENCE_CENTRE, REFERENCE_LENGTH, Clock, has_room
 
 #: The chance that white noise passes for a preamble at any one position, whatever its power.
 FALSE_ALARM_RATE = 1e-6
+#: Chains and cables differ in delay, so each antenna takes its own peak within this many samples.
+MOST_SKEW = 4.0
 
 _CHUNK = 16
 _LAG = BLOCK // _CHUNK
 _AGREEMENT = tuple(float(sign) for sign in SIGNS[1:] * SIGNS[:-1])
-#: Peaks closer than this share of a frame belong to one frame, and only the highest is kept.
-_PEAK_SPACING = 0.6
-#: This many of the strongest preambles vote on the carrier offset, which the pilots then refine.
-_VOTERS = 12
-#: Two votes agree if their offsets are within this share of the tone spacing.
-_SAME_OFFSET_TONES = 0.2
-#: A candidate is a clear preamble if its normalised match exceeds this. A noiseless preamble gives about 1.
-_CLEAR_SCORE = 0.75
 _DFT = fft.fft(np.eye(BLOCK, dtype=np.complex64))
 _REFERENCE = np.arange(REFERENCE_BLOCKS * BLOCK, dtype=np.float32)
 _NO_ROTATION = np.ones(len(_REFERENCE), np.complex64)
@@ -41,15 +35,128 @@ _PAIRS = SPECTRUM[_TWO_UP] * SPECTRUM.conj()
 _SHIFTED_PAIRS = np.stack([np.roll(_PAIRS, shift) for shift in range(BLOCK)], axis=1).conj()
 
 
+@dataclass(frozen=True)
+class Headers:
+    """Every header that was decoded, in order of arrival, also those of frames that are cut off or unwanted.
+
+    A header is `sharp` if it is known to have one strong tap, so that its start is certain.
+    """
+
+    numbers: np.ndarray
+    starts: np.ndarray
+    sharp: np.ndarray
+
+
+@dataclass(frozen=True)
+class Sync:
+    """Frames found in a snapshot, in order of arrival.
+
+    `starts` (frames, n_rx) is where each antenna sees a frame begin, and `common_starts` (frames,) where
+    they do on average over all echoes. `paths` (frames, n_rx, 2) is each path's SNR in the preamble, and
+    `header_index` (frames,) each frame's place in `headers`. `clock_ratio` is received samples per sent
+    sample, and `cfo` is in cycles per sample.
+    """
+
+    numbers: np.ndarray
+    starts: np.ndarray
+    common_starts: np.ndarray
+    paths: np.ndarray
+    header_index: np.ndarray
+    headers: Headers
+    clock_ratio: float
+    cfo: float
+    dc: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Sync":
+        """Only these rows, in this order."""
+        fields = ("numbers", "starts", "common_starts", "paths", "header_index")
+        return Sync(**vars(self) | {field: getattr(self, field).take(rows, axis=0) for field in fields})
+
+
+def rows_of(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The index in `numbers` of each of `wanted`. Each must occur there exactly once."""
+    order = numbers.argsort()
+    return order[np.searchsorted(numbers, wanted, sorter=order)]
+
+
+def first_copies(numbers: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The row of the first usable copy of each number, in order of arrival."""
+    rows, firsts = usable.nonzero()[0], dict[int, int]()
+    for row, number in zip(rows.tolist(), numbers[rows].tolist(), strict=True):
+        firsts.setdefault(number, row)
+    return np.array(list(firsts.values()), int)
+
+
+def acquire(
+    samples: np.ndarray, frame_length: int, signature: int, wanted: range, clock: Clock
+) -> tuple[Sync | None, int]:
+    """The first whole copy of each `wanted` frame, and a count of clear preambles.
+
+    `samples` is (n_rx, n) complex64.
+    """
+    if samples.shape[1] < frame_length:
+        return None, 0
+    dc = kernels.means(samples)
+    coarse_starts, cfo, clear = find(samples, dc, frame_length)
+    if not len(coarse_starts):
+        return None, 0
+
+    channel, noise = preamble.reference_channel(
+        preamble.cut_windows(samples, dc, coarse_starts, REFERENCE_LENGTH, cfo)
+    )
+    profile, weights = preamble.delay_profile(channel), (1 / noise).astype(np.float32)
+    combined_profile = weights @ profile
+    delays = preamble.peak_delay(combined_profile)[0]
+    common = coarse_starts + delays
+    numbers = _read_headers(samples, dc, np.rint(common).astype(int), cfo, weights, signature)
+
+    valid = (numbers >= wanted.start) & (numbers < wanted.stop)
+    clock_ratio = preamble.clock_ratio(common[valid], frame_length, clock.ratio(cfo))
+    drift = REFERENCE_CENTRE * (clock_ratio - 1)  # timing was measured there, not at the first sample
+    common -= drift
+    keep = first_copies(numbers, valid & (common <= samples.shape[1] - frame_length * clock_ratio))
+    if not len(keep):
+        return None, clear
+
+    decoded = (numbers >= 0).nonzero()[0]
+    sync = Sync(
+        numbers=numbers[keep],
+        starts=((coarse_starts - drift)[:, None] + preamble.peaks_near(profile, delays, MOST_SKEW)[0])[keep],
+        common_starts=(common + preamble.mean_delay(combined_profile, delays))[keep],
+        paths=np.vecdot(channel, channel).real[keep] / (TONES.shape[1] * noise[:, None]) - 1,
+        header_index=decoded.searchsorted(keep),
+        headers=Headers(numbers[decoded], common[decoded], np.zeros(len(decoded), bool)),
+        clock_ratio=clock_ratio,
+        cfo=cfo,
+        dc=dc,
+    )
+    return sync, clear
+
+
+def _read_headers(
+    samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, cfo: float, weights: np.ndarray, signature: int
+) -> np.ndarray:
+    """Decode the headers by maximum-ratio combining of all tones and antennas, with the preamble's channel.
+
+    `weights` (n_rx,) is the inverse of the noise.
+    """
+    windows = preamble.cut_windows(samples, dc, starts, frame_header.LENGTH - REFERENCE_START, cfo)
+    matched = preamble.reference_tones(windows).conj() * weights[:, None, None]
+    tones = preamble.header_tones(preamble.header_blocks(windows))
+    return frame_header.read_numbers((tones * matched[:, :, None]).sum(axis=1).swapaxes(1, 2), signature)
+
+
 def find(samples: np.ndarray, dc: np.ndarray, frame_length: int) -> tuple[np.ndarray, float, int]:
     """The candidate frame starts, their carrier offset, and the number of clear preambles."""
-    radius = int(_PEAK_SPACING * frame_length) // _CHUNK
+    # Peaks closer than this share of a frame belong to one frame, and only the highest is kept.
+    radius = int(0.6 * frame_length) // _CHUNK
     starts, correlations = _peaks(*preamble_metric(samples, dc), _threshold(len(samples)), radius)
     inside = has_room(starts, samples.shape[1])
     starts, correlations = starts[inside], correlations[inside]
     if not len(starts):
         return starts, 0.0, 0
-    strongest = (-np.abs(correlations)).argsort()[:_VOTERS]
+    # The strongest preambles vote on the carrier offset, which the pilots then refine.
+    strongest = (-np.abs(correlations)).argsort()[:12]
     return starts, *_carrier_offset(samples, dc, starts[strongest], correlations[strongest])
 
 
@@ -166,7 +273,7 @@ def _carrier_offset(
     the products of neighbouring tones, which do not depend on timing or channel, match the known ones.
     """
     steps = np.arctan2(correlations.imag, correlations.real) / BLOCK  # in radians per sample
-    windows = cut(samples, dc, starts + REFERENCE_START, _NO_ROTATION)
+    windows = kernels.cut(samples, dc, starts + REFERENCE_START, _NO_ROTATION)
     windows *= phasor(-steps.astype(np.float32)[:, None, None] * _REFERENCE)
     blocks = windows.reshape(-1, REFERENCE_BLOCKS, BLOCK).sum(axis=1)
     spectra = (blocks @ _DFT).reshape(len(starts), -1, BLOCK)
@@ -178,123 +285,10 @@ def _carrier_offset(
 
 def _vote(offsets: np.ndarray, scores: np.ndarray) -> tuple[float, int]:
     """Each candidate votes for the offsets near its own, with the fourth power of its score."""
-    near = np.abs(offsets[:, None] - offsets) < _SAME_OFFSET_TONES / BLOCK
+    # Two votes agree within a fifth of the tone spacing.
+    near = np.abs(offsets[:, None] - offsets) < 0.2 / BLOCK
     weights = scores**4 + 1e-30
     voters = near[(near @ weights).argmax()]
     weights *= voters
-    return float(weights @ offsets / weights.sum()), int(np.count_nonzero(scores[voters] > _CLEAR_SCORE))
-
-
-#: Chains and cables differ in delay, so each antenna takes its own peak within this many samples.
-MOST_SKEW = 4.0
-
-
-@dataclass(frozen=True)
-class Headers:
-    """Every header that was decoded, in order of arrival, also those of frames that are cut off or unwanted.
-
-    A header is `sharp` if it is known to have one strong tap, so that its start is certain.
-    """
-
-    numbers: np.ndarray
-    starts: np.ndarray
-    sharp: np.ndarray
-
-
-@dataclass(frozen=True)
-class Sync:
-    """Frames found in a snapshot, in order of arrival.
-
-    `starts` (frames, n_rx) is where each antenna sees a frame begin, and `common_starts` (frames,) where
-    they do on average over all echoes. `paths` (frames, n_rx, 2) is each path's SNR in the preamble, and
-    `header_index` (frames,) each frame's place in `headers`. `clock_ratio` is received samples per sent
-    sample, and `cfo` is in cycles per sample.
-    """
-
-    numbers: np.ndarray
-    starts: np.ndarray
-    common_starts: np.ndarray
-    paths: np.ndarray
-    header_index: np.ndarray
-    headers: Headers
-    clock_ratio: float
-    cfo: float
-    dc: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Sync":
-        """Only these rows, in this order."""
-        fields = ("numbers", "starts", "common_starts", "paths", "header_index")
-        return Sync(**vars(self) | {field: getattr(self, field).take(rows, axis=0) for field in fields})
-
-
-def rows_of(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The index in `numbers` of each of `wanted`. Each must occur there exactly once."""
-    order = numbers.argsort()
-    return order[np.searchsorted(numbers, wanted, sorter=order)]
-
-
-def first_copies(numbers: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """The row of the first usable copy of each number, in order of arrival."""
-    rows, firsts = usable.nonzero()[0], dict[int, int]()
-    for row, number in zip(rows.tolist(), numbers[rows].tolist(), strict=True):
-        firsts.setdefault(number, row)
-    return np.array(list(firsts.values()), int)
-
-
-def acquire(
-    samples: np.ndarray, frame_length: int, signature: int, wanted: range, clock: Clock
-) -> tuple[Sync | None, int]:
-    """The first whole copy of each `wanted` frame, and a count of clear preambles.
-
-    `samples` is (n_rx, n) complex64.
-    """
-    if samples.shape[1] < frame_length:
-        return None, 0
-    dc = kernels.means(samples)
-    coarse_starts, cfo, clear = find(samples, dc, frame_length)
-    if not len(coarse_starts):
-        return None, 0
-
-    channel, noise = preamble.reference_channel(
-        preamble.cut_windows(samples, dc, coarse_starts, REFERENCE_LENGTH, cfo)
-    )
-    profile, weights = preamble.delay_profile(channel), (1 / noise).astype(np.float32)
-    combined_profile = weights @ profile
-    delays = preamble.peak_delay(combined_profile)[0]
-    common = coarse_starts + delays
-    numbers = _read_headers(samples, dc, np.rint(common).astype(int), cfo, weights, signature)
-
-    valid = (numbers >= wanted.start) & (numbers < wanted.stop)
-    clock_ratio = preamble.clock_ratio(common[valid], frame_length, clock.ratio(cfo))
-    drift = REFERENCE_CENTRE * (clock_ratio - 1)  # timing was measured there, not at the first sample
-    common -= drift
-    keep = first_copies(numbers, valid & (common <= samples.shape[1] - frame_length * clock_ratio))
-    if not len(keep):
-        return None, clear
-
-    decoded = (numbers >= 0).nonzero()[0]
-    sync = Sync(
-        numbers=numbers[keep],
-        starts=((coarse_starts - drift)[:, None] + preamble.peaks_near(profile, delays, MOST_SKEW)[0])[keep],
-        common_starts=(common + preamble.mean_delay(combined_profile, delays))[keep],
-        paths=np.vecdot(channel, channel).real[keep] / (TONES.shape[1] * noise[:, None]) - 1,
-        header_index=decoded.searchsorted(keep),
-        headers=Headers(numbers[decoded], common[decoded], np.zeros(len(decoded), bool)),
-        clock_ratio=clock_ratio,
-        cfo=cfo,
-        dc=dc,
-    )
-    return sync, clear
-
-
-def _read_headers(
-    samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, cfo: float, weights: np.ndarray, signature: int
-) -> np.ndarray:
-    """Decode the headers by maximum-ratio combining of all tones and antennas, with the preamble's channel.
-
-    `weights` (n_rx,) is the inverse of the noise.
-    """
-    windows = preamble.cut_windows(samples, dc, starts, frame_header.LENGTH - REFERENCE_START, cfo)
-    matched = preamble.reference_tones(windows).conj() * weights[:, None, None]
-    tones = preamble.header_tones(preamble.header_blocks(windows))
-    return frame_header.read_numbers((tones * matched[:, :, None]).sum(axis=1).swapaxes(1, 2), signature)
+    # A noiseless preamble scores about 1, and a clear one over 0.75.
+    return float(weights @ offsets / weights.sum()), int(np.count_nonzero(scores[voters] > 0.75))

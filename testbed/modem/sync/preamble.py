@@ -18,8 +18,6 @@ EDGE = 24
 MAX_DRIFT = 3e-4
 #: Added to noise estimates, so that a noiseless signal causes no division by zero.
 NOISE_FLOOR = 1e-14
-#: In samples: the timing error allowed in a frame spacing, and how far from the median a spacing is averaged.
-_SPACING_ERROR, _SPACING_SPREAD = 0.5, 0.25
 #: A single spacing may be that of two different echoes.
 LEAST_SPACINGS = 2
 
@@ -28,9 +26,9 @@ REFERENCE_CENTRE = REFERENCE_START + REFERENCE_LENGTH // 2
 _HEADER_EARLY = 6  # windows start this far inside the prefix, leaving room for echoes on both sides
 _STEP = 0.25
 _PERIOD = BLOCK // 2  # every other tone repeats after this many samples
-DELAYS = np.arange(_STEP - _PERIOD / 2, _PERIOD / 2, _STEP)
-_STEERING = block_diag(*np.exp(2j * np.pi * TONES[..., None] * DELAYS / BLOCK)).astype(np.complex64)
-_CIRCLE = np.exp(2j * np.pi * DELAYS / _PERIOD).view(float).reshape(-1, 2)
+_DELAYS = np.arange(_STEP - _PERIOD / 2, _PERIOD / 2, _STEP)
+_STEERING = block_diag(*np.exp(2j * np.pi * TONES[..., None] * _DELAYS / BLOCK)).astype(np.complex64)
+_CIRCLE = np.exp(2j * np.pi * _DELAYS / _PERIOD).view(float).reshape(-1, 2)
 
 
 def _analysis(early: int, n: int) -> np.ndarray:
@@ -54,6 +52,7 @@ def cut_windows(samples: np.ndarray, dc: np.ndarray, starts: np.ndarray, n: int,
 
 
 def reference_blocks(windows: np.ndarray) -> np.ndarray:
+    """The reference's periods in `cut_windows`, (frames, n_rx, REFERENCE_BLOCKS, BLOCK)."""
     return windows[..., :REFERENCE_LENGTH].reshape(*windows.shape[:2], REFERENCE_BLOCKS, BLOCK)
 
 
@@ -80,7 +79,7 @@ def header_tones(blocks: np.ndarray) -> np.ndarray:
 def delay_profile(channel: np.ndarray) -> np.ndarray:
     """Power against delay, (frames, n_rx, delays)."""
     parts = np.square((channel.reshape(-1, TONES.size) @ _STEERING).view(np.float32))
-    parts = parts[:, : 2 * len(DELAYS)] + parts[:, 2 * len(DELAYS) :]
+    parts = parts[:, : 2 * len(_DELAYS)] + parts[:, 2 * len(_DELAYS) :]
     return (parts[:, ::2] + parts[:, 1::2]).reshape(*channel.shape[:2], -1)
 
 
@@ -104,12 +103,12 @@ def peaks_near(profile: np.ndarray, centres: np.ndarray, reach: float) -> tuple[
         for r in range(profile.shape[1]):
             row, best, top = profile[frame, r], 1, 0.0
             for k in range(1, len(row) - 1):
-                if row[k] > top and abs(DELAYS[k] - centres[frame]) <= reach:
+                if row[k] > top and abs(_DELAYS[k] - centres[frame]) <= reach:
                     best, top = k, row[k]
             left, right = float(row[best - 1]), float(row[best + 1])
             shift = min(max((right - left) / max(2 * (2 * top - left - right), 1e-30), -1), 1)
             delays[frame, r], heights[frame, r] = (
-                DELAYS[best] + _STEP * shift,
+                _DELAYS[best] + _STEP * shift,
                 top + shift * (right - left) / 4,
             )
     return delays, heights
@@ -135,6 +134,7 @@ class Clock:
     known: float | None = None
 
     def ratio(self, cfo: float) -> float:
+        """Received samples per sent sample, at a carrier offset in cycles per sample."""
         return self.known or 1 / (1 + cfo / self.carrier)
 
 
@@ -143,7 +143,8 @@ def spacing_ratios(starts: np.ndarray, frame_length: int) -> list[float]:
     ratios = []
     for earlier, later in pairwise(starts.tolist()):
         nominal = max(round((later - earlier) / frame_length), 1) * frame_length
-        if abs(later - earlier - nominal) < MAX_DRIFT * nominal + _SPACING_ERROR:
+        # The clocks drift, and the timing may be off by half a sample.
+        if abs(later - earlier - nominal) < MAX_DRIFT * nominal + 0.5:
             ratios.append((later - earlier) / nominal)
     return ratios
 
@@ -153,6 +154,7 @@ def clock_ratio(starts: np.ndarray, frame_length: int, assumed: float) -> float:
     ratios, best = spacing_ratios(starts, frame_length), assumed
     if len(ratios) >= LEAST_SPACINGS:
         middle = statistics.median(ratios)
-        most = min(abs(ratio - middle) for ratio in ratios) + _SPACING_SPREAD / frame_length
+        # The spacings within a quarter of a sample of the median are averaged.
+        most = min(abs(ratio - middle) for ratio in ratios) + 0.25 / frame_length
         best = statistics.fmean([ratio for ratio in ratios if abs(ratio - middle) <= most])
     return float(min(max(best, 1 - MAX_DRIFT), 1 + MAX_DRIFT))
