@@ -6,7 +6,7 @@ The rest belongs to the causes that have no signature, and is `unknown` without 
 cause leaves all other parts, so those are measured, and the largest is the difference. That also charges it
 for the receiver's response: a cause disturbs the pilots, and whitening against it raises the noise.
 
-Measures what the error e = y - Hx at the detectors' input is made of, by how it follows x and s = Hx.
+A signature is the way in which a part of the error e = y - Hx follows x and s = Hx:
 
     estimate     e = D x                  D is constant within a frame
     movement     e = M(t) x               M changes slowly, and evenly in all directions
@@ -32,10 +32,16 @@ from testbed.modem.modem import Reception
 from testbed.scoring.findings import FindingCode as Code
 from testbed.scoring.residual import as_whitened, noise_floors
 
-#: Symbols on each side of the cursor in which dispersion is sought.
-_LONGEST_ECHO = 128
-#: A filter relates neighbouring symbols, so a gain is compared at this distance.
-_BEYOND_A_FILTER = 5
+#: Of a class, so many frames are measured at first, then one snapshot in so many, with so many frames each.
+_FIRST_FRAMES, _ONE_IN, _MOST_FRAMES = 24, 128, 8
+#: A cause adds up to this share of itself to the error of the estimate, beyond least squares' own share.
+_BY_TRACKING = 0.1
+#: If the signatures explain less than this share of the excess, the rest is no response to their causes.
+_LEAST_EXPLAINED = 0.3
+#: What the receiver leaves of these has no signature, and they spoil each other's removal.
+_COUNTERED: list[str] = [Code.GAIN_STEPS, Code.MOVING_CHANNEL, Code.SPUR]
+#: The noise at the antennas is from a few frames, and may be off by this share.
+_NOISE_DOUBT = 0.25
 
 
 class Signatures(NamedTuple):
@@ -64,7 +70,8 @@ def signatures_of(y: np.ndarray, h: np.ndarray, x: np.ndarray, lag: int) -> Sign
             e = e - own.conj() * np.mean(e * own, axis=2, keepdims=True) / np.mean(np.abs(own) ** 2)
     samples = _in_time(s)
     turned, magnitudes = _in_time(e) * samples.conj(), np.abs(samples) ** 2
-    in_phase, quadrature = (_slow(rail, magnitudes, _BEYOND_A_FILTER) for rail in (turned.real, turned.imag))
+    # A filter relates neighbouring symbols, so a gain is compared 5 symbols apart.
+    in_phase, quadrature = (_slow(rail, magnitudes, 5) for rail in (turned.real, turned.imag))
     constant = _constant(e * s.conj(), np.abs(s) ** 2)
     in_phase, quadrature, estimate = in_phase - constant / 2, quadrature - constant / 2, constant
     if h.shape[-1] == 2:  # across s, the error of H shows without that of a gain or a phase
@@ -108,33 +115,12 @@ def _slow(products: np.ndarray, powers: np.ndarray, lag: int) -> float:
 
 def _delayed(e: np.ndarray, x: np.ndarray) -> float:
     """The energy of earlier and later symbols x (frames, n, antennas) in e (frames, n, n_rx)."""
-    n, reach = e.shape[1], min(_LONGEST_ECHO, e.shape[1] // 8)
+    # Dispersion is sought in up to 128 symbols on each side of the cursor.
+    n, reach = e.shape[1], min(128, e.shape[1] // 8)
     spectra = fft.fft(e, axis=1)[..., None] * fft.fft(x, axis=1).conj()[:, :, None]
     correlation = fft.ifft(spectra, axis=1)[:, np.r_[-reach:0, 1 : reach + 1]]
     explained = float(np.sum(np.abs(correlation) ** 2 / np.sum(np.abs(x) ** 2, axis=1)[:, None, None]))
     return explained - 2 * reach * x.shape[-1] / n * float(np.vdot(e, e).real)
-
-
-#: Of a class, so many frames are measured at first, then one snapshot in so many, with so many frames each.
-_FIRST_FRAMES, _ONE_IN, _MOST_FRAMES = 24, 128, 8
-#: The width of a class of snapshots, by their error.
-_CLASS_DB = 2
-#: What is left beside the phase's signature is uncertain by this share of the error.
-_PHASE_DOUBT = 0.03
-#: A cause adds up to this share of itself to the error of the estimate, beyond least squares' own share.
-_BY_TRACKING = 0.1
-#: The fit at the antennas takes a few frames, so its noise can be too low by this factor.
-_FIT_DOUBT = 1.5
-#: An image with less than this share of its level in its signature is the receiver's, and turns with the CFO.
-_OF_THE_IMAGE = 0.25
-#: If the signatures explain less than this share of the excess, the rest is no response to their causes.
-_LEAST_EXPLAINED = 0.3
-#: What the receiver leaves of these has no signature, and they spoil each other's removal.
-_COUNTERED: list[str] = [Code.GAIN_STEPS, Code.MOVING_CHANNEL, Code.SPUR]
-#: The noise at the antennas is from a few frames, and may be off by this share.
-_NOISE_DOUBT = 0.25
-#: Smaller parts are left out: this share of the error is 0.004 dB.
-_NEGLIGIBLE = 1e-3
 
 
 class Budget:
@@ -156,7 +142,8 @@ class Budget:
         """`seen` has the detectors' H. `sums` are the error, the signal and 1, weighted, over its frames."""
         scheme, self._n_rx = self._frame.scheme, seen.y.shape[-1]
         error, signal, frames = sums
-        kind = round(10 * math.log10(error / frames + 1e-300) / _CLASS_DB)
+        # Snapshots fall into classes of 2 dB by their error.
+        kind = round(10 * math.log10(error / frames + 1e-300) / 2)
         if self._measured[kind] < _FIRST_FRAMES or self._snapshots[kind] % _ONE_IN == 0:
             rows = slice(None, None, math.ceil(len(sent) / _MOST_FRAMES))
             some = seen.take(rows)
@@ -179,7 +166,8 @@ class Budget:
         if not (levels and self._error and self._signal):
             return {}
         error, found = self._error / self._signal, Signatures(*self._sums / self._signal)
-        beside_the_phase = max(error - found.phase, _PHASE_DOUBT * error)
+        # What is left beside the phase's signature is uncertain by 3% of the error.
+        beside_the_phase = max(error - found.phase, 0.03 * error)
         noise = min(self._noise(levels["noise"], causes), beside_the_phase)
         parts = {"noise": noise, "estimate": self._own_error(found.estimate, error, noise, bool(causes))}
         excess = error - sum(parts.values())
@@ -203,10 +191,11 @@ class Budget:
         doubtful = owners == [Code.UNKNOWN] and Code.UNKNOWN not in causes and excess < _NOISE_DOUBT * noise
         name = "noise" if doubtful else "+".join(owners)
         parts[name] = parts.get(name, 0) + excess
+        # A thousandth of the error is 0.004 dB. Smaller parts are left out.
         return {
             name: 10 * math.log10(part + 1e-30)
             for name, part in sorted(parts.items(), key=lambda item: -item[1])
-            if part > _NEGLIGIBLE * error or name == "noise"
+            if part > 1e-3 * error or name == "noise"
         }
 
     def _noise(self, fitted: float, causes: Collection[str]) -> float:
@@ -214,7 +203,8 @@ class Budget:
         floor, nulled = self._floors / self._signal
         if Code.SPUR in causes or Code.INTERFERENCE in causes:
             return min(nulled, fitted)
-        return floor if floor < _FIT_DOUBT * fitted else fitted
+        # The fit at the antennas takes a few frames, so its noise can be too low by a factor of 1.5.
+        return floor if floor < 1.5 * fitted else fitted
 
     def _own_error(self, estimate: float, error: float, noise: float, disturbed: bool) -> float:
         """The error of the `estimate` without what the causes add to it."""
@@ -240,13 +230,12 @@ class Budget:
         blind: list[str] = [Code.DISTORTION, Code.INTERFERENCE, Code.UNKNOWN]
         if tone_is_left or not self._robust:
             blind += [Code.SPUR]
-        if (
-            self._robust and Code.INTERFERENCE in causes
-        ):  # it disturbs the pilots by which the receiver follows these
+        if self._robust and Code.INTERFERENCE in causes:  # it disturbs the pilots that track these
             blind += [Code.MOVING_CHANNEL, Code.GAIN_STEPS]
         if Code.DISTORTION in causes:  # compression is a change of the gain and the phase
             blind += [Code.GAIN_STEPS, Code.PHASE_NOISE]
-        if found.image < _OF_THE_IMAGE * levels.get(Code.IQ_IMBALANCE, 0):
+        # An image with little of its level in its signature is the receiver's, and turns with the CFO.
+        if found.image < 0.25 * levels.get(Code.IQ_IMBALANCE, 0):
             blind += [Code.IQ_IMBALANCE]
         signatures: dict[str, float] = {
             Code.MOVING_CHANNEL: max(found.movement - _BY_TRACKING * (excess - found.movement), 0),

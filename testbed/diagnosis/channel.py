@@ -1,14 +1,4 @@
-"""Splits the fitted H over frequency into skew, filter and echoes; over time into movement and phase.
-
-The Doppler shift, from the H that the receiver has tracked through all frames.
-
-In Clarke's model with the largest shift f, each entry h of H has (Jakes, Microwave Mobile Communications)
-
-    E (d|h| / dt)^2 = (pi f)^2 E |h|^2
-
-The envelope |h| is free of carrier offset and phase noise. Both means are taken over the whole run, because
-the ratio in one frame has a long tail.
-"""
+"""Splits the fitted H over frequency into skew, filter and echoes, and over time into movement and phase."""
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -23,12 +13,6 @@ DEGREE = 6
 _ANTENNAS_PER_CHIP = 2
 #: A simpler model also explains some of any echo, by chance. It is named if it leaves less than this share.
 _LEFT_BY_THE_CAUSE = 0.1
-#: In samples. A later copy without a twin before the signal is an echo, even if all paths have it.
-_LONGEST_FILTER = 2.5
-#: A copy has no twin if it has this many times the power at the opposite delay.
-_WITHOUT_TWIN = 4
-#: A transmitter with less than this share of the other's power is silent.
-_SILENT = 1e-3
 
 
 def over_frequency(fit: Fit, taps: np.ndarray, sent: np.ndarray) -> tuple[dict[FindingCode, float], float]:
@@ -95,15 +79,16 @@ def _delays(paths: np.ndarray, f: np.ndarray, shape: np.ndarray) -> np.ndarray:
 
 
 def _is_late(common: np.ndarray, f: np.ndarray, shape: np.ndarray) -> bool:
-    """Whether G(f) - 1 is mostly one late copy of the signal."""
+    """Whether G(f) - 1 is mostly one copy of the signal, more than 2.5 samples late.
+
+    Such a copy without a twin at the opposite delay is an echo, even if all paths have it.
+    """
     size = 4 * len(f)
     padded = np.zeros(size, complex)
     padded[np.rint(f * len(f)).astype(int)] = (common - 1) * shape
     profile = np.abs(fft.ifft(padded)) ** 2
     peak = int(profile.argmax())
-    return bool(
-        fft.fftfreq(size)[peak] * len(f) > _LONGEST_FILTER and profile[peak] > _WITHOUT_TWIN * profile[-peak]
-    )
+    return bool(fft.fftfreq(size)[peak] * len(f) > 2.5 and profile[peak] > 4 * profile[-peak])
 
 
 def over_time(fit: Fit, sent: np.ndarray, body: slice) -> dict[FindingCode, float]:
@@ -126,7 +111,8 @@ def over_time(fit: Fit, sent: np.ndarray, body: slice) -> dict[FindingCode, floa
         paths = h[..., first : first + _ANTENNAS_PER_CHIP].reshape(len(h), -1)
         phase = np.r_[0, np.angle(np.vecdot(paths[:-1], paths[1:])).cumsum()]
         aligned = paths * np.exp(-1j * phase)[:, None]
-        dimensions = paths.shape[1] * np.count_nonzero(strengths > _SILENT * strengths[-1])
+        # A transmitter 30 dB under the other is silent.
+        dimensions = paths.shape[1] * np.count_nonzero(strengths > 1e-3 * strengths[-1])
         movement += paths.shape[1] * power(aligned - aligned.mean(axis=0)) * dimensions / (dimensions - 1)
         bend = phase - basis[:, :2] @ np.linalg.lstsq(basis[:, :2], phase)[0]
         phase_noise += paths.shape[1] * power(paths) * power(bend)
@@ -142,19 +128,22 @@ def over_time(fit: Fit, sent: np.ndarray, body: slice) -> dict[FindingCode, floa
     }
 
 
-#: |h| is read at intervals of this many samples, or at each OFDM symbol, and on this many subcarriers.
-_INTERVAL, _SUBCARRIERS = 160, 6
-
-
 def envelope_powers(h: np.ndarray, times: np.ndarray) -> np.ndarray:
     """(2, frames): the means of (d|h| / dt)^2 and of |h|^2 in each frame through which H was tracked.
 
-    `h` is as in `Received`, and `times` are those of its steps, in samples.
+    `h` is as in `Received`, and `times` are those of its steps, in samples. In Clarke's model with the
+    largest Doppler shift f, each entry h of H has (Jakes, Microwave Mobile Communications)
+
+        E (d|h| / dt)^2 = (pi f)^2 E |h|^2
+
+    The envelope |h| is free of carrier offset and phase noise. Both means are to be taken over the whole run,
+    because the ratio in one frame has a long tail.
     """
     if h.shape[2] == 1:
         return np.zeros((2, 0))
-    steps = np.unique(times.searchsorted(np.r_[np.arange(times[0], times[-1], _INTERVAL), times[-1]]))
-    envelopes = np.abs(h[:, :: max(h.shape[1] // _SUBCARRIERS, 1), steps]).astype(float)
+    # |h| is read every 160 samples, or at each OFDM symbol, and on 6 subcarriers.
+    steps = np.unique(times.searchsorted(np.r_[np.arange(times[0], times[-1], 160), times[-1]]))
+    envelopes = np.abs(h[:, :: max(h.shape[1] // 6, 1), steps]).astype(float)
     slopes = np.diff(envelopes, axis=2) / np.diff(times[steps])[:, None, None]
     powers = np.stack([np.mean(values**2, axis=(1, 2, 3, 4)) for values in (slopes, envelopes)])
     return powers[:, powers[0] > 0]

@@ -23,18 +23,10 @@ from testbed.scoring.findings import FindingCode
 from testbed.scoring.residual import Residual
 from testbed.settings.experiment import Experiment
 
-#: The width of a stratum. Frames with a burst differ more, and have strata twice as wide.
-_STRATUM_DB = 3
 #: One frame proves these causes, which may well happen only once, if no other shows. Otherwise it takes two.
 _EVENTS = {FindingCode.INTERFERENCE, FindingCode.GAIN_STEPS}
-#: A frame from which samples were lost unseen fits anything, so where some were lost, a cause needs so many.
-_FITS_BESIDE_GAPS = 3
-#: A gain that steps by 2 dB changes the error by this factor.
-_UNEVEN = 1.5
 #: The verdict is stable once so many examined frames in a row have left it as it was.
 _STABLE_AFTER = 4
-#: The tones are those of the latest so many frames that had any.
-_KEPT_TONES = 256
 
 
 def _modulates_a_tone(found: Collection[FindingCode]) -> bool:
@@ -64,9 +56,9 @@ class Diagnosis:
         self._strata: dict[Key, Stratum] = defaultdict(Stratum)
         self._first_floor = self._signal = self._snr = 0.0
         self._envelopes, self._tracked = np.zeros(2), 0
-        #: By whether they are from frames, and by board: each board's own LO shifts the tones.
+        #: The latest tones, by whether they are from frames, and by board: each board's LO shifts them.
         self._lines: dict[tuple[bool, int], deque[list[tuple[Line, float]]]] = defaultdict(
-            lambda: deque(maxlen=_KEPT_TONES)
+            lambda: deque(maxlen=256)
         )
         self._verdicts: deque[set[FindingCode]] = deque(maxlen=_STABLE_AFTER + 1)
 
@@ -91,6 +83,7 @@ class Diagnosis:
         tone = any(search.spurs for search in searches)
         calm = Key(int(self._loudness(residual.floor[0])), False, tone, self._add_movement(reception))
         hit = residual.hit > 0
+        # Frames with a burst differ more, and have strata twice as wide.
         classes = self._loudness(residual.error.sum(axis=1)) // 2
         groups = {Key(c, True, tone): hit & (classes == c) for c in np.unique(classes[hit]).tolist()}
         if not hit.all():
@@ -105,8 +98,11 @@ class Diagnosis:
                 if stratum.due(self._stable_verdict) > 0:
                     row = rows[(examined + step * len(rows) // count) % len(rows)]
                     self._examine(self._frames_at(capture, searches, reception, row), stratum, weights[row])
-        if (residual.error.max(axis=0) > _UNEVEN * residual.error.min(axis=0)).any():
-            self._add_steps(capture, reception)
+        # A gain that steps by 2 dB changes the error by a factor of 1.5.
+        if (residual.error.max(axis=0) > 1.5 * residual.error.min(axis=0)).any():
+            for samples, starts, cfo_hz in zip(capture, reception.starts.T, reception.cfo_hz, strict=True):
+                sizes_db = steps_between(samples, starts, cfo_hz / self.link.settings.sample_rate_hz)
+                self.step_db = float(sizes_db.max(initial=self.step_db))
         return calm
 
     def _examine(self, frames: list[ReceivedFrame], stratum: Stratum, weight: float) -> None:
@@ -124,9 +120,9 @@ class Diagnosis:
         return verdicts[-1] if verdicts and verdicts.count(verdicts[-1]) > _STABLE_AFTER else None
 
     def _loudness(self, errors: np.ndarray) -> np.ndarray:
-        """In strata, against the first error that was given."""
+        """In strata of 3 dB, against the first error that was given."""
         self._first_floor = self._first_floor or float(errors) + 1e-30
-        return np.rint(10 * np.log10((errors + 1e-30) / self._first_floor) / _STRATUM_DB).astype(int)
+        return np.rint(10 * np.log10((errors + 1e-30) / self._first_floor) / 3).astype(int)
 
     def _add_movement(self, reception: Reception) -> bool:
         """Whether movement matters in this snapshot. The receiver tracks it, so the error hardly shows it."""
@@ -157,12 +153,6 @@ class Diagnosis:
             )
             for board, samples in enumerate(capture)
         ]
-
-    def _add_steps(self, capture: Capture, reception: Reception) -> None:
-        for board, samples in enumerate(capture):
-            cfo = reception.cfo_hz[board] / self.link.settings.sample_rate_hz
-            sizes_db = steps_between(samples, reception.starts[:, board], cfo)
-            self.step_db = float(sizes_db.max(initial=self.step_db))
 
     @property
     def signal(self) -> float:
@@ -202,7 +192,8 @@ class Diagnosis:
     def _mattering(self) -> dict[FindingCode, Cause]:
         strata = self._strata.values()
         shown = {code for stratum in strata for code in stratum.shown}
-        least_fits = min(_FITS_BESIDE_GAPS if self.gaps else 2, self.frames)
+        # A frame from which samples were lost unseen fits anything, so beside gaps a cause needs more fits.
+        least_fits = min(3 if self.gaps else 2, self.frames)
         if len(shown) == 1 and shown <= _EVENTS and not self.gaps:
             least_fits = 1
         found = {code: cause for code in CAUSES if (cause := cause_in(strata, code, least_fits))}

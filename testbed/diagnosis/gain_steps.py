@@ -14,8 +14,6 @@ _WINDOW = 96
 _THRESHOLD = -ndtri(FALSE_ALARM_RATE / (2 * 128))
 #: The AD936x's gain table has steps of 1 dB. Smaller changes count as wander.
 _LEAST_STEP_DB = 0.8
-#: A gain that changes more often within a frame wanders too.
-_MOST_STEPS = 6
 
 
 def steps_within(
@@ -46,7 +44,8 @@ def steps_within(
         factor = float(gains[1, at] / gains[0, at])
         if abs(20 * np.log10(factor)) > _LEAST_STEP_DB:
             steps.append((at, factor))
-    return steps if len(steps) <= _MOST_STEPS else []
+    # A gain that changes more often within a frame wanders.
+    return steps if len(steps) <= 6 else []
 
 
 def steps_between(samples: np.ndarray, starts: np.ndarray, cfo: float) -> np.ndarray:

@@ -17,25 +17,17 @@ from numpy.polynomial.legendre import legvander
 from scipy import fft
 
 from drivers.signals import rotation
-from testbed.diagnosis import channel, remainder
+from testbed.diagnosis import channel
 from testbed.diagnosis.frame import BAND, RINGING, Fit, ReceivedFrame, in_band, passband, power
 from testbed.diagnosis.gain_steps import steps_within
-from testbed.diagnosis.remainder import find_bursts
+from testbed.diagnosis.remainder import find_bursts, split_remainder
 from testbed.diagnosis.tones import SAME, Line, chirp_near, peak_of
 from testbed.modem import frame_header
 from testbed.scoring.findings import FindingCode
 
 _NEAR_TAPS, _MOST_FAR_TAPS, _LONGEST_ECHO = np.arange(-4, 5), 36, 256
-#: The correlation with an echo must exceed the median of all delays by this factor.
-_ECHO_THRESHOLD = 3
-#: f(|x|) levels off at these multiples of the mean power, as amplifiers do.
-_KNEES = (0.5, 2, 8)
-#: A modulated carrier has lines too, by chance. A tone has this many times the power that is left around it.
-_PURE_TONE = 100
 #: A line under this share of the signal is the link's own, if it lies where those do.
 _DOUBTFUL = 0.01
-#: A measured line within so many bins of a chirp may have taken a part of it.
-_NEAR_BINS = 16
 _BODY = slice(frame_header.LENGTH, None)
 
 
@@ -60,7 +52,7 @@ class Parts:
 
 
 def parts_of(frame: ReceivedFrame) -> Parts | None:
-    """None if too much of the frame is clipped."""
+    """The parts of this frame's error, by the module's model. None if too much of the frame is clipped."""
     if (usable := frame.usable()) is None:
         return None
     received, n = frame.received(), frame.length
@@ -102,7 +94,7 @@ def parts_of(frame: ReceivedFrame) -> Parts | None:
     bursts = find_bursts(fit.residual, signal, usable)
     if stairs:  # the noise steps with the gain
         bursts = replace(bursts, hit=np.zeros_like(bursts.hit))
-    left = remainder.split(fit.residual, signal, sent, usable, bursts)
+    left = split_remainder(fit.residual, signal, sent, usable, bursts)
     dispersion, bandwidth = channel.over_frequency(fit, taps, sent[:, _BODY])
     fitted = {
         FindingCode.IQ_IMBALANCE: fit.explained_only_by("images"),
@@ -117,7 +109,8 @@ def parts_of(frame: ReceivedFrame) -> Parts | None:
         suspect = min(abs(line.frequency), abs(frequency)) < SAME or abs(frequency) > BAND
         if not explained or (suspect and explained < _DOUBTFUL * level):
             continue
-        if explained > _PURE_TONE * left.peak_near(line.frequency):
+        # A modulated carrier has lines too, by chance. A tone is far above what is left around it.
+        if explained > 100 * left.peak_near(line.frequency):
             gain = max(float(passband(np.array(line.frequency))), _DOUBTFUL)
             pure.append((replace(line, frequency=frequency), explained / gain**2))
             fitted[FindingCode.SPUR] += explained
@@ -153,7 +146,8 @@ def _with_tones(
     fit = Fit(terms | _tone_terms(lines, n), received, usable.astype(float))
     if (peak := peak_of(fit.residual)) is None:
         return lines, fit
-    near = [k for k, line in enumerate(lines) if abs(line.frequency - peak) < _NEAR_BINS / n]
+    # A measured line within 16 bins of a chirp may have taken a part of it.
+    near = [k for k, line in enumerate(lines) if abs(line.frequency - peak) < 16 / n]
     chirp = chirp_near(peak, fit.residual + sum(fit.part(f"tone {k}") for k in near) * usable)
     if chirp is None:
         return lines, fit
@@ -178,7 +172,8 @@ def _compressed(x: np.ndarray) -> np.ndarray:
     """Rows x |x|^2 / (|x|^2 + knee), without their linear part."""
     powers = np.abs(x) ** 2
     mean = powers.mean(axis=1, keepdims=True) + np.float32(1e-20)
-    gains = np.stack([powers / (powers + knee * mean) for knee in _KNEES])
+    # The gain levels off at these multiples of the mean power, as in an amplifier.
+    gains = np.stack([powers / (powers + knee * mean) for knee in (0.5, 2, 8)])
     gains -= (gains * powers).mean(axis=2, keepdims=True) / mean
     return (gains * x).reshape(-1, x.shape[1])
 
@@ -197,4 +192,5 @@ def _far_taps(residual: np.ndarray, sent: np.ndarray) -> np.ndarray:
     lags = np.setdiff1d(np.arange(-_LONGEST_ECHO // 4, _LONGEST_ECHO), _NEAR_TAPS)
     around = np.max([powers[lags + side] / (1 + abs(side)) for side in range(-3, 4)], axis=0)
     strongest = np.argsort(-around)[:_MOST_FAR_TAPS]
-    return lags[strongest[around[strongest] > _ECHO_THRESHOLD * np.median(powers)]]
+    # The correlation with an echo must stand out from that of all delays.
+    return lags[strongest[around[strongest] > 3 * np.median(powers)]]

@@ -13,8 +13,6 @@ from typing import NamedTuple
 from testbed.diagnosis.parts import Parts
 from testbed.scoring.findings import FindingCode
 
-#: A part matters from a tenth of the noise on, which costs 0.4 dB.
-_OF_THE_NOISE = 0.1
 #: A good chip has up to -40 dBc of any part, and -33 dBc of those that its synthesizers cause at 6 GHz.
 _OF_THE_SIGNAL: dict[FindingCode, float] = defaultdict(
     lambda: 1e-4,
@@ -59,18 +57,15 @@ CAUSES = (
 #: Another frame is examined whenever a stratum has grown by the first factor while its causes are in doubt,
 #: and otherwise by the second.
 _GROWTH_IN_DOUBT, _GROWTH = 2, 8
-#: A cause counts as present in a stratum that has this share of its usual power.
-_TRACE = 0.1
-#: However long the run, one frame in so many is examined.
-_SPARSEST = 8192
 
 
 def is_large(code: FindingCode, power: float, noise: float, signal: float) -> bool:
     """Whether a part of that power costs something beside the noise, and is more than a good chip has."""
-    return bool(power > max(_OF_THE_NOISE * noise, _OF_THE_SIGNAL[code] * signal))
+    # A tenth of the noise costs 0.4 dB.
+    return bool(power > max(0.1 * noise, _OF_THE_SIGNAL[code] * signal))
 
 
-def matters(code: FindingCode, parts: Parts) -> bool:
+def _matters(code: FindingCode, parts: Parts) -> bool:
     """Whether that part of a frame's error is too large for noise, a good chip or another part's misfit."""
     others = parts.causes.keys() - {code}
     if code is FindingCode.COLOURED_NOISE:
@@ -117,7 +112,8 @@ class Stratum:
             first, growth = 2, _GROWTH_IN_DOUBT
         else:
             first, growth = 1, _GROWTH
-        wanted = first + int(math.log(max(self.frames / growth, 1), growth)) + self.frames // _SPARSEST
+        # However long the run, one frame in 8192 is examined.
+        wanted = first + int(math.log(max(self.frames / growth, 1), growth)) + self.frames // 8192
         return min(wanted, self.frames) - self.examined
 
     def add(self, parts: Parts, weight: float) -> None:
@@ -126,7 +122,7 @@ class Stratum:
         for code, power in parts.causes.items():
             self.sums[code] += weight * power
         for code in CAUSES:
-            if matters(code, parts):
+            if _matters(code, parts):
                 measures = self.shown.setdefault(code, defaultdict(float))
                 for name, value in vars(parts).items():
                     if name != "tones":
@@ -174,7 +170,7 @@ def cause_in(strata: Collection[Stratum], code: FindingCode, least_fits: int) ->
     for stratum in own:
         for name, total in stratum.shown[code].items():
             means[name] += total / stratum.count(code) * stratum.frames / own_frames
-    # A weak cause may matter in some strata only, and still be there in the others.
-    trace = _TRACE * means["causes"]
+    # A weak cause may matter in some strata only, and is there in others that have a tenth of its power.
+    trace = 0.1 * means["causes"]
     there = [s for s in seen if s.has(code) or s.sums[code] * means["noise"] > trace * s.sums["noise"]]
     return Cause(sum(stratum.frames for stratum in there) / frames, means)

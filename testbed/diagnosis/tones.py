@@ -17,10 +17,6 @@ from drivers.signals import rotation
 SAME = 1e-3
 #: A chirp is looked for around a bin with this many times the median power, within so many bins of it.
 _STANDS_OUT, _REACH = 10, 48
-#: A chirp has this share of the power that stands out there. Noise over 10 bins or more has less.
-_COHERENT = 0.7
-#: A further tone is named from this share of the strongest on.
-_FURTHER_TONE, _MOST_NAMED = 0.01, 3
 
 
 @dataclass(frozen=True)
@@ -35,6 +31,7 @@ class Line:
     degree: int = 2
 
     def rows(self, n: int) -> np.ndarray:
+        """P_k(2t / n) exp(j 2 pi (f t + sweep t^2 / 2n)) for Legendre polynomials P, (degree + 1, n)."""
         t = np.arange(n) - n / 2
         wave = rotation(self.frequency * t + self.sweep * t**2 / (2 * n))
         return legvander(2 * t / n, self.degree).T * wave
@@ -62,7 +59,8 @@ def chirp_near(frequency: float, samples: np.ndarray) -> Line | None:
     dechirped = fft.ifft(band)[:, None] * rotation(-np.outer(sweeps, t**2) / 2)
     matched = np.sum(np.abs(fft.fft(dechirped, 4 * size)) ** 2, axis=0)
     floor = np.median(np.sum(np.abs(spectra) ** 2, axis=0))
-    if matched.max() < _COHERENT * (np.sum(np.abs(band) ** 2) - size * floor):
+    # A chirp has 70% of the power that stands out there. Noise over 10 bins or more has less.
+    if matched.max() < 0.7 * (np.sum(np.abs(band) ** 2) - size * floor):
         return None
     sweep, offset = np.unravel_index(matched.argmax(), matched.shape)
     return Line(float(centre + size * fft.fftfreq(4 * size)[offset]) / n, float(sweeps[sweep]) / n, degree=4)
@@ -78,12 +76,12 @@ class Tone:
 
 
 def tones_of(frames: Sequence[Sequence[tuple[Line, float]]]) -> list[Tone]:
-    """The strongest tones, from the lines and their powers in each frame.
+    """The three strongest tones, down to -20 dB, from the lines and their powers in each frame.
 
     A run has as many tones as most frames show at once, wherever they lie. So a tone that drifts is one.
     """
     strong = [
-        [(line, power) for line, power in lines if power >= _FURTHER_TONE * max(p for _, p in lines)]
+        [(line, power) for line, power in lines if power >= 0.01 * max(p for _, p in lines)]
         for lines in frames
         if lines
     ]
@@ -102,4 +100,4 @@ def tones_of(frames: Sequence[Sequence[tuple[Line, float]]]) -> list[Tone]:
         Tone(float(f.mean()), float((f + sweep / 2).max() - (f - sweep / 2).min()), float(power.mean()))
         for f, sweep, power in seen.transpose(1, 2, 0)
     ]
-    return sorted(tones, key=lambda tone: -tone.power)[:_MOST_NAMED]
+    return sorted(tones, key=lambda tone: -tone.power)[:3]

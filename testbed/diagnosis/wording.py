@@ -9,7 +9,6 @@ from testbed.diagnosis.tones import SAME
 from testbed.modem.ofdm import EARLY_SHARE
 from testbed.scoring.findings import Finding, FindingCode
 
-_THROUGHOUT = 0.9
 #: These can pass for a sample drop in the pilots.
 _UNSTEADY = {
     FindingCode.INTERFERENCE,
@@ -18,6 +17,9 @@ _UNSTEADY = {
     FindingCode.GAIN_STEPS,
     FindingCode.UNKNOWN,
 }
+_FIX_THE_GAIN = (
+    "Turn the receiver's automatic gain control off. If it is off, check the connectors and the supply."
+)
 Text = tuple[str, dict[str, float]]
 
 
@@ -29,6 +31,7 @@ class Wording:
         self._diagnosis, self._settings, self._own_radio = diagnosis, link.settings, own_radio
         self._robust, self._station = link.experiment.receiver == "robust", link.experiment.role == "receive"
         self._ofdm = link.modem.frame.waveform == "ofdm"
+        self._receiver = "The receiver" if self._robust else "`receiver='robust'`"
 
     def findings(self, disturbed: int, detected: int) -> Iterator[Finding]:
         """`disturbed` of the `detected` frames were hit by interference."""
@@ -39,7 +42,7 @@ class Wording:
                 yield self._interference(cause, disturbed, detected)
                 continue
             for message, figures in self._spurs() if code is FindingCode.SPUR else [self._text(code, cause)]:
-                if cause.share < _THROUGHOUT:
+                if cause.share < 0.9:
                     message += f" It lasts for about {100 * cause.share:.2g}% of the run."
                     figures["share"] = cause.share
                 yield Finding(code, message, {"level_db": _db(cause.level)} | figures)
@@ -128,10 +131,6 @@ class Wording:
             "the power supply and the connectors, and try a cable."
         ), {}
 
-    @property
-    def _receiver(self) -> str:
-        return "The receiver" if self._robust else "`receiver='robust'`"
-
     def _interference(self, cause: Cause, disturbed: int, detected: int) -> Finding:
         diagnosis, share = self._diagnosis, self._diagnosis.time_interfered
         level_db = _db(cause.means["interferer"] / diagnosis.signal)
@@ -201,11 +200,6 @@ class Wording:
                 f"underruns. {frames} Play {at_transmitter} At the receiver, lower {at_receiver}"
             )
         return Finding(FindingCode.LOST_SAMPLES, message, figures)
-
-
-_FIX_THE_GAIN = (
-    "Turn the receiver's automatic gain control off. If it is off, check the connectors and the supply."
-)
 
 
 def _db(ratio: float) -> float:
