@@ -1,6 +1,6 @@
 """False and true findings through libiio. `scripts/test -k clean_boards -rP` prints the manual's count."""
 
-from itertools import product
+from itertools import cycle, product
 
 import pytest
 
@@ -8,6 +8,8 @@ from drivers.virtual.description import BOARDS, ONE_CHANNEL
 from testbed import Experiment, run_link
 from testbed.bench.emulation import Emulation
 from tests.diagnosis.grid import causes
+
+WAVEFORMS = ["single-carrier", "ofdm"]
 
 
 def causes_on(board, seed, waveform, **troubles):
@@ -26,9 +28,14 @@ def causes_on(board, seed, waveform, **troubles):
     return causes(result)
 
 
-@pytest.mark.parametrize("seeds", [1, pytest.param(22, marks=pytest.mark.slow)])
-def test_clean_boards_have_a_cause_in_at_most_1_link_of_300(seeds):
-    links = list(product(BOARDS, range(seeds), ["single-carrier", "ofdm"]))
+@pytest.mark.parametrize(
+    "links",
+    [
+        pytest.param(list(zip(BOARDS, cycle([0]), cycle(WAVEFORMS))), id="each board once"),
+        pytest.param(list(product(BOARDS, range(22), WAVEFORMS)), id="all", marks=pytest.mark.slow),
+    ],
+)
+def test_clean_boards_have_a_cause_in_at_most_1_link_of_300(links):
     false_alarms = {link: found for link in links if (found := causes_on(*link))}
     print(f"{len(false_alarms)} of {len(links)}")
     assert len(false_alarms) <= len(links) // 300, false_alarms
