@@ -1,14 +1,6 @@
-"""The doctor's checks in the terminal.
-
-A calibration in the terminal.
-
-A survey in the terminal.
-
-Releasing boards, and serving virtual boards, in the terminal.
-"""
+"""The commands that work on a bench: `doctor`, `calibrate`, `survey`, `release` and `emulate`."""
 
 import math
-from typing import Any
 
 import numpy as np
 import typer
@@ -16,6 +8,7 @@ from rich.text import Text
 
 from calibration import Calibration
 from calibration.procedure import CABLING
+from drivers.ad936x.board import Ad936x
 from drivers.errors import InputError
 from testbed.bench.bench import Stopped
 from testbed.bench.calibrating import run_calibration
@@ -38,6 +31,12 @@ from testbed.settings.captions import flag
 from testbed.settings.experiment import Experiment
 
 _STYLES = {"ok": "green", "note": "yellow", "fail": "bold red"}
+_IMPAIRMENTS = {
+    "tx_image_dbc": "image (dBc)",
+    "tx_leakage_dbc": "LO leakage (dBc)",
+    "rx_image_dbc": "image (dBc)",
+    "rx_dc_dbfs": "DC (dBFS)",
+}
 
 
 def show_checks(experiment: Experiment, scan: bool, as_json: bool) -> None:
@@ -63,21 +62,13 @@ def show_checks(experiment: Experiment, scan: bool, as_json: bool) -> None:
     raise typer.Exit(stop.exit_status or (0 if healthy else FAILURE))
 
 
-def _report(checks: list[Check], healthy: bool) -> dict[str, Any]:
+def _report(checks: list[Check], healthy: bool) -> dict[str, object]:
     return {
         "ok": healthy,
         "checks": [{"check": c.check, "status": c.status, "detail": c.detail} for c in checks],
         "path_loss_db": next((c.path_loss_db for c in checks if c.path_loss_db is not None), None),
         "findings": [c.finding.to_dict() for c in checks if c.finding],
     }
-
-
-_IMPAIRMENTS = {
-    "tx_image_dbc": "image (dBc)",
-    "tx_leakage_dbc": "LO leakage (dBc)",
-    "rx_image_dbc": "image (dBc)",
-    "rx_dc_dbfs": "DC (dBFS)",
-}
 
 
 def _impairments_table(calibration: Calibration) -> Table:
@@ -139,16 +130,10 @@ def show_calibration(experiment: Experiment, as_json: bool) -> None:
     say(f"Written to {path}. Apply it with: mimo-testbed run --calibration {path}")
 
 
-#: The table's rows, and the characters in a full occupancy bar. Both are chosen to fit a terminal.
-_ROWS, _BAR_WIDTH = 28, 25
-
-
 def _print_survey(survey: Survey, radio: str) -> None:
-    table = Table()
-    for title in ("MHz", "Mean (dB)", "Peak (dB)", "Busy"):
-        table.add_column(title, justify="right")
+    table = Table(right=("MHz", "Mean (dB)", "Peak (dB)", "Busy"))
     table.add_column("")
-    bins_per_row = math.ceil(len(survey.occupancy) / _ROWS)
+    bins_per_row = math.ceil(len(survey.occupancy) / 28)  # so many rows fit a terminal
     for first in range(0, len(survey.occupancy), bins_per_row):
         part = slice(first, first + bins_per_row)
         low = survey.frequencies_hz[first] - RESOLUTION_HZ / 2
@@ -159,7 +144,7 @@ def _print_survey(survey: Survey, radio: str) -> None:
             f"{low / 1e6:.2f} to {high / 1e6:.2f}",
             *(f"{max(levels[part]) - survey.floor_db:z.0f}" for levels in (survey.level_db, survey.peak_db)),
             f"{busy:.0%}",
-            Text("#" * math.ceil(busy * _BAR_WIDTH), "yellow") + Text(mark, "green"),
+            Text("#" * math.ceil(busy * 25), "yellow") + Text(mark, "green"),
         )
     out.print(
         Text(f"On {radio}: levels over the noise floor of {survey.floor_db:.0f} dBFS in 250 kHz", "bold"),
@@ -192,8 +177,6 @@ def show_survey(experiment: Experiment, as_json: bool) -> None:
 
 
 def show_release(experiment: Experiment, as_json: bool) -> None:
-    from drivers.ad936x.board import Ad936x
-
     if experiment.origin != "board":
         raise InputError("Name the boards with `radio`. Only AD936x boards need to be released.")
     for uri in experiment.uris:

@@ -1,6 +1,6 @@
-"""The program's entry point, which turns an exception into a message and an exit status.
+"""The program's entry point: it tidies the arguments, and turns an exception into a message and a status.
 
-Accepts common spellings of lists and switches, which the parser would mistake for file names.
+The parser would mistake common spellings of lists and switches for file names.
 """
 
 import logging
@@ -12,14 +12,13 @@ from pathlib import Path
 
 from testbed.cli.app import app
 from testbed.cli.flags import REPEATABLE
+from testbed.cli.terminal import BAD_INPUT, FAILURE, say, set_up
 from testbed.settings.captions import flag
 from testbed.settings.declarations import SETTINGS
 
 _SWITCHES = {flag(name) for name, setting in SETTINGS.items() if not setting.placeholder}
 _SWITCHES |= {"--json", "--quick", "--scan", "--per-antenna", "--column"}
-_SINGLE_VALUED = {flag(name) for name in SETTINGS} - _SWITCHES
-_SINGLE_VALUED -= {flag(name) for name in REPEATABLE}
-_LISTS_OF_NUMBERS = ("--ebn0", "--snr", "--tx-gain")
+_SINGLE_VALUED = {flag(name) for name in SETTINGS if name not in REPEATABLE} - _SWITCHES
 _ON, _OFF = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
@@ -44,7 +43,7 @@ def normalised(arguments: Sequence[str]) -> list[str]:
                 result.pop()
         elif list_option == "--detectors" and _names_detectors(word):
             result[-1] = f"{previous},{word}"
-        elif list_option in _LISTS_OF_NUMBERS and _is_number(word):
+        elif list_option in ("--ebn0", "--snr", "--tx-gain") and _is_number(word):
             result[-1] = f"{previous.rstrip(',')}, {word}"
         else:
             result.append(word)
@@ -82,10 +81,7 @@ def main() -> None:
     # The matrices here are tiny. A BLAS thread pool would only take cores from capture and detection.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    from testbed.cli.terminal import BAD_INPUT, FAILURE, escape_unencodable, say, show_notices
-
-    escape_unencodable()
-    show_notices()
+    set_up()
     try:
         app(normalised(sys.argv[1:]), prog_name="mimo-testbed")
     except Exception as error:

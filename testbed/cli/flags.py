@@ -1,8 +1,7 @@
-"""Turns the table of settings into flags, and flags back into an Experiment.
+"""Turns the table of settings into flags, flags into an Experiment, and settings in messages into flags.
 
-Adapts a message to the running command, so that its advice names only flags of that command.
-
-Messages come from code that many commands share, and name settings in backticks.
+Messages come from code that many commands share, and name settings in backticks. `advice` words them for the
+running command, so that they name only flags of that command.
 """
 
 import inspect
@@ -22,8 +21,19 @@ if TYPE_CHECKING:
     from testbed.settings.experiment import Experiment
 
 
-#: If several commands have a flag, the advice prefers these.
-_USUAL_COMMANDS = ("run", "sweep")
+#: A blank placeholder for switches. Without it, typer would show their type in the help.
+SWITCH = " "
+Json = Annotated[
+    bool,
+    typer.Option(
+        "--json", metavar=SWITCH, help="Print one JSON object on standard output, and nothing else."
+    ),
+]
+File = Annotated[
+    Path | None, typer.Argument(help="An experiment file. Flags override it.", metavar="[FILE.toml]")
+]
+Function = Callable[..., None]
+REPEATABLE = ("radio", "interferer", "detectors", "recording", "vary")
 
 
 def with_flags(message: str, flags: Collection[str]) -> str:
@@ -55,12 +65,15 @@ class Advice:
         self._command, self._flags = command, flags
 
     def word(self, message: str) -> str:
-        """The message with flags. If this command lacks a flag, an added sentence names one that has it."""
+        """The message with flags. If this command lacks a flag, an added sentence names one that has it.
+
+        Of several such commands, `run` and `sweep` are preferred.
+        """
         if not self._command:
             return for_the_shell(message)
         sentences = [with_flags(message, self._flags[self._command])]
         for name in dict.fromkeys(setting[1] for setting in KEYWORD.finditer(message)):
-            owners = [other for other in (*_USUAL_COMMANDS, *self._flags) if flag(name) in self._flags[other]]
+            owners = [other for other in ("run", "sweep", *self._flags) if flag(name) in self._flags[other]]
             if owners and self._command not in owners:
                 sentences.append(f"('{name}' is an option of '{owners[0]}', not of '{self._command}'.)")
         return " ".join(sentences)
@@ -68,21 +81,6 @@ class Advice:
 
 #: A process runs one command, so one instance serves all messages.
 advice = Advice()
-
-
-#: A blank placeholder for switches. Without it, typer would show their type in the help.
-SWITCH = " "
-Json = Annotated[
-    bool,
-    typer.Option(
-        "--json", metavar=SWITCH, help="Print one JSON object on standard output, and nothing else."
-    ),
-]
-File = Annotated[
-    Path | None, typer.Argument(help="An experiment file. Flags override it.", metavar="[FILE.toml]")
-]
-Function = Callable[..., None]
-REPEATABLE = ("radio", "interferer", "detectors", "recording", "vary")
 
 
 def _as_switch(option: Any) -> Any:
@@ -142,8 +140,7 @@ def with_settings(*wanted: str, without: tuple[str, ...] = ()) -> Callable[[Func
             if (group in wanted or name in wanted) and name not in without
         }
         own_flags = {flag(name) for name in (*groups, *signature.parameters)}
-        for name, group in groups.items():
-            parameters.append(_parameter(name, group, own_flags))
+        parameters += [_parameter(name, group, own_flags) for name, group in groups.items()]
         command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return command
@@ -172,15 +169,12 @@ def _parameter(name: str, group: str, own_flags: set[str]) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=kind | None)
 
 
-def given(flags: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value not in (None, [])}
-
-
 def experiment_from(file: Path | None, flags: Mapping[str, Any]) -> "Experiment":
     from testbed.settings.experiment import Experiment, require_one_value
     from testbed.settings.experiment_file import read_experiment
 
-    experiment = read_experiment(file, given(flags), flag) if file else Experiment.read(given(flags), flag)
+    given = {name: value for name, value in flags.items() if value not in (None, [])}
+    experiment = read_experiment(file, given, flag) if file else Experiment.read(given, flag)
     if experiment.vary and "vary" not in flags:
         require_one_value(experiment, "This command")
     return experiment

@@ -1,11 +1,4 @@
-"""The tables in which the terminal shows a sweep.
-
-Runs a sweep in the terminal.
-
-Draws stored sweeps or a history, and lists the files that were written.
-
-The paper's claims and curves in the terminal.
-"""
+"""The commands that measure and draw curves: `sweep`, `plot` and `paper`, with their tables."""
 
 import math
 import re
@@ -21,9 +14,9 @@ from drivers.errors import InputError
 from drivers.files.storage import file_path, make_folder, refuse_existing
 from testbed.bench.bench import Bench
 from testbed.cli.terminal import (
-    FAILURE,
     Stop,
     Table,
+    fail_on,
     finding_text,
     out,
     print_json,
@@ -33,7 +26,7 @@ from testbed.cli.terminal import (
 )
 from testbed.link.decoder import check_own_code
 from testbed.paper import through_radio
-from testbed.paper.claims import Verdict, accepted_text, measured_text
+from testbed.paper.claims import COLUMNS, Verdict
 from testbed.paper.run import reproduce
 from testbed.results.figures import View, figure_files, save_figure
 from testbed.results.history_figure import draw_history
@@ -50,15 +43,11 @@ from testbed.sweep.recorded.files import as_recorded
 from testbed.sweep.run import sweep_on
 from testbed.sweep.store import SETTINGS_FILES, derived_files, earlier_fingerprint, fingerprint
 
-
-def _table(*titles: str, keys: int = 1) -> Table:
-    table = Table(keys=keys)
-    for title in titles:
-        table.add_column(Text(title), justify="right")
-    return table
+#: A warning lists at most this many of the points to which it applies.
+_MOST_LISTED_POINTS = 8
 
 
-def print_sweep(result: SweepResult) -> None:
+def _print_sweep(result: SweepResult) -> None:
     rates = [rate for point in result.points for rate in point.detectors.values()]
     coded = any(rate.coded for rate in rates)
     out.print(Text(describe(result), "bold"))
@@ -71,7 +60,8 @@ def print_sweep(result: SweepResult) -> None:
         _print_cells(result, "Block error rate", lambda rate: rate.coded and _brief(rate.coded.of_blocks))
         out.print(*_summary(result, "coded_bler", "BLER"))
     if any(rate.versus for rate in rates):
-        heading = f"Bit errors against {_baseline(result)}" + (", after decoding" if coded else "")
+        baseline = next(name for name, rate in result.points[0].detectors.items() if rate.versus is None)
+        heading = f"Bit errors against {baseline}" + (", after decoding" if coded else "")
         _print_cells(result, heading, lambda rate: versus_text((rate.coded or rate).versus, brief=True))
     _print_cells(
         result,
@@ -84,7 +74,7 @@ def print_sweep(result: SweepResult) -> None:
 
 def _print_room(room: dict[str, Any]) -> None:
     median = room["probabilities"].index(0.5)
-    table = _table("Median", "Measured", "i.i.d. Rayleigh")
+    table = Table(right=("Median", "Measured", "i.i.d. Rayleigh"))
     capacity = f"Capacity at {room['capacity_snr_db']:g} dB SNR, bit/s/Hz"
     for label, key in (("Condition number", "condition_number"), (capacity, "capacity_bps_hz")):
         table.add_row(label, f"{room[key][median]:.2f}", f"{room['rayleigh'][key][median]:.2f}")
@@ -111,7 +101,7 @@ def _points(result: SweepResult) -> Table:
         if estimated or {"pilots", "estimator"} & point.varied.keys():
             cells["NMSE"] = number_text(point.nmse_db, "dB")
         rows.append([*cells.values(), *map(_brief, point.detectors.values())])
-    table = _table(*cells, *result.settings["detectors"], keys=len(varied_names(result)) + 1)
+    table = Table(right=(*cells, *result.settings["detectors"]), keys=len(varied_names(result)) + 1)
     for row in rows:
         table.add_row(*map(Text, row))
     return table
@@ -133,7 +123,7 @@ def _summary(result: SweepResult, rate: str, caption: str) -> list[Table]:
         columns["Implementation loss"] = lambda at: decibels_text(
             at.implementation_loss_db, at.implementation_loss_ci
         )
-    table = _table("Detector", f"Eb/N0 at {caption} {rows[0].target:g}", *columns)
+    table = Table(right=("Detector", f"Eb/N0 at {caption} {rows[0].target:g}", *columns))
     table.caption = "With 95% intervals."
     for row in rows:
         need = row.note if row.at.ebn0_db is None else _with_spread(row.at.ebn0_db, row.at.ebn0_ci)
@@ -152,16 +142,12 @@ def _gap_text(gap_db: float | None, interval: tuple[float, float] | None) -> str
     return _with_spread(gap_db, interval) + (", too close to call" if undecided else "")
 
 
-def _baseline(result: SweepResult) -> str:
-    return next(name for name, rate in result.points[0].detectors.items() if rate.versus is None)
-
-
 def _print_cells(result: SweepResult, heading: str, cell: Callable[[ErrorRate], object]) -> None:
     """Print a table with a text from `cell` for each detector. Points that lack a text are left out."""
     headings = varied_names(result)
     if not headings or result.points[0].varied.keys() & LEVELS:
         headings = [*headings, "SNR" if "snr" in result.settings else "Eb/N0"]
-    table = _table(*headings, *result.settings["detectors"], keys=len(headings))
+    table = Table(right=(*headings, *result.settings["detectors"]), keys=len(headings))
     for point in result.points:
         if not point.vectors:
             continue
@@ -173,11 +159,7 @@ def _print_cells(result: SweepResult, heading: str, cell: Callable[[ErrorRate], 
         out.print(Text(heading, "bold"), table)
 
 
-#: A warning lists at most this many of the points to which it applies.
-_MOST_LISTED_POINTS = 8
-
-
-def interrupted(stop: Stop, overwrites: bool = False) -> typer.Exit:
+def _interrupted(stop: Stop, overwrites: bool = False) -> typer.Exit:
     """Say how to resume. Returns the exception that the caller raises."""
     proviso = ", without --overwrite" if overwrites else ""
     say(f"Stopped. The same command resumes{proviso}.", "yellow")
@@ -210,17 +192,15 @@ def show_sweep(experiment: Experiment, file: Path | None, as_json: bool) -> None
         if as_json:
             print_json(result.to_dict())
         elif result.points:
-            print_sweep(result)
+            _print_sweep(result)
         _print_warnings(result)
-        if result.error:
-            say(f"Error: {result.error}", "red")
-            raise typer.Exit(FAILURE)
+        fail_on(result.error)
         if result.points:
             files = [path.name for path in derived_files(Path(folder), result.settings) if path.exists()]
             files += [name for name in SETTINGS_FILES if Path(folder, name).exists()][-1:]
             say(f"Written to {folder}: sweep.json, {', '.join(files)}")
         if not result.complete:
-            raise interrupted(stop, experiment.overwrite)
+            raise _interrupted(stop, experiment.overwrite)
 
     with stop_on_signals(as_json, report) as stop, progress_bar("Sweep") as progress:
         folder = experiment.out or f"results/sweep-{_usual_name(experiment)}"
@@ -292,23 +272,17 @@ def _plot_history(path: Path, experiment: Experiment, view: View) -> list[Path]:
 
 
 def show_paper(experiment: Experiment, quick: bool, as_json: bool) -> None:
-
     folder = Path(experiment.out or ("results/paper-quick" if quick else "results/paper"))
     with stop_on_signals(as_json) as stop, progress_bar("Paper") as progress:
         outcome = reproduce(experiment, folder, quick, stop, progress)
     if outcome is None:
-        raise interrupted(stop)
+        raise _interrupted(stop)
     claims, summary = outcome
-    table = Table("Source", "The paper says", "Accepted", "Measured", "Verdict")
+    table = Table(*COLUMNS)
     table.caption = "A verdict needs the whole 95% interval inside or outside the accepted values."
     for claim in claims:
-        table.add_row(
-            claim.source,
-            claim.claim,
-            accepted_text(claim),
-            measured_text(claim),
-            Text(claim.verdict, "" if claim.verdict is Verdict.REPRODUCED else "yellow"),
-        )
+        style = "" if claim.verdict is Verdict.REPRODUCED else "yellow"
+        table.add_row(*claim.cells, Text(claim.verdict, style))
     if as_json:
         print_json(summary)
     else:
@@ -317,7 +291,6 @@ def show_paper(experiment: Experiment, quick: bool, as_json: bool) -> None:
 
 
 def show_paper_through_radio(experiment: Experiment, quick: bool, as_json: bool) -> None:
-
     folder = Path(experiment.out or ("results/paper-radio-quick" if quick else "results/paper-radio"))
 
     def report(results: dict[str, SweepResult]) -> None:
@@ -326,14 +299,12 @@ def show_paper_through_radio(experiment: Experiment, quick: bool, as_json: bool)
             print_json(summary)
         for result in results.values():
             if result.points and not as_json:
-                print_sweep(result)
+                _print_sweep(result)
             for note in through_radio.notes(result, finding_text):
                 say(note, "yellow")
-            if result.error:
-                say(f"Error: {result.error}", "red")
-                raise typer.Exit(FAILURE)
+            fail_on(result.error)
         if not summary["complete"]:
-            raise interrupted(stop, experiment.overwrite)
+            raise _interrupted(stop, experiment.overwrite)
         say(f"Open {folder / 'report.html'}")
 
     with stop_on_signals(as_json, report) as stop, progress_bar("Paper") as progress:

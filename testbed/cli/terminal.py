@@ -1,7 +1,4 @@
-"""What every command does with the terminal: notices, signals, JSON and exit status.
-
-The table of every command. It never breaks or shortens a word, and so never a number.
-"""
+"""What every command does with the terminal: tables, notices, progress, JSON, signals and exit status."""
 
 import io
 import json
@@ -12,7 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from threading import Event
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import rich.table
 import typer
@@ -28,19 +25,22 @@ if TYPE_CHECKING:
     from testbed.scoring.findings import Finding
 
 
-#: The space between two columns, and at the two edges together.
-_BETWEEN = 2
+#: Exit statuses.
+FAILURE, BAD_INPUT = 1, 2
+#: The JSON keys whose texts can name settings.
+_MESSAGE_KEYS = ("message", "warnings", "error", "detail")
 
 
 class Table(rich.table.Table):
-    """In a pipe, each row is one line, however long.
+    """A table that never breaks or shortens a word, and so never a number.
 
-    In a terminal, cells wrap between words. Columns that still do not fit continue in a further table, which
-    repeats the first `keys` columns.
+    In a pipe, each row is one line, however long. In a terminal, cells wrap between words. Columns that still
+    do not fit continue in a further table, which repeats the first `keys` columns. The headings in `right`
+    add right-aligned columns.
     """
 
-    def __init__(self, *headings: str, keys: int = 1) -> None:
-        super().__init__(*headings)
+    def __init__(self, *headings: str, right: Iterable[str] = (), keys: int = 1) -> None:
+        super().__init__(*headings, *(rich.table.Column(heading, justify="right") for heading in right))
         self.keys = keys
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
@@ -80,19 +80,7 @@ class Table(rich.table.Table):
 
 
 def _span(widths: list[int]) -> int:
-    return sum(widths) + _BETWEEN * len(widths)
-
-
-#: Exit statuses. After a signal, shells report 128 plus the signal's number.
-FAILURE, BAD_INPUT, _SIGNAL_BASE = 1, 2, 128
-#: Without a terminal, progress is logged at these times, so that a log file stays short.
-_FIRST_PROGRESS_S, _PROGRESS_EVERY_S = 1, 5
-#: Below this fraction, an estimate of the remaining time would be unreliable.
-_LEAST_PROGRESS = 0.01
-#: After a second signal, a shutdown that is under way gets this long to finish.
-_GRACE_S = 1.0
-#: The JSON keys whose texts can name settings.
-_MESSAGE_KEYS = ("message", "warnings", "error", "detail")
+    return sum(widths) + 2 * len(widths)  # two spaces between columns, and one at each edge
 
 
 class _Console(Console):
@@ -107,12 +95,6 @@ class _Console(Console):
 
 
 out, err = _Console(), _Console(stderr=True)
-
-
-def escape_unencodable() -> None:
-    """A character that the console's encoding lacks is printed as an escape, as on standard error."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
-        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def say(text: str, style: str = "") -> None:
@@ -137,7 +119,10 @@ class _Notices(logging.Handler):
             say(record.getMessage(), "yellow" if record.levelno >= logging.WARNING else "dim")
 
 
-def show_notices() -> None:
+def set_up() -> None:
+    """Show the packages' log messages, and print what the console cannot encode as escapes."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")
     for package in ("testbed", "calibration", "drivers"):
         logger = logging.getLogger(package)
         logger.handlers, logger.propagate = [_Notices()], False
@@ -154,7 +139,7 @@ def progress_bar(task: str) -> Iterator[Callable[[float], None]]:
         console=err, transient=True, redirect_stdout=False,
     )  # fmt: skip
     row = bar.add_task(task, total=1)
-    due = time.monotonic() + _FIRST_PROGRESS_S
+    due = time.monotonic() + 1
     #: The time and the fraction of the first progress. What came before it may have been compiling.
     first: tuple[float, float] | None = None
 
@@ -166,13 +151,20 @@ def progress_bar(task: str) -> Iterator[Callable[[float], None]]:
         now = time.monotonic()
         first = first or (now, share)
         elapsed_s, progress = now - first[0], share - first[1]
-        if progress >= _LEAST_PROGRESS and now >= due:
-            due = now + _PROGRESS_EVERY_S
+        if progress >= 0.01 and now >= due:  # less progress gives no reliable estimate
+            due = now + 5  # a log file must stay short
             say(f"{task}: {share:.0%} done, about {elapsed_s * (1 - share) / progress:.0f} s left")
 
     # A plug-in's print() must not spoil the JSON.
     with bar if err.is_terminal else nullcontext(), redirect_stdout(err.file):
         yield update
+
+
+def fail_on(error: str | None, status: int = FAILURE) -> None:
+    """Print the error and exit, if there is one."""
+    if error:
+        say(f"Error: {error}", "red")
+        raise typer.Exit(status)
 
 
 def print_json(value: Any, indent: int | None = 2) -> None:
@@ -187,13 +179,6 @@ def _with_flags(value: Any, is_message: bool = False) -> Any:
     return advice.word(value) if is_message and isinstance(value, str) else value
 
 
-def exit_after_link(stop: "Stop", error: str | None) -> NoReturn:
-    """Print the link's error, if there is one, and exit with the matching status."""
-    if error:
-        say(f"Error: {error}", "red")
-    raise typer.Exit(stop.exit_status or (FAILURE if error else 0))
-
-
 class Stop(Abandonable):
     """An event that a signal sets. `signal_number` is 0 until then."""
 
@@ -206,8 +191,8 @@ class Stop(Abandonable):
 
     @property
     def interrupted_status(self) -> int:
-        """The status of a task that a signal left unfinished."""
-        return _SIGNAL_BASE + self.signal_number
+        """The status of a task that a signal left unfinished, as shells report it."""
+        return 128 + self.signal_number
 
 
 @contextmanager
@@ -238,7 +223,7 @@ def stop_on_signals(as_json: bool = False, report: Callable[[Any], None] | None 
         if not stop.signal_number:
             stop.signal_number = number
             stop.set()
-        elif not left.wait(_GRACE_S):
+        elif not left.wait(timeout=1):  # a shutdown that is under way may finish
             end_process(stop.interrupted_status, last_words)
 
     numbers = [

@@ -21,6 +21,7 @@ TOLERANCE_DB = 0.25
 SIGNIFICANT = 1.25
 #: The relative run-to-run variation of a ratio of two timings.
 TIMING_ERROR = 0.1
+COLUMNS = ("Source", "The paper says", "Accepted", "Measured", "Verdict")
 _PSK = (("Fig. 2", "qpsk"), ("Fig. 3", "8psk"), ("Fig. 4", "16psk"))
 
 
@@ -55,6 +56,11 @@ class Claim:
             return Verdict.REPRODUCED
         outside = self.measured + self.uncertainty < low or self.measured - self.uncertainty > high
         return Verdict.NOT_REPRODUCED if outside else Verdict.TOO_CLOSE
+
+    @property
+    def cells(self) -> tuple[str, ...]:
+        """The texts for the `COLUMNS` before the verdict."""
+        return self.source, self.claim, accepted_text(self), measured_text(self)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self) | {"reproduced": self.verdict is Verdict.REPRODUCED, "verdict": str(self.verdict)}

@@ -10,14 +10,13 @@ from matplotlib.axes import Axes
 
 from drivers.files.storage import write_atomically
 from testbed.paper.claims import (
+    COLUMNS,
     SIGNIFICANT,
     TOLERANCE_DB,
     Claim,
     Curves,
     Timings,
     Verdict,
-    accepted_text,
-    measured_text,
     needed_db,
 )
 from testbed.paper.curves import FIGURES, Case
@@ -132,7 +131,7 @@ def write_page(
         paper = f" (paper: {1e3 * _PAPER_SECONDS[name][column]:.0f})" if name in _PAPER_SECONDS else ""
         return f"{1e3 * seconds:.1f}{paper}"
 
-    verdicts = [(c.source, c.claim, accepted_text(c), measured_text(c), c.verdict) for c in claims]
+    verdicts = [(*claim.cells, claim.verdict) for claim in claims]
     needs = [(case.key, "{:.2f} \u00b1 {:.2f}".format(*needed_db(curve))) for case, curve in curves.items()]
     times = [
         (name, *(time(name, column, seconds[name]) for column, seconds in enumerate(timings.values())))
@@ -156,7 +155,7 @@ MIMO Signals", 2010. Simulated at symbol level in i.i.d. Rayleigh fading with kn
 curves share, and a verdict needs the whole interval on one side.
 A value counts as reproduced within {TOLERANCE_DB} dB, and "significantly" faster is taken as
 {SIGNIFICANT} times. claims.json gives the range accepted for each.</p>
-{table(("Source", "The paper says", "Accepted", "Measured", "Verdict"), verdicts)}
+{table(COLUMNS, verdicts)}
 <h2>Figures</h2>
 {"".join(image(stem) for stem in FIGURES if stem != "beyond")}
 <h2>Table II</h2>

@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from testbed import run_link
-from testbed.cli.links import render
+from testbed.cli.link_tables import render
 from tests.support import cli, cli_json, command, finish, read_until
 
 
