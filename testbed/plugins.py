@@ -1,8 +1,6 @@
-"""Finds a user's object behind `module:name` or an entry point, and names it for results.
+"""Users' own code: finding it, naming it, telling it from libraries, and calling it.
 
-Tells the user's own modules from libraries, wherever these are installed.
-
-Calls a user's function on arrays, and turns any failure into an InputError.
+An object is named as `module:name` or by an entry point. Any failure to load or to call it is an InputError.
 """
 
 import inspect
@@ -20,6 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drivers.errors import InputError
+
+_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_OURS = ("testbed", "drivers", "calibration")
 
 
 def installed(kind: str) -> dict[str, str]:
@@ -65,10 +66,6 @@ def wants_fourth_argument(function: Callable[..., Any], name: str) -> bool:
     except ValueError:  # it has no signature
         return True
     return fourth.name == name or fourth.default is None or fourth.default is fourth.empty
-
-
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_OURS = ("testbed", "drivers", "calibration")
 
 
 def is_library(module: str) -> bool:

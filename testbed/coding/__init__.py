@@ -1,1 +1,1 @@
-"""Channel coding: the LDPC codes of IEEE 802.11n, and packets with a CRC."""
+"""Channel coding: the LDPC codes of IEEE 802.11n, and the loop between a detector and their decoder."""

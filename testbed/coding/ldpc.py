@@ -174,6 +174,4 @@ def make_code(name: str) -> Code:
     return _cached_code(code_name(name))
 
 
-@cache
-def _cached_code(name: str) -> Code:
-    return Code(name)
+_cached_code = cache(Code)

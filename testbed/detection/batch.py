@@ -19,7 +19,8 @@ NOISE_FLOOR = 1e-13
 class Batch:
     """y (blocks, n, n_rx), h (blocks, 1, n_rx, n_tx) and n0 (blocks, 1) or (blocks, n).
 
-    A `prior` is (blocks, n, n_tx, bits).
+    `shape` holds the caller's leading axes, and `order` their order here. A `prior` is (blocks, n, n_tx,
+    bits).
     """
 
     y: np.ndarray
@@ -31,6 +32,7 @@ class Batch:
 
     @classmethod
     def of(cls, y: ArrayLike, h: ArrayLike, n0: ArrayLike) -> "Batch":
+        """From y (..., n_rx), h (..., n_rx, n_tx) and n0 (...). Raises InputError if they do not fit."""
         y, h, n0 = _numbers("y", y), _numbers("h", h), _numbers("n0", n0)
         shape = _leading_shape(y, h, n0)
         if n0.dtype.kind == "c" or (n0.size and not (n0.min() >= 0 and n0.max() < np.inf)):
@@ -61,8 +63,7 @@ class Batch:
         if prior.dtype.kind == "c" or not fits or (prior.ndim and prior.shape[-2:] != shape[-2:]):
             raise InputError(
                 f"prior must be real LLRs shaped (..., n_tx, bits) as the result of llr, which is {shape}, "
-                "but "
-                f"it is {prior.dtype} {prior.shape}."
+                f"but it is {prior.dtype} {prior.shape}."
             )
         if np.isnan(prior).any():
             raise InputError("prior holds NaN. Pass 0 for a bit of which nothing is known.")
@@ -72,9 +73,6 @@ class Batch:
     @property
     def size(self) -> int:
         return self.y.shape[0] * self.y.shape[1]
-
-    def empty_output(self, dtype: np.dtype | type) -> np.ndarray:
-        return np.empty((*self.y.shape[:2], self.h.shape[-1]), dtype)
 
     def restore(self, output: np.ndarray) -> np.ndarray:
         """From (blocks, n, n_tx) back to the caller's axes."""
@@ -87,9 +85,6 @@ class Batch:
         n0 = np.broadcast_to(self.n0, self.y.shape[:2])[block, within, None]
         prior = None if self.prior is None else self.prior[block, within, None]
         return Batch(self.y[block, within, None], self.h[block], n0, (len(vectors),), (0,), prior)
-
-    def in_double(self) -> "Batch":
-        return replace(self, y=self.y.astype(complex), h=self.h.astype(complex))
 
     def require_finite(self) -> None:
         for name, values in (("y", self.y), ("h", self.h)):

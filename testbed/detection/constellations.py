@@ -15,16 +15,40 @@ from drivers.errors import InputError, unknown_choice
 from drivers.files.points import SUFFIXES, checked, read_file, read_text
 
 log = logging.getLogger(__name__)
-MODULATIONS = ("bpsk", "qpsk", "8psk", "16psk", "16apsk", "32apsk", "16qam", "64qam")
 _ALIASES = {"2psk": "bpsk", "4psk": "qpsk", "4qam": "qpsk"}
 _SLICE_CHUNK = 8192
 #: A constellation of the user's own is named by its points, so that settings and recordings carry it whole.
 _OWN = "points:"
-#: Magnitudes this close lie on one ring, since points are often typed with few digits.
-_SAME_RING = 2e-3
-#: Points are rescaled if their mean energy differs from 1 by more than rounding does. The user is warned if
-#: the difference is too large to come from typing few digits.
-_ENERGY_ROUNDING, _ENERGY_WARNING = 1e-9, 0.01
+
+
+def _gray_positions(count: int) -> np.ndarray:
+    """Position along a line or circle of each Gray label."""
+    position = np.arange(count)
+    return np.argsort(position ^ (position >> 1))
+
+
+def _circle(count: int) -> np.ndarray:
+    return np.exp(2j * np.pi * _gray_positions(count) / count)
+
+
+def _square(side: int) -> np.ndarray:
+    levels = 2 * _gray_positions(side) - (side - 1)
+    return np.add.outer(levels, 1j * levels).ravel()
+
+
+#: The built-in points, in the order of their labels and before scaling.
+_POINTS = {
+    "bpsk": np.array([1, -1], complex),
+    "qpsk": _square(2),
+    "8psk": _circle(8),
+    "16psk": _circle(16),
+    "16apsk": np.outer([1, 2], _circle(8)).ravel(),
+    # A ratio of 1.4 spaces the rings as widely as the inner ring's points.
+    "32apsk": np.outer([1, 1.4], _circle(16)).ravel(),
+    "16qam": _square(4),
+    "64qam": _square(8),
+}
+MODULATIONS = tuple(_POINTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +78,8 @@ class Constellation:
         """The distinct magnitudes, and the share of the points that lies on each."""
         magnitudes = np.abs(self.points)
         ordered = np.sort(magnitudes)
-        rings = np.split(ordered, np.flatnonzero(np.diff(ordered) > _SAME_RING) + 1)
+        # Close magnitudes lie on one ring, since points are often typed with few digits.
+        rings = np.split(ordered, np.flatnonzero(np.diff(ordered) > 2e-3) + 1)
         radii = np.array([ring.mean() for ring in rings])
         counts = np.array([len(ring) for ring in rings])
         return radii, counts / len(ordered)
@@ -101,8 +126,8 @@ def modulation_name(text: Modulation) -> str:
 def _name_of(values: ArrayLike) -> str:
     points = checked(values)
     energy = float(np.mean(np.abs(points) ** 2))
-    if abs(energy - 1) > _ENERGY_ROUNDING:
-        if abs(energy - 1) > _ENERGY_WARNING:
+    if abs(energy - 1) > 1e-9:  # more than rounding
+        if abs(energy - 1) > 0.01:  # more than typing few digits explains
             log.warning(
                 "The points have a mean energy of %.3g, and are scaled to 1 as the detectors need.", energy
             )
@@ -131,37 +156,7 @@ def _named(text: str) -> Constellation:
 def _build(name: str) -> Constellation:
     if name.startswith(_OWN):
         points = np.array([complex(text) for text in name.removeprefix(_OWN).split(",")])
-        points.flags.writeable = False
-        return Constellation(modulation_text(name), points)
-    match name:
-        case "bpsk":
-            points = np.array([1, -1], complex)
-        case "qpsk":
-            points = _square(2)
-        case "16qam" | "64qam":
-            points = _square(round(int(name[:2]) ** 0.5))
-        case "8psk" | "16psk":
-            points = _circle(int(name[:-3]))
-        case "16apsk":
-            points = np.outer([1, 2], _circle(8)).ravel()
-        case _:
-            # A ratio of 1.4 spaces the rings as widely as the inner ring's points.
-            points = np.outer([1, 1.4], _circle(16)).ravel()
-    points = points / np.sqrt(np.mean(np.abs(points) ** 2))
+    else:
+        points = _POINTS[name] / np.sqrt(np.mean(np.abs(_POINTS[name]) ** 2))
     points.flags.writeable = False
-    return Constellation(name, points)
-
-
-def _gray_positions(count: int) -> np.ndarray:
-    """Position along a line or circle of each Gray label."""
-    position = np.arange(count)
-    return np.argsort(position ^ (position >> 1))
-
-
-def _circle(count: int) -> np.ndarray:
-    return np.exp(2j * np.pi * _gray_positions(count) / count)
-
-
-def _square(side: int) -> np.ndarray:
-    levels = 2 * _gray_positions(side) - (side - 1)
-    return np.add.outer(levels, 1j * levels).ravel()
+    return Constellation(modulation_text(name), points)

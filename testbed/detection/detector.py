@@ -1,6 +1,7 @@
 """A detection rule bound to a constellation: checked input, bounded memory, any batch shape."""
 
-from typing import NamedTuple
+import inspect
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,31 +9,15 @@ from numpy.typing import ArrayLike
 from drivers.errors import InputError
 from testbed.detection.batch import Batch
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Estimator, GeneralKernel, Kernel, Rule
+from testbed.detection.rule import Estimator, Rule
 from testbed.detection.soft import MOST_LLR, MOST_PRIOR, label_bits
 
 MAX_CANDIDATES = 2**20
 MAX_EVALUATIONS = 2 * 10**10
-#: Plain NumPy works in chunks of this many evaluations, which bounds its memory.
-_CHUNK_EVALUATIONS = 2**16
-#: The vectors that a kernel could not do are passed to plain NumPy in groups of about this size.
-_FALLBACK_VECTORS = 4096
-#: Plain NumPy does this many evaluations in less time than it takes to load a kernel.
-_FEW_EVALUATIONS = 2**11
 #: The LLR of a hard decision: log(0.98 / 0.02).
 HARD_LLR = 3.89
 
-
-class _Implementations(NamedTuple):
-    """The implementations of one kind of output, fastest first.
-
-    `plain` takes y, h, n0 and any prior, and `terms` is its work per vector.
-    """
-
-    kernel: Kernel | None
-    general: GeneralKernel | None
-    plain: Estimator
-    terms: int
+Output = Literal["symbols", "labels", "llrs"]
 
 
 class Detector:
@@ -59,7 +44,7 @@ class Detector:
         self.name = name
         self.constellation = constellation
         self._rule = rule if isinstance(rule, Rule) else Rule(rule)
-        self.__doc__ = self._rule.formula or self.__doc__
+        self.__doc__ = inspect.getdoc(self._rule.estimate) or self.__doc__
 
     def __repr__(self) -> str:
         return f"make_detector({self.name!r}, {self.constellation.name!r})"
@@ -96,8 +81,8 @@ class Detector:
         >>> make_detector("mmse", "bpsk").estimate([1], [[1]], 1).real.tolist()
         [0.5]
         """
-        batch = self._batch(y, h, n0, prior)
-        return batch.restore(self._run(batch, decide=False, threads=_checked(threads)))
+        batch = self._checked(y, h, n0, prior, threads)
+        return batch.restore(self._run(batch, "symbols", threads))
 
     def decide(
         self,
@@ -114,8 +99,8 @@ class Detector:
         >>> make_detector("mld", "bpsk").decide([0.2, -1.1], [[1, 1], [0, 1]], 0.1).tolist()
         [0, 1]
         """
-        batch = self._batch(y, h, n0, prior)
-        return batch.restore(self._run(batch, decide=True, threads=_checked(threads)))
+        batch = self._checked(y, h, n0, prior, threads)
+        return batch.restore(self._run(batch, "labels", threads))
 
     def llr(
         self,
@@ -137,14 +122,23 @@ class Detector:
         >>> make_detector("mld", "bpsk").llr([0, 0], np.ones((2, 2)), 1, prior=[[0], [5]]).round(3).tolist()
         [[-5.0], [0.0]]
         """
-        batch, bits = self._batch(y, h, n0, prior), self.constellation.bits_per_symbol
+        batch, bits = self._checked(y, h, n0, prior, threads), self.constellation.bits_per_symbol
         if self._rule.llr is None:
-            decided = batch.restore(self._run(batch, decide=True, threads=_checked(threads)))
+            decided = batch.restore(self._run(batch, "labels", threads))
             return (1 - 2 * label_bits(decided, bits).astype(batch.y.real.dtype)) * HARD_LLR
-        llr = batch.restore(self._soft(batch, _checked(threads)))
+        llr = batch.restore(self._run(batch, "llrs", threads))
         return llr.reshape(*batch.shape, batch.h.shape[-1], bits)
 
-    def _batch(self, y: ArrayLike, h: ArrayLike, n0: ArrayLike, prior: ArrayLike | None) -> Batch:
+    def work_per_vector(self, n_tx: int) -> int:
+        """The approximate work for one vector, as a number of terms in a sum."""
+        candidates, terms, usual = self._rule.cost(self.constellation, n_tx)
+        return usual if usual and self._rule.general_kernel else candidates * terms
+
+    def _checked(
+        self, y: ArrayLike, h: ArrayLike, n0: ArrayLike, prior: ArrayLike | None, threads: int | None
+    ) -> Batch:
+        if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
+            raise InputError(f"threads is {threads!r}. Pass a whole number from 1 up, or None for all cores.")
         if prior is None:
             return Batch.of(y, h, n0)
         if not self.takes_prior:
@@ -153,81 +147,60 @@ class Detector:
             )
         return Batch.of(y, h, n0).with_prior(prior, self.constellation.bits_per_symbol)
 
-    def work_per_vector(self, n_tx: int) -> int:
-        """The approximate work for one vector, as a number of terms in a sum."""
-        candidates, terms, usual = self._rule.cost(self.constellation, n_tx)
-        return usual if usual and self._rule.general_kernel else candidates * terms
+    def _empty(self, batch: Batch, output: Output) -> np.ndarray:
+        """(blocks, n, n_tx) for symbols and labels, and (blocks, n, n_tx * bits) for LLRs."""
+        blocks, n, n_tx = *batch.y.shape[:2], batch.h.shape[-1]
+        if output == "llrs":
+            return np.empty((blocks, n, n_tx * self.constellation.bits_per_symbol), batch.y.real.dtype)
+        return np.empty((blocks, n, n_tx), np.int16 if output == "labels" else batch.y.dtype)
 
-    def _soft(self, batch: Batch, threads: int | None) -> np.ndarray:
-        rule, width = self._rule, batch.h.shape[-1] * self.constellation.bits_per_symbol
-
-        def llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, *prior: np.ndarray) -> np.ndarray:
-            assert rule.llr
-            extrinsic = rule.llr(y, h, n0, self.constellation, *prior) - sum(prior)
-            return extrinsic.reshape(*y.shape[:2], width).clip(-MOST_LLR, MOST_LLR)
-
-        kernels = rule.soft_kernel, rule.general_soft_kernel
-        if batch.prior is not None:
-            kernels = None, rule.prior_kernel if batch.h.shape[-1] == 2 else None
-        implementations = _Implementations(*kernels, llr, self._terms_per_vector(batch))
-        return self._fill(
-            np.empty((*batch.y.shape[:2], width), batch.y.real.dtype), batch, implementations, threads
-        )
-
-    def _run(self, batch: Batch, decide: bool, threads: int | None) -> np.ndarray:
-        rule = self._rule if batch.prior is None else self._rule.plain()
-
-        def estimate(y: np.ndarray, h: np.ndarray, n0: np.ndarray, *prior: np.ndarray) -> np.ndarray:
-            x_hat = rule.estimate(y, h, n0, self.constellation, *prior)
-            return self.constellation.nearest(x_hat) if decide else x_hat
-
-        terms = self._terms_per_vector(batch, pruned=bool(rule.general_kernel))
-        implementations = _Implementations(rule.kernel, rule.general_kernel, estimate, terms)
-        return self._fill(
-            batch.empty_output(np.int16 if decide else batch.y.dtype), batch, implementations, threads
-        )
-
-    def _fill(
-        self, output: np.ndarray, batch: Batch, implementations: _Implementations, threads: int | None
-    ) -> np.ndarray:
+    def _run(self, batch: Batch, output: Output, threads: int | None) -> np.ndarray:
         """Use the fastest implementation that accepts the batch, and plain NumPy for what a kernel leaves."""
-        n_tx, flat = batch.h.shape[-1], output.reshape(batch.size, output.shape[-1])
-        many = batch.size * implementations.terms > _FEW_EVALUATIONS
+        n_tx, soft = batch.h.shape[-1], output == "llrs"
+        kernel, general_kernel = self._rule.kernels(soft, batch.prior is not None, n_tx)
+        terms = self._terms_per_vector(batch, pruned=bool(general_kernel) and not soft)
+        result = self._empty(batch, output)
+        flat = result.reshape(batch.size, result.shape[-1])
+        many = batch.size * terms > 2**11  # plain NumPy does fewer in less time than a kernel takes to load
         # Links and sweeps use complex64, and their counts must not depend on the size of a batch.
         single = batch.y.dtype == np.complex64
         use_kernel = batch.size > 0 and (single or (many and batch.y.dtype == np.complex128))
-        if implementations.kernel and use_kernel and implementations.kernel.takes(self.constellation, n_tx):
+        if kernel and use_kernel and kernel.takes(self.constellation, n_tx):
             from testbed.detection.compiled import engine  # LLVM takes a while to load
 
-            unsolved = engine.run(implementations.kernel, self.constellation, batch, flat, threads)
-        elif implementations.general and many:
+            unsolved = engine.run(kernel, self.constellation, batch, flat, threads)
+        elif general_kernel and many:
             from testbed.detection.general import engine as general
 
-            unsolved = general.run(
-                implementations.general(self.constellation, n_tx), self.constellation, batch, flat, threads
-            )
+            stage = general_kernel(self.constellation, n_tx)
+            unsolved = general.run(stage, self.constellation, batch, flat, threads)
         else:
-            return self._fill_with_numpy(implementations, batch, output)
+            return self._run_plain(batch, output, terms)
         if len(unsolved):
-            for rows in np.array_split(unsolved, len(unsolved) // _FALLBACK_VECTORS + 1):
-                part = np.empty_like(flat[rows, None])
-                flat[rows] = self._fill_with_numpy(implementations, batch.take(rows), part)[:, 0]
-        return output
+            for rows in np.array_split(unsolved, len(unsolved) // 4096 + 1):  # `take` copies H for each
+                flat[rows] = self._run_plain(batch.take(rows), output, terms)[:, 0]
+        return result
 
-    def _fill_with_numpy(
-        self, implementations: _Implementations, batch: Batch, output: np.ndarray
-    ) -> np.ndarray:
+    def _run_plain(self, batch: Batch, output: Output, terms: int) -> np.ndarray:
+        """In chunks of 2^16 terms, which bounds the memory."""
         batch.require_finite()
-        for place, y, h, n0 in batch.chunks(max(_CHUNK_EVALUATIONS // implementations.terms, 1)):
+        result = self._empty(batch, output)
+        for place, y, h, n0 in batch.chunks(max(2**16 // terms, 1)):
             prior = (
                 []
                 if batch.prior is None
                 else [batch.prior[place].astype(float).clip(-MOST_PRIOR, MOST_PRIOR)]
             )
-            output[place] = implementations.plain(y, h, n0, *prior)
-        return output
+            if output == "llrs":
+                assert self._rule.llr
+                extrinsic = self._rule.llr(y, h, n0, self.constellation, *prior) - sum(prior)
+                result[place] = extrinsic.reshape(result[place].shape).clip(-MOST_LLR, MOST_LLR)
+            else:
+                x_hat = self._rule.estimate(y, h, n0, self.constellation, *prior)
+                result[place] = self.constellation.nearest(x_hat) if output == "labels" else x_hat
+        return result
 
-    def _terms_per_vector(self, batch: Batch, pruned: bool = False) -> int:
+    def _terms_per_vector(self, batch: Batch, pruned: bool) -> int:
         """The plain implementation's work per vector. Raises InputError if the search is too large."""
         n_tx = batch.h.shape[-1]
         candidates, terms, usual = self._rule.cost(self.constellation, n_tx)
@@ -242,9 +215,3 @@ class Detector:
                 "constellation, or kbest-16."
             )
         return candidates * terms
-
-
-def _checked(threads: int | None) -> int | None:
-    if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
-        raise InputError(f"threads is {threads!r}. Pass a whole number from 1 up, or None for all cores.")
-    return threads

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from testbed.detection import soft
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Cost, Rule, general
+from testbed.detection.rule import Cost, Kernel, Rule
 
 ITERATIONS = 10
 #: The share of each Gaussian factor that an iteration keeps.
@@ -33,10 +33,8 @@ def ep_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constell
 
 def _log_posterior(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
     """(..., n_tx, M), from the last cavity."""
-    shape, parts = (
-        (*y.shape[:-1], h.shape[-1], 2),
-        np.c_[constellation.points.real, constellation.points.imag],
-    )
+    shape = (*y.shape[:-1], h.shape[-1], 2)
+    parts = np.c_[constellation.points.real, constellation.points.imag]
     columns = (h[..., None] * [1, 1j]).reshape(*h.shape[:-1], -1)
     gram = 2 * (columns.conj().mT @ columns).real / n0[..., None, None]
     matched = 2 * (y[..., None, :] @ columns.conj()).real.mT / n0[..., None, None]
@@ -64,7 +62,7 @@ def _cost(constellation: Constellation, n_tx: int) -> Cost:
 EP = Rule(
     ep,
     _cost,
-    general_kernel=general("expectation:stage", soft=False),
+    general_kernel=Kernel("general.expectation:stage", {"soft": False}),
     llr=ep_llr,
-    general_soft_kernel=general("expectation:stage", soft=True),
+    general_soft_kernel=Kernel("general.expectation:stage", {"soft": True}),
 )

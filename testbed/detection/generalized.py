@@ -1,8 +1,7 @@
 """The Type-I and Type-II generalized MMSE detectors (section IV), in plain NumPy.
 
-One symbol is taken as continuous, with a shape from `shapes`, and the others are enumerated.
-
-The integrals (26) and (27) for each shape of f(x) (sections IV-C to IV-E).
+One symbol is taken as continuous, with the density f(x), and the others are enumerated. `gauss`, `square` and
+`ring` are the integrals (26) and (27) for each shape of f(x) (sections IV-C to IV-E).
 
 Each shape takes z (..., candidates), u and n0 (..., 1), and `log_p` (..., M), which is the continuous
 symbol's prior or None. It returns `(log_beta, mean)` with a last axis over its rings (length 1 for the
@@ -17,7 +16,7 @@ from scipy.special import erf, erfcx, exprel, i0e, i1e
 
 from testbed.detection import soft
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Cost, GeneralKernel, Kernel, Prior, Rule, general
+from testbed.detection.rule import Cost, Kernel, Prior, Rule
 from testbed.detection.search import candidates, cme, cme_llr, energy, max_log_llr, project, residuals
 
 #: Half the side of the square on which a uniform density has unit energy.
@@ -38,7 +37,8 @@ def gauss(
 
         beta = exp((2 Re[m z] + v |d|^2 / (N0 + v u)) / N0) and mean = m + v d / (N0 + v u)
 
-    Without a prior, m = 0 and v = 1 give (43) and (44), which are exact.
+    Without a prior, m = 0 and v = 1 give (43) and (44), which are exact. With a prior, m and v come from
+    `soft.moments`: they are the prior's own moments only if the points have a mean of zero.
     """
     m, v = (0, 1) if log_p is None else soft.moments(log_p[..., None, :], constellation)
     d = z.conj() - u * m
@@ -68,7 +68,7 @@ def square(
 def ring(
     z: np.ndarray, u: np.ndarray, n0: np.ndarray, constellation: Constellation, exact: bool, log_p: LogPrior
 ) -> Terms:
-    """For a ring of the radius rho, with a = 2 rho z* / N0 + k, and p and k as in `priors.von_mises`:
+    """For a ring of the radius rho, with a = 2 rho z* / N0 + k, and p and k as in `soft.von_mises`:
 
         beta = p exp(-u rho^2 / N0) I0(|a|) / I0(|k|) and mean = rho (a / |a|) I1(|a|) / I0(|a|)
 
@@ -139,6 +139,9 @@ _VARIANTS = {
     "uniform": "The ring stays uniform under a prior, as in the paper.",
 }
 _FOLLOWING = "With a prior, P(x) weights each term as in (22), and f(x) follows its own symbol's prior."
+#: What `soft.moments` does.
+_MOMENTS = """That Gaussian has the variance v = Var[x] / (1 - |c|^2) and the mean E[x] - v c, where c is the
+mean of the points. For c = 0 these are the prior's moments, and for any c a zero prior changes nothing."""
 _NOT_FOLLOWING = "With a prior, Type-II and the LLRs weight the wanted symbol alone: f(x) stays as it is."
 
 
@@ -156,10 +159,12 @@ def rules() -> dict[str, Rule]:
         entry.name: Rule(
             entry,
             entry.cost,
-            Kernel("generalized:estimate", linear=False, **entry.options),
-            general_kernel=general("depth:stage", **entry.options),
+            Kernel("compiled.generalized:estimate", entry.options),
+            general_kernel=Kernel("general.depth:stage", entry.options),
             llr=entry.llr,
-            soft_kernel=Kernel("generalized:llr", shape=entry.shape, variant=entry.options["variant"]),
+            soft_kernel=Kernel(
+                "compiled.generalized:llr", {"shape": entry.shape, "variant": entry.options["variant"]}
+            ),
             takes_prior=True,
             prior_kernel=entry.prior_kernel(),
         )
@@ -183,9 +188,8 @@ class Generalized:
         #: Whether an interferer's shape follows its prior.
         self.follows = shape != "square" and variant != "uniform"
         priors_text = _FOLLOWING if self.follows else _NOT_FOLLOWING
-        self.__doc__ = "\n".join(
-            filter(None, (_TYPES[type_], _DENSITIES[shape], _VARIANTS[variant], priors_text))
-        )
+        texts = _TYPES[type_], _DENSITIES[shape], _VARIANTS[variant], priors_text
+        self.__doc__ = "\n".join(filter(None, (*texts, _MOMENTS if shape == "gauss" else "")))
 
     def cost(self, constellation: Constellation, n_tx: int) -> Cost:
         return Cost(
@@ -193,11 +197,14 @@ class Generalized:
             terms=len(constellation.rings[0]) if self.shape == "ring" else 1,
         )
 
-    def prior_kernel(self) -> GeneralKernel | None:
+    def prior_kernel(self) -> Kernel | None:
         if self.shape == "square":
             return None
         shape = "exact ring" if self.variant == "exact" else self.shape
-        return general("extrinsic:stage", shape=shape, largest=self.variant == "max", follows=self.follows)
+        return Kernel(
+            "general.extrinsic:stage",
+            {"shape": shape, "largest": self.variant == "max", "follows": self.follows},
+        )
 
     def __call__(
         self, y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None

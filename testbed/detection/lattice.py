@@ -11,13 +11,6 @@ from testbed.detection.constellations import Constellation
 from testbed.detection.rule import Cost, Rule
 from testbed.detection.search import energy
 
-#: Lovasz's condition. Near 1, it gives the shortest basis.
-_DELTA = 0.99
-#: Reduction ends long before this many rounds. Any basis on the way would do.
-_MOST_ROUNDS = 100
-#: In steps of the lattice. Points are often typed with few digits.
-_OFF_THE_LATTICE = 0.02
-
 
 def lr_mmse(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
     """Lattice-reduced MMSE: X-hat = x0 + d T round(T^-1 (G y - x0) / d), with G of (11).
@@ -51,11 +44,11 @@ def spacing_of(constellation: Constellation) -> complex:
     offsets = constellation.points[1:] - constellation.points[0]
     spacing = complex(offsets[np.abs(offsets).argmin()])
     steps = offsets / spacing
-    if np.abs(steps - steps.round()).max() > _OFF_THE_LATTICE or not steps.round().imag.any():
+    # The tolerance allows for points that are typed with few digits.
+    if np.abs(steps - steps.round()).max() > 0.02 or not steps.round().imag.any():
         raise InputError(
             f"lr-mmse needs points on a square lattice, as in qpsk, 16qam and 64qam, and "
-            f"{constellation.name} is "
-            "none. For PSK and APSK, use type1 or ep."
+            f"{constellation.name} is none. For PSK and APSK, use type1 or ep."
         )
     return spacing
 
@@ -77,7 +70,7 @@ def reduced(gram: np.ndarray) -> np.ndarray:
     n = gram.shape[-1]
     t, rows = np.tile(np.eye(n, dtype=complex), (len(gram), 1, 1)), np.arange(len(gram))
     r = np.linalg.cholesky(gram).conj().mT
-    for _ in range(_MOST_ROUNDS if n > 1 else 0):
+    for _ in range(100 if n > 1 else 0):  # it ends long before, and any basis on the way would do
         own, factor = t[rows], np.asarray(np.linalg.qr(r[rows] @ t[rows], mode="r"))
         for k, j in product(range(n), reversed(range(n))):
             if j < k:  # take whole multiples of each earlier column out of column k
@@ -85,7 +78,8 @@ def reduced(gram: np.ndarray) -> np.ndarray:
                 factor[:, :, k] -= multiple * factor[:, :, j]
                 own[:, :, k] -= multiple * own[:, :, j]
         lengths, above = (np.abs(factor.diagonal(offset, 1, 2)) ** 2 for offset in (0, 1))
-        too_short = lengths[:, 1:] + above < _DELTA * lengths[:, :-1]
+        # Lovasz's condition. A factor near 1 gives the shortest basis.
+        too_short = lengths[:, 1:] + above < 0.99 * lengths[:, :-1]
         each = np.flatnonzero(too_short.any(axis=1))
         k = too_short[each].argmax(axis=1)
         own[each, :, k], own[each, :, k + 1] = own[each, :, k + 1], own[each, :, k]

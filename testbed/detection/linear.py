@@ -9,7 +9,7 @@ import numpy as np
 
 from testbed.detection import soft
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Estimator, Kernel, Prior, Rule, general
+from testbed.detection.rule import Estimator, Kernel, Prior, Rule
 
 #: Singular values below this share of the largest are rounding error of complex64 input.
 RANK_TOLERANCE = 3e-7
@@ -72,6 +72,9 @@ def mmse_pic(
 
         r = y - sum_j h_j m_j        g = (N0 I + sum_j v_j h_j h_j*)^-1 h_n
 
+    These are v = Var[x] / (1 - |c|^2) and m = E[x] - v c, where c is the mean of the points: the prior's own
+    moments for c = 0, and for any c those with which a zero prior changes nothing.
+
     The symbol's own prior is then added as a Gaussian observation. Without a prior, this is `mmse-unbiased`.
     """
     if prior is None:
@@ -129,26 +132,6 @@ def _demap_unbiased(x_hat: np.ndarray, gain: np.ndarray, constellation: Constell
     return soft.demap(x_hat, gain / np.maximum(1 - gain, 1e-15), constellation)
 
 
-def _rule(estimate: Estimator, llr: Estimator, method: str, unbiased: bool = True) -> Rule:
-    return Rule(
-        estimate,
-        kernel=Kernel("linear:estimate", linear=True, method=method, unbiased=unbiased),
-        llr=llr,
-        soft_kernel=Kernel("linear:llr", linear=True, method=method),
-    )
-
-
-ZF = _rule(zf, zf_llr, "zf")
-MMSE = _rule(mmse, mmse_llr, "mmse", unbiased=False)
-MMSE_UNBIASED = _rule(mmse_unbiased, mmse_llr, "mmse")
-MMSE_SIC = _rule(mmse_sic, sic_llr, "sic")
-MMSE_PIC = replace(
-    _rule(mmse_pic, pic_llr, "mmse"),
-    takes_prior=True,
-    prior_kernel=general("extrinsic:stage", shape="gauss", largest=False),
-)
-
-
 def _mmse_matrix(h: np.ndarray, n0: np.ndarray) -> np.ndarray:
     h_hermitian = h.conj().mT
     return np.linalg.solve(h_hermitian @ h + n0[..., None, None] * np.eye(h.shape[-1]), h_hermitian)
@@ -162,3 +145,23 @@ def _unbiased(y: np.ndarray, h: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray,
 
 def _apply(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return np.einsum("...ij,...j->...i", matrix, vector)
+
+
+def _rule(estimate: Estimator, llr: Estimator, method: str, unbiased: bool = True) -> Rule:
+    return Rule(
+        estimate,
+        kernel=Kernel("compiled.linear:estimate", {"method": method, "unbiased": unbiased}),
+        llr=llr,
+        soft_kernel=Kernel("compiled.linear:llr", {"method": method}),
+    )
+
+
+ZF = _rule(zf, zf_llr, "zf")
+MMSE = _rule(mmse, mmse_llr, "mmse", unbiased=False)
+MMSE_UNBIASED = _rule(mmse_unbiased, mmse_llr, "mmse")
+MMSE_SIC = _rule(mmse_sic, sic_llr, "sic")
+MMSE_PIC = replace(
+    _rule(mmse_pic, pic_llr, "mmse"),
+    takes_prior=True,
+    prior_kernel=Kernel("general.extrinsic:stage", {"shape": "gauss", "largest": False}),
+)

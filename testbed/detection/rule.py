@@ -1,10 +1,8 @@
 """The description of a detection rule: its implementations and its cost."""
 
-import inspect
 import pkgutil
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +14,6 @@ from testbed.detection.constellations import Constellation
 Estimator = Callable[..., np.ndarray]
 #: A rule that takes priors has this as a fifth argument: LLRs shaped (..., n_tx, bits), or None.
 Prior = np.ndarray | None
-#: kernel(constellation, n_tx) gives a stage as the package `general` describes it.
-GeneralKernel = Callable[[Constellation, int], Callable[..., int]]
 
 
 class Cost(NamedTuple):
@@ -31,32 +27,29 @@ class Cost(NamedTuple):
     usual: int | None = None
 
 
-def no_search(constellation: Constellation, n_tx: int) -> Cost:
+def _no_search(constellation: Constellation, n_tx: int) -> Cost:
     """One estimate, which slicing compares with each point."""
     return Cost(candidates=1, terms=len(constellation.points))
 
 
+@dataclass(frozen=True)
 class Kernel:
-    """The formula "module:function" of the package `compiled`, which is imported only on its first use.
+    """A function of the package `compiled` or `general`, which is imported only on its first use.
 
-    It takes two streams and up to 64 points, unless it is `linear`.
+    `name` is "package.module:function". A function of `compiled` is a formula on a `Problem`. One of
+    `general` takes (constellation, n_tx), and gives a stage. Kernels are compared by value, so that a copy on
+    a cluster's worker is not compiled again.
     """
 
-    def __init__(self, name: str, *, linear: bool = False, **options: object) -> None:
-        self._name, self._linear, self._options = name, linear, options
+    name: str
+    options: dict[str, object] = field(default_factory=dict, hash=False)
 
-    def __eq__(self, other: object) -> bool:
-        """By value, so that a copy on a cluster's worker is not compiled again."""
-        return isinstance(other, Kernel) and (self._name, self._options) == (other._name, other._options)
-
-    def __hash__(self) -> int:
-        return hash((self._name, *self._options.values()))
+    def __call__(self, *arguments: object) -> Any:
+        return pkgutil.resolve_name(f"testbed.detection.{self.name}")(*arguments, **self.options)
 
     def takes(self, constellation: Constellation, n_tx: int) -> bool:
-        return self._linear or (n_tx == 2 and len(constellation.points) <= 64)
-
-    def apply(self, problem: Any) -> list[Any]:
-        return pkgutil.resolve_name(f"testbed.detection.compiled.{self._name}")(problem, **self._options)
+        """Of the formulas in `compiled`, only the linear ones go beyond two streams and 64 points."""
+        return self.name.startswith("compiled.linear") or (n_tx == 2 and len(constellation.points) <= 64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,30 +68,21 @@ class Rule:
     """
 
     estimate: Estimator
-    cost: Callable[[Constellation, int], Cost] = no_search
+    cost: Callable[[Constellation, int], Cost] = _no_search
     kernel: Kernel | None = None
     llr: Estimator | None = None
     soft_kernel: Kernel | None = None
-    general_kernel: GeneralKernel | None = None
-    general_soft_kernel: GeneralKernel | None = None
+    general_kernel: Kernel | None = None
+    general_soft_kernel: Kernel | None = None
     takes_prior: bool = False
-    prior_kernel: GeneralKernel | None = None
+    prior_kernel: Kernel | None = None
 
     def plain(self) -> "Rule":
         """The same rule without its kernels."""
         return Rule(self.estimate, self.cost, llr=self.llr, takes_prior=self.takes_prior)
 
-    @property
-    def formula(self) -> str | None:
-        return inspect.getdoc(self.estimate)
-
-
-def general(name: str, **options: object) -> GeneralKernel:
-    """The stage "module:function" of the package `general`. numba is imported only on its first use."""
-    return partial(_stage, name, options)
-
-
-def _stage(
-    name: str, options: dict[str, object], constellation: Constellation, n_tx: int
-) -> Callable[..., int]:
-    return pkgutil.resolve_name(f"testbed.detection.general.{name}")(constellation, n_tx, **options)
+    def kernels(self, soft: bool, with_prior: bool, n_tx: int) -> tuple[Kernel | None, Kernel | None]:
+        """The kernels in `compiled` and in `general`, for LLRs if `soft`, and otherwise for X-hat."""
+        if with_prior:
+            return None, self.prior_kernel if soft and n_tx == 2 else None
+        return (self.soft_kernel, self.general_soft_kernel) if soft else (self.kernel, self.general_kernel)

@@ -1,8 +1,9 @@
-"""Maximum likelihood and the exact conditional mean (sections III-B and III-C), in plain NumPy.
+"""Searches, in plain NumPy: maximum likelihood, the exact conditional mean, and the K-best tree search.
 
-K-best tree search, in plain NumPy.
+The first two are the paper's sections III-B and III-C.
 """
 
+from dataclasses import replace
 from functools import cache, lru_cache
 
 import numpy as np
@@ -10,128 +11,14 @@ from scipy.special import softmax
 
 from testbed.detection import soft
 from testbed.detection.constellations import Constellation
-from testbed.detection.rule import Cost, Kernel, Prior, Rule, general
+from testbed.detection.rule import Cost, Kernel, Prior, Rule
 
-
-def mld_exhaustive(
-    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
-) -> np.ndarray:
-    """Maximum likelihood: X-hat = argmin |y - Hx|^2 over all M^Nt vectors x, which is (14).
-
-    With a prior, X-hat = argmin |y - Hx|^2 - N0 log P(x), which is (13).
-    """
-    return candidates(constellation, h.shape[-1])[
-        _log_posterior(y, h, n0, constellation, prior).argmax(axis=-1)
-    ]
-
-
-def mld(
-    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
-) -> np.ndarray:
-    """Maximum likelihood, X-hat = argmin |y - Hx|^2 of (14), from only M^(Nt-1) candidates.
-
-    Given the other symbols, let r be y minus their contribution. The best x1 is then the point nearest to
-    h1* r / |h1|^2, which is the paper's z*/u. For three and four streams, the kernel is a sphere search.
-    With a prior, the best x1 need not be the nearest, so all M^Nt vectors of (13) are tried.
-    """
-    if prior is not None:
-        return mld_exhaustive(y, h, n0, constellation, prior)
-    others = candidates(constellation, h.shape[-1] - 1)
-    r = residuals(y, h[..., 1:], others)
-    z, u = project(r, h[..., 0])
-    x1 = constellation.points[constellation.nearest(z.conj() / u)]
-    best = energy(r - x1[..., None] * h[..., None, :, 0]).argmin(axis=-1)
-    return np.concatenate([np.take_along_axis(x1, best[..., None], axis=-1), others[best]], axis=-1)
-
-
-def cme(
-    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
-) -> np.ndarray:
-    """The conditional mean over all M^Nt vectors x: X-hat = sum x lambda(x) P(x) / sum lambda(x) P(x).
-
-    This is (17), with lambda(x) = exp(-|y - Hx|^2 / N0) of (18). Without a prior, P(x) is uniform.
-    """
-    weights = softmax(_log_posterior(y, h, n0, constellation, prior), axis=-1)
-    return weights @ candidates(constellation, h.shape[-1])
-
-
-def cme_llr(
-    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
-) -> np.ndarray:
-    """Exact: the sum of lambda(x) P(x) over all vectors with that bit."""
-    joint = _log_posterior(y, h, n0, constellation, prior)
-    return soft.to_llr(soft.marginals(joint, len(constellation.points), largest=False))
-
-
-def max_log_llr(
-    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
-) -> np.ndarray:
-    """The largest lambda(x) P(x) with that bit. Without a prior, one symbol is sliced as in `mld`."""
-    if (n_tx := h.shape[-1]) == 1 or prior is not None:
-        joint = _log_posterior(y, h, n0, constellation, prior)
-        return soft.to_llr(soft.marginals(joint, len(constellation.points), largest=True), largest=True)
-
-    def of_the_others(sliced: int) -> np.ndarray:
-        r = residuals(y, np.delete(h, sliced, axis=-1), candidates(constellation, n_tx - 1))
-        z, u = project(r, h[..., sliced])
-        x = constellation.points[constellation.nearest(z.conj() / u)]
-        joint = -energy(r - x[..., None] * h[..., None, :, sliced]) / n0[..., None]
-        return soft.marginals(joint, len(constellation.points), largest=True)
-
-    return soft.to_llr(
-        np.concatenate([of_the_others(1)[..., :1, :], of_the_others(0)], axis=-2), largest=True
-    )
-
-
-def _log_posterior(
-    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior
-) -> np.ndarray:
-    """log lambda(x) + log P(x) for each of the `candidates`."""
-    log_lambda = -energy(residuals(y, h, candidates(constellation, h.shape[-1]))) / n0[..., None]
-    return log_lambda if prior is None else log_lambda + soft.of_vectors(soft.log_probabilities(prior))
-
-
-def _all_streams(constellation: Constellation, n_tx: int) -> Cost:
-    return Cost(candidates=len(constellation.points) ** n_tx)
-
-
-def _all_but_one_stream(constellation: Constellation, n_tx: int) -> Cost:
-    m = len(constellation.points)
-    return Cost(candidates=m ** (n_tx - 1), usual=round(m ** (n_tx / 2)))
-
-
-_MAX_LOG = Kernel("generalized:llr", shape="nearest", variant="max")
-_MAX_LOG_WITH_PRIOR = general("extrinsic:stage", shape="points", largest=True)
-MLD = Rule(
-    mld,
-    _all_but_one_stream,
-    Kernel("search:mld"),
-    general_kernel=general("depth:stage", variant="best"),
-    llr=max_log_llr,
-    soft_kernel=_MAX_LOG,
-    takes_prior=True,
-    prior_kernel=_MAX_LOG_WITH_PRIOR,
-)
-MLD_EXHAUSTIVE = Rule(
-    mld_exhaustive,
-    _all_streams,
-    Kernel("search:mld_exhaustive"),
-    general_kernel=general("depth:stage", variant="every"),
-    llr=max_log_llr,
-    soft_kernel=_MAX_LOG,
-    takes_prior=True,
-    prior_kernel=_MAX_LOG_WITH_PRIOR,
-)
-CME = Rule(
-    cme,
-    _all_streams,
-    Kernel("generalized:estimate", type_=1, shape="points"),
-    general_kernel=general("depth:stage"),
-    llr=cme_llr,
-    soft_kernel=Kernel("generalized:llr", shape="points"),
-    takes_prior=True,
-    prior_kernel=general("extrinsic:stage", shape="points", largest=False),
-)
+#: The largest K of K-best.
+MOST_KEPT = 1024
+#: Added to K-best's limit on the LLRs, as a dropped path shares many bits with the best one. In Rayleigh
+#: fading, 1 supported a higher rate than 0 or 2, from QPSK to 64-QAM and for K from 1 to 16, or came within
+#: 0.01.
+LIMIT_OFFSET = 1.0
 
 
 @lru_cache(maxsize=8)
@@ -157,21 +44,135 @@ def energy(vectors: np.ndarray) -> np.ndarray:
     return np.einsum("...r,...r->...", vectors, vectors.conj()).real
 
 
-MOST_KEPT = 1024
-#: Added to the limit on the LLRs, as a dropped path shares many bits with the best one. In Rayleigh fading, 1
-#: supported a higher rate than 0 or 2, from QPSK to 64-QAM and for K from 1 to 16, or came within 0.01.
-LIMIT_OFFSET = 1.0
+def mld_exhaustive(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+) -> np.ndarray:
+    """Maximum likelihood: X-hat = argmin |y - Hx|^2 over all M^Nt vectors x, which is (14).
+
+    With a prior, X-hat = argmin |y - Hx|^2 - N0 log P(x), which is (13).
+    """
+    return candidates(constellation, h.shape[-1])[
+        _log_posterior(y, h, n0, constellation, prior).argmax(axis=-1)
+    ]
+
+
+def mld(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+) -> np.ndarray:
+    """Maximum likelihood, X-hat = argmin |y - Hx|^2 of (14), from only M^(Nt-1) candidates.
+
+    Given the other symbols, let r be y minus their contribution. The best x1 is then the point nearest to
+    h1* r / |h1|^2, which is the paper's z*/u. For three and four streams, the kernel is a sphere search.
+    With a prior, the best x1 need not be the nearest, so all M^Nt vectors of (13) are tried.
+    """
+    if prior is not None:
+        return mld_exhaustive(y, h, n0, constellation, prior)
+    x1, distance = _sliced(y, h, constellation, 0)
+    best, others = distance.argmin(axis=-1), candidates(constellation, h.shape[-1] - 1)
+    return np.concatenate([np.take_along_axis(x1, best[..., None], axis=-1), others[best]], axis=-1)
+
+
+def _sliced(
+    y: np.ndarray, h: np.ndarray, constellation: Constellation, stream: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each candidate of the other streams: this stream's point nearest to z*/u, and |y - Hx|^2."""
+    r = residuals(y, np.delete(h, stream, axis=-1), candidates(constellation, h.shape[-1] - 1))
+    z, u = project(r, h[..., stream])
+    x = constellation.points[constellation.nearest(z.conj() / u)]
+    return x, energy(r - x[..., None] * h[..., None, :, stream])
+
+
+def cme(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+) -> np.ndarray:
+    """The conditional mean over all M^Nt vectors x: X-hat = sum x lambda(x) P(x) / sum lambda(x) P(x).
+
+    This is (17), with lambda(x) = exp(-|y - Hx|^2 / N0) of (18). Without a prior, P(x) is uniform.
+    """
+    weights = softmax(_log_posterior(y, h, n0, constellation, prior), axis=-1)
+    return weights @ candidates(constellation, h.shape[-1])
+
+
+def cme_llr(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+) -> np.ndarray:
+    """Exact: the sum of lambda(x) P(x) over all vectors with that bit."""
+    joint = _log_posterior(y, h, n0, constellation, prior)
+    return soft.to_llr(soft.marginals(joint, len(constellation.points), largest=False))
+
+
+def max_log_llr(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior = None
+) -> np.ndarray:
+    """The largest lambda(x) P(x) with that bit. Without a prior, one symbol is sliced as in `mld`."""
+    if h.shape[-1] == 1 or prior is not None:
+        joint = _log_posterior(y, h, n0, constellation, prior)
+        return soft.to_llr(soft.marginals(joint, len(constellation.points), largest=True), largest=True)
+
+    def of_the_others(sliced: int) -> np.ndarray:
+        joint = -_sliced(y, h, constellation, sliced)[1] / n0[..., None]
+        return soft.marginals(joint, len(constellation.points), largest=True)
+
+    return soft.to_llr(
+        np.concatenate([of_the_others(1)[..., :1, :], of_the_others(0)], axis=-2), largest=True
+    )
+
+
+def _log_posterior(
+    y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation, prior: Prior
+) -> np.ndarray:
+    """log lambda(x) + log P(x) for each of the `candidates`."""
+    log_lambda = -energy(residuals(y, h, candidates(constellation, h.shape[-1]))) / n0[..., None]
+    return log_lambda if prior is None else log_lambda + soft.of_vectors(soft.log_probabilities(prior))
+
+
+def _all_streams(constellation: Constellation, n_tx: int) -> Cost:
+    return Cost(candidates=len(constellation.points) ** n_tx)
+
+
+def _all_but_one_stream(constellation: Constellation, n_tx: int) -> Cost:
+    m = len(constellation.points)
+    return Cost(candidates=m ** (n_tx - 1), usual=round(m ** (n_tx / 2)))
+
+
+MLD = Rule(
+    mld,
+    _all_but_one_stream,
+    Kernel("compiled.search:mld"),
+    general_kernel=Kernel("general.depth:stage", {"variant": "best"}),
+    llr=max_log_llr,
+    soft_kernel=Kernel("compiled.generalized:llr", {"shape": "nearest", "variant": "max"}),
+    takes_prior=True,
+    prior_kernel=Kernel("general.extrinsic:stage", {"shape": "points", "largest": True}),
+)
+MLD_EXHAUSTIVE = replace(
+    MLD,
+    estimate=mld_exhaustive,
+    cost=_all_streams,
+    kernel=Kernel("compiled.search:mld_exhaustive"),
+    general_kernel=Kernel("general.depth:stage", {"variant": "every"}),
+)
+CME = Rule(
+    cme,
+    _all_streams,
+    Kernel("compiled.generalized:estimate", {"type_": 1, "shape": "points"}),
+    general_kernel=Kernel("general.depth:stage"),
+    llr=cme_llr,
+    soft_kernel=Kernel("compiled.generalized:llr", {"shape": "points"}),
+    takes_prior=True,
+    prior_kernel=Kernel("general.extrinsic:stage", {"shape": "points", "largest": False}),
+)
 
 
 @cache
-def rule(k: int) -> Rule:
+def k_best(k: int) -> Rule:
     search = KBest(k)
     return Rule(
         search,
         search.cost,
-        general_kernel=general("breadth:stage", k=k, soft=False),
+        general_kernel=Kernel("general.breadth:stage", {"k": k, "soft": False}),
         llr=search.llr,
-        general_soft_kernel=general("breadth:stage", k=k, soft=True),
+        general_soft_kernel=Kernel("general.breadth:stage", {"k": k, "soft": True}),
     )
 
 

@@ -1,10 +1,10 @@
-"""Log-likelihood ratios, in plain NumPy: log P(bit = 0) / P(bit = 1), the label's most significant bit first.
+"""Soft information, in plain NumPy: from posteriors to LLRs, and from a decoder's LLRs to priors.
 
-Each rule finds log P(x_n = point), up to a constant, for every stream: its posterior, shaped (..., n_tx, M).
+An LLR is log P(bit = 0) / P(bit = 1), the label's most significant bit first. Each rule finds
+log P(x_n = point), up to a constant, for every stream: its posterior, shaped (..., n_tx, M).
 
-The prior P(x) of (13), (17) and (22), from a decoder's bit LLRs, and the shapes that follow it.
-
-A `prior` is (..., n_tx, bits), and `log_p` is (..., M) for one symbol or (..., n_tx, M) for all.
+A `prior` holds LLRs (..., n_tx, bits), which give P(x) of (13), (17) and (22), and the shapes that follow it.
+`log_p` is (..., M) for one symbol, or (..., n_tx, M) for all.
 """
 
 from functools import cache
@@ -16,6 +16,10 @@ from testbed.detection.constellations import Constellation
 
 #: LLRs are limited to this, so that single precision holds them.
 MOST_LLR = 1e30
+#: A larger prior counts as this one, so that double precision can still subtract it from the posterior.
+MOST_PRIOR = 1e9
+#: A symbol that is certain keeps this variance, and its ring this distance of the circular mean from 1.
+LEAST_SPREAD = 1e-12
 
 
 def label_bits(labels: np.ndarray, bits: int) -> np.ndarray:
@@ -49,13 +53,6 @@ def marginals(joint: np.ndarray, m: int, largest: bool) -> np.ndarray:
     return np.stack([combine(joint.reshape(shape), (-3, -1), largest) for shape in shapes], axis=-2)
 
 
-#: A larger prior counts as this one, so that double precision can still subtract it from the posterior.
-MOST_PRIOR = 1e9
-#: A symbol that is certain keeps this variance, and its ring this distance of the circular mean from 1.
-LEAST_SPREAD = 1e-12
-_TABLE_STEPS = 4096
-
-
 def log_probabilities(prior: np.ndarray) -> np.ndarray:
     """log P(x) of every point, up to a constant: each bit that contradicts its LLR L costs |L|."""
     bits = prior.shape[-1]
@@ -74,8 +71,13 @@ def of_vectors(log_p: np.ndarray) -> np.ndarray:
 def moments(log_p: np.ndarray, constellation: Constellation) -> tuple[np.ndarray, np.ndarray]:
     """The mean m and the variance v of a Gaussian that follows the prior.
 
-    They are the prior's own if the points have no mean, as the built-in ones. Otherwise they are corrected,
-    so that a uniform prior gives the paper's m = 0 and v = 1.
+    With the prior's mean E[x] and variance Var[x], and the mean c of the points,
+
+        v = Var[x] / (1 - |c|^2)        m = E[x] - v c
+
+    The built-in constellations have c = 0, so m and v are the prior's own moments. For other points they are
+    not: the correction makes a uniform prior give the paper's m = 0 and v = 1, and so the result without a
+    prior. A certain prior gives m = x and v = 0 in either case.
     """
     p, points = softmax(log_p, axis=-1), constellation.points
     mean = p @ points
@@ -99,7 +101,7 @@ def von_mises(log_p: np.ndarray, constellation: Constellation) -> tuple[np.ndarr
     ring_of, directions, uniform = ring_geometry(constellation)
     on_each = np.where(ring_of == np.arange(len(uniform))[:, None], log_p[..., None, :], -np.inf)
     log_share = logsumexp(on_each, axis=-1)
-    k = concentrated(softmax(on_each, axis=-1) @ directions) - uniform
+    k = _concentrated(softmax(on_each, axis=-1) @ directions) - uniform
     return log_share - logsumexp(log_share, axis=-1, keepdims=True), k
 
 
@@ -110,13 +112,13 @@ def ring_geometry(constellation: Constellation) -> tuple[np.ndarray, np.ndarray,
     ring_of = np.abs(np.abs(points)[:, None] - radii).argmin(axis=1)
     directions = np.exp(1j * np.angle(points))
     means = np.array([directions[ring_of == ring].mean() for ring in range(len(radii))])
-    return ring_of, directions, concentrated(means)
+    return ring_of, directions, _concentrated(means)
 
 
-def concentrated(mean: np.ndarray) -> np.ndarray:
+def _concentrated(mean: np.ndarray) -> np.ndarray:
     """The k for which a von Mises density has this circular mean: I1(|k|) / I0(|k|) = |mean|."""
     length, table = np.abs(mean), concentration_table()
-    factor = np.interp(length * _TABLE_STEPS, np.arange(len(table)), table)
+    factor = np.interp(length * (len(table) - 1), np.arange(len(table)), table)
     return mean * factor / np.maximum(1 - length**2, LEAST_SPREAD)
 
 
@@ -125,4 +127,4 @@ def concentration_table() -> np.ndarray:
     """|k| (1 - R^2) / R for equal steps of R = I1(|k|) / I0(|k|). It falls smoothly from 2 to 1."""
     k = np.geomspace(1e-4, 1e7, 40_000)
     r = i1e(k) / i0e(k)
-    return np.interp(np.linspace(0, 1, _TABLE_STEPS + 1), r, k * (1 - r**2) / r)
+    return np.interp(np.linspace(0, 1, 4097), r, k * (1 - r**2) / r)

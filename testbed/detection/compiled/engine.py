@@ -1,21 +1,20 @@
 """Runs a batch through a kernel: in pieces, so that Ctrl-C is noticed, and on all cores if it is large.
 
-The loop around a detector: it loads (y, H, N0), applies the formula and stores the output.
+`_build` writes the loop around a detector, which loads (y, H, N0), applies the formula and stores the output.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
-from typing import Literal, NamedTuple
 
-import numba
 import numpy as np
 from llvmlite import ir
 
 from testbed.detection.batch import Batch
 from testbed.detection.compiled import slicing
+from testbed.detection.compiled.jit import on_threads
 from testbed.detection.compiled.problem import Problem
 from testbed.detection.compiled.vector import memory
 from testbed.detection.compiled.vector.code import Value, VectorCode, register_bytes
@@ -24,46 +23,37 @@ from testbed.detection.constellations import Constellation
 from testbed.detection.rule import Kernel
 from testbed.detection.soft import MOST_LLR
 
-Output = Literal["symbols", "labels", "llrs"]
+_PIECE = 2**16
 
 
-class Layout(NamedTuple):
-    """`single` is for complex64. With `shared`, each block has one H, and otherwise each vector has one."""
-
-    n_rx: int
-    n_tx: int
-    single: bool
-    shared: bool
-
-
-def works_in_single(single: bool, n_tx: int) -> bool:
+def _works_in_single(single: bool, n_tx: int) -> bool:
     """The Gram matrix of more streams squares the condition, and needs double precision."""
     return single and n_tx == 2
 
 
-def lane_count(single: bool, n_tx: int) -> int:
-    return register_bytes() // (4 if works_in_single(single, n_tx) else 8)
+def _lane_count(single: bool, n_tx: int) -> int:
+    return register_bytes() // (4 if _works_in_single(single, n_tx) else 8)
 
 
 @lru_cache(maxsize=256)
-def build(
-    kernel: Kernel, constellation: Constellation, layout: Layout, output: Output
+def _build(
+    kernel: Kernel, constellation: Constellation, n_rx: int, n_tx: int, single: bool, shared: bool, kind: str
 ) -> Callable[..., None]:
-    """detect(y, h, n0, out, sound, blocks, n, groups, n0_per_block, n0_per_vector), with arrays by address.
+    """detect(y, h, n0, out, valid, blocks, n, groups, n0_per_block, n0_per_vector), with arrays by address.
 
     A block has n vectors, which fill the lanes at least once and are processed in `groups` passes. `valid`
     gets a byte for each vector, which is 0 if its output must not be used. The last two arguments are the
     steps in `n0`, which has a float64 for each lane.
+
+    `single` is for complex64. With `shared`, each block has one H, and otherwise each vector has one. `kind`
+    is that of the output's dtype: "i" for labels, "c" for symbols and "f" for LLRs.
     """
-    n_rx, n_tx, single, shared = layout
-    stored, working = SINGLE if single else DOUBLE, SINGLE if works_in_single(single, n_tx) else DOUBLE
-    code = VectorCode(
-        [stored, stored, DOUBLE, ir.IntType(16) if output == "labels" else stored, ir.IntType(8)], 5
-    )
+    stored, working = SINGLE if single else DOUBLE, SINGLE if _works_in_single(single, n_tx) else DOUBLE
+    code = VectorCode([stored, stored, DOUBLE, ir.IntType(16) if kind == "i" else stored, ir.IntType(8)], 5)
     y, h, n0, out, valid, blocks, n, groups, n0_per_block, n0_per_vector = (
         Lanes(code, a) for a in code.arguments
     )
-    lanes = lane_count(single, n_tx)
+    lanes = _lane_count(single, n_tx)
 
     def as_complex(parts: Sequence[Lanes]) -> list[Complex]:
         return [
@@ -82,12 +72,12 @@ def build(
             [matrix[stream::n_tx] for stream in range(n_tx)],
             memory.load(n0, block * n0_per_block + within * n0_per_vector, lanes)[0].to(working),
             constellation,
-            sliced=output == "labels",
+            sliced=kind == "i",
         )
-        results = kernel.apply(problem)
-        if output == "labels":
+        results = kernel(problem)
+        if kind == "i":
             results = [slicing.label(constellation, x) for x in results]
-        elif output == "symbols":
+        elif kind == "c":
             results = [part for x in results for part in (x.re, x.im)]
         else:
             results = [smaller(larger(llr, -MOST_LLR), MOST_LLR) for llr in results]
@@ -106,33 +96,28 @@ def _for_each(count: Lanes, work: Callable[[Lanes], None]) -> None:
     count.code.loop(count.value, [], body)
 
 
-_PIECE = 2**16
-#: Each thread gets at least this many vectors.
-_PER_THREAD = 2**17
-_OUTPUTS: dict[str, Output] = {"c": "symbols", "i": "labels", "f": "llrs"}
-
-
 def run(
     kernel: Kernel, constellation: Constellation, batch: Batch, output: np.ndarray, threads: int | None
 ) -> np.ndarray:
     """Fills `output` (vectors, width) with symbols, LLRs or labels, by its type.
 
     Returns the vectors left out: those with NaN or extreme values, and those that even double precision
-    cannot do accurately. Without a number of `threads`, NUMBA_NUM_THREADS gives it, which is one for each
-    core.
+    cannot do accurately.
     """
     single, n_tx = batch.y.dtype == np.complex64, batch.h.shape[-1]
-    if batch.size < (lanes := lane_count(single, n_tx)):
+    if batch.size < (lanes := _lane_count(single, n_tx)):
         padded = np.empty((lanes, output.shape[1]), output.dtype)
         unsolved = run(kernel, constellation, batch.take(np.arange(lanes) % batch.size), padded, 1)
         output[:] = padded[: batch.size]
         return unsolved[unsolved < batch.size]
     unsolved = _in_pieces(kernel, constellation, batch, output, threads)
-    if not len(unsolved) or not works_in_single(single, n_tx):
+    if not len(unsolved) or not _works_in_single(single, n_tx):
         return unsolved
     wider = output.dtype if output.dtype.kind == "i" else np.promote_types(output.dtype, float)
     again = np.empty((len(unsolved), output.shape[1]), wider)
-    still_unsolved = run(kernel, constellation, batch.take(unsolved).in_double(), again, threads)
+    rest = batch.take(unsolved)
+    in_double = replace(rest, y=rest.y.astype(complex), h=rest.h.astype(complex))
+    still_unsolved = run(kernel, constellation, in_double, again, threads)
     again[still_unsolved] = 0
     output[unsolved] = again
     return unsolved[still_unsolved]
@@ -142,8 +127,8 @@ def _in_pieces(
     kernel: Kernel, constellation: Constellation, batch: Batch, output: np.ndarray, threads: int | None
 ) -> np.ndarray:
     (_, n, n_rx), n_tx, single = batch.y.shape, batch.h.shape[-1], batch.y.dtype == np.complex64
-    lanes, valid = lane_count(single, n_tx), np.empty(batch.size, bool)
-    detect = build(kernel, constellation, Layout(n_rx, n_tx, single, n >= lanes), _OUTPUTS[output.dtype.kind])
+    lanes, valid = _lane_count(single, n_tx), np.empty(batch.size, bool)
+    detect = _build(kernel, constellation, n_rx, n_tx, single, n >= lanes, output.dtype.kind)
 
     def work(ends: tuple[int, int]) -> None:
         first, end = ends
@@ -166,14 +151,7 @@ def _in_pieces(
         arrays = [*map(np.ascontiguousarray, (y, h, n0)), output[first:end], valid[first:end]]
         detect(*(array.ctypes.data for array in arrays), blocks, length, math.ceil(length / lanes), *steps)
 
-    pieces = pairwise(_piece_edges(*batch.y.shape[:2]))
-    used = min(threads or numba.config.NUMBA_NUM_THREADS, batch.size // _PER_THREAD)
-    if used < 2:
-        for piece in pieces:
-            work(piece)
-    else:
-        with ThreadPoolExecutor(used, "detector") as pool:
-            list(pool.map(work, pieces))
+    on_threads(work, pairwise(_piece_edges(*batch.y.shape[:2])), threads, most=batch.size // (2 * _PIECE))
     return np.zeros(0, int) if valid.all() else np.flatnonzero(~valid)
 
 

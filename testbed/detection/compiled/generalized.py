@@ -1,26 +1,122 @@
-"""Type-I, Type-II and the conditional mean: one skeleton for every shape."""
+"""Type-I, Type-II and the conditional mean: the terms of each shape, and one skeleton for their sums.
+
+A shape gives the terms of (25) and (28) for one value of the enumerated symbol e, from w, u and
+`shared` = g |e - q|^2 / N0 as `problem` defines them. Unlike in `detection.generalized`, beta includes the
+factor that depends only on e.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from testbed.detection.compiled import search, shapes, slicing
-from testbed.detection.compiled.problem import Problem, Side
+from testbed.detection.compiled import search, slicing
+from testbed.detection.compiled.problem import TINY, Problem, Side
 from testbed.detection.compiled.search import Candidate, looped, unrolled
-from testbed.detection.compiled.shapes import TINY, Term
 from testbed.detection.compiled.slicing import table_of
-from testbed.detection.compiled.vector.lanes import Complex, Lanes, each, fold, larger, total, where
-from testbed.detection.compiled.vector.special import exp, log
+from testbed.detection.compiled.vector.lanes import Complex, Lanes, each, fold, larger, smaller, total, where
+from testbed.detection.compiled.vector.special import LOG_ERFC_RANGE, bessel, erfcx, exp, log, log_erfc
+from testbed.detection.generalized import KAPPA, NARROW, SMALL_DECAY
 
 _LEAST = -1e38
-#: Sums of up to this many terms are unrolled. Longer ones would take too long to compile.
-_MOST_UNROLLED = 32
-#: Where the likeliest candidate's exponent is lower, the errors of `shapes.wide_square` could show.
-_LEAST_LIKELY = -25
+
+
+@dataclass(frozen=True)
+class Term:
+    """beta = `factor` exp(`exponent`), and alpha / beta = `gain` `direction`. `size` is |mean|, if known."""
+
+    exponent: Lanes
+    factor: Lanes
+    direction: Complex
+    gain: Lanes
+    size: float | None = None
+
+    @property
+    def mean(self) -> Complex:
+        return self.direction * self.gain
+
+
+def _gauss(problem: Problem, w: Complex, u: Lanes, shared: Lanes, exact: bool) -> list[Term]:
+    shrink = u / (u + problem.n0)
+    return [Term(-shared - shrink * w.power(), u.like(1), w, shrink)]
+
+
+def _points(problem: Problem, w: Complex, u: Lanes, shared: Lanes, exact: bool) -> list[Term]:
+    """No approximation: the terms of (17)."""
+    snr, one = u / problem.n0, u.like(1)
+    return [
+        Term(-shared - snr * (w - x).power(), one, x, one) for x in map(w.like, problem.constellation.points)
+    ]
+
+
+def _nearest(problem: Problem, w: Complex, u: Lanes, shared: Lanes, exact: bool) -> list[Term]:
+    """The largest of those, for max-log LLRs."""
+    return [
+        Term(-shared - (u / problem.n0) * slicing.distance(problem.constellation, w), u.like(1), w, u.like(1))
+    ]
+
+
+def _ring(problem: Problem, w: Complex, u: Lanes, shared: Lanes, exact: bool) -> list[Term]:
+    snr, radius, terms = u / problem.n0, (TINY + w.re * w.re + w.im * w.im).sqrt(), []
+    radii, shares = problem.constellation.rings
+    for rho, share in zip(radii.round(15), shares / shares[0], strict=True):
+        i0, ratio = bessel(2 * rho * snr * radius) if exact else (u.like(1), u.like(1))
+        off = snr.sqrt() * radius - snr.sqrt() * rho
+        exponent = np.log(share) - shared - off * off
+        terms.append(Term(exponent, i0, w, rho * ratio * (1 / radius), None if exact else rho))
+    return terms
+
+
+def _square(problem: Problem, w: Complex, u: Lanes, shared: Lanes, exact: bool) -> list[Term]:
+    scale = (u / problem.n0).sqrt()
+    (tail_i, e_i, mean_i), (tail_q, e_q, mean_q) = (_axis(centre, scale) for centre in (w.re, w.im))
+    mean = Complex(mean_i, mean_q) if exact else w
+    return [Term(-shared - tail_i - tail_q, larger(e_i * e_q, TINY), mean, u.like(1))]
+
+
+def _is_wide(problem: Problem, u: Lanes) -> Lanes:
+    """Whether the square is so much wider than the noise that only the nearer edge counts on each axis."""
+    return KAPPA * (u / problem.n0).sqrt() > -LOG_ERFC_RANGE[0]
+
+
+def _wide_square(problem: Problem, w: Complex, u: Lanes, shared: Lanes, exact: bool) -> list[Term]:
+    """The square where it `_is_wide`, at a third of the cost. Exponents under -43 come out too high."""
+    scale = (u / problem.n0).sqrt()
+    log_e_i, log_e_q = (log_erfc(abs(centre) * scale - KAPPA * scale) for centre in (w.re, w.im))
+    return [Term(log_e_i + log_e_q - shared, u.like(1), w, u.like(1))]
+
+
+def _axis(centre: Lanes, scale: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """As `detection.generalized._side`: t and the factor in e = factor exp(-t), and the mean."""
+    distance, half_width = abs(centre) * scale, KAPPA * scale
+    tau, decay = (abs(centre) - KAPPA) * scale, 4 * half_width * distance
+    # Below this half width, in units of the noise, the density across the square counts as an exponential.
+    outside, narrow = tau > 0, half_width < (NARROW if centre.double else 0.02)
+    fall, inner = exp(-decay), where(outside, 1, exp(-(tau * tau)))
+    near, far = erfcx(abs(tau)), fall * erfcx(distance + half_width)
+    e = where(outside, near - far, 2 - inner * (near + far))
+
+    gentle = decay < (SMALL_DECAY if centre.double else 0.2)
+    series = 1 - decay * (1 / 2 - decay * (1 / 6 - decay * (1 / 24 - decay * (1 / 120))))
+    rise = where(gentle, series, (1 - fall) / decay)
+    langevin = where(gentle, decay * (1 / 6 - decay * decay * (1 / 360)), (1 + fall) / (1 - fall) - 2 / decay)
+    mean = where(narrow, KAPPA * langevin, abs(centre) - inner * rise * decay / (np.sqrt(np.pi) * scale * e))
+    mean = smaller(larger(mean, 0), KAPPA)
+    # A narrow square drops the factor that all terms share, which could leave single precision.
+    return where(outside, tau * tau, 0), where(narrow, inner * rise, e), where(centre > 0, mean, -mean)
+
+
+_SHAPES = {
+    "gauss": _gauss,
+    "points": _points,
+    "nearest": _nearest,
+    "ring": _ring,
+    "square": _square,
+    "wide square": _wide_square,
+}
 
 
 class _Sums(NamedTuple):
@@ -33,7 +129,7 @@ class _Sums(NamedTuple):
 
 
 def estimate(problem: Problem, type_: int, shape: str, variant: str = "") -> list[Complex]:
-    """The conditional mean is Type-I with the `points` themselves as its shape."""
+    """The conditional mean is Type-I with the points themselves as its shape."""
     if (shape, variant, len(problem.constellation.rings[0])) == ("ring", "max", 1):
         return search.one_ring(problem, type_)
     ratio = _largest if variant == "max" else _mean
@@ -60,7 +156,7 @@ def llr(problem: Problem, shape: str, variant: str = "") -> list[Lanes]:
 
 
 def _terms(problem: Problem, side: Side, w: Complex, shared: Lanes, shape: str, variant: str) -> list[Term]:
-    return shapes.BY_NAME[shape](problem, shapes.Given(w, side.u, shared, variant == "exact"))
+    return _SHAPES[shape](problem, w, side.u, shared, variant == "exact")
 
 
 def _log_beta(term: Term) -> Lanes:
@@ -77,8 +173,9 @@ def _with_shortcut(
     """run(shape, only_for) gives the largest exponent and more. The square is first tried as a wide one."""
     if shape != "square" or variant == "exact" or problem.double:
         return run(shape, None)
-    quick = run("wide_square", None)
-    doubtful = ~(shapes.is_wide(problem, side.u) & (quick[0] > _LEAST_LIKELY))
+    quick = run("wide square", None)
+    # Where the likeliest candidate's exponent is under -25, the errors of `_wide_square` could show.
+    doubtful = ~(_is_wide(problem, side.u) & (quick[0] > -25))
     return [where(doubtful, *pair) for pair in zip(run(shape, doubtful), quick, strict=True)]
 
 
@@ -108,7 +205,7 @@ def _mean(problem: Problem, side: Side, type_: int, shape: str, variant: str) ->
 def _sums(problem: Problem, side: Side, terms_of: Callable[[Candidate], list[Term]]) -> _Sums:
     """The largest exponent first, and then the sums."""
     candidates = list(unrolled(problem.constellation, side))
-    if len(candidates) * len(terms_of(candidates[0])) > _MOST_UNROLLED:
+    if len(candidates) * len(terms_of(candidates[0])) > 32:  # unrolled, they would take too long to compile
         return _running_sums(problem, side, terms_of)
     table = [terms_of(candidate) for candidate in candidates]
     top, zero = reduce(larger, (term.exponent for terms in table for term in terms)), side.u.like(0)

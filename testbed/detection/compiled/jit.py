@@ -7,8 +7,10 @@ import hashlib
 import inspect
 import logging
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from threading import Event
 from types import CodeType
 from typing import Any
 
@@ -70,6 +72,29 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def on_threads(
+    work: Callable[[Any], Any],
+    pieces: Iterable[Any],
+    threads: int | None,
+    most: int,
+    stop: Event | None = None,
+) -> list[Any]:
+    """work(piece) for each piece, on at `most` so many threads.
+
+    Without a number of `threads`, NUMBA_NUM_THREADS gives it, which is one for each core. After Ctrl-C,
+    `stop` tells the threads that are still at work to end.
+    """
+    used = min(threads or numba.config.NUMBA_NUM_THREADS, most)
+    if used < 2:
+        return [work(piece) for piece in pieces]
+    with ThreadPoolExecutor(used, "detector") as pool:
+        try:
+            return list(pool.map(work, pieces))
+        finally:
+            if stop:
+                stop.set()
+
+
 def _digest_parts(function: Callable[..., Any]) -> Iterator[bytes]:
     """The function's code, and every value that it reads from its closure or from any module."""
     yield repr([sorted(value) if isinstance(value, set) else value for value in _OPTIONS.values()]).encode()
@@ -107,8 +132,17 @@ def _contents(value: Any) -> Iterator[bytes]:
         yield repr(value).encode()
 
 
-class _CompileNotice(event.Listener):
+class _WhileCompiling(event.Listener):
+    """Tells the user once, and pauses the garbage collector.
+
+    Compiling makes millions of objects, and searching them for cycles takes a tenth of its time. numba
+    compiles under a lock, so these calls nest and never overlap.
+    """
+
     announced = False
+
+    def __init__(self) -> None:
+        self._was_enabled: list[bool] = []
 
     def on_start(self, started: Any) -> None:
         if not self.announced:
@@ -116,21 +150,6 @@ class _CompileNotice(event.Listener):
             logging.getLogger(__name__).info(
                 "Compiling for this processor. Later starts use the cached result.", extra={"transient": True}
             )
-
-    def on_end(self, ended: Any) -> None:
-        """numba requires this method."""
-
-
-class _CollectorPause(event.Listener):
-    """Compiling makes millions of objects, and searching them for cycles takes a tenth of its time.
-
-    numba compiles under a lock, so these calls nest and never overlap.
-    """
-
-    def __init__(self) -> None:
-        self._was_enabled: list[bool] = []
-
-    def on_start(self, started: Any) -> None:
         self._was_enabled.append(gc.isenabled())
         gc.disable()
 
@@ -139,5 +158,4 @@ class _CollectorPause(event.Listener):
             gc.enable()
 
 
-event.register("numba:compile", _CompileNotice())
-event.register("numba:compile", _CollectorPause())
+event.register("numba:compile", _WhileCompiling())

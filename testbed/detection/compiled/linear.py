@@ -5,8 +5,7 @@ from functools import reduce
 from typing import NamedTuple
 
 from testbed.detection.compiled import slicing
-from testbed.detection.compiled.problem import Problem, inner
-from testbed.detection.compiled.shapes import TINY
+from testbed.detection.compiled.problem import TINY, Problem, inner
 from testbed.detection.compiled.vector.lanes import Complex, Lanes, larger, total, where
 from testbed.detection.linear import RANK_TOLERANCE, SEPARATED_GAIN
 

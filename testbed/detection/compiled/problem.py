@@ -16,6 +16,9 @@ from testbed.detection.batch import NOISE_FLOOR
 from testbed.detection.compiled.vector.lanes import Complex, Lanes, larger, smaller, total
 from testbed.detection.constellations import Constellation
 
+#: Keeps a divisor, or the argument of a logarithm, above zero in single precision.
+TINY = 1e-36
+
 
 def inner(a: Sequence[Complex], b: Sequence[Complex]) -> Complex:
     """Each product joins the sum in one instruction."""

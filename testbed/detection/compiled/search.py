@@ -1,6 +1,6 @@
-"""Detectors that pick one candidate: MLD, and the max variants of the ring for PSK.
+"""The candidates for the enumerated symbol e, and the detectors that pick one of them.
 
-The values that the enumerated symbol e can take, with the terms that the detectors need for each.
+These are MLD, and the max variants of the ring for PSK.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.detection.compiled import slicing
-from testbed.detection.compiled.problem import Problem, Side
-from testbed.detection.compiled.shapes import TINY
-from testbed.detection.compiled.slicing import table_of
-from testbed.detection.compiled.vector.lanes import Complex, Lanes, fold, smaller, tidy, where
+from testbed.detection.compiled.problem import TINY, Problem, Side
+from testbed.detection.compiled.vector.lanes import Complex, Lanes, fold, tidy, where
 from testbed.detection.constellations import Constellation
+
+#: Loops over up to this many points are unrolled. Longer ones would take too long to compile.
+_MOST_UNROLLED = 16
 
 
 @dataclass(frozen=True)
@@ -83,10 +84,6 @@ def looped(
     return fold(table, state, on_row, only_for=only_for)
 
 
-#: Loops over up to this many points are unrolled. Longer ones would take too long to compile.
-_MOST_UNROLLED = 16
-
-
 def _best(problem: Problem, side: Side, mismatch: Callable[[Candidate], Lanes]) -> Complex:
     """The e with the least mismatch + g |e - q|^2 / u."""
 
@@ -133,15 +130,8 @@ def mld(problem: Problem) -> list[Complex]:
 
 def mld_exhaustive(problem: Problem) -> list[Complex]:
     """(14) with all M^2 distances."""
-    table = table_of(problem.constellation.points)
-
-    def mismatch(w: Complex) -> Lanes:
-        def step(state: Sequence[Lanes], re: Lanes, im: Lanes) -> Sequence[Lanes]:
-            return [smaller((w - Complex(re, im)).power(), state[0])]
-
-        return fold(table, [w.re.like(np.inf)], step, unroll=len(table) <= _MOST_UNROLLED)[0]
-
-    return _with_nearest(problem, mismatch)
+    points = problem.constellation.points
+    return _with_nearest(problem, lambda w: slicing.least_distance(w, points, len(points) <= _MOST_UNROLLED))
 
 
 def _with_nearest(problem: Problem, mismatch: Callable[[Complex], Lanes]) -> list[Complex]:

@@ -1,6 +1,7 @@
-"""The constellation's point nearest to a symbol: its label, its value or its distance.
+"""From symbols to bits, on lanes.
 
-From the posterior of a symbol to the LLRs of its bits.
+Hard: the label, the value or the distance of the point nearest to a symbol. Soft: the LLRs of a symbol's
+bits, from its posterior.
 """
 
 from collections.abc import Sequence
@@ -78,12 +79,17 @@ def distance(constellation: Constellation, x: Complex) -> Lanes:
                 Complex(larger(x.re, x.im), smaller(x.re, x.im)),
                 points[points.real > points.imag - 1e-12],
             )
+    return least_distance(x, points, unroll=len(points) <= 8)
+
+
+def least_distance(x: Complex, points: np.ndarray, unroll: bool) -> Lanes:
+    """min |x - point|^2, by trying each."""
 
     def step(state: Sequence[Lanes], re: Lanes, im: Lanes) -> Sequence[Lanes]:
         return [smaller((x - Complex(re, im)).power(), state[0])]
 
     first = (x - x.like(points[0])).power()
-    return fold(table_of(points[1:]), [first], step, unroll=len(points) <= 8)[0]
+    return fold(table_of(points[1:]), [first], step, unroll)[0]
 
 
 def _off_grid(x: Lanes, levels: np.ndarray) -> Lanes:

@@ -1,4 +1,4 @@
-"""The K-best search of `kbest`."""
+"""The K-best search of `search.KBest`."""
 
 from collections.abc import Callable
 

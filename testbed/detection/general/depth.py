@@ -4,7 +4,7 @@ All streams but one are enumerated, nearest point first. The last is the continu
 the terms of the paper's sums. No term is larger than exp(-distance so far / N0). So a branch is pruned once
 that bound is `margin` nepers below the largest term found. With no margin, this is the sphere search.
 
-The integrals of `detection.shapes` for one term, without the factor that all terms share.
+`_term` has the integrals of `detection.generalized` for one term, without the factor that all terms share.
 """
 
 import math
@@ -19,22 +19,28 @@ from testbed.detection.general.triangle import BUDGET, factorise, floored, load,
 from testbed.detection.generalized import KAPPA
 
 _ROOT_PI = math.sqrt(math.pi)
-#: From here on erfcx uses its asymptotic series, because exp(x^2) overflows at x = 26.6.
-_ERFCX_ASYMPTOTIC = 25
 #: From here on the Bessel functions' asymptotic series converge to the tolerance below.
 _BESSEL_ASYMPTOTIC = 18
+_POINTS, _GAUSS, _SQUARE, _RING = range(4)
+_SHAPES = {"points": _POINTS, "gauss": _GAUSS, "square": _SQUARE, "ring": _RING}
+#: How terms are combined: the ratio of sums, of each sum's largest term, or the symbols of the largest beta.
+_SUM, _MAX, _BEST = range(3)
+#: Which searches are made: one for all streams, one for each stream, or one for each of the two weakest.
+_JOINT, _TYPE_1, _TYPE_2 = range(3)
+#: A million terms this far under the largest change a sum by 1e-8.
+_NEGLIGIBLE = 32.0
 
 
 @inline
 def _erfcx(x: float) -> float:
-    if x < _ERFCX_ASYMPTOTIC:
+    if x < 25:  # exp(x^2) overflows at x = 26.6, so the asymptotic series takes over
         return math.exp(x * x) * math.erfc(x)
     t = 0.5 / (x * x)
     return (1 - t * (1 - 3 * t * (1 - 5 * t * (1 - 7 * t)))) / (x * _ROOT_PI)
 
 
 @inline
-def side(centre: float, scale: float) -> tuple[float, float]:
+def _side(centre: float, scale: float) -> tuple[float, float]:
     """One axis of the square: the log of the Gaussian's share that lies within it, and that share's mean."""
     low, high = (abs(centre) - KAPPA) * scale, (abs(centre) + KAPPA) * scale
     decay, tail = 4 * abs(centre) * KAPPA * scale * scale, max(low, 0.0)
@@ -44,7 +50,7 @@ def side(centre: float, scale: float) -> tuple[float, float]:
 
 
 @inline
-def bessel(x: float) -> tuple[float, float]:
+def _bessel(x: float) -> tuple[float, float]:
     """log(I0(x) exp(-x)) and I1(x) / I0(x): by the power series, or for large x by the asymptotic one."""
     i0 = i1 = term0 = term1 = 1.0
     for k in range(1, 60):
@@ -60,16 +66,6 @@ def bessel(x: float) -> tuple[float, float]:
     if x < _BESSEL_ASYMPTOTIC:
         return math.log(i0) - x, x / 2 * i1 / i0
     return math.log(i0 / math.sqrt(2 * np.pi * x)), i1 / i0
-
-
-_POINTS, _GAUSS, _SQUARE, _RING = range(4)
-_SHAPES = {"points": _POINTS, "gauss": _GAUSS, "square": _SQUARE, "ring": _RING}
-#: How terms are combined: the ratio of sums, of each sum's largest term, or the symbols of the largest beta.
-_SUM, _MAX, _BEST = range(3)
-#: Which searches are made: one for all streams, one for each stream, or one for each of the two weakest.
-_JOINT, _TYPE_1, _TYPE_2 = range(3)
-#: A million terms this far under the largest change a sum by 1e-8.
-_NEGLIGIBLE = 32.0
 
 
 def stage(
@@ -95,12 +91,12 @@ def _term(shape: int, exact: bool, w: complex, snr: float, rho: float) -> tuple[
     """log beta, which is never positive, and alpha / beta."""
     if shape == _RING:
         radius = np.sqrt(power(w))
-        log_i0, ratio = bessel(2 * rho * radius * snr) if exact else (0.0, 1.0)
+        log_i0, ratio = _bessel(2 * rho * radius * snr) if exact else (0.0, 1.0)
         return log_i0 - snr * (radius - rho) ** 2, scaled(w, rho * ratio / max(radius, 1e-300))
     if shape == _GAUSS:
         return -snr / (snr + 1) * power(w), scaled(w, snr / (snr + 1))
-    log_i, mean_i = side(w.real, np.sqrt(snr))
-    log_q, mean_q = side(w.imag, np.sqrt(snr))
+    log_i, mean_i = _side(w.real, np.sqrt(snr))
+    log_q, mean_q = _side(w.imag, np.sqrt(snr))
     return log_i + log_q, complex(mean_i, mean_q) if exact else w
 
 

@@ -1,26 +1,22 @@
-"""Runs a batch through a stage, in pieces that are short enough for Ctrl-C to be noticed.
-
-From X-hat to the labels of the nearest points.
-"""
+"""Runs a batch through a stage, in pieces that are short enough for Ctrl-C to be noticed."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 
-import numba
 import numpy as np
 
 from testbed.detection.batch import Batch
-from testbed.detection.compiled.jit import kernel
+from testbed.detection.compiled.jit import kernel, on_threads
 from testbed.detection.constellations import Constellation
 from testbed.detection.soft import MOST_LLR
 
 _LANES = 256
+_PIECE = 2048
 
 
 @kernel
-def nearest(symbols: np.ndarray, points: np.ndarray, labels: np.ndarray) -> None:
-    """`symbols` and `labels` are flat."""
+def _nearest(symbols: np.ndarray, points: np.ndarray, labels: np.ndarray) -> None:
+    """From X-hat to the labels of the nearest points. `symbols` and `labels` are flat."""
     real, imag, closest, chosen = np.zeros(_LANES), np.zeros(_LANES), np.empty(_LANES), np.zeros(_LANES)
     for first in range(0, len(symbols), _LANES):
         source, target, size = symbols[first:], labels[first:], min(_LANES, len(symbols) - first)
@@ -36,11 +32,6 @@ def nearest(symbols: np.ndarray, points: np.ndarray, labels: np.ndarray) -> None
                 closest[v] = closeness if closeness > best else best
         for v in range(size):
             target[v] = np.int32(chosen[v])
-
-
-_PIECE = 2048
-#: Each thread gets at least this many vectors.
-_PER_THREAD = 8 * _PIECE
 
 
 def run(
@@ -70,21 +61,14 @@ def run(
         while done < len(ys) and not stop.is_set():
             done += stage(ys[done:], hs, n0[done:], block[done:], out[done:])
         if kind == "i":
-            nearest(out.reshape(-1), points, output[first:end].reshape(-1))
+            _nearest(out.reshape(-1), points, output[first:end].reshape(-1))
         else:
             output[first:end] = out.clip(-MOST_LLR, MOST_LLR) if kind == "f" else out
         faulty = ~np.isfinite(out.view(float))
         return first + np.flatnonzero(faulty.any(axis=1) if faulty.any() else ())
 
     firsts = range(0, batch.size, _PIECE)
-    used = min(threads or numba.config.NUMBA_NUM_THREADS, batch.size // _PER_THREAD)
-    if used < 2:
-        return np.concatenate([work(first) for first in firsts])
-    with ThreadPoolExecutor(used, "detector") as pool:
-        try:
-            return np.concatenate(list(pool.map(work, firsts)))
-        finally:
-            stop.set()
+    return np.concatenate(on_threads(work, firsts, threads, batch.size // (8 * _PIECE), stop))
 
 
 def _contiguous_copy(array: np.ndarray) -> np.ndarray:

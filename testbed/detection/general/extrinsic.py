@@ -1,4 +1,4 @@
-"""Extrinsic LLRs for two streams with a prior, as `shapes`, `priors` and `search` give them.
+"""Extrinsic LLRs for two streams with a prior, as `generalized`, `soft` and `search` give them.
 
 Arrays have the vectors of a piece on their last axis, so that the inner loops are vectorised. For each wanted
 stream, `beta` (M, lanes) gets the log likelihood of its points, with the other stream summed or integrated
@@ -104,7 +104,7 @@ def _products(y: np.ndarray, h: np.ndarray, n0: float, v: int, sums: np.ndarray)
 
 @inline
 def _log_probabilities(prior: np.ndarray, log_p: np.ndarray) -> None:
-    """As `priors.log_probabilities`, from (bits, lanes)."""
+    """As `soft.log_probabilities`, from (bits, lanes)."""
     bits = len(prior)
     for label in range(len(log_p)):
         for v in range(_LANES):
@@ -145,7 +145,7 @@ def _mean(log_p: np.ndarray, values: np.ndarray, groups: np.ndarray, group: int,
 def _gaussian(
     log_p: np.ndarray, points: np.ndarray, centre: complex, same: np.ndarray, out: np.ndarray
 ) -> None:
-    """As `priors.moments`: the rows of `out` get Re m, Im m and v."""
+    """As `soft.moments`: the rows of `out` get Re m, Im m and v."""
     _mean(log_p, points, same, 0, out)
     for v in range(_LANES):
         variance = max(out[2, v] - out[0, v] ** 2 - out[1, v] ** 2, 0.0) / (1 - power(centre))
@@ -155,7 +155,7 @@ def _gaussian(
 
 @inline
 def _von_mises(log_p: np.ndarray, rings: tuple, ring: int, out: np.ndarray) -> None:
-    """As `priors.von_mises`: the rows of `out` get Re k, Im k, |k| and log p."""
+    """As `soft.von_mises`: the rows of `out` get Re k, Im k, |k| and log p."""
     radii, ring_of, directions, uniform, table, _ = rings
     _mean(log_p, directions, ring_of, ring, out)
     for v in range(_LANES):
