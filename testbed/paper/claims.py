@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from enum import StrEnum
-from functools import partial
 from typing import Any
 
 from testbed.paper.curves import TARGET_BER, Case
@@ -19,10 +18,7 @@ Timings = dict[str, dict[str, float]]
 TOLERANCE_DB = 0.25
 #: "Significantly" faster is taken as at least this ratio.
 SIGNIFICANT = 1.25
-#: The relative run-to-run variation of a ratio of two timings.
-TIMING_ERROR = 0.1
 COLUMNS = ("Source", "The paper says", "Accepted", "Measured", "Verdict")
-_PSK = (("Fig. 2", "qpsk"), ("Fig. 3", "8psk"), ("Fig. 4", "16psk"))
 
 
 class Verdict(StrEnum):
@@ -100,25 +96,30 @@ def _claim(
     return Claim(source, text, (low, high), measured, uncertainty, unit)
 
 
-def check(curves: Mapping[Case, GroupedCurve], timings: Timings) -> list[Claim]:
-    return [*_psk_claims(curves), *_other_claims(curves), *_timing_claims(timings)]
-
-
 def _near(source: str, text: str, paper_db: float, value: tuple[float, float]) -> Claim:
     return _claim(source, text, paper_db - TOLERANCE_DB, paper_db + TOLERANCE_DB, value)
 
 
-def _gap(
-    curves: Mapping[Case, GroupedCurve], modulation: str, worse: str, better: str, n_rx: int = 2
-) -> tuple[float, float]:
-    """The extra Eb/N0 that `worse` needs at the target BER, and its uncertainty."""
-    return gap_at(curves[Case(modulation, worse, n_rx)], curves[Case(modulation, better, n_rx)], TARGET_BER)
+def _sum_of_crossings(*terms: tuple[int, GroupedCurve, float]) -> tuple[float, float]:
+    """Each term is a sign, and a curve with the BER at which its Eb/N0 is taken."""
+    crossings = [(sign, crossing_of(curve.points, ber)) for sign, curve, ber in terms]
+
+    def total(*traces: Trace) -> float:
+        return sum(sign * at(trace) for (sign, at), trace in zip(crossings, traces, strict=True))
+
+    return estimate(total, *(curve for _, curve, _ in terms))
 
 
-def _psk_claims(curves: Mapping[Case, GroupedCurve]) -> Iterator[Claim]:
-    """Figs. 2 to 5."""
-    gap = partial(_gap, curves)
-    for figure, name in _PSK:
+def check(curves: Mapping[Case, GroupedCurve], timings: Timings) -> Iterator[Claim]:
+    """The claims, in the order of the paper's figures."""
+
+    def gap(modulation: str, worse: str, better: str, n_rx: int = 2) -> tuple[float, float]:
+        """The extra Eb/N0 that `worse` needs at the target BER, and its uncertainty."""
+        return gap_at(
+            curves[Case(modulation, worse, n_rx)], curves[Case(modulation, better, n_rx)], TARGET_BER
+        )
+
+    for figure, name in (("Fig. 2", "qpsk"), ("Fig. 3", "8psk"), ("Fig. 4", "16psk")):
         least = always_better(curves[Case(name, "type1")], curves[Case(name, "type2")])
         yield _claim(
             figure,
@@ -138,10 +139,6 @@ def _psk_claims(curves: Mapping[Case, GroupedCurve]) -> Iterator[Claim]:
     yield _near("Fig. 5", "3 receivers: Type-I is 0.8 dB from MLD", 0.8, gap("8psk", "type1", "mld", 3))
     yield _near("Fig. 5", "4 receivers: no noticeable loss against MLD", 0, gap("8psk", "type1", "mld", 4))
 
-
-def _other_claims(curves: Mapping[Case, GroupedCurve]) -> Iterator[Claim]:
-    """Figs. 6 to 9: APSK, QAM and the Gaussian approximation."""
-    gap = partial(_gap, curves)
     yield _claim(
         "Fig. 6", "16apsk: Type-I beats Type-II, as for PSK", 0, None, gap("16apsk", "type2", "type1")
     )
@@ -181,23 +178,12 @@ def _other_claims(curves: Mapping[Case, GroupedCurve]) -> Iterator[Claim]:
         gap("16qam", "type1-gauss", "type1"),
     )
 
-
-def _sum_of_crossings(*terms: tuple[int, GroupedCurve, float]) -> tuple[float, float]:
-    """Each term is a sign, and a curve with the BER at which its Eb/N0 is taken."""
-    crossings = [(sign, crossing_of(curve.points, ber)) for sign, curve, ber in terms]
-
-    def total(*traces: Trace) -> float:
-        return sum(sign * at(trace) for (sign, at), trace in zip(crossings, traces, strict=True))
-
-    return estimate(total, *(curve for _, curve, _ in terms))
-
-
-def _timing_claims(timings: Timings) -> Iterator[Claim]:
     for modulation, seconds in timings.items():
         for name, words in (("type1-ring-max", "Type-I"), ("type2-ring-max", "Type-II")):
             ratio = seconds["mld-exhaustive"] / seconds[name]
             text = f"{modulation}: {words} with max takes significantly less time than exhaustive MLD"
-            yield _claim("Table II", text, SIGNIFICANT, None, (ratio, TIMING_ERROR * ratio), "times as fast")
+            # A ratio of two timings varies by a tenth from run to run.
+            yield _claim("Table II", text, SIGNIFICANT, None, (ratio, 0.1 * ratio), "times as fast")
 
 
 def measured_text(claim: Claim) -> str:

@@ -12,9 +12,6 @@ from testbed.sweep.symbol_level import Tally
 
 #: The BER at which the paper compares detectors.
 TARGET_BER = 1e-4
-_STEP_DB = 2
-#: The cap on the vectors at the two points next to the target BER, from which all gaps are read.
-_MOST_VECTORS_AT_TARGET = 2**26
 
 
 class Case(NamedTuple):
@@ -72,7 +69,7 @@ CASES = list(dict.fromkeys(case for _, cases in FIGURES.values() for case in cas
 
 
 def measure(case: Case, effort: Effort, seed: int, stop: Event, threads: int) -> GroupedCurve | None:
-    """One curve, or None if stopped. Curves of one modulation and size see the same draws."""
+    """One curve in steps of 2 dB, or None if stopped. Curves of one modulation and size share draws."""
     trials = Trials(
         case.modulation, {case.detector: case.detector}, Fading(case.n_rx, 2), case.n_rx, seed=seed
     )
@@ -89,12 +86,12 @@ def measure(case: Case, effort: Effort, seed: int, stop: Event, threads: int) ->
     # At the floor, this many 4-bit vectors give 200 errors. The cap keeps the point below the floor cheap.
     cap = int(50 / effort.floor_ber)
     while not tallies or refine(tallies[-1], effort.precision) >= effort.floor_ber:
-        tallies.append(Tally.fresh(trials, float(_STEP_DB * len(tallies)), cap, None))
+        tallies.append(Tally.fresh(trials, 2.0 * len(tallies), cap, None))
         refine(tallies[-1], effort.precision)
         for left, right in itertools.pairwise(tallies[-3:]):
             if refine(left, 1) >= TARGET_BER > refine(right, 1):
                 for tally in (left, right):
-                    tally.cap = _MOST_VECTORS_AT_TARGET
+                    tally.cap = 2**26  # all gaps are read from these two points
                     refine(tally, effort.precision_at_target)
     if stop.is_set():
         return None

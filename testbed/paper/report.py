@@ -33,7 +33,7 @@ _PAPER_SECONDS = {
     "type2-ring-max": (0.71, 1.10, 1.82),
     "type2-ring": (1.35, 2.55, 5.03),
 }
-STYLE = """body{font:16px/1.5 system-ui,sans-serif;max-width:68em;margin:2em auto;padding:0 1em;color:#222}
+_STYLE = """body{font:16px/1.5 system-ui,sans-serif;max-width:68em;margin:2em auto;padding:0 1em;color:#222}
 table{border-collapse:collapse}td,th{padding:.25em .8em;border-bottom:1px solid #ddd;text-align:left}
 img{width:33em;max-width:100%}img.beyond,img.rivals{width:100%}tr.no{background:#fde8dc;font-weight:600}
 tr.close{background:#fdf6dc}"""
@@ -119,14 +119,23 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "<table>\n" + "\n".join(lines) + "\n</table>"
 
 
+def image(file: Path, caption: str) -> str:
+    """The PNG file itself, as an element whose class is the file's stem."""
+    data = base64.b64encode(file.read_bytes()).decode()
+    return f'<img class="{file.stem}" alt="{escape(caption)}" src="data:image/png;base64,{data}">'
+
+
+def write_html(folder: Path, heading: str, body: str) -> None:
+    write_atomically(
+        folder / "report.html",
+        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{heading}</title>\n'
+        f"<style>{_STYLE}</style>\n<h1>{heading}</h1>\n{body}\n</html>\n",
+    )
+
+
 def write_page(
     folder: Path, curves: Curves, timings: Timings, claims: list[Claim], rivals: list[Rival], provenance: str
 ) -> None:
-    def image(stem: str) -> str:
-        caption = FIGURES[stem][0] if stem in FIGURES else "BER against time per vector"
-        data = base64.b64encode((folder / f"{stem}.png").read_bytes()).decode()
-        return f'<img class="{stem}" alt="{escape(caption)}" src="data:image/png;base64,{data}">'
-
     def time(name: str, column: int, seconds: float) -> str:
         paper = f" (paper: {1e3 * _PAPER_SECONDS[name][column]:.0f})" if name in _PAPER_SECONDS else ""
         return f"{1e3 * seconds:.1f}{paper}"
@@ -143,10 +152,8 @@ def write_page(
     ]
     ring_db = needed_db(curves[Case("16qam", "type1")])[0] - needed_db(curves[Case("16qam", "type1-ring")])[0]
     tally = ", ".join(f"{sum(claim.verdict is kind for claim in claims)} {kind}" for kind in Verdict)
-    page = f"""<!doctype html>
-<html lang="en"><meta charset="utf-8"><title>Generalized MMSE detection, reproduced</title>
-<style>{STYLE}</style>
-<h1>Generalized MMSE detection, reproduced</h1>
+    figures = {stem: image(folder / f"{stem}.png", caption) for stem, (caption, _) in FIGURES.items()}
+    body = f"""\
 <p>M. Tanahashi and H. Ochiai, "A Generalized MMSE Detection with Reduced Complexity for Spatially Multiplexed
 MIMO Signals", 2010. Simulated at symbol level in i.i.d. Rayleigh fading with known H.
 {escape(provenance)}</p>
@@ -157,7 +164,7 @@ A value counts as reproduced within {TOLERANCE_DB} dB, and "significantly" faste
 {SIGNIFICANT} times. claims.json gives the range accepted for each.</p>
 {table(COLUMNS, verdicts)}
 <h2>Figures</h2>
-{"".join(image(stem) for stem in FIGURES if stem != "beyond")}
+{"".join(figures[stem] for stem in FIGURES if stem != "beyond")}
 <h2>Table II</h2>
 <p>Milliseconds for a million symbols, 2x2, one thread, one H per vector. The paper timed scalar C++ in 2010,
 so only the ratios are comparable. With SIMD code a candidate is cheap, so fixed costs matter more here.</p>
@@ -165,14 +172,12 @@ so only the ratios are comparable. With SIMD code a candidate is cheap, so fixed
 <h2>Beyond the paper</h2>
 <p>On 16-QAM, Type-I with three rings needs {ring_db:.1f} dB less than with the paper's square. And with two
 streams, exact MLD needs only M candidates: for each x2, the best x1 follows by slicing.</p>
-{image("beyond")}
+{figures["beyond"]}
 <h2>Against the tree searches</h2>
 <p>The paper mentions tree searches, but does not measure them. Lower and further left is better. With four
 streams, MLD is a sphere search, and Type-I, Type-II and the conditional mean leave out negligible terms.</p>
-{image("rivals")}
+{image(folder / "rivals.png", "BER against time per vector")}
 {table(("Link", "Detector", "BER", "ns per vector"), compared)}
 <h2>Eb/N0 for a BER of 1e-4</h2>
-{table(("Case", "dB"), needs)}
-</html>
-"""
-    write_atomically(folder / "report.html", page)
+{table(("Case", "dB"), needs)}"""
+    write_html(folder, "Generalized MMSE detection, reproduced", body)

@@ -1,6 +1,6 @@
-"""The comparison that the paper leaves out: BER against time per vector, with the tree searches.
+"""The detectors' times: the paper's Table II, and BER against time per vector with the tree searches.
 
-Timing for the paper's Table II and for the benchmark.
+The paper leaves the second comparison out. The benchmark uses the timing functions too.
 """
 
 import time
@@ -23,8 +23,13 @@ TABLE_II_DETECTORS = (
     "type2-ring-max",
     "type2-ring",
 )
-TABLE_II_MODULATIONS = ("qpsk", "8psk", "16psk")
-_VECTORS = 2**17
+_RIVALS = (
+    "zf", "mmse", "mmse-sic", "type2-max", "type2", "type1-max", "type1", "kbest-4", "kbest-16", "mld",
+    "mld-exhaustive", "cme",
+)  # fmt: skip
+#: For each number of streams: an Eb/N0 at which MLD's BER is near 1e-3, and the vectors to count and to time.
+_CASES = {2: (15.0, 2**20, 2**16), 4: (7.0, 2**16, 2**11)}
+_TABLE_II_VECTORS = 2**17
 
 
 def best_seconds(
@@ -56,23 +61,16 @@ def rayleigh_batch(
 def table_ii(rounds: int = 7) -> dict[str, dict[str, float]]:
     """{modulation: {detector: seconds for a million symbols}}, on one thread with one H per vector."""
     table = {}
-    for modulation in TABLE_II_MODULATIONS:
-        batch = rayleigh_batch(modulation, _VECTORS)
+    for modulation in ("qpsk", "8psk", "16psk"):
+        batch = rayleigh_batch(modulation, _TABLE_II_VECTORS)
         jobs = {
             name: partial(make_detector(name, modulation).decide, *batch, threads=1)
             for name in TABLE_II_DETECTORS
         }
-        table[modulation] = {name: s * 1e6 / (2 * _VECTORS) for name, s in best_seconds(jobs, rounds).items()}
+        table[modulation] = {
+            name: s * 1e6 / (2 * _TABLE_II_VECTORS) for name, s in best_seconds(jobs, rounds).items()
+        }
     return table
-
-
-DETECTORS = (
-    "zf", "mmse", "mmse-sic", "type2-max", "type2", "type1-max", "type1", "kbest-4", "kbest-16", "mld",
-    "mld-exhaustive", "cme",
-)  # fmt: skip
-MODULATION = "8psk"
-#: For each number of streams: an Eb/N0 at which MLD's BER is near 1e-3, and the vectors to count and to time.
-CASES = {2: (15.0, 2**20, 2**16), 4: (7.0, 2**16, 2**11)}
 
 
 class Rival(NamedTuple):
@@ -85,21 +83,19 @@ class Rival(NamedTuple):
 
 
 def compare(seed: int, quick: bool) -> list[Rival]:
-    """Each detector's BER and time per vector, on one thread and with one H per vector."""
+    """Each detector's BER and time per vector for 8-PSK, on one thread and with one H per vector."""
     rivals = []
-    for streams, (ebn0_db, counted, timed) in CASES.items():
+    for streams, (ebn0_db, counted, timed) in _CASES.items():
         (point,) = run_sweep(
-            modulation=MODULATION,
+            modulation="8psk",
             n_tx=streams,
-            detectors=DETECTORS,
+            detectors=_RIVALS,
             ebn0=ebn0_db,
             vectors=counted // (8 if quick else 1),
             seed=seed,
         ).points
-        batch = rayleigh_batch(MODULATION, timed, streams=streams, ebn0_db=ebn0_db)
-        jobs = {
-            name: partial(make_detector(name, MODULATION).decide, *batch, threads=1) for name in DETECTORS
-        }
+        batch = rayleigh_batch("8psk", timed, streams=streams, ebn0_db=ebn0_db)
+        jobs = {name: partial(make_detector(name, "8psk").decide, *batch, threads=1) for name in _RIVALS}
         seconds = best_seconds(jobs, 2 if quick else 9)
         rivals += [
             Rival(streams, ebn0_db, name, rate.ber or 0.0, rate.ber_ci, 1e9 * seconds[name] / timed)

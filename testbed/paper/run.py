@@ -16,8 +16,7 @@ from drivers.files.storage import make_folder, read_json, refuse_existing, write
 from testbed.bench.cancel import Cancel
 from testbed.link.loop import all_cores
 from testbed.paper import claims, report, rivals
-from testbed.paper.curves import CASES, FIGURES, FULL, QUICK, Case, Effort, measure
-from testbed.paper.rivals import table_ii
+from testbed.paper.curves import CASES, FIGURES, FULL, QUICK, Case, measure
 from testbed.results.points import Trace
 from testbed.results.reading import GroupedCurve
 from testbed.results.tables import rate_columns, write_csv
@@ -26,11 +25,7 @@ from testbed.settings.experiment import Experiment
 from testbed.sweep.engines import thread_pool
 
 log = logging.getLogger(__name__)
-FORMAT_VERSION = 1
-#: Far more than curves.json needs.
-_MOST_BYTES = 2**24
 _TRACE = TypeAdapter(Trace)
-_GROUPS = TypeAdapter(dict[str, list[list[float]] | None])
 
 
 def reproduce(
@@ -38,25 +33,9 @@ def reproduce(
 ) -> tuple[list[claims.Claim], dict[str, Any]] | None:
     """The claims, and the content of claims.json. None if it was stopped."""
     effort = QUICK if quick else FULL
-    identity = {"format_version": FORMAT_VERSION, "seed": experiment.seed, "quick": quick}
+    identity = {"format_version": 1, "seed": experiment.seed, "quick": quick}
     curves, version = stored_curves(folder, identity, experiment.overwrite)
-    if not _measure_missing(
-        curves, experiment, effort, folder, identity | {"version": version}, stop, progress
-    ):
-        return None
-    return _evaluate(curves, experiment.seed, quick, folder, identity, version)
-
-
-def _measure_missing(
-    curves: dict[Case, GroupedCurve],
-    experiment: Experiment,
-    effort: Effort,
-    folder: Path,
-    header: dict[str, Any],
-    stop: Event,
-    progress: Callable[[float], None],
-) -> bool:
-    """Add the missing curves to `curves`, and store them under `header` as they finish. False if stopped."""
+    header = identity | {"version": version}
     cancel = Cancel(stop)
     threads = experiment.workers or all_cores()
     with thread_pool(threads) as pool:
@@ -71,7 +50,7 @@ def _measure_missing(
             for job in as_completed(jobs):
                 curve = job.result()
                 if curve is None:
-                    return False
+                    return None
                 curves[jobs[job]] = curve
                 stored = {
                     "curves": {case.key: _TRACE.dump_python(found.points) for case, found in curves.items()},
@@ -81,24 +60,18 @@ def _measure_missing(
                 progress(len(curves) / (len(CASES) + 1))
         finally:
             cancel.set()
-    return True
+    return _evaluate(curves, folder, header)
 
 
 def _evaluate(
-    curves: dict[Case, GroupedCurve],
-    seed: int,
-    quick: bool,
-    folder: Path,
-    identity: dict[str, Any],
-    version: str,
+    curves: dict[Case, GroupedCurve], folder: Path, header: dict[str, Any]
 ) -> tuple[list[claims.Claim], dict[str, Any]]:
     """Time the detectors, check the claims, and write the tables, the figures and the report."""
-    effort = QUICK if quick else FULL
-    traces, timings = {case: curves[case].points for case in CASES}, table_ii(5 if quick else 25)
-    checked, compared = claims.check(curves, timings), rivals.compare(seed, quick)
+    seed, quick = header["seed"], header["quick"]
+    traces, timings = {case: curves[case].points for case in CASES}, rivals.table_ii(5 if quick else 25)
+    checked, compared = list(claims.check(curves, timings)), rivals.compare(seed, quick)
     needs = {case.key: claims.needed_db(trace)[0] for case, trace in traces.items()}
-    summary = identity | {
-        "version": version,
+    summary = header | {
         "claims": [claim.to_dict() for claim in checked],
         "ebn0_db_at_ber_1e-4": {key: None if math.isnan(db) else db for key, db in needs.items()},
         "table_ii_seconds": timings,
@@ -112,9 +85,9 @@ def _evaluate(
         for ebn0_db, rate in trace
     ]
     write_csv(folder / "curves.csv", rows)
-    report.draw_figures(folder, traces, timings, effort.floor_ber)
+    report.draw_figures(folder, traces, timings, (QUICK if quick else FULL).floor_ber)
     report.draw_rivals(folder, compared)
-    provenance = f"mimo-testbed {version}, seed {seed}."
+    provenance = f"mimo-testbed {header['version']}, seed {seed}."
     if quick:
         provenance += " A quick run, with wide intervals."
     report.write_page(folder, traces, timings, checked, compared, provenance)
@@ -131,12 +104,14 @@ def stored_curves(
     make_folder(folder)
     file = folder / "curves.json"
     with suppress(ValueError, KeyError, TypeError):  # a damaged file is treated like another run's file
-        stored = read_json(file, _MOST_BYTES)
+        stored = read_json(file, 2**24)  # far more bytes than it needs
         same_run = {key: stored[key] for key in identity} == identity
         restart = overwrite and len(stored["curves"]) == len(CASES)
         if same_run and not restart:
             log.warning("Using the curves that %s already holds.", folder)
-            groups = _GROUPS.validate_python(stored.get("errors_by_group", {}))
+            groups = TypeAdapter(dict[str, list[list[float]] | None]).validate_python(
+                stored.get("errors_by_group", {})
+            )
             curves = {
                 case: GroupedCurve(_TRACE.validate_python(stored["curves"][case.key]), groups.get(case.key))
                 for case in CASES

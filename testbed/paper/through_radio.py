@@ -1,6 +1,5 @@
 """The paper's BER figures, measured through a radio with injected fading, over their symbol-level curves."""
 
-import base64
 import itertools
 import logging
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from threading import Event
 from typing import Any
 
 from calibration import CalibrationError
-from drivers.files.storage import make_folder, write_atomically, write_json
+from drivers.files.storage import make_folder, write_json
 from drivers.radio import RadioError
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.calibrating import calibrate_bench
@@ -20,7 +19,7 @@ from testbed.bench.calibration_file import save_calibration
 from testbed.bench.cancel import Cancel, offer
 from testbed.link.choosing import choose
 from testbed.paper.curves import CASES
-from testbed.paper.report import STYLE, table
+from testbed.paper.report import image, table, write_html
 from testbed.results.sweep import SweepResult, describe
 from testbed.results.tables import decibels_text
 from testbed.results.version import __version__
@@ -31,10 +30,6 @@ from testbed.settings.experiment_file import check_outputs
 from testbed.sweep.run import sweep_on
 
 log = logging.getLogger(__name__)
-#: A point that misses its Eb/N0 by this much was out of the board's reach.
-_LARGEST_MISS_DB = 1.0
-#: The AD936x sets its TX gain in steps of this size.
-_TX_GAIN_STEP_DB = 0.25
 
 
 @dataclass(frozen=True)
@@ -70,10 +65,7 @@ FULL = [
 def measure(
     experiment: Experiment, folder: Path, quick: bool, stop: Event, progress: Callable[[float], None]
 ) -> dict[str, SweepResult]:
-    """Run each part as a resumable sweep in its own folder.
-
-    The measurement ends at the first part that is incomplete.
-    """
+    """Run each part as a resumable sweep in its own folder, up to the first part that is incomplete."""
     parts = QUICK if quick else FULL
     results: dict[str, SweepResult] = {}
     link = experiment.replace(fading="rayleigh", sampling="importance", out=None)
@@ -132,14 +124,14 @@ def _prepared(link: Experiment, bench: Bench, folder: Path, stop: Event) -> Expe
     return link.replace(calibration=path)
 
 
-def out_of_reach(result: SweepResult) -> list[str]:
-    """A sentence for each point whose Eb/N0 the board did not give."""
+def _out_of_reach(result: SweepResult) -> list[str]:
+    """A sentence for each point whose Eb/N0 the board missed by 1 dB or more."""
     sentences = []
     for point in result.points:
         asked_db, got_db = point.asked_db or 0.0, point.ebn0_db
-        if got_db is None or abs(got_db - asked_db) < _LARGEST_MISS_DB:
+        if got_db is None or abs(got_db - asked_db) < 1:
             continue
-        at_ceiling = (point.tx_gain_db or 0) >= result.settings["tx_ceiling"] - _TX_GAIN_STEP_DB
+        at_ceiling = (point.tx_gain_db or 0) >= result.settings["tx_ceiling"] - 0.25  # the AD936x's step
         if got_db > asked_db:
             why = "the TX gain could not be set that low. Add attenuation"
         elif at_ceiling and not has(point.findings, FindingCode.DISTORTION):
@@ -151,7 +143,9 @@ def out_of_reach(result: SweepResult) -> list[str]:
 
 
 def notes(result: SweepResult, word: Callable[[Finding], str] = lambda finding: finding.message) -> list[str]:
-    return out_of_reach(result) + [word(f) for f in result.findings if f.code != FindingCode.EBN0_NOT_REACHED]
+    return _out_of_reach(result) + [
+        word(f) for f in result.findings if f.code != FindingCode.EBN0_NOT_REACHED
+    ]
 
 
 def summary(results: dict[str, SweepResult]) -> dict[str, Any]:
@@ -170,23 +164,20 @@ def summary(results: dict[str, SweepResult]) -> dict[str, Any]:
 def _write_page(folder: Path, results: dict[str, SweepResult]) -> None:
     sections = []
     for name, result in results.items():
-        image = base64.b64encode((folder / name / "sweep.png").read_bytes()).decode()
         losses = [
             (key, decibels_text(at.implementation_loss_db, at.implementation_loss_ci))
             for key, at in result.summary.items()
         ]
         sections.append(
             f"<h2>{escape(describe(result))}</h2>\n"
-            f'<img alt="BER curves of {name}" src="data:image/png;base64,{image}">\n'
+            + image(folder / name / "sweep.png", f"BER curves of {name}")
             + table(("Detector", "Loss against the symbol-level curve (95% interval)"), losses)
             + "".join(f"\n<p>{escape(for_the_shell(note))}</p>" for note in notes(result))
         )
-    heading = "Generalized MMSE detection, through a radio"
-    write_atomically(
-        folder / "report.html",
-        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{heading}</title>\n'
-        f"<style>{STYLE}</style>\n"
-        f"<h1>{heading}</h1>\n<p>The figures of Tanahashi and Ochiai (2010), with Rayleigh fading injected "
-        f"before transmission. Thin lines are symbol-level curves with known H, and bars are 95% intervals. "
-        f"mimo-testbed {__version__}.</p>\n" + "\n".join(sections) + "\n</html>\n",
+    write_html(
+        folder,
+        "Generalized MMSE detection, through a radio",
+        "<p>The figures of Tanahashi and Ochiai (2010), with Rayleigh fading injected before transmission. "
+        "Thin lines are symbol-level curves with known H, and bars are 95% intervals. "
+        f"mimo-testbed {__version__}.</p>\n" + "\n".join(sections),
     )
