@@ -28,6 +28,7 @@ def ep(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellatio
 
 
 def ep_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
+    """(..., n_tx, bits), by summing the last cavity over the points with that bit."""
     return soft.to_llr(_log_posterior(y, h, n0, constellation))
 
 

@@ -120,6 +120,7 @@ def zf_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constell
 
 
 def mmse_llr(y: np.ndarray, h: np.ndarray, n0: np.ndarray, constellation: Constellation) -> np.ndarray:
+    """The error of `mmse_unbiased` is taken as Gaussian, with SINR = (G H)_nn / (1 - (G H)_nn)."""
     return _demap_unbiased(*_unbiased(y, h, n0), constellation)
 
 

@@ -63,12 +63,7 @@ def test_within_0_2_db_of_sum_product(name, ebn0):
     code = make_code(name)
     bits, llr = through_awgn(code, ebn0, 600)
     reference = (sum_product(code, llr) != bits).any(axis=1).mean()
-    ours = [
-        (code.decode(through_awgn(code, ebn0 + more, 600)[1]) != bits).any(axis=1).mean()
-        for more in (0, 0.1, 0.2)
-    ]
-    print(reference, ours)
-    assert ours[-1] < reference
+    assert (code.decode(through_awgn(code, ebn0 + 0.2, 600)[1]) != bits).any(axis=1).mean() < reference
 
 
 @pytest.mark.parametrize(

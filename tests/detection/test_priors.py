@@ -90,6 +90,18 @@ def test_the_closed_forms_against_numerical_integration(shape, modulation):
         assert type2.llr(y, h, 0.8, prior=prior)[1] == pytest.approx(posterior - prior[1], abs=1e-4)
 
 
+def test_points_with_a_mean_get_the_corrected_moments_that_the_docstring_gives():
+    detector = make_detector("type1-gauss", LOPSIDED)
+    _, y, h, prior = case(detector, 20, 0.5, 1, 1)
+    points, p = detector.constellation.points, np.exp(log_p(prior))
+    v = (p @ np.abs(points) ** 2 - np.abs(p @ points) ** 2) / (1 - abs(points.mean()) ** 2)
+    m, gain = p @ points - v * points.mean(), h[:, 0]
+    expected = m + v * gain.conj() * (y - gain * m) / (0.5 + v * np.abs(gain) ** 2)
+    for one in (detector, make_detector("mmse-pic", LOPSIDED)):
+        assert "Var[x] / (1 - |c|^2)" in one.__doc__ and "E[x] - v c" in one.__doc__
+    np.testing.assert_allclose(detector.estimate(y, h, 0.5, prior=prior), expected, atol=1e-9)
+
+
 @pytest.mark.parametrize("name", ["type2-square", "type2-ring-uniform"])
 def test_a_shape_that_does_not_follow_weights_the_wanted_symbol_alone(name):
     detector = make_detector(name, "16qam")
