@@ -22,10 +22,6 @@ _CLIPPED_DB = -0.1
 #: The TX gain is final if the peak is at most this far above `PEAK_DB`, and a step up would be smaller than
 #: `_SMALLEST_RISE_DB`. This dead band keeps the search from chasing the noise of the measurement.
 _PEAK_TOLERANCE_DB, _SMALLEST_RISE_DB = 2, 1.5
-#: The dead band of the RX gain: changes within this range are not made.
-_RX_DEAD_BAND_DB = (-1, 2)
-#: Under fading or interference the level never settles, so after this many attempts the RX gain only falls.
-_RISING_ATTEMPTS = 4
 
 
 def set_levels(
@@ -75,8 +71,9 @@ def next_rx_gain(now_db: float, measured_db: float, limits: tuple[float, float],
     """The gain that brings a peak of `measured_db` to `PEAK_DB`, or `now_db` if that is close enough."""
     step = -2 * _STEP_DB if measured_db > _CLIPPED_DB else round(PEAK_DB - measured_db)
     gain = min(max(now_db + step, limits[0]), limits[1])
-    in_dead_band = _RX_DEAD_BAND_DB[0] <= gain - now_db <= _RX_DEAD_BAND_DB[1]
-    if in_dead_band or (gain > now_db and attempt >= _RISING_ATTEMPTS):
+    in_dead_band = -1 <= gain - now_db <= 2
+    # Under fading or interference the level never settles, so after four attempts the gain only falls.
+    if in_dead_band or (gain > now_db and attempt >= 4):
         return now_db
     return gain
 

@@ -9,8 +9,6 @@ from drivers.radio import Board, Capture, RadioSettings
 
 #: Equalising a channel with a larger condition number would cost more than 20 dB of power.
 MAX_CONDITION = 10.0
-#: In samples. A smaller skew between the transmitters turns the band's edge by under 2 degrees.
-_NEGLIGIBLE_DELAY = 0.01
 
 
 @dataclass(frozen=True)
@@ -21,7 +19,10 @@ class Imbalance:
     offset: np.ndarray
 
     def undo(self, samples: np.ndarray, first: int = 0) -> np.ndarray:
-        """The inverse, for the antennas from `first` on. Apply it after RX, or before TX."""
+        """The inverse, for samples (antennas, n) of the antennas from `first` on.
+
+        With c = y - offset, x = (c - image * conj(c)) / (1 - |image|^2). Apply it after RX, or before TX.
+        """
         rows = slice(first, first + len(samples))
         image, offset = (values[rows, None].astype(np.complex64) for values in (self.image, self.offset))
         centred = samples - offset
@@ -90,7 +91,7 @@ class Calibration:
         """
         both = self.connected.all(axis=1)
         lag = np.diff(self.delays[both]).mean() if both.any() else 0.0
-        if abs(lag) > _NEGLIGIBLE_DELAY:
+        if abs(lag) > 0.01:  # in samples; a smaller skew turns the band's edge by under 2 degrees
             advance = np.exp(2j * np.pi * fft.fftfreq(loop.shape[1]) * lag).astype(np.complex64)
             loop = np.stack([loop[0], fft.ifft(fft.fft(loop[1]) * advance)])
         return self.tx.undo(loop)

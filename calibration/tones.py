@@ -15,25 +15,17 @@ from drivers.models.front_end import CARRIER_LEVEL, vco_divider
 _PERIOD = 128
 #: (2, 8). No tone lies on another's mirror image, and no shift of the comb matches more than half of it.
 FREQUENCIES = np.array([[-39, -31, -20, -7, 9, 14, 26, 36], [-37, -28, -17, -11, 6, 19, 23, 34]]) / _PERIOD
-AMPLITUDES = (
+_AMPLITUDES = (
     CARRIER_LEVEL / np.sqrt(8) * np.exp(1j * np.pi * (np.arange(8) ** 2 / 8 + np.array([[0], [0.7]])))
 )
-#: The LO offsets to choose from. The pattern of lines repeats with each step of the tones' grid.
-_OFFSETS = np.linspace(2, 3, 2000) / _PERIOD
-#: The VCO dividers from 750 MHz up. Sidebands are avoided for these at any carrier, and for the carrier's
-#: divider.
-_USUAL_DIVIDERS = (2, 4, 8)
 #: The samples in a block of the amplitude estimates, and in an FFT of the coarse frequency search.
 _BLOCK, _COARSE = 2 * _PERIOD, 4096
-#: The fine frequency estimate compares blocks this far apart. Each lag resolves the ambiguity of the next.
-_LAGS = (1, 16, 128)
-#: In samples: the grid of the coarse delay search, and how far a path may lie from the common delay.
-_DELAY_STEP, _MOST_SKEW = 0.125, 4
 
 
 def loop() -> np.ndarray:
+    """The test signal (2, 4096): the sum over each transmitter's tones of a exp(2 pi j f n)."""
     waves = np.exp(2j * np.pi * FREQUENCIES[..., None] * np.arange(32 * _PERIOD))
-    return np.einsum("tk,tkn->tn", AMPLITUDES, waves).astype(np.complex64)
+    return np.einsum("tk,tkn->tn", _AMPLITUDES, waves).astype(np.complex64)
 
 
 def lo_offset(frequency_hz: float, clock_offsets: Sequence[float]) -> float:
@@ -43,8 +35,10 @@ def lo_offset(frequency_hz: float, clock_offsets: Sequence[float]) -> float:
     this close pull each other, which gives each tone sidebands at multiples of the VCOs' difference: the
     offset times their divider. The first two on each side are strong enough to spoil a measurement.
     """
-    trials = _OFFSETS - clock_offsets[0]
-    multiples = np.outer([*_USUAL_DIVIDERS, vco_divider(frequency_hz)], [-2, -1, 1, 2]).ravel()
+    # The offsets to choose from. The pattern of lines repeats with each step of the tones' grid.
+    trials = np.linspace(2, 3, 2000) / _PERIOD - clock_offsets[0]
+    # Sidebands are avoided for the VCO dividers from 750 MHz up, and for the carrier's own.
+    multiples = np.outer([2, 4, 8, vco_divider(frequency_hz)], [-2, -1, 1, 2]).ravel()
     sidebands = np.outer(trials, multiples)
     # Tones, TX images and leakage lie on the tones' grid plus the offset, RX images on the grid minus the
     # offset, and DC on the grid. So two lines can meet only if one of these distances is on the grid.
@@ -69,13 +63,14 @@ def _arriving(frequencies: np.ndarray, offset: float, drift: float) -> np.ndarra
     return frequencies.ravel() * (1 + drift) + offset
 
 
-def find_offset(samples: np.ndarray, nominal: float, carrier: float) -> float:
+def _find_offset(samples: np.ndarray, nominal: float, carrier: float) -> float:
     """The comb's frequency offset. Its excess over `nominal` is clock error, which also scales the comb."""
     pieces = (samples - samples.mean(axis=1, keepdims=True)).reshape(len(samples), -1, _COARSE)
     spectrum = np.sqrt((np.abs(np.fft.fft(pieces * np.hanning(_COARSE))) ** 2).sum(axis=(0, 1)))
     score = sum(np.roll(spectrum, -round(f * _COARSE)) for f in FREQUENCIES.ravel())
     offset = float(np.fft.fftfreq(_COARSE)[np.argmax(score)])
-    for lag in _LAGS:
+    # The fine estimate compares blocks this far apart. Each lag resolves the ambiguity of the next.
+    for lag in (1, 16, 128):
         amplitudes = _by_block(samples, _arriving(FREQUENCIES, offset, (offset - nominal) / carrier))
         phase = float(np.angle(np.vdot(amplitudes[:, :-lag], amplitudes[:, lag:])))
         offset += phase / (2 * np.pi * lag * _BLOCK)
@@ -103,7 +98,7 @@ class ToneMeasurement:
 
 def analyse(samples: np.ndarray, nominal: float, carrier: float) -> ToneMeasurement:
     """Measure one board's capture, given the `nominal` TX LO offset and the `carrier` frequency."""
-    offset = find_offset(samples, nominal, carrier)
+    offset = _find_offset(samples, nominal, carrier)
     drift = (offset - nominal) / carrier
     direct, images = _arriving(FREQUENCIES, offset, drift), _arriving(-FREQUENCIES, offset, drift)
     frequencies, n = np.r_[direct, images, -direct, offset, 0], samples.shape[1]
@@ -111,11 +106,11 @@ def analyse(samples: np.ndarray, nominal: float, carrier: float) -> ToneMeasurem
     found = _by_block(samples * hann, frequencies).mean(axis=1)
     tones, tx_images, rx_images = np.moveaxis(found[:, :-2].reshape(-1, 3, *FREQUENCIES.shape), 1, 0)
 
-    response = tones / AMPLITUDES
+    response = tones / _AMPLITUDES
     delays = _refined_delays(response, _coarse_delays(response))
     advance = np.exp(2j * np.pi * FREQUENCIES * delays[..., None])
     gains = (response * advance).mean(axis=-1)
-    mirrored = gains[..., None] * advance * AMPLITUDES.conj()
+    mirrored = gains[..., None] * advance * _AMPLITUDES.conj()
     return ToneMeasurement(
         drift=drift,
         gains=gains,
@@ -130,13 +125,16 @@ def analyse(samples: np.ndarray, nominal: float, carrier: float) -> ToneMeasurem
 
 
 def _coarse_delays(response: np.ndarray) -> np.ndarray:
-    """Each path's delay (n_rx, 2) on a grid, from its frequency response at the tones (n_rx, 2, 8)."""
-    trials = np.arange(0, _PERIOD, _DELAY_STEP)
+    """Each path's delay (n_rx, 2) in samples, from its frequency response at the tones (n_rx, 2, 8).
+
+    The delays lie on a grid of 1/8 sample, within 4 samples of the delay that is common to all paths.
+    """
+    trials = np.arange(0, _PERIOD, 0.125)
     steering = np.exp(2j * np.pi * FREQUENCIES[..., None] * trials)
     profiles = np.abs(np.einsum("rtk,tkd->rtd", response, steering)) ** 2
     common = trials[profiles.sum(axis=(0, 1)).argmax()]
     skews = (trials - common + _PERIOD / 2) % _PERIOD - _PERIOD / 2
-    return common + skews[np.where(np.abs(skews) <= _MOST_SKEW, profiles, 0).argmax(axis=-1)]
+    return common + skews[np.where(np.abs(skews) <= 4, profiles, 0).argmax(axis=-1)]
 
 
 def _refined_delays(response: np.ndarray, delays: np.ndarray) -> np.ndarray:
