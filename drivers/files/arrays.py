@@ -16,7 +16,6 @@ from drivers.errors import InputError
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
 MAX_VALUES = 2**27
-_MOST_MAT_BYTES = 2**31
 _MOST_LISTED = 20
 #: The usual names of real and imaginary parts.
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
@@ -81,6 +80,7 @@ def pick(variables: Sequence[Variable], names: str | None, path: Path, least_val
 
 
 def listing(variables: Sequence[Variable]) -> str:
+    """The arrays' names and shapes, for a message."""
     text = ", ".join(f"{v.name} {v.shape}" for v in variables[:_MOST_LISTED])
     return f"{text}, ..." if len(variables) > _MOST_LISTED else text
 
@@ -161,7 +161,7 @@ def _matlab(path: Path) -> Iterator[Variable]:
     """The format does not list which arrays are complex, so all that are within the limit are read."""
     from scipy import io
 
-    if path.stat().st_size > _MOST_MAT_BYTES:
+    if path.stat().st_size > 2**31:
         raise InputError(f"{path} is larger than 2 GiB. Save only the array that is needed.")
     room = MAX_VALUES
     for name, shape, kind in io.whosmat(path):

@@ -11,12 +11,12 @@ from drivers.files import storage
 
 SUFFIXES = (".npy", ".csv", ".txt")
 _SIZES = tuple(2**bits for bits in range(1, 9))
-_MOST_BYTES = 2**16
 
 
 def read_file(path: Path) -> np.ndarray:
+    """The values in a .npy or text file, for `checked`."""
     if path.suffix.lower() != ".npy":
-        return read_text(storage.read_text(path, _MOST_BYTES), str(path))
+        return read_text(storage.read_text(path, most_bytes=2**16), str(path))
     try:
         return np.load(path, mmap_mode="r", allow_pickle=False)
     except (OSError, ValueError, EOFError) as error:

@@ -1,6 +1,6 @@
 """The axes of a channel file: named by the user, known from its tool's layout, or inferred from its shape.
 
-Decides whether the entries along an axis are draws of a channel, or its paths or taps.
+An axis that nothing names must list draws of the channel, and not its paths or taps.
 """
 
 import itertools
@@ -14,99 +14,14 @@ from drivers.files.channels.invalid import coherence, constant_tones, invalid_to
 from drivers.files.channels.layouts import FEW_ANTENNAS, Layout, aligned_delays
 from drivers.files.channels.stored import MOST_ANTENNAS, SAMPLES_ADVICE, Stored, long_axes
 
-#: Neighbouring subcarriers or instants correlate by more than this, and paths by less.
-_COHERENT = 0.7
-#: Two estimates of one matrix correlate by this at an SNR of 17 dB.
-_SAME_MATRIX = 0.98
 #: 3GPP's CDL and TDL models have up to 24 paths, and QuaDRiGa's scenarios about 60.
 _USUAL_PATHS, _MOST_PATHS = 24, 64
-#: An impulse response has more than this share of its power in a quarter of its taps.
-_CONCENTRATED, _FEWEST_TAPS = 0.8, 16
 #: Levels that differ by less than this count as equal.
 _ALIKE_DB = 2.0
-#: The standard deviation of a median of m powers is this over sqrt(m), with two independent paths in each.
-_SCATTER_DB = 3.8
-#: The range of 64 normal values exceeds 7 deviations, and one value 3.3, about once in 1,000 times.
-_RANGE_BY_CHANCE, _TREND_BY_CHANCE = 7.0, 3.3
 #: About this many matrices of each entry are examined, which bounds the time.
 _MOST_COLUMNS = 2048
-
-
-def are_draws(h: np.ndarray, axis: int, outermost: bool) -> bool:
-    """Whether one of the leading axes of h (..., n_rx, n_tx) lists draws. `h` must be finite.
-
-    The `outermost` axis is where tools list users or packets. If it is long, its entries may differ in path
-    loss, which a separate finding reports.
-    """
-    length = h.shape[axis]
-    if length == 1 or (outermost and length > _MOST_PATHS):
-        return True
-    entries = np.moveaxis(h, axis, 0).reshape(length, -1, *h.shape[-2:])
-    entries = entries[:, entries.any(axis=(0, 2, 3))]
-    if not entries.size:
-        return True
-    stride = 1 + entries.shape[1] // _MOST_COLUMNS
-    entries = entries[:, ::stride].astype(complex)
-    levels = np.median(np.sum(np.abs(entries) ** 2, axis=(2, 3)), axis=1)
-    if outermost and _same_link(entries):
-        return True
-    tones = ~invalid_tones(entries, 0)
-    if coherence(entries[tones], 0) > _COHERENT:
-        return not _concentrated(levels[tones])
-    filled = (levels > 0) & ~constant_tones(entries.reshape(length, -1))
-    if not outermost and filled.mean() < 0.5:  # mostly zeros, as in a sparse impulse response
-        return False
-    if filled.sum() < 2:
-        return True
-    levels_db = 10 * np.log10(levels[filled])
-    if length > _MOST_PATHS and length == max(h.shape[:-2]):
-        return not _concentrated(levels[filled])
-    if _decays(levels_db):
-        return False
-    if outermost and length > _USUAL_PATHS:
-        return True
-    by_chance_db = _RANGE_BY_CHANCE * _SCATTER_DB / np.sqrt(_independent_matrices(h, axis))
-    return bool(np.ptp(levels_db) < _ALIKE_DB + by_chance_db)
-
-
-def _same_link(entries: np.ndarray) -> bool:
-    """Whether most neighbours are the same matrices apart from gain and phase, as packets of one link are."""
-    norms = np.linalg.norm(entries, axis=(2, 3))
-    products = np.abs(np.sum(entries[1:] * entries[:-1].conj(), axis=(2, 3)))
-    return bool(np.median(products / (norms[1:] * norms[:-1] + 1e-60)) > _SAME_MATRIX)
-
-
-def _concentrated(levels: np.ndarray) -> bool:
-    """Whether a run of a quarter of the entries, which may wrap around, holds nearly all the power."""
-    if len(levels) < _FEWEST_TAPS:
-        return False
-    sums, quarter = np.cumsum(np.tile(levels, 2)), len(levels) // 4
-    return bool((sums[quarter:] - sums[:-quarter]).max() > _CONCENTRATED * levels.sum())
-
-
-def _decays(levels_db: np.ndarray) -> bool:
-    """Whether the level falls along the axis as a power delay profile does, by Fisher's z-test."""
-    if len(levels_db) <= 3 or np.ptp(levels_db) < _ALIKE_DB:
-        return False
-    correlation = np.corrcoef(np.arange(len(levels_db)), levels_db)[0, 1]
-    return bool(correlation < -np.tanh(_TREND_BY_CHANCE / np.sqrt(len(levels_db) - 3)))
-
-
-def _independent_matrices(h: np.ndarray, axis: int) -> float:
-    """The effective number of matrices in each entry, if the other axes are first-order autoregressive."""
-    count = 1.0
-    for other in set(range(h.ndim - 2)) - {axis}:
-        shared = coherence(np.sign(h), other) ** 2  # phases only, so that outliers have no weight
-        count *= max(h.shape[other] * (1 - shared) / (1 + shared), 1)
-    return min(count, _MOST_COLUMNS / 2)
-
-
 #: An axis up to this length may be the antennas of a large array, or paths.
 _LARGE_ARRAY = 256
-#: An error message suggests at most this many values for `channel_axes`.
-_MOST_CHOICES = 6
-#: With this many values, a correlation of 0.2 between neighbours does not arise by chance.
-_ENOUGH_VALUES, _MORE_ALIKE = 1000, 0.2
 _NAMES = {
     "rx": ("rx", "r", "nr", "nrx", "n_rx", "receivers"),
     "tx": ("tx", "nt", "ntx", "n_tx", "transmitters"),
@@ -198,7 +113,7 @@ def require_draws(stored: Stored, names: list[str], h: np.ndarray) -> None:
         as_paths, length = [*names[:axis], "path", *names[axis + 1 :]], stored.shape[axis]
         if length <= _LARGE_ARRAY and aligned_delays(stored.delays, stored.shape, as_paths) is not None:
             doubt = f"and the file's path delays match its axis of length {length}"
-        elif not are_draws(h, leading.index(axis), axis == outermost):
+        elif not _are_draws(h, leading.index(axis), axis == outermost):
             doubt = f"and the entries along its axis of length {length} differ in power, as paths or taps do"
         else:
             continue
@@ -207,6 +122,7 @@ def require_draws(stored: Stored, names: list[str], h: np.ndarray) -> None:
 
 
 def spelled(names: list[str]) -> str:
+    """The names as a value of `channel_axes`."""
     return ",".join(names).replace("?", "n")
 
 
@@ -214,7 +130,7 @@ def _ambiguous(stored: Stored, doubt: str, readings: Iterable[list[str]], advice
     choices = [f"`channel_axes='{axes}'`" for axes in dict.fromkeys(map(spelled, readings))]
     return InputError(
         f"{stored.name} has the shape {stored.shape}, {doubt}. Name the axes, for example with "
-        f"{' or '.join(choices[:_MOST_CHOICES])}. {advice}".strip()
+        f"{' or '.join(choices[:6])}. {advice}".strip()
     )
 
 
@@ -276,10 +192,85 @@ def _antenna_axes(stored: np.ndarray, n_tx: int, matlab: bool) -> tuple[int, int
 
 def _holds_subcarriers(stored: np.ndarray, pair: tuple[int, int], few: list[int]) -> bool:
     """Whether neighbours are more alike along an axis of the pair than along all other short axes."""
-    if stored.size < _ENOUGH_VALUES:
+    if stored.size < 1000:  # with fewer values, a correlation of 0.2 can arise by chance
         return False
     h = np.nan_to_num(stored, posinf=0, neginf=0)
     h = h / (np.abs(h) + np.finfo(np.float32).tiny)  # phases only, so that no strong user dominates
     rows = {axis: np.moveaxis(h, axis, 0) for axis in few}
     alike = {axis: abs(np.mean(row[1:] * row[:-1].conj())) for axis, row in rows.items()}
-    return bool(max(alike.pop(axis) for axis in pair) > max(alike.values()) + _MORE_ALIKE)
+    return bool(max(alike.pop(axis) for axis in pair) > max(alike.values()) + 0.2)
+
+
+def _are_draws(h: np.ndarray, axis: int, outermost: bool) -> bool:
+    """Whether one of the leading axes of h (..., n_rx, n_tx) lists draws. `h` must be finite.
+
+    The `outermost` axis is where tools list users or packets. If it is long, its entries may differ in path
+    loss, which a separate finding reports.
+    """
+    length = h.shape[axis]
+    if length == 1 or (outermost and length > _MOST_PATHS):
+        return True
+    entries = np.moveaxis(h, axis, 0).reshape(length, -1, *h.shape[-2:])
+    entries = entries[:, entries.any(axis=(0, 2, 3))]
+    if not entries.size:
+        return True
+    stride = 1 + entries.shape[1] // _MOST_COLUMNS
+    entries = entries[:, ::stride].astype(complex)
+    levels = np.median(np.sum(np.abs(entries) ** 2, axis=(2, 3)), axis=1)
+    if outermost and _same_link(entries):
+        return True
+    tones = ~invalid_tones(entries, 0)
+    if coherence(entries[tones], 0) > 0.7:  # subcarriers or instants; paths correlate by less
+        return not _concentrated(levels[tones])
+    filled = (levels > 0) & ~constant_tones(entries.reshape(length, -1))
+    if not outermost and filled.mean() < 0.5:  # mostly zeros, as in a sparse impulse response
+        return False
+    if filled.sum() < 2:
+        return True
+    levels_db = 10 * np.log10(levels[filled])
+    if length > _MOST_PATHS and length == max(h.shape[:-2]):
+        return not _concentrated(levels[filled])
+    if _decays(levels_db):
+        return False
+    if outermost and length > _USUAL_PATHS:
+        return True
+    # The median of m powers, of two independent paths each, has a standard deviation of 3.8 / sqrt(m) dB.
+    # The range of 64 normal values exceeds 7 deviations about once in 1,000 times.
+    by_chance_db = 7.0 * 3.8 / np.sqrt(_independent_matrices(h, axis))
+    return bool(np.ptp(levels_db) < _ALIKE_DB + by_chance_db)
+
+
+def _same_link(entries: np.ndarray) -> bool:
+    """Whether most neighbours are the same matrices apart from gain and phase, as packets of one link are."""
+    norms = np.linalg.norm(entries, axis=(2, 3))
+    products = np.abs(np.sum(entries[1:] * entries[:-1].conj(), axis=(2, 3)))
+    # Two estimates of one matrix correlate by 0.98 at an SNR of 17 dB.
+    return bool(np.median(products / (norms[1:] * norms[:-1] + 1e-60)) > 0.98)
+
+
+def _concentrated(levels: np.ndarray) -> bool:
+    """Whether a run of a quarter of the entries, which may wrap, holds 80% of the power, as taps do."""
+    if len(levels) < 16:
+        return False
+    sums, quarter = np.cumsum(np.tile(levels, 2)), len(levels) // 4
+    return bool((sums[quarter:] - sums[:-quarter]).max() > 0.8 * levels.sum())
+
+
+def _decays(levels_db: np.ndarray) -> bool:
+    """Whether the level falls along the axis as a power delay profile does.
+
+    Fisher's z-test decides at 3.3 standard deviations, which chance reaches about once in 1,000 times.
+    """
+    if len(levels_db) <= 3 or np.ptp(levels_db) < _ALIKE_DB:
+        return False
+    correlation = np.corrcoef(np.arange(len(levels_db)), levels_db)[0, 1]
+    return bool(correlation < -np.tanh(3.3 / np.sqrt(len(levels_db) - 3)))
+
+
+def _independent_matrices(h: np.ndarray, axis: int) -> float:
+    """The effective number of matrices in each entry, if the other axes are first-order autoregressive."""
+    count = 1.0
+    for other in set(range(h.ndim - 2)) - {axis}:
+        shared = coherence(np.sign(h), other) ** 2  # phases only, so that outliers have no weight
+        count *= max(h.shape[other] * (1 - shared) / (1 + shared), 1)
+    return min(count, _MOST_COLUMNS / 2)

@@ -1,45 +1,21 @@
-"""Finds the invalid entries of a channel file. They would cause an error floor in every BER."""
+"""Finds the invalid entries of a channel file. They would cause an error floor in every BER.
+
+Only `without_path` has a derived threshold. The others are choices, each of which trades keeping an invalid
+entry against dropping a real fade or a strong user.
+"""
 
 import math
 
 import numpy as np
 
-#: Rayleigh fading attenuates a receiver or a stream with n paths by a factor x with a probability of about
-#: x^n. Below this probability, the antenna counts as missing and not as faded.
-_UNLIKELY = 1e-12
-
-# The thresholds below are choices. Each trades keeping an invalid entry against dropping a real fade or a
-# strong user.
-
-#: A matrix is an outlier at this multiple of the 99th percentile of power, which needs this many matrices.
-_OUTLIER_RATIO, _FEWEST_MATRICES = 100, 200
-#: A peak is an outlier if it exceeds the median peak by this many dB and this many standard deviations,
-_OUTLIER_DB, _OUTLIER_DEVIATIONS = 15, 6
-#: and if a gap of this width separates it from the other peaks. The test needs this many peaks.
-_GAP_DB, _FEWEST_PEAKS = 6, 30
-#: A larger share of strong matrices means nearby users, unless one value holds this share of a matrix's
-#: power.
-_MOST_OUTLIERS, _ONE_VALUE_SHARE = 0.1, 0.9
 #: A shorter axis is not searched for invalid tones.
 _FEWEST_TONES = 16
-#: At most this many values of each tone are examined, which bounds the time.
-_MOST_COLUMNS = 4093
 #: With this many values on a tone, from all paths and packets, they do not agree by chance.
 _MANY_PATHS = 16
-#: Guard tones differ from the typical level by this many dB, and begin with a step of this many.
-_OFF_LEVEL_DB, _ABRUPT_DB = 12, 10
-#: Such a step counts only on an axis whose median step is smaller than this.
-_EVEN_STEP_DB = 1.5
-#: The neighbours of a notch in the channel are at least this far below the typical level.
-_FADED_DB = 8
+#: Guard tones differ from the typical level by this many dB.
+_OFF_LEVEL_DB = 12
 #: On an axis of subcarriers, neighbours differ by less than this share of their power.
 _SMOOTH = 0.1
-#: On such an axis, a jump is a relative change above this value and above this multiple of the median change.
-_LEAST_JUMP, _JUMP_RATIO = 1.5 * _SMOOTH, 8
-#: Changes are relative to at least this share of the typical power, so that a deep fade is not a jump.
-_LEAST_REFERENCE = 0.2
-#: DC and pilot tones come in runs of at most this length.
-_LONGEST_PILOT_RUN = 2
 #: The first is added to powers to keep their logarithms finite. A power below the second counts as zero.
 _TINY, _ZERO_POWER = 1e-60, 1e-50
 
@@ -51,34 +27,42 @@ def with_unit_peak(h: np.ndarray) -> np.ndarray:
 
 
 def without_path(h: np.ndarray) -> np.ndarray:
-    """Marks the matrices (..., n_rx, n_tx) in which a receiver or a stream is zero, or nearly zero."""
+    """Marks the matrices (..., n_rx, n_tx) in which a receiver or a stream is zero, or nearly zero.
+
+    Rayleigh fading attenuates an antenna with n paths by a factor x with a probability of about x^n. Below a
+    probability of 1e-12, the antenna counts as missing and not as faded.
+    """
     power = np.abs(h) ** 2
     strongest = power.max(axis=(-2, -1))
-    least = _UNLIKELY ** (1 / min(*h.shape[-2:], 2)) * np.maximum(strongest, np.median(strongest))
+    least = 1e-12 ** (1 / min(*h.shape[-2:], 2)) * np.maximum(strongest, np.median(strongest))
     return (power.max(axis=-1).min(axis=-1) <= least) | (power.max(axis=-2).min(axis=-1) <= least)
 
 
 def with_outlier(h: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Marks the matrices, within the mask `among`, that are strong enough to dominate the mean power."""
     outliers, values = np.zeros_like(among), np.abs(h[among]) ** 2
-    if len(values) < _FEWEST_PEAKS:
+    if len(values) < 30:
         return outliers
     power, peak = values.sum(axis=(1, 2)), values.max(axis=(1, 2))
     found = _isolated_high_levels(10 * np.log10(peak))
-    if found.mean() > _MOST_OUTLIERS:
-        found &= peak > _ONE_VALUE_SHARE * power
-    if len(values) >= _FEWEST_MATRICES:
-        found |= power > _OUTLIER_RATIO * np.quantile(power, 0.99, method="lower")
+    # So many strong matrices are nearby users, unless one value holds nearly all of a matrix's power.
+    if found.mean() > 0.1:
+        found &= peak > 0.9 * power
+    if len(values) >= 200:  # enough for a 99th percentile
+        found |= power > 100 * np.quantile(power, 0.99, method="lower")
     outliers[among] = found
     return outliers
 
 
 def _isolated_high_levels(level_db: np.ndarray) -> np.ndarray:
-    """Marks levels far above the median. Path loss also gives high levels, but leaves no gap below them."""
+    """Marks the levels that exceed the median by both 15 dB and 6 standard deviations.
+
+    Path loss also gives high levels, but leaves no gap. So the 6 dB below that fence must be nearly empty.
+    """
     one_deviation_down, median = np.quantile(level_db, [0.16, 0.5])
-    fence_db = median + max(_OUTLIER_DB, _OUTLIER_DEVIATIONS * (median - one_deviation_down))
+    fence_db = median + max(15, 6 * (median - one_deviation_down))
     above = level_db > fence_db
-    in_gap = (level_db > fence_db - _GAP_DB) & ~above
+    in_gap = (level_db > fence_db - 6) & ~above
     return above if in_gap.sum() < above.sum() / 2 else np.zeros_like(above)
 
 
@@ -100,7 +84,7 @@ def invalid_tones(h: np.ndarray, axis: int) -> np.ndarray:
     """Marks the guard, DC and pilot tones along one of the leading axes of h (..., n_rx, n_tx)."""
     tones = np.moveaxis(h, axis, 0).reshape(h.shape[axis], -1)
     tones = tones[:, tones.any(axis=0)]
-    stride = max(math.ceil(tones.shape[1] / _MOST_COLUMNS), 1)
+    stride = max(math.ceil(tones.shape[1] / 4093), 1)  # bounds the time
     tones = tones[:, ::stride].astype(complex)
     if len(tones) < _FEWEST_TONES or not tones.size:
         return np.zeros(len(tones), bool)
@@ -123,31 +107,32 @@ def _isolated_tones(tones: np.ndarray) -> np.ndarray:
     power = np.mean(np.abs(tones) ** 2, axis=1) + _TINY
     typical = np.median(power[power > _ZERO_POWER])
     level_db, typical_db = 10 * np.log10(power), 10 * np.log10(typical)
-    change = _step_power(tones) / np.maximum(power[1:] + power[:-1], _LEAST_REFERENCE * typical)
+    # The change is relative to the tones' power. That has a floor, so that a deep fade is not a jump.
+    change = _step_power(tones) / np.maximum(power[1:] + power[:-1], 0.2 * typical)
     steps_db = np.abs(np.diff(level_db))
 
     smooth = np.median(change) < _SMOOTH
     jumps = np.zeros(len(change), bool)
     if smooth:
-        jumps |= change > max(_LEAST_JUMP, _JUMP_RATIO * np.median(change))
-    if np.median(steps_db) < _EVEN_STEP_DB:
-        jumps |= steps_db > _ABRUPT_DB
+        jumps |= change > max(1.5 * _SMOOTH, 8 * np.median(change))
+    if np.median(steps_db) < 1.5:  # where the level is even, a guard band begins abruptly
+        jumps |= steps_db > 10
 
     isolated = np.zeros(len(tones), bool)
     for run in np.split(np.arange(len(tones)), np.flatnonzero(jumps) + 1):
         off_level = abs(np.median(level_db[run]) - typical_db) > _OFF_LEVEL_DB
-        short = smooth and len(run) <= _LONGEST_PILOT_RUN
+        short = smooth and len(run) <= 2  # as DC and pilot tones are
         isolated[run] = (off_level or short) and not _is_notch(run, level_db, typical_db)
     return isolated
 
 
 def _is_notch(run: np.ndarray, level_db: np.ndarray, typical_db: float) -> bool:
-    """Whether a run of tones is the bottom of a fade: below its neighbours, which are faded too."""
+    """Whether a run of tones is the bottom of a fade: below its neighbours, which are 8 dB down too."""
     neighbours = [k for k in (run[0] - 1, run[-1] + 1) if 0 <= k < len(level_db)]
     if len(run) > 1 and len(neighbours) < 2:  # a guard band at the edge
         return False
     beside_db = level_db[neighbours]
-    return bool(level_db[run].max() < beside_db.min() and beside_db.max() < typical_db - _FADED_DB)
+    return bool(level_db[run].max() < beside_db.min() and beside_db.max() < typical_db - 8)
 
 
 def _step_power(tones: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
-"""The layouts of other tools, as their documentation gives them. docs/channel-files.md names the sources.
+"""The layouts of other tools, and the propagation paths that some of them list separately.
 
-Channel files that list each propagation path separately.
+The layouts are as the tools' documentation gives them. docs/channel-files.md names the sources.
 """
 
 import itertools
@@ -91,7 +91,7 @@ def _antennas_at(stored: Stored, first: int) -> bool:
     return len(pair) == 2 and max(pair) <= FEW_ANTENNAS < stored.shape[0]
 
 
-#: The first layout that fits is used. Names are in lower case, without underscores.
+#: Names are in lower case, without underscores.
 LAYOUTS = (
     Layout("QuaDRiGa", "p?coeffs?", "rx,tx,path,n", _quadriga),
     Layout("MATLAB's fading channels", "pathgains?", "n,path,tx,rx", lambda s: s.ndim >= 4),
@@ -119,10 +119,9 @@ LAYOUTS = (
 
 
 def layout_of(stored: Stored) -> Layout | None:
-    if not stored.is_complex:
-        return None
+    """The first layout that fits. The tools all write complex arrays."""
     for layout in LAYOUTS:
-        if re.fullmatch(layout.name, stored.key) and layout.fits(stored):
+        if stored.is_complex and re.fullmatch(layout.name, stored.key) and layout.fits(stored):
             return layout
     return None
 

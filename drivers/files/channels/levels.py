@@ -1,8 +1,6 @@
-"""The spread of power among a file's matrices.
+"""The spread of power among a file's matrices, and the users' path loss, which `normalise` removes.
 
-Eb/N0 refers to the mean, so weak matrices dominate the BER.
-
-The path loss of the users in a channel file, which `normalise` removes.
+Eb/N0 refers to the mean power, so weak matrices dominate the BER.
 """
 
 import math
@@ -10,10 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-#: A tail of weak matrices is sought at each of these depths below the median.
-_DEPTHS_DB = (15, 20, 30, 40)
-#: A tail must hold this multiple of the count that fading explains, at this false-alarm rate.
-_EXCESS, _FALSE_ALARMS = 10, 1e-4
 _TINY = 1e-30
 
 
@@ -56,43 +50,32 @@ def _diversity(h: np.ndarray, power: np.ndarray) -> float:
 
 
 def _weak_tail(power: np.ndarray, diversity: float) -> np.ndarray:
-    """For each power, its dB below the median if it lies in a tail that Rayleigh fading lacks, or else 0."""
+    """For each power, its dB below the median if it lies in a tail that Rayleigh fading lacks, or else 0.
+
+    The tail must hold ten times the count that fading explains, at a false-alarm rate of 1e-4.
+    """
     from scipy.special import gammainc, gammaincinv
 
     down_db = 10 * np.log10(np.median(power) / power)
-    for depth_db in _DEPTHS_DB:
+    for depth_db in (15, 20, 30, 40):
         weak = down_db > depth_db
         expected = len(power) * gammainc(diversity, gammaincinv(diversity, 0.5) / 10 ** (depth_db / 10))
         # gammainc(k, mean) is also the chance of k or more in a Poisson distribution.
-        if weak.sum() > _EXCESS * expected and gammainc(weak.sum(), expected) < _FALSE_ALARMS:
+        if weak.sum() > 10 * expected and gammainc(weak.sum(), expected) < 1e-4:
             return np.where(weak, down_db, 0)
     return np.zeros(len(power))
 
 
-#: `local` averages over this many independent channels, as it does for recordings.
-_LOCAL_CHANNELS = 30
-#: Channels that correlate by less than this count as independent.
-_INDEPENDENT = 0.2
-#: Only Sionna's arrays have this many axes. Those before the antennas count batches and devices.
-_SIONNA_AXES = 6
-
-
-@dataclass(frozen=True)
-class PathLoss:
-    """`power` broadcasts over the file's leading axes. `text` is a sentence on how it was found."""
-
-    power: np.ndarray
-    text: str
-
-
 def path_loss(
     gains: np.ndarray, valid: np.ndarray, names: list[str], local: bool, robust: bool = False
-) -> PathLoss:
+) -> tuple[np.ndarray, str]:
     """Each user's mean power, or with `local` the moving mean of that power along the list of users.
 
     `gains` is (..., n_rx, n_tx, paths), and `valid` marks the matrices that count. The paths' powers are
     added, so that the fading of their sum stays. With `robust`, a user's power is the median of its matrices,
     which invalid matrices do not move.
+
+    Returns the power, which broadcasts over the leading axes, and a sentence on how it was found.
     """
     axes = _user_axes(names, valid.shape)
     shape = [size if axis in axes else 1 for axis, size in enumerate(valid.shape)]
@@ -103,20 +86,21 @@ def path_loss(
     power = (np.ma.median(powers, axis=1) if robust else powers.mean(axis=1)).filled(0)
     present = power > 0
     if present.sum() < 2:
-        return PathLoss(np.ones(shape), "It holds one user, so `normalise` changes nothing.")
+        return np.ones(shape), "It holds one user, so `normalise` changes nothing."
     mean = f"its own mean power, over {gains.shape[1]:,} {'matrix' if gains.shape[1] == 1 else 'matrices'}"
     if gains.shape[-1] > 1:
         mean += f" and {gains.shape[-1]} paths"
     if local:
         channels = gains[present].sum(axis=-1).reshape(present.sum(), -1) / np.sqrt(power[present, None])
-        window = min(_LOCAL_CHANNELS * _independent_step(channels) | 1, len(channels))
+        # The mean is over 30 independent channels, as it is for recordings.
+        window = min(30 * _independent_step(channels) | 1, len(channels))
         power[present] = _moving_mean(power[present], window)
         mean = f"the moving mean of the power of {window:,} neighbours in the file"
     text = (
         f"Each of the {present.sum():,} users is divided by {mean}, which removes differences of up to "
         f"{10 * math.log10(power.max() / power[present].min()):.0f} dB."
     )
-    return PathLoss(np.where(present, power / power[present].mean(), 1).reshape(shape), text)
+    return np.where(present, power / power[present].mean(), 1).reshape(shape), text
 
 
 def _user_axes(names: list[str], shape: tuple[int, ...]) -> list[int]:
@@ -124,17 +108,17 @@ def _user_axes(names: list[str], shape: tuple[int, ...]) -> list[int]:
     leading = [axis for axis, name in enumerate(names) if name in ("n", "?", "f")]
     draws = [k for k, axis in enumerate(leading) if names[axis] != "f" and shape[k] > 1]
     before_antennas = [k for k in draws if leading[k] < max(names.index("rx"), names.index("tx"))]
-    if len(names) >= _SIONNA_AXES:
+    if len(names) >= 6:  # only Sionna has so many axes; those before the antennas count batches and devices
         return before_antennas
     return before_antennas[:1] or draws[-1:]
 
 
 def _independent_step(channels: np.ndarray) -> int:
-    """The least power of two at whose distance the rows of `channels` are independent."""
+    """The least power of two at whose distance the rows of `channels` correlate by less than 0.2."""
     step, power = 1, np.vdot(channels, channels).real / len(channels)
     while step < len(channels):
         shared = np.vdot(channels[step:], channels[:-step]).real / (len(channels) - step)
-        if shared < _INDEPENDENT * power:
+        if shared < 0.2 * power:
             break
         step *= 2
     return step

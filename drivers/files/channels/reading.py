@@ -35,12 +35,6 @@ from drivers.files.channels.stored import (
 from drivers.files.storage import read_json
 from drivers.models.channels import path_power
 
-WIFI_SPACING_HZ = 312.5e3
-#: Along an axis longer than this whose neighbours correlate by less, the entries are draws, not tones.
-_MANY_DRAWS, _INDEPENDENT = 256, 0.2
-#: Subcarriers below this value are indices, not hertz. It is the largest FFT of Wi-Fi.
-_MOST_SUBCARRIERS = 4096
-
 
 @dataclass(frozen=True)
 class ChannelFile:
@@ -90,13 +84,14 @@ class Measured:
 
 
 def read_channels(file: ChannelFile) -> Measured:
+    """The file's valid matrices, scaled to a `path_power` of 1. An ambiguous file raises InputError."""
     if isinstance(file.source, ChannelArray):
         stored, path = Stored(file.source.values, "The array"), Path("array")
     else:
         stored, path = load_stored(file.source, file.variable), file.source
     if stored.own:
         file = replace(file, axes=file.axes or "n,rx,tx", keep_all=True)
-    frequencies_hz = load_frequencies(file.subcarriers, path) if file.subcarriers else None
+    frequencies_hz = _load_frequencies(file.subcarriers, path) if file.subcarriers else None
     layout = None if file.axes else layout_of(stored)
     names = _axes(file, stored, layout, frequencies_hz)
     gains = _gains(file, stored, names)
@@ -210,10 +205,10 @@ def _without_path_loss(
     The users are made roughly equal first, so that a distant user is not taken for an invalid entry.
     """
     used, local = gains[..., : file.n_rx, : file.n_tx, :], file.normalise == "local"
-    rough = path_loss(used, np.isfinite(used).all(axis=(-3, -2, -1)), names, local, robust=True)
-    reasons = _invalid_matrices(gains.sum(axis=-1) / np.sqrt(rough.power)[..., None, None], file, padded)
-    loss = path_loss(used, np.asarray(~np.any(list(reasons.values()), axis=0)), names, local)
-    return gains / np.sqrt(loss.power)[..., None, None, None], reasons, loss.text
+    rough, _ = path_loss(used, np.isfinite(used).all(axis=(-3, -2, -1)), names, local, robust=True)
+    reasons = _invalid_matrices(gains.sum(axis=-1) / np.sqrt(rough)[..., None, None], file, padded)
+    loss, text = path_loss(used, np.asarray(~np.any(list(reasons.values()), axis=0)), names, local)
+    return gains / np.sqrt(loss)[..., None, None, None], reasons, text
 
 
 def _complete_responses(
@@ -250,7 +245,8 @@ def _invalid_matrices(h: np.ndarray, file: ChannelFile, padded: bool) -> dict[st
     tones, jumps = np.zeros(invalid.shape, bool), np.zeros(invalid.shape, bool)
     for axis, length in enumerate(invalid.shape):
         marked = invalid_tones(h, axis).reshape(-1, *[1] * (invalid.ndim - axis - 1))
-        if marked.any() and length > _MANY_DRAWS and coherence(np.sign(h), axis) < _INDEPENDENT:
+        # Along a long axis whose neighbours are independent, the entries are draws and not tones.
+        if marked.any() and length > 256 and coherence(np.sign(h), axis) < 0.2:
             jumps |= marked
         else:
             tones |= marked
@@ -266,10 +262,10 @@ def _invalid_matrices(h: np.ndarray, file: ChannelFile, padded: bool) -> dict[st
     return reasons
 
 
-def load_frequencies(path: Path, channel_file: Path) -> np.ndarray:
+def _load_frequencies(path: Path, channel_file: Path) -> np.ndarray:
     """Subcarrier frequencies in Hz from the carrier: a JSON list, or lists keyed by channel file.
 
-    Small numbers are subcarrier indices of Wi-Fi.
+    Numbers below 4096, the largest FFT of Wi-Fi, are its subcarrier indices, 312.5 kHz apart.
     """
     stored = read_json(path, 2**24)
     if isinstance(stored, dict):
@@ -284,4 +280,4 @@ def load_frequencies(path: Path, channel_file: Path) -> np.ndarray:
             f"{path} gives no subcarriers for {channel_file.name}. Write a list of distinct frequencies in "
             "Hz from the carrier, or of Wi-Fi subcarrier indices."
         )
-    return values * WIFI_SPACING_HZ if np.abs(values).max() < _MOST_SUBCARRIERS else values
+    return values * 312.5e3 if np.abs(values).max() < 4096 else values

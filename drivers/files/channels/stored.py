@@ -1,6 +1,6 @@
 """The channel array from a file or from Python, with the path delays that are stored beside it.
 
-Refuses arrays that are not channel matrices: magnitudes, phases and raw samples.
+Arrays that are not channel matrices are refused: magnitudes, phases and raw samples.
 """
 
 import hashlib
@@ -20,10 +20,13 @@ from drivers.files.storage import write_atomically
 _DELAYS = "p?delays?|pathdelays?|tau|toa"
 #: Names that distinguish the channel from other complex arrays in its file.
 _CHANNELS = "p?coeffs?|pathgains?|csi"
-#: An array smaller than a 2x2 matrix is taken as a setting.
-_FEWEST_VALUES = 4
 #: Follows the array in a .npy file that `save_matrices` wrote. NumPy reads only as far as the array goes.
 _OWN_MARK = b"\nmimo-testbed: valid channel matrices (n, rx, tx)\n"
+#: No array has more antennas, so a longer axis counts something else.
+MOST_ANTENNAS = 1024
+SAMPLES_ADVICE = "Raw samples are not channel matrices: use `replay` to decode a capture."
+#: At most this many values are examined, which bounds the time.
+_MOST_VALUES = 2**18
 
 
 def long_axes(shape: tuple[int, ...]) -> list[int]:
@@ -89,11 +92,12 @@ class Stored:
 
 
 def load_stored(path: Path, variable: str | None) -> Stored:
+    """The array that `variable` names, or else the only one that can be the channel."""
     matlab = path.suffix.lower() == ".mat"
     with arrays.variables_in(path, pad_cells=True) as variables:
         delays = [v for v in variables if re.fullmatch(_DELAYS, _normalised(v.name)) and not v.is_complex]
         matrices = [v for v in variables if len(long_axes(v.shape)) > 1 and v not in delays]
-        chosen = arrays.pick(variables if variable else matrices or variables, variable, path, _FEWEST_VALUES)
+        chosen = arrays.pick(variables if variable else matrices or variables, variable, path, least_values=4)
         if not variable:
             chosen = [v for v in chosen if re.fullmatch(_CHANNELS, _normalised(v.name))] or chosen
         first = chosen[0]
@@ -145,32 +149,12 @@ def _group(name: str) -> str:
     return re.sub(r"[^./]*$", "", name)
 
 
-#: No array has more antennas, so a longer axis counts something else.
-MOST_ANTENNAS = 1024
-SAMPLES_ADVICE = "Raw samples are not channel matrices: use `replay` to decode a capture."
-#: Real matrices with fewer distinct values are taken as typed by hand, and are accepted.
-_FEWEST_TO_JUDGE = 20
-#: A real part is as often negative as positive. Magnitudes have one sign, or in dB a skewness of -1.14.
-_ONE_SIGN, _SKEWED = 0.9, -0.5
-#: The skewness of n normal values has a standard deviation of sqrt(6 / n). It lies this many deviations below
-#: zero once in 30,000 times.
-_BY_CHANCE = 4
-#: The spectrum of a possible capture has this many bins, and needs this many samples.
-_BINS, _FEWEST_SAMPLES = 64, 512
-#: At most this many values are examined, which bounds the time.
-_MOST_VALUES = 2**18
-#: Phases span this share of a full circle: nearly all of it, and no more than rounding adds.
-_LEAST_SPAN, _MOST_SPAN = 0.98, 1.0001
-#: A modulated signal fills this share of the band in one piece to within 6 dB, and is 15 dB down elsewhere.
-#: A channel over time or frequency fills far less, and independent draws fill it all.
-_OCCUPIED, _IN_BAND, _OUT_OF_BAND = 0.35, 10**-0.6, 10**-1.5
-
-
 def refuse_without_phase(values: np.ndarray, name: str) -> None:
+    """Refuses magnitudes, phases, and the two together in place of real and imaginary parts."""
     values = values.ravel()[:_MOST_VALUES]
     values = values[np.isfinite(values) & (values != 0)]
     real, imaginary = values.real.astype(float), values.imag.astype(float)
-    if len(np.unique(real)) < _FEWEST_TO_JUDGE:
+    if len(np.unique(real)) < 20:  # taken as typed by hand
         return
     if imaginary.any():
         if _are_magnitudes(real) and _are_angles(imaginary):
@@ -189,25 +173,30 @@ def refuse_without_phase(values: np.ndarray, name: str) -> None:
 
 
 def _are_magnitudes(values: np.ndarray) -> bool:
+    """Whether the values have one sign, or are skewed as magnitudes in dB are (by -1.14).
+
+    A real part is as often negative as positive. The skewness of n normal values has a standard deviation of
+    sqrt(6 / n), and lies 4 deviations below zero once in 30,000 times.
+    """
     centred = (values - values.mean()) / values.std()
-    skewed = np.mean(centred.clip(-5, 5) ** 3) < min(_SKEWED, -_BY_CHANCE * np.sqrt(6 / len(values)))
-    return bool(skewed or max(np.mean(values > 0), np.mean(values < 0)) > _ONE_SIGN)
+    skewed = np.mean(centred.clip(-5, 5) ** 3) < min(-0.5, -4 * np.sqrt(6 / len(values)))
+    return bool(skewed or max(np.mean(values > 0), np.mean(values < 0)) > 0.9)
 
 
 def _are_angles(values: np.ndarray) -> bool:
     """Whether the values span one full circle, in radians or degrees.
 
-    Uniform phases have a standard deviation of 0.29 circles.
+    The span may exceed it only by rounding. Uniform phases have a standard deviation of 0.29 circles.
     """
     return any(
-        _LEAST_SPAN * circle < np.ptp(values) <= _MOST_SPAN * circle and values.std() > circle / 4
+        0.98 * circle < np.ptp(values) <= 1.0001 * circle and values.std() > circle / 4
         for circle in (2 * np.pi, 360)
     )
 
 
 def refuse_samples(stored: Stored) -> None:
     """Refuses an array that looks like a capture. It is called only if the axes are not named."""
-    if max(stored.shape, default=0) < _FEWEST_SAMPLES or len(long_axes(stored.shape)) > 3:
+    if max(stored.shape, default=0) < 512 or len(long_axes(stored.shape)) > 3:
         return
     if stored.ndim < 3:
         advice = "If its rows are matrices, save them shaped (n, rx, tx)."
@@ -221,12 +210,17 @@ def refuse_samples(stored: Stored) -> None:
 
 
 def _modulated(values: np.ndarray) -> bool:
-    """Whether the spectrum along the longest axis is that of a band-limited signal."""
+    """Whether the spectrum along the longest axis is that of a band-limited signal.
+
+    Such a signal fills 35% of the band in one piece to within 6 dB, and is 15 dB down elsewhere. A channel
+    over time or frequency fills far less, and independent draws fill it all.
+    """
+    bins = 64
     rows = np.moveaxis(values, int(np.argmax(values.shape)), -1)
-    blocks = rows[..., : rows.shape[-1] // _BINS * _BINS].reshape(-1, _BINS)[: _MOST_VALUES // _BINS]
+    blocks = rows[..., : rows.shape[-1] // bins * bins].reshape(-1, bins)[: _MOST_VALUES // bins]
     blocks = np.nan_to_num(blocks, posinf=0, neginf=0)
-    spectrum = np.mean(np.abs(np.fft.fft(blocks * np.hanning(_BINS))) ** 2, axis=0)
+    spectrum = np.mean(np.abs(np.fft.fft(blocks * np.hanning(bins))) ** 2, axis=0)
     top = np.quantile(spectrum, 0.95)
-    in_band = spectrum > _IN_BAND * top
+    in_band = spectrum > 10**-0.6 * top
     pieces = np.sum(in_band & ~np.roll(in_band, 1))  # OFDM's empty DC tone makes two
-    return bool(in_band.mean() > _OCCUPIED and pieces <= 2 and spectrum.min() < _OUT_OF_BAND * top)
+    return bool(in_band.mean() > 0.35 and pieces <= 2 and spectrum.min() < 10**-1.5 * top)

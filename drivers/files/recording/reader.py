@@ -19,10 +19,6 @@ from drivers.files.recording.writer import COLLECTION, DATA, META, NAMESPACE
 from drivers.radio import Capture
 
 log = logging.getLogger(__name__)
-#: Sample rates within this relative difference count as equal, since tools round them differently.
-_SAME_RATE = 3e-4
-#: A stored sample rate outside this range is ignored, as a placeholder or a value in another unit.
-_PLAUSIBLE_RATE_HZ = (1e4, 1e9)
 #: The datatype of raw files, by suffix.
 _RAW = {".cfile": "cf32", ".fc32": "cf32", ".sc16": "ci16", ".cs16": "ci16"} | {
     f".{name}": name for name in ("cf32", "cf64", "ci16", "ci8", "cu8")
@@ -116,7 +112,7 @@ def open_capture(
         for stream in streams
         if isinstance(stream.fields.get("core:sample_rate"), int | float)
     }
-    if rates and max(rates) > (1 + _SAME_RATE) * min(rates):
+    if rates and max(rates) > (1 + 3e-4) * min(rates):  # tools round them differently
         raise InputError(
             f"{rates[max(rates)]} has {max(rates) / 1e6:g} MS/s, but {rates[min(rates)]} has "
             f"{min(rates) / 1e6:g} MS/s. Capture all antennas at one rate."
@@ -137,7 +133,8 @@ def read_one_channel(
     if len(samples) < tables.FEWEST_SAMPLES:
         raise InputError(f"{path} holds only {len(samples)} samples. Name a longer capture.")
     rate_hz = files.streams[0].fields.get("core:sample_rate")
-    known = isinstance(rate_hz, int | float) and _PLAUSIBLE_RATE_HZ[0] <= rate_hz <= _PLAUSIBLE_RATE_HZ[1]
+    # A rate outside this range is a placeholder, or is in another unit.
+    known = isinstance(rate_hz, int | float) and 1e4 <= rate_hz <= 1e9
     return np.nan_to_num(samples, posinf=0, neginf=0), rate_hz if known else None
 
 

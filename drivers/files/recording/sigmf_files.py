@@ -29,9 +29,7 @@ log = logging.getLogger(__name__)
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 #: What a damaged or truncated archive raises.
 DAMAGE = (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError)
-_MOST_META_BYTES, _MOST_HASHED_BYTES, _MOST_MEMBERS = 2**26, 2**30, 1000
-#: Timestamps may exceed a segment's duration by this much without showing a gap, as clocks are coarse.
-_TIMESTAMP_TOLERANCE_S = 1e-3
+_MOST_META_BYTES = 2**26
 
 Captures = Callable[[], Iterator[Any]]
 
@@ -63,7 +61,7 @@ def open_pair(meta: Path) -> Stream:
         raise InputError(f"{data} is missing. It belongs beside {meta.name}.")
     size = data.stat().st_size
     stream = _stream(str(meta), fields, captures, lambda: data.open("rb"), size)
-    if isinstance(expected := fields.get("core:sha512"), str) and size <= _MOST_HASHED_BYTES:
+    if isinstance(expected := fields.get("core:sha512"), str) and size <= 2**30:
         with data.open("rb") as file:
             if hashlib.file_digest(file, "sha512").hexdigest() != expected.lower():
                 log.warning(
@@ -91,7 +89,7 @@ def open_archive(path: Path) -> list[Stream]:
     metas = sorted(
         name for name in sizes if name.endswith(META) and not PurePosixPath(name).name.startswith("._")
     )
-    if index := next((name for name in sizes if name.endswith(".sigmf-collection")), None):
+    if index := next((name for name in sizes if name.endswith(COLLECTION)), None):
         order = _stream_names(stored(index), path)
         metas = [meta for name in order for meta in metas if PurePosixPath(meta).name == name + META]
     streams = []
@@ -116,7 +114,7 @@ def _members(path: Path) -> dict[str, int]:
             with zipfile.ZipFile(path) as zipped:
                 return {info.filename: info.file_size for info in zipped.infolist()}
         with tarfile.open(path) as archive:
-            for info in itertools.islice(archive, _MOST_MEMBERS):
+            for info in itertools.islice(archive, 1000):
                 if info.isfile():
                     sizes[info.name] = info.size
     return sizes
@@ -249,5 +247,5 @@ def _has_gap(before: Segment, after: Segment, rate_hz: Any) -> bool:
         return bool(new["core:global_index"] - previous_index != before.count)
     with suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
         elapsed = datetime.fromisoformat(new["core:datetime"]) - datetime.fromisoformat(old["core:datetime"])
-        return bool(elapsed.total_seconds() > before.count / rate_hz + _TIMESTAMP_TOLERANCE_S)
+        return bool(elapsed.total_seconds() > before.count / rate_hz + 1e-3)  # clocks are coarse
     return False
