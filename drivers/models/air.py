@@ -21,8 +21,6 @@ _SEGMENT, _GUARD = 512, 64
 _HOP = _SEGMENT - 2 * _GUARD
 #: Phase noise is drawn once for this many samples.
 _PHASE_STEP = 8
-#: Up to this relative difference of sample rates, a first-order term models the drift within a segment.
-_MOST_DRIFT = 5e-4
 
 
 @dataclass(frozen=True)
@@ -58,9 +56,11 @@ def propagate(
     rng: np.random.Generator,
     joined: bool = False,
 ) -> np.ndarray:
-    """n samples at the RX antennas from time `start_s` on, while the converters of `tx` repeat `loop`.
+    """Samples (n_rx, n) at the RX antennas from time `start_s` on, while `tx` repeats `loop` (n_tx, m).
 
-    `joined` says that the next call continues these samples.
+    y(t) = exp(j phi(t)) sum over the transmitters of (h * g x)(t). Here x is the loop after the TX chains'
+    distortion, g is `gain_db` with the chains' gains, h includes the delays and filters of both ends, and phi
+    is the beat of the two LOs with their noise. `joined` says that the next call continues these samples.
     """
     rate = rx.true_sample_rate_hz
     offset = (tx.true_frequency_hz - rx.true_frequency_hz) / rate
@@ -111,7 +111,7 @@ def propagate(
 
 def _at_similar_rate(loop: np.ndarray, step: float) -> tuple[np.ndarray, float]:
     """Resample a loop whose board runs at another rate, so that only a small drift is left."""
-    if abs(step - 1) < _MOST_DRIFT:
+    if abs(step - 1) < 5e-4:  # up to here, a first-order term models the drift within a segment
         return loop, step
     from scipy.signal import resample
 

@@ -1,8 +1,6 @@
-"""Channels between the antennas. Fading ones have E|h|^2 = 1; a cable has h = 1 where it connects.
+"""Channels between the antennas: fixed, fading, of a chosen condition number, or measured.
 
-A flat channel with a chosen condition number.
-
-Measured frequency responses, or paths with their delays, as a channel.
+Fading channels have E|h|^2 = 1. A cable has h = 1 where it connects.
 """
 
 from collections.abc import Callable
@@ -21,9 +19,6 @@ Normal = Callable[[np.random.Generator, tuple[int, ...], float], np.ndarray]
 
 #: A path 20 dB below the strongest is taken as not connected.
 ABSENT = 0.01
-#: A moving channel is the sum of this many rays, each with its own Doppler shift. A room is drawn only once,
-#: and needs more rays for its deep fades to follow Rayleigh's distribution.
-_SCATTERERS, _ROOM_SCATTERERS = 16, 256
 
 
 class Channel(Protocol):
@@ -75,8 +70,8 @@ class Fading:
         return h
 
     def draw(self, rng: np.random.Generator) -> Response:
-        """One realisation, for a short time. The statistics hold over many draws."""
-        rays = _SCATTERERS if self.doppler_hz else 1
+        """One realisation for a short time, of 16 rays if it moves. The statistics hold over many draws."""
+        rays = 16 if self.doppler_hz else 1
         gains = self._scatter(rng, self._taps * rays).reshape(self._taps, rays, self.n_rx, self.n_tx)
         return self._sum_of_rays(gains, rng.uniform(0, np.pi, rays))
 
@@ -90,7 +85,7 @@ class Fading:
         if not self.doppler_hz:
             return self.draw(rng)
         coefficients = self._taps * self.n_rx * self.n_tx
-        rays = max(_ROOM_SCATTERERS, coefficients)
+        rays = max(256, coefficients)  # with fewer, deep fades do not follow Rayleigh's distribution
         orthonormal, _ = np.linalg.qr(complex_normal(rng, (rays, coefficients)))
         white = orthonormal.reshape(-1, self.n_rx, self.n_tx) * (rays / (1 + self.k_factor)) ** 0.5
         gains = self._correlated(white).reshape(rays, self._taps, self.n_rx, self.n_tx)
@@ -192,10 +187,6 @@ class Conditioned:
         return Matrices(self.matrices(rng, 1)).draw(rng)
 
 
-#: The in-band power of `Echoes` is averaged over this many frequencies, and at most this many channels.
-_FREQUENCIES, _MOST_CHANNELS = 33, 4096
-
-
 class Responses:
     """Measured frequency responses, (packets, subcarriers, n_rx, n_tx), of which each draw plays one.
 
@@ -231,10 +222,11 @@ class Echoes:
     """
 
     def __init__(self, gains: np.ndarray, delays_s: np.ndarray, bandwidth_hz: float) -> None:
-        subset = np.random.default_rng(0).permutation(len(gains))[:_MOST_CHANNELS]
+        # The in-band power is averaged over a subset of the channels, which bounds the time.
+        subset = np.random.default_rng(0).permutation(len(gains))[:4096]
         in_band = [
             np.abs(_response(gains[subset], delays_s[subset], np.array([frequency_hz]))[..., 0]) ** 2
-            for frequency_hz in np.linspace(-0.5, 0.5, _FREQUENCIES) * bandwidth_hz
+            for frequency_hz in np.linspace(-0.5, 0.5, 33) * bandwidth_hz
         ]
         # The paths' own powers are known for all channels, and correct the bias of the subset.
         energy = np.sum(np.abs(gains) ** 2, axis=(1, 2, 3))

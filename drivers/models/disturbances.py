@@ -1,10 +1,7 @@
-"""Interference, compression and sample drops, for the simulated radio and the virtual boards.
+"""Interferers, a poor receiver, compression and sample drops, for simulated and virtual radios.
 
-Other transmitters on the air, each at an absolute frequency.
-
-Their packets are a function of time alone, so every receiver meets the same packets.
-
-The impairments of a poor receiver: phase noise, gain steps, a narrow filter and coloured noise.
+Each interferer has an absolute frequency. Its packets are a function of time alone, so every receiver meets
+the same packets.
 """
 
 from collections.abc import Iterator, Sequence
@@ -56,16 +53,10 @@ class Carrier:
 
     def heard(self, rx: Port, start_s: float, n: int, rng: np.random.Generator) -> np.ndarray:
         rate, offset_hz = rx.true_sample_rate_hz, self.frequency_hz - rx.true_frequency_hz
-        return _noise_band(n, rate, offset_hz, self.bandwidth_hz, self.power, rng)
-
-
-def _noise_band(
-    n: int, rate_hz: float, offset_hz: float, bandwidth_hz: float, power: float, rng: np.random.Generator
-) -> np.ndarray:
-    size = fft.next_fast_len(max(n, 256))
-    inside = np.abs(fft.fftfreq(size, 1 / rate_hz) - offset_hz) <= bandwidth_hz / 2
-    spectrum = complex_normal(rng, (size,), power * rate_hz / bandwidth_hz) * inside
-    return fft.ifft(spectrum, norm="ortho")[:n]
+        size = fft.next_fast_len(max(n, 256))
+        inside = np.abs(fft.fftfreq(size, 1 / rate) - offset_hz) <= self.bandwidth_hz / 2
+        spectrum = complex_normal(rng, (size,), self.power * rate / self.bandwidth_hz) * inside
+        return fft.ifft(spectrum, norm="ortho")[:n]
 
 
 @dataclass(frozen=True)
@@ -92,9 +83,8 @@ class Packets:
             )
             offset_hz = centre_hz - rx.true_frequency_hz
             if first < end and abs(offset_hz) < (self.bandwidth_hz + rate) / 2:
-                samples[first:end] = _noise_band(
-                    end - first, rate, offset_hz, self.bandwidth_hz, self.power, rng
-                )
+                burst = Carrier(centre_hz, self.power, self.bandwidth_hz)
+                samples[first:end] = burst.heard(rx, begins_s, end - first, rng)
         return samples
 
     def _schedule(self, start_s: float, end_s: float) -> Iterator[tuple[float, float]]:
@@ -160,11 +150,6 @@ def draw_paths(rng: np.random.Generator, interferers: int, antennas: int, fading
     return paths if fading else paths / np.abs(paths)
 
 
-#: The gain steps once in each period, at a random time within it.
-GAIN_STEP_PERIOD_S = 1.25e-3
-_FILTER_ORDER = 3
-
-
 @dataclass(frozen=True)
 class ReceiverTroubles:
     """The defaults change nothing, and draw no random number.
@@ -189,7 +174,7 @@ class ReceiverTroubles:
     def filtered(self, channel: Response) -> Response:
         if (width_hz := self.filter_hz) is None:
             return channel
-        return lambda f, t: channel(f, t) * butterworth(f, width_hz / 2, _FILTER_ORDER)
+        return lambda f, t: channel(f, t) * butterworth(f, width_hz / 2, order=3)
 
     def mix(
         self, signal: np.ndarray, rate_hz: float, rng: np.random.Generator, joined: bool = False
@@ -222,17 +207,14 @@ class ReceiverTroubles:
         """The factor (antennas, n) on signal and noise, if the gain steps. It follows from the time alone."""
         if not self.gain_step_db:
             return None
-        periods = (start_s + np.arange(n) / rate_hz) / GAIN_STEP_PERIOD_S
+        # The gain steps once in each period of 1.25 ms, at a random time within it.
+        periods = (start_s + np.arange(n) / rate_hz) / 1.25e-3
         first, last = int(periods[0]), int(periods[-1])
         steps = [period + np.random.default_rng(period).random() for period in range(first, last + 1)]
         raised = (first + np.searchsorted(steps, periods)) % 2 == 1
         gains = np.ones((antennas, n), np.float32)
         gains[: self.stepping, raised] = 10 ** (self.gain_step_db / 20)
         return gains
-
-
-#: A sample drop is shorter than this many samples.
-_LONGEST_GAP = 4096
 
 
 @dataclass(frozen=True)
@@ -261,4 +243,4 @@ class Disturbances:
         if not self.lost_samples or rng.random() >= self.lost_samples:
             return range(0)
         first = int(rng.integers(n))
-        return range(first, first + int(rng.integers(1, _LONGEST_GAP)))
+        return range(first, first + int(rng.integers(1, 4096)))

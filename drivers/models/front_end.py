@@ -9,7 +9,6 @@ from drivers.signals import complex_normal
 
 #: The rms level, against full scale, of the signal to which leakage in dBc refers.
 CARRIER_LEVEL = 0.2
-_LOWEST_VCO_HZ = 6e9
 
 
 @dataclass(frozen=True)
@@ -112,7 +111,7 @@ IMPAIRMENTS = {
 def vco_divider(frequency_hz: float) -> int:
     """An LO is its VCO, which runs from 6 to 12 GHz, divided by this power of two."""
     divider = 2
-    while divider * frequency_hz <= _LOWEST_VCO_HZ:
+    while divider * frequency_hz <= 6e9:
         divider *= 2
     return divider
 

@@ -25,10 +25,9 @@ from drivers.radio import (
 from drivers.signals import NoiseStream
 
 PATH_LOSS_DB = 30.0
-_DEFAULTS = RadioSettings()
 _DAY_S = 86400
 #: A full-scale transmission at the antennas, with the default TX gain and path loss.
-NOMINAL_LEVEL_DB = _DEFAULTS.tx_gain_db - PATH_LOSS_DB + CHAIN_GAIN_DB
+NOMINAL_LEVEL_DB = RadioSettings.tx_gain_db - PATH_LOSS_DB + CHAIN_GAIN_DB
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ class SimulatedRadio:
         self._disturbance_rng = np.random.default_rng([seed, NoiseStream.DISTURBANCES])
         self._receiver_rng = np.random.default_rng([seed, NoiseStream.RECEIVER])
         self._paths = self._draw_paths()
-        self._settings = _DEFAULTS
+        self._settings = RadioSettings()
         self._loop: np.ndarray | None = None
         self._walked_s = 0.0
 
@@ -134,11 +133,8 @@ class SimulatedRadio:
         self.mute()
 
     def _digitize(self, chains: Chains, signal: np.ndarray, noise_power: float) -> np.ndarray:
-        troubles, rate, rng = (
-            self.scene.disturbances.receiver,
-            self._settings.sample_rate_hz,
-            self._receiver_rng,
-        )
+        troubles, rng = self.scene.disturbances.receiver, self._receiver_rng
+        rate = self._settings.sample_rate_hz
         signal = troubles.with_edge_noise(troubles.mix(signal, rate, rng), noise_power, rng)
         steps = troubles.gains(len(signal), rng.uniform(0, _DAY_S), signal.shape[1], rate)
         return chains.digitize(signal, noise_power, self._settings.rx_gain_db, self._rng, steps)

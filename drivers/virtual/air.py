@@ -14,10 +14,6 @@ from drivers.models.simulated import PATH_LOSS_DB
 
 #: Thermal noise in 4 MHz with a noise figure of 5 dB, against the RX converter's full scale at 0 dB gain.
 THERMAL_NOISE_DB = -98.0
-#: Below this ratio of TX to RX sample rate, a loop is cut so that its upsampled length is bounded.
-_SAME_RATE, _LONGEST_RESAMPLED = 0.99, 2**21
-#: The phase swing of an LO that is pulled, which gives sidebands at -20 dBc. The real level is unknown.
-_PULLING_RADIANS = 0.2
 
 
 @dataclass(frozen=True)
@@ -81,8 +77,8 @@ class Air:
             tx, since_s = emission.port, start_s - (emission.once_at_s or 0)
             loop = self.disturbances.amplify(emission.loop, emission.gains_db)
             rate_ratio = tx.sample_rate_hz / rx.sample_rate_hz
-            if rate_ratio < _SAME_RATE:
-                loop = loop[:, : int(_LONGEST_RESAMPLED * rate_ratio)]
+            if rate_ratio < 0.99:  # cut the loop, so that its upsampled length is bounded
+                loop = loop[:, : int(2**21 * rate_ratio)]
             level_db = emission.gains_db + CHAIN_GAIN_DB - self.path_loss_db
             arriving = propagate(loop, level_db, tx, own, rx, since_s, n, rng, joined=True)
             if emission.once_at_s is not None:
@@ -90,7 +86,8 @@ class Air:
                 arriving[:, (played < 0) | (played >= loop.shape[1])] = 0
             if emission.pulling_beat_hz:
                 beats = emission.pulling_beat_hz * (start_s + np.arange(n) / rx.true_sample_rate_hz)
-                arriving *= np.exp(1j * _PULLING_RADIANS * np.sin(2 * np.pi * beats))
+                # A swing of 0.2 radians gives sidebands at -20 dBc. The real level is unknown.
+                arriving *= np.exp(1j * 0.2 * np.sin(2 * np.pi * beats))
             signal += arriving
         if interferers := self.disturbances.interferers:
             paths = draw_paths(np.random.default_rng(row), len(interferers), 2, self.disturbances.fading)

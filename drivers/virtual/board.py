@@ -15,16 +15,7 @@ from drivers.virtual import quirks
 from drivers.virtual.air import Air, Emission
 from drivers.virtual.description import TDD_ENGINE, UNREADABLE, Description
 from drivers.virtual.fabric import Dac, Registers, TddEngine
-from drivers.virtual.transceiver import RX_LO, TX_LO, Transceiver, invalid
-
-#: Samples by which the second chip of an FMCOMMS5 lags until multichip sync has run.
-_UNSYNCHRONISED_LAG = 2
-#: The rms level, against full scale, that automatic gain control aims at.
-_AGC_LEVEL = 0.25
-#: Quadrature tracking estimates its correction from this many samples.
-_TRACKING_SAMPLES = 2**16
-#: A warming clock stops drifting here.
-_MOST_DRIFT_PPM = 10
+from drivers.virtual.transceiver import RX_LO, TX_LO, Transceiver, failure, invalid
 
 #: sampler(start_s, n) gives converter counts, (receivers, n, 2) int16.
 Sampler = Callable[[float, int], np.ndarray]
@@ -63,11 +54,11 @@ class VirtualBoard:
         self._inside = Air(quirks.leakage, quirks.ISOLATION_DB)
         self._transient_due = False
         self.writes: deque[tuple[str, str, str]] = deque(maxlen=2000)
-        self._rng = np.random.default_rng([seed, NoiseStream.VIRTUAL_BOARD])
+        self.rng = np.random.default_rng([seed, NoiseStream.VIRTUAL_BOARD])
         self._named = {device.name: device for device in description.devices.values()}
         self._phys: list[str] = [name for name in ("ad9361-phy", "ad9361-phy-B") if name in self._named]
         self._chains = [
-            (impairments.transmitter(self._rng, 2), impairments.receiver(self._rng, 2)) for _ in self._phys
+            (impairments.transmitter(self.rng, 2), impairments.receiver(self.rng, 2)) for _ in self._phys
         ]
         self.boot()
         self._first_row = air.join(self.emissions, 2 * len(self._phys))
@@ -77,7 +68,7 @@ class VirtualBoard:
         pluto = "hw_model" in self.description.attributes
         with self.air.lock:
             self.chips = [
-                Transceiver(self._named[name], tx, rx, self._rng, pluto)
+                Transceiver(self._named[name], tx, rx, self.rng, pluto)
                 for name, (tx, rx) in zip(self._phys, self._chains, strict=True)
             ]
             cores = ["cf-ad9361-dds-core-lpc", "cf-ad9361-dds-core-B"][: len(self.chips)]
@@ -120,7 +111,7 @@ class VirtualBoard:
                 return f"{(part if isinstance(part, Transceiver) else self.chips[0]).rate_hz:.0f}"
             value = part.read(file) if isinstance(part, Transceiver) else self._values[device][file]
         if value == UNREADABLE:
-            raise OSError(errno.EACCES, "Permission denied")
+            raise failure(errno.EACCES)
         return value
 
     def write(self, device: str, file: str, text: str) -> None:
@@ -158,7 +149,8 @@ class VirtualBoard:
             return []
         port = chip.port(TX_LO, self._clock_ppm())
         beat_hz = quirks.pulling_beat_hz(chip) if "pulling" in self.quirks else 0.0
-        return [Emission(self._dac_samples(n), self._tx_gains_db(chip), port, self._once_at_s, beat_hz)]
+        gains_db = np.where(np.arange(2) < chip.chains, chip.gains_db("out"), -np.inf)
+        return [Emission(self._dac_samples(n), gains_db, port, self._once_at_s, beat_hz)]
 
     def _dac_samples(self, n: int) -> np.ndarray:
         """The DAC's input, which is zero while the TDD engine blocks the buffer."""
@@ -193,25 +185,18 @@ class VirtualBoard:
         """Store the correction that the tracking loop has reached on the present signal."""
         state = self._receiver_state(index)
         if state.correction is None:
-            samples = self._received(state, self.air.emissions(), self.air.now_s(), _TRACKING_SAMPLES)
+            samples = self._received(state, self.air.emissions(), self.air.now_s(), n=2**16)
             self.chips[index].correction = quirks.ideal_correction(samples)
 
-    def gap(self, n: int) -> range:
-        """The samples that are lost from a block of n."""
-        return self.air.disturbances.gap(n, self._rng)
-
-    @staticmethod
-    def _tx_gains_db(chip: Transceiver) -> np.ndarray:
-        return np.where(np.arange(2) < chip.chains, chip.gains_db("out"), -np.inf)
-
     def _clock_ppm(self) -> float:
-        return self.ppm + min(self.drift_ppm_per_s * self.air.now_s(), _MOST_DRIFT_PPM)
+        return self.ppm + min(self.drift_ppm_per_s * self.air.now_s(), 10)  # a warm clock stops drifting
 
     def _receiver_state(self, n: int) -> _ReceiverState:
         chip = self.chips[n]
         port = chip.port(RX_LO, self._clock_ppm())
         if n and not (chip.synchronised and self.chips[0].synchronised):
-            port = replace(port, chains=replace(port.chains, delay=port.chains.delay + _UNSYNCHRONISED_LAG))
+            # The second chip of an FMCOMMS5 lags by two samples until multichip sync has run.
+            port = replace(port, chains=replace(port.chains, delay=port.chains.delay + 2))
         modes = [chip.values[f"in_voltage{chain % chip.chains}_gain_control_mode"] for chain in range(2)]
         tracking = "tracking" in self.quirks and chip["in_voltage_quadrature_tracking_en"]
         return _ReceiverState(
@@ -242,18 +227,15 @@ class VirtualBoard:
         self, state: _ReceiverState, emissions: list[Emission], start_s: float, n: int
     ) -> np.ndarray:
         port = state.port
-        signal = self.air.hear(
-            [] if state.powered_down else emissions, state.row, port, start_s, n, self._rng
-        )
+        signal = self.air.hear([] if state.powered_down else emissions, state.row, port, start_s, n, self.rng)
         if state.leaking and not state.powered_down:
-            signal += self._inside.hear(state.leaking, 0, port, start_s, n, self._rng)
+            signal += self._inside.hear(state.leaking, 0, port, start_s, n, self.rng)
         noise, gains_db = 10 ** (self.air.noise_db / 10), state.gains_db
         if state.automatic.any():
-            ideal_db = 10 * np.log10(_AGC_LEVEL**2 / (np.mean(np.abs(signal) ** 2, axis=1) + noise))
+            # Automatic gain control aims at an rms level of a quarter of full scale.
+            ideal_db = 10 * np.log10(0.25**2 / (np.mean(np.abs(signal) ** 2, axis=1) + noise))
             ideal_db = np.clip(np.rint(ideal_db), *rx_gain_range_db(port.frequency_hz))
             gains_db = np.where(state.automatic, ideal_db, gains_db)
         troubles, rate = self.air.disturbances.receiver, port.true_sample_rate_hz
-        signal = troubles.with_edge_noise(
-            troubles.mix(signal, rate, self._rng, joined=True), noise, self._rng
-        )
-        return port.chains.digitize(signal, noise, gains_db, self._rng, troubles.gains(2, start_s, n, rate))
+        signal = troubles.with_edge_noise(troubles.mix(signal, rate, self.rng, joined=True), noise, self.rng)
+        return port.chains.digitize(signal, noise, gains_db, self.rng, troubles.gains(2, start_s, n, rate))

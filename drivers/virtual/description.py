@@ -108,9 +108,9 @@ def describe(board: str, serial: str = "") -> Description:
     phy = _phy("ad9361-phy", board, chains)
     if board == "fmcomms5":
         devices = [phy, _phy("ad9361-phy-B", board, 2), _dac("lpc", 4, 2, scale), _dac("B", 0, 2, scale)]
-        devices += [_adc("A", 4), _adc("B", 0)]
+        devices += [_core("cf-ad9361-A", False, 4), _core("cf-ad9361-B", False, 0)]
     else:
-        devices = [phy, _dac("lpc", chains, chains, scale), _adc("lpc", chains)]
+        devices = [phy, _dac("lpc", chains, chains, scale), _core("cf-ad9361-lpc", False, chains)]
     if board == "adrv9361":
         devices.append(Device("ad9517-3"))
     if board == "pluto":
@@ -190,7 +190,8 @@ def _tdd_engine() -> Device:
     return device
 
 
-def _core(name: str, output: bool, streams: int, scan_format: str) -> Device:
+def _core(name: str, output: bool, streams: int) -> Device:
+    scan_format = "le:S16/16>>0" if output else "le:S12/16>>0"
     device = Device(name, {"debug/direct_reg_access": "0x0"})
     if streams:
         device.values |= {
@@ -205,12 +206,8 @@ def _core(name: str, output: bool, streams: int, scan_format: str) -> Device:
     return device
 
 
-def _adc(suffix: str, streams: int) -> Device:
-    return _core(f"cf-ad9361-{suffix}", False, streams, "le:S12/16>>0")
-
-
 def _dac(suffix: str, streams: int, chains: int, scale: str) -> Device:
-    device = _core(f"cf-ad9361-dds-core-{suffix}", True, streams, "le:S16/16>>0")
+    device = _core(f"cf-ad9361-dds-core-{suffix}", True, streams)
     for n in range(4 * chains):
         rail = "IQ"[n // 2 % 2]
         own = {"frequency": "9279985", "phase": "90000" if rail == "I" else "0", "raw": "1", "scale": scale}

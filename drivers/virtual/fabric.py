@@ -1,7 +1,4 @@
-"""The FPGA between the host and a chip: registers, and the selection of the DAC's source.
-
-The TDD engine of Pluto firmware 0.39, as far as it gates the two DMAs. Its timed pulses are left out.
-"""
+"""The FPGA between the host and a chip: its registers, the DAC's source, and a Pluto's TDD engine."""
 
 import numpy as np
 
@@ -81,11 +78,11 @@ class Dac:
         return rails[0::2] + 1j * rails[1::2]
 
 
-_RX_GATE, _TX_GATE = "out_channel1_polarity", "out_channel2_polarity"
-
-
 class TddEngine:
-    """The gates follow the polarities only while the engine is enabled. At power-on both are open."""
+    """The engine of Pluto firmware 0.39, as far as it gates the two DMAs. Its timed pulses are left out.
+
+    The gates follow the polarities only while the engine is enabled. At power-on both are open.
+    """
 
     def __init__(self, device: Device) -> None:
         self.values = dict(device.values)
@@ -96,4 +93,5 @@ class TddEngine:
         number(text, 0, 1 if switch else 2**32, whole=switch)
         self.values[file] = text
         if self.values["enable"] == "1":
-            self.rx_open, self.tx_open = self.values[_RX_GATE] == "1", self.values[_TX_GATE] == "1"
+            self.rx_open = self.values["out_channel1_polarity"] == "1"
+            self.tx_open = self.values["out_channel2_polarity"] == "1"

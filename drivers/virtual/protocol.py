@@ -1,12 +1,8 @@
-"""The iiod text protocol, for one connection.
-
-Open buffers: the kernel's queue of captured blocks, and the DMA that feeds the DACs.
-"""
+"""The iiod text protocol for one connection, and the buffers that it opens."""
 
 import errno
 import itertools
 import math
-import os
 import socket
 import time
 from collections import deque
@@ -19,17 +15,20 @@ from drivers.virtual import quirks
 from drivers.virtual.board import Sampler, VirtualBoard
 from drivers.virtual.description import Device
 from drivers.virtual.fabric import OVERFLOW, STATUS
-from drivers.virtual.quirks import Faults
-from drivers.virtual.transceiver import invalid, number
+from drivers.virtual.transceiver import failure, invalid, number
 
-MAX_BLOCK_BYTES = 2**24
-_PIECE = 2**17
-#: A cyclic buffer starts to play once it has crossed USB 2.0.
-_LOAD_BYTES_PER_SECOND = 20e6
+_MAX_BLOCK_BYTES = 2**24
+#: iiod waits this long for a buffer to close, and then answers EBUSY.
+_PATIENCE_S = 0.05
+#: The protocol uses Linux's errno values on every system.
+_LINUX = {errno.EOPNOTSUPP: 95, errno.ETIMEDOUT: 110}
 
 
-class Stream:
-    """A buffer of `length` samples, for the rails in `mask`. Its size is fixed while it is open."""
+class _Stream:
+    """An open buffer: the kernel's queue of captured blocks, or the DMA that feeds the DACs.
+
+    It holds `length` samples for the rails in `mask`. Its size is fixed while it is open.
+    """
 
     def __init__(self, board: VirtualBoard, device: Device, length: int, mask: int, cyclic: bool) -> None:
         self.board, self.device, self.length, self._cyclic = board, device, length, cyclic
@@ -37,15 +36,15 @@ class Stream:
         self.sample_bytes = 2 * len(self.rails)
         if not self.rails or length < 1:
             raise invalid()
-        if length * self.sample_bytes > MAX_BLOCK_BYTES:
-            raise OSError(errno.ENOMEM, "Cannot allocate memory")
+        if length * self.sample_bytes > _MAX_BLOCK_BYTES:
+            raise failure(errno.ENOMEM)
         self.output = device.channels[0].output
         self._queue: deque[tuple[float, Sampler]] = deque()
         self._free_at_s = board.air.now_s()
         self._played = False
         with board.air.lock:
             if device.name in board.streaming:
-                raise OSError(errno.EBUSY, "Device or resource busy")
+                raise failure(errno.EBUSY)
             self._streaming = board.streaming  # a reboot gives the board a new set
             self._streaming.add(device.name)
             if not self.output:
@@ -66,10 +65,10 @@ class Stream:
         """The first n samples of the oldest block, in pieces, and no sooner than the air delivers them."""
         air = self.board.air
         if self.board.tdd and not self.board.tdd.rx_open:
-            raise OSError(errno.ETIMEDOUT, "Connection timed out")
+            raise failure(errno.ETIMEDOUT)
         start_s, sampler = self._queue.popleft()
-        gap = self.board.gap(n)
-        for first, end in itertools.pairwise(sorted({*range(0, n, _PIECE), gap.start, n})):
+        gap = air.disturbances.gap(n, self.board.rng)
+        for first, end in itertools.pairwise(sorted({*range(0, n, 2**17), gap.start, n})):
             count, skipped = end - first, len(gap) if first >= gap.start else 0
             counts = sampler(start_s + (first + skipped) / self._rate_hz, count)
             time.sleep(max(start_s + (first + count) / self._rate_hz - air.now_s(), 0))
@@ -88,12 +87,12 @@ class Stream:
         if not self.output or size % self.sample_bytes or not 0 < size <= self.length * self.sample_bytes:
             raise invalid()
         if self._cyclic and self._played:
-            raise OSError(errno.EBUSY, "Device or resource busy")
+            raise failure(errno.EBUSY)
 
     def write(self, data: bytes) -> None:
         words = np.frombuffer(data, "<i2").reshape(-1, len(self.rails))
         if self._cyclic:
-            time.sleep(len(data) / _LOAD_BYTES_PER_SECOND)
+            time.sleep(len(data) / 20e6)  # it starts to play once it has crossed USB 2.0
         time.sleep(max(self._free_at_s - self.board.air.now_s(), 0))
         self._free_at_s = self.board.air.now_s() + len(words) / self._rate_hz
         self.board.play(dict(zip(self.rails, words.T, strict=True)), self._cyclic)
@@ -106,19 +105,8 @@ class Stream:
             self._streaming.discard(self.device.name)
 
 
-_MAX_LINE, _MAX_VALUE, _MAX_DEPTH = 1024, 2**14, 64
-#: iiod waits this long for a buffer to close, and then answers EBUSY.
-_PATIENCE_S = 0.05
-#: The protocol uses Linux's errno values on every system.
-_LINUX = {errno.EOPNOTSUPP: 95, errno.ETIMEDOUT: 110}
-
-
 class _LostFraming(Exception):
     """The following bytes can no longer be separated into commands."""
-
-
-def _error(code: int) -> OSError:
-    return OSError(code, os.strerror(code))
 
 
 def _count(word: str, most: int) -> int:
@@ -129,16 +117,16 @@ class Session:
     """`claim` is called when the client opens a context, and may refuse it."""
 
     def __init__(
-        self, peer: socket.socket, board: VirtualBoard, faults: Faults, claim: Callable[[], None]
+        self, peer: socket.socket, board: VirtualBoard, faults: quirks.Faults, claim: Callable[[], None]
     ) -> None:
         self._peer, self._board, self._faults, self._claim = peer, board, faults, claim
         self._input = peer.makefile("rb")
-        self._streams: dict[str, Stream] = {}
+        self._streams: dict[str, _Stream] = {}
 
     def serve(self) -> bool:
         """Answer until the client disconnects. Returns whether the client sent EXIT."""
         try:
-            while line := self._input.readline(_MAX_LINE):
+            while line := self._input.readline(1024):
                 words = line.decode("ascii", "replace").split()
                 self._faults.wait_out_stall()
                 if not line.endswith(b"\n"):
@@ -179,12 +167,10 @@ class Session:
                 self._reply(0)
             case "SET", [device, "BUFFERS_COUNT", depth]:
                 self._await_close(self._device(device))
-                self._board.queue_depth[self._device(device).name] = int(
-                    number(depth, 1, _MAX_DEPTH, whole=True)
-                )
+                self._board.queue_depth[self._device(device).name] = int(number(depth, 1, 64, whole=True))
                 self._reply(0)
             case (("GETTRIG" | "SETTRIG"), [_, *_]):
-                raise _error(errno.ENOENT)
+                raise failure(errno.ENOENT)
             case "READ", [device, *place]:
                 self._reply_with(self._board.read(*self._locate(device, place)).encode() + b"\0")
             case "WRITE", [device, *place, size]:
@@ -194,9 +180,9 @@ class Session:
             case "CLOSE", [device]:
                 self._close(self._stream(device))
             case "READBUF", [device, size]:
-                self._read_buffer(self._stream(device), _count(size, MAX_BLOCK_BYTES))
+                self._read_buffer(self._stream(device), _count(size, _MAX_BLOCK_BYTES))
             case "WRITEBUF", [device, size]:
-                self._write_buffer(self._stream(device), _count(size, MAX_BLOCK_BYTES))
+                self._write_buffer(self._stream(device), _count(size, _MAX_BLOCK_BYTES))
             case _:
                 raise invalid()
 
@@ -215,11 +201,11 @@ class Session:
         for key, device in self._board.description.devices.items():
             if word in (key, device.name):
                 return device
-        raise _error(errno.ENODEV)
+        raise failure(errno.ENODEV)
 
-    def _stream(self, word: str) -> Stream:
+    def _stream(self, word: str) -> _Stream:
         if (name := self._device(word).name) not in self._streams:
-            raise _error(errno.EBADF)
+            raise failure(errno.EBADF)
         return self._streams[name]
 
     def _locate(self, word: str, place: list[str]) -> tuple[str, str]:
@@ -231,7 +217,7 @@ class Session:
                     c for c in device.channels if name in (c.id, c.name) and c.output == (side == "OUTPUT")
                 ]
                 if not found:
-                    raise _error(errno.ENXIO)
+                    raise failure(errno.ENXIO)
                 file = found[0].files.get(attribute, "")
             case [("DEBUG" | "BUFFER") as kind, attribute]:
                 file = f"{kind.lower()}/{attribute}"
@@ -240,11 +226,11 @@ class Session:
             case _:
                 raise invalid()
         if file not in device.values:
-            raise _error(errno.ENOENT)
+            raise failure(errno.ENOENT)
         return device.name, file
 
     def _write_attribute(self, device: str, place: list[str], size: str) -> None:
-        if (length := _count(size, 2**40)) > _MAX_VALUE:
+        if (length := _count(size, 2**40)) > 2**14:
             raise _LostFraming
         text = self._receive(length).decode("ascii", "replace").strip("\0 \r\n")
         self._board.write(*self._locate(device, place), text)
@@ -256,10 +242,10 @@ class Session:
         except ValueError:
             raise invalid() from None
         self._await_close(device)
-        self._streams[device.name] = Stream(self._board, device, length, bits, cyclic)
+        self._streams[device.name] = _Stream(self._board, device, length, bits, cyclic)
         self._reply(0)
 
-    def _close(self, stream: Stream) -> None:
+    def _close(self, stream: _Stream) -> None:
         self._streams.pop(stream.device.name).close()
         if stream.output and "slow-close" in self._board.quirks:
             self._faults.closing_until[stream.device.name] = time.monotonic() + quirks.CLOSING_S
@@ -270,9 +256,9 @@ class Session:
         if remaining_s > 0:
             time.sleep(min(remaining_s, _PATIENCE_S))
         if remaining_s > _PATIENCE_S:
-            raise _error(errno.EBUSY)
+            raise failure(errno.EBUSY)
 
-    def _read_buffer(self, stream: Stream, size: int) -> None:
+    def _read_buffer(self, stream: _Stream, size: int) -> None:
         if stream.output or not size or size % stream.sample_bytes:
             raise invalid()
         digits = 8 * math.ceil(len(stream.device.channels) / 32)
@@ -284,7 +270,7 @@ class Session:
                 self._peer.sendall(b"%d\n%s%s" % (len(piece), mask, piece))
                 mask = b""
 
-    def _write_buffer(self, stream: Stream, size: int) -> None:
+    def _write_buffer(self, stream: _Stream, size: int) -> None:
         stream.check_write(size)
         self._reply(0)
         stream.write(self._receive(size))

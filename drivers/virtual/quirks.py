@@ -1,7 +1,4 @@
-"""Behaviour of some real boards, which a virtual board shows only on request.
-
-Faults that a virtual board can be given.
-"""
+"""The quirks of some real boards, and faults of their connections. A virtual board has them on request."""
 
 import math
 import time
@@ -36,8 +33,6 @@ CLOSING_S = 0.2
 ISOLATION_DB = 70.0
 #: Of mean power 1, and neither diagonal nor singular, so that it makes a link that works.
 _COUPLING = np.array([[1.2, 0.75j], [0.75j, 1.2]])
-#: Synthesizers whose LOs are closer than this pull each other. It is assumed too.
-_PULLING_RANGE_HZ = 5e6
 
 
 def ideal_correction(samples: np.ndarray) -> np.ndarray:
@@ -53,9 +48,9 @@ def leakage(frequencies_hz: np.ndarray, times_s: np.ndarray) -> np.ndarray:
 
 
 def pulling_beat_hz(chip: Transceiver) -> float:
-    """The difference of its two VCOs' frequencies, if they pull each other, and otherwise 0."""
+    """The difference of its two VCOs' frequencies, or 0. They are assumed to pull with LOs within 5 MHz."""
     rx_hz, tx_hz = chip[f"{RX_LO}_frequency"], chip[f"{TX_LO}_frequency"]
-    if chip[f"{RX_LO}_powerdown"] or abs(tx_hz - rx_hz) > _PULLING_RANGE_HZ:
+    if chip[f"{RX_LO}_powerdown"] or abs(tx_hz - rx_hz) > 5e6:
         return 0.0
     return vco_divider(tx_hz) * (tx_hz - rx_hz)
 

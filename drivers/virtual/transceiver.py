@@ -1,16 +1,12 @@
-"""How an AD936x and its kernel driver answer reads and writes of their attributes.
-
-An AD936x's filters in one direction: the programmable FIR, the next half-band, and two analogue ones.
-
-The corners are from the reference manual (UG-570), and the taps as in libad9361. The half-bands
-nearer to the converters are flat over the band, and are left out.
-"""
+"""An AD936x: how it and its kernel driver answer reads and writes of attributes, and its filters."""
 
 import errno
 import math
+import os
 import re
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -20,62 +16,47 @@ from drivers.radio import MUTED_DB, TX_GAIN_STEP_DB
 from drivers.signals import butterworth, linear_phase
 from drivers.virtual.description import AD9363_LO_RANGE, Device
 
-_POINTS = 1025
-
-
-@dataclass(frozen=True)
-class Design:
-    """The corners of the third-order and the one-pole filter are multiples of half the RF bandwidth."""
-
-    third_order: float
-    one_pole: float
-    half_band: tuple[int, ...]
-
-
-RECEIVER = Design(1.4, 2.5, (-8, 0, 42, 0, -147, 0, 619, 1013, 619, 0, -147, 0, 42, 0, -8))
-TRANSMITTER = Design(1.6, 5.0, (-53, 0, 313, 0, -1155, 0, 4989, 8192, 4989, 0, -1155, 0, 313, 0, -53))
-
-
-@dataclass(frozen=True)
-class ChipFilter:
-    """The FIR has these `taps` and runs at `ratio` times the sample rate. Without taps, it is bypassed."""
-
-    design: Design
-    sample_rate_hz: float
-    bandwidth_hz: float
-    taps: tuple[int, ...] = ()
-    ratio: int = 1
-
-    def __call__(self, f: np.ndarray) -> np.ndarray:
-        """The response at `f` cycles per sample. Its delay at the carrier is left out."""
-        return np.interp(f, *_table(self))
+RX_LO, TX_LO = "out_altvoltage0_RX_LO", "out_altvoltage1_TX_LO"
+_SLOWEST_UNFILTERED_HZ = 2083333
+#: Multichip sync is a sequence of steps, numbered from 0.
+_LAST_SYNC_STEP = 5
+#: The corners of the third-order and the one-pole analogue filter, as multiples of half the RF bandwidth,
+#: from the reference manual (UG-570).
+_CORNERS = {RX_LO: (1.4, 2.5), TX_LO: (1.6, 5.0)}
+#: The taps of the half-band filter next to the FIR, as in libad9361.
+_HALF_BANDS = {
+    RX_LO: (-8, 0, 42, 0, -147, 0, 619, 1013, 619, 0, -147, 0, 42, 0, -8),
+    TX_LO: (-53, 0, 313, 0, -1155, 0, 4989, 8192, 4989, 0, -1155, 0, 313, 0, -53),
+}
 
 
 @lru_cache(maxsize=32)
-def _table(chip: ChipFilter) -> tuple[np.ndarray, np.ndarray]:
-    f = np.linspace(-0.5, 0.5, _POINTS)
-    hertz, design, fir_rate_hz = f * chip.sample_rate_hz, chip.design, chip.ratio * chip.sample_rate_hz
-    third_hz, first_hz = (corner * chip.bandwidth_hz / 2 for corner in (design.third_order, design.one_pole))
+def _filters(
+    lo: str, rate_hz: float, bandwidth_hz: float, taps: tuple[int, ...] = (), ratio: int = 1
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The response of one direction against cycles per sample, without its delay at the carrier.
+
+    It is the product of two analogue filters, a half-band, and the programmable FIR. The FIR runs at `ratio`
+    times the sample rate, and is bypassed without `taps`. The half-bands nearer to the converters are flat
+    over the band, and are left out.
+    """
+    f = np.linspace(-0.5, 0.5, 1025)
+    hertz, fir_rate_hz = f * rate_hz, ratio * rate_hz
+    third_hz, first_hz = (corner * bandwidth_hz / 2 for corner in _CORNERS[lo])
     response = butterworth(hertz, third_hz, 3) * butterworth(hertz, first_hz, 1)
     response *= np.exp(1j * hertz * (2 / third_hz + 1 / first_hz))
-    response *= linear_phase(hertz, np.array(design.half_band), 2 * fir_rate_hz)
-    if any(chip.taps):
-        response *= linear_phase(hertz, np.array(chip.taps, float), fir_rate_hz)
-    return f, response
+    response *= linear_phase(hertz, np.array(_HALF_BANDS[lo]), 2 * fir_rate_hz)
+    if any(taps):
+        response *= linear_phase(hertz, np.array(taps, float), fir_rate_hz)
+    return partial(np.interp, xp=f, fp=response)
 
 
-RX_LO, TX_LO = "out_altvoltage0_RX_LO", "out_altvoltage1_TX_LO"
-_SLOWEST_UNFILTERED_HZ = 2083333
-#: What the kernel offers as the top rate while the RX filter decimates by 4, on any board.
-_TOP_DECIMATING_BY_4_HZ = 61440000
-_AD9363_BANDWIDTH_HZ = 20e6
-#: Multichip sync is a sequence of steps, numbered from 0.
-_LAST_SYNC_STEP = 5
-_READ_ONLY = ("_available", "_path_rates", "_rssi", "_input")
+def failure(code: int) -> OSError:
+    return OSError(code, os.strerror(code))
 
 
 def invalid() -> OSError:
-    return OSError(errno.EINVAL, "Invalid argument")
+    return failure(errno.EINVAL)
 
 
 def number(text: str, low: float = -math.inf, high: float = math.inf, whole: bool = False) -> float:
@@ -130,12 +111,11 @@ class Transceiver:
             self._filter(lo),
         )
 
-    def _filter(self, lo: str) -> ChipFilter:
-        design, side = (RECEIVER, "in") if lo == RX_LO else (TRANSMITTER, "out")
-        bypassed = ChipFilter(design, self.rate_hz, self[f"{side}_voltage_rf_bandwidth"])
+    def _filter(self, lo: str) -> Callable[[np.ndarray], np.ndarray]:
+        bandwidth_hz = self["in_voltage_rf_bandwidth" if lo == RX_LO else "out_voltage_rf_bandwidth"]
         if self.values["in_out_voltage_filter_fir_en"] != "1":
-            return bypassed
-        return replace(bypassed, taps=self._taps[lo], ratio=max(self._decimation, 1))
+            return _filters(lo, self.rate_hz, bandwidth_hz)
+        return _filters(lo, self.rate_hz, bandwidth_hz, self._taps[lo], max(self._decimation, 1))
 
     def read(self, file: str) -> str:
         if file.endswith("_path_rates"):
@@ -149,15 +129,16 @@ class Transceiver:
         if file.endswith("sampling_frequency_available"):
             filtered = self.values["in_out_voltage_filter_fir_en"] == "1"
             decimation = max(self._decimation, 1) if filtered else 1
-            fastest = _TOP_DECIMATING_BY_4_HZ if decimation == 4 else self._range(file)[1]
+            # While the RX filter decimates by 4, the kernel offers the same top rate on any board.
+            fastest = 61440000 if decimation == 4 else self._range(file)[1]
             return f"[{_SLOWEST_UNFILTERED_HZ // decimation} 1 {fastest:.0f}]"
         if re.fullmatch(r"in_voltage\d_hardwaregain_available", file):
             return "[{} 1 {}]".format(*rx_gain_range_db(self[f"{RX_LO}_frequency"]))
         return self.values[file]
 
     def write(self, file: str, text: str) -> None:
-        if file.endswith(_READ_ONLY):
-            raise OSError(errno.EACCES, "Permission denied")
+        if file.endswith(("_available", "_path_rates", "_rssi", "_input")):
+            raise failure(errno.EACCES)
         if self.values["ensm_mode"] == "sleep" and file.endswith(("frequency", "hardwaregain", "bandwidth")):
             raise invalid()
         if file.endswith("hardwaregain"):
@@ -167,7 +148,7 @@ class Transceiver:
             calibrates = self.values.get("calib_mode") != "manual_tx_quad"
             if calibrates and self.needs_tx_lo and self[f"{TX_LO}_powerdown"]:
                 self.values["ensm_mode"] = "alert"
-                raise OSError(errno.EFAULT, "Bad address")
+                raise failure(errno.EFAULT)
             self._set_all("sampling_frequency", f"{rate:.0f}")
             self.synchronised = False
         elif file.endswith("LO_frequency"):
@@ -201,7 +182,7 @@ class Transceiver:
         elif self.values[file.replace("hardwaregain", "gain_control_mode")] == "manual":
             gain = max(int(number(text, high=high)), low)
         else:
-            raise OSError(errno.EOPNOTSUPP, "Operation not supported")
+            raise failure(errno.EOPNOTSUPP)
         self.values[file] = f"{gain:.6f} dB"
 
     def _tune(self, file: str, text: str) -> None:
@@ -228,7 +209,7 @@ class Transceiver:
             if "bandwidth" not in file and not low <= value <= high:  # bandwidths are clamped instead
                 raise invalid()
             if "bandwidth" in file and self.values[f"{RX_LO}_frequency_available"] == AD9363_LO_RANGE:
-                high = _AD9363_BANDWIDTH_HZ
+                high = 20e6
             text = f"{min(max(value, low), high):.0f}"
         elif choices:
             locked = self._ports_locked and "rf_port" in file and text != self.values[file]
