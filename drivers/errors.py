@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 
-_MOST_LISTED = 12
-
 
 class InputError(ValueError):
     """A setting, file or array that cannot be used. The message gives the cause and the next step.
@@ -34,6 +32,6 @@ def unknown_choice(
     message = f"Unknown {kind} {text!r}."
     if nearest:
         message += f" Did you mean {nearest[0]!r}?"
-    if not nearest or len(choices) <= _MOST_LISTED:
+    if not nearest or len(choices) <= 12:
         message += f" Choose from: {', '.join(choices)}."
     return message

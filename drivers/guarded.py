@@ -1,7 +1,4 @@
-"""Enforces the radio's limits, the safety ceiling and muting on a user's driver.
-
-The checks that a driver must pass.
-"""
+"""Users' own drivers: a wrapper that enforces limits, ceiling and muting, and the checks they must pass."""
 
 import logging
 from collections.abc import Iterator
@@ -26,11 +23,12 @@ from drivers.radio import (
 )
 
 log = logging.getLogger(__name__)
-_METHODS = ("limits", "configure", "transmit", "mute", "capture", "close")
-_MEMBERS = ("boards", "sender", "transmitting", *_METHODS)
+_MEMBERS = ("boards", "sender", "transmitting", "limits", "configure", "transmit", "mute", "capture", "close")
+#: The samples in a test capture, and the cycles of the test tone in it.
+_SAMPLES, _TONE_BIN = 4096, 512
 
 
-def require_radio(radio: object) -> None:
+def _require_radio(radio: object) -> None:
     """`reconnect` is not required, as only a radio that raises RadioLost needs it."""
     if isinstance(radio, type):
         raise InputError(f"{radio.__name__} is a class. Pass an instance of it.")
@@ -47,7 +45,7 @@ class GuardedRadio:
     """
 
     def __init__(self, radio: Radio, name: str | None = None) -> None:
-        require_radio(radio)
+        _require_radio(radio)
         self._radio, self._name = radio, name
         #: The settings in force, if they have passed the checks.
         self._checked: RadioSettings | None = None
@@ -170,17 +168,6 @@ class GuardedRadio:
             raise
 
 
-_SAMPLES = 4096
-#: The test tone, in cycles per `_SAMPLES`, and its amplitude against full scale.
-_TONE_BIN, _AMPLITUDE = 512, 0.25
-#: A carrier offset may move the tone by this many bins.
-_OFFSET_BINS = 128
-#: A tone is detected at this multiple of the median bin's power. The false-alarm rate is 2**-100 per bin.
-_DETECTION_RATIO = 100
-#: Lowering a gain by this much puts it between two steps of any common attenuator, to test the rounding.
-_OFF_STEP_DB = 0.1
-
-
 def check_radio(radio: Radio, settings: RadioSettings | None = None) -> list[str]:
     """Test a driver, and return a sentence for each fault. This transmits a tone, and closes the radio.
 
@@ -193,7 +180,7 @@ def check_radio(radio: Radio, settings: RadioSettings | None = None) -> list[str
     >>> check_radio(SimulatedRadio(Scene(cable(2, 2), snr_db=40)))
     []
     """
-    require_radio(radio)
+    _require_radio(radio)
     faults: list[str] = []
     try:
         if radio.transmitting:
@@ -214,7 +201,8 @@ def check_radio(radio: Radio, settings: RadioSettings | None = None) -> list[str
 
 
 def _check_configure(radio: Radio, settings: RadioSettings) -> Iterator[str]:
-    off_step_db = max(settings.tx_gain_db - _OFF_STEP_DB, radio.limits().tx_gain_db[0])
+    # 0.1 dB less lies between two steps of any common attenuator, which tests the rounding.
+    off_step_db = max(settings.tx_gain_db - 0.1, radio.limits().tx_gain_db[0])
     for requested in (replace(settings, tx_gain_db=off_step_db), settings):
         applied = radio.configure(requested)
         if not isinstance(applied, RadioSettings):
@@ -235,7 +223,7 @@ def _check_samples(radio: Radio, settings: RadioSettings) -> Iterator[str]:
     if shapes != expected:
         yield f"capture() must return one array for each board, shaped {expected}, but returned {shapes}."
         return
-    tone = _AMPLITUDE * np.exp(2j * np.pi * _TONE_BIN * np.arange(_SAMPLES) / _SAMPLES)
+    tone = 0.25 * np.exp(2j * np.pi * _TONE_BIN * np.arange(_SAMPLES) / _SAMPLES)
     for tx in range(min(radio.sender.n_rx, N_TX)):
         loop = np.zeros((N_TX, _SAMPLES), np.complex64)
         loop[tx] = tone
@@ -260,9 +248,10 @@ def _check_samples(radio: Radio, settings: RadioSettings) -> Iterator[str]:
 
 def _receives_tone(radio: Radio) -> bool:
     power = np.abs(np.fft.fft(np.concatenate(radio.capture(_SAMPLES)) * np.hanning(_SAMPLES))) ** 2
-    near = power[:, _TONE_BIN - _OFFSET_BINS : _TONE_BIN + _OFFSET_BINS].max(axis=1)
+    # A carrier offset may move the tone.
+    near = power[:, _TONE_BIN - 128 : _TONE_BIN + 128].max(axis=1)
     floor = np.maximum(np.median(power, axis=1), np.finfo(np.float32).eps * power.max(axis=1))
-    return bool((near > _DETECTION_RATIO * floor).any())
+    return bool((near > 100 * floor).any())  # the false-alarm rate is 2**-100 per bin
 
 
 def _check_close(radio: Radio) -> Iterator[str]:

@@ -1,9 +1,4 @@
-"""The interface of every radio, whether simulated, virtual or real.
-
-The kinds of radio, and the address by which each is known.
-
-The one check of samples that do not come from our own drivers: a user's radio, or a file.
-"""
+"""The interface of every radio: its settings and limits, its samples, and the kind that an address names."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -18,10 +13,13 @@ N_TX = 2
 FULL_SCALE = 2048
 #: The AD936x's lowest TX gain, and the step of its TX attenuator.
 MUTED_DB, TX_GAIN_STEP_DB = -89.75, 0.25
-DEFAULT_CEILING_DB = -10.0
 
 #: One (n_rx, n) array for each receiving board. Boards share no clock and no start time.
 Capture = tuple[np.ndarray, ...]
+#: The schemes of libiio's URIs.
+BOARD_SCHEMES = ("ip", "usb", "serial", "local")
+#: The address of a radio that is passed as an object. Its name may follow in brackets.
+DEVICE = "device"
 
 
 class RadioError(Exception):
@@ -60,7 +58,7 @@ class RadioSettings:
     sample_rate_hz: float = 4e6
     tx_gain_db: float = -30.0
     rx_gain_db: float = 40.0
-    tx_ceiling_db: float = DEFAULT_CEILING_DB
+    tx_ceiling_db: float = -10.0
     tx_offset_hz: float = 0.0
 
     def __post_init__(self) -> None:
@@ -180,37 +178,6 @@ class Radio(Protocol):
         """Mute and release the radio. Safe to call twice."""
 
 
-def nearest(value: float, span: tuple[float, float]) -> float:
-    """The value within (lowest, highest) that is closest to this one."""
-    return float(min(max(value, span[0]), span[1]))
-
-
-def quantize(samples: np.ndarray) -> np.ndarray:
-    """The counts of a 12-bit converter that clips, as float32 with I and Q interleaved on the last axis."""
-    counts = np.ascontiguousarray(samples, np.complex64).view(np.float32) * FULL_SCALE
-    return np.clip(np.rint(counts, out=counts), -FULL_SCALE, FULL_SCALE - 1, out=counts)
-
-
-def from_counts(counts: np.ndarray) -> np.ndarray:
-    """The inverse of `quantize`."""
-    return np.multiply(counts, 1 / FULL_SCALE, dtype=np.float32, order="C").view(np.complex64)
-
-
-def clipped_share(samples: np.ndarray) -> np.ndarray:
-    """For each antenna, the share of I and Q values that sit at the converter's rails."""
-    rails = np.ascontiguousarray(samples).view(np.float32)
-    top = (FULL_SCALE - 1) / FULL_SCALE
-    if -top < rails.min() and rails.max() < top:
-        return np.zeros(len(rails))
-    return np.count_nonzero(np.abs(rails) >= top, axis=-1) / rails.shape[-1]
-
-
-#: The schemes of libiio's URIs.
-BOARD_SCHEMES = ("ip", "usb", "serial", "local")
-#: The address of a radio that is passed as an object. Its name may follow in brackets.
-DEVICE = "device"
-
-
 class Origin(StrEnum):
     """The source of the samples, live or recorded."""
 
@@ -240,27 +207,46 @@ def is_device_address(address: str) -> bool:
     return address == DEVICE or address.startswith(f"{DEVICE} (")
 
 
-#: A value is an outlier if it is this many times the 99th percentile, which Gaussian samples never reach.
-_OUTLIER_RATIO = 25
-#: If a larger share of the values looks like outliers, those are a burst of signal, and are kept.
-_MOST_OUTLIER_SHARE = 1e-3
-#: The percentile is taken from about this many values, for speed.
-_QUANTILE_VALUES = 4096
+def nearest(value: float, span: tuple[float, float]) -> float:
+    """The value within (lowest, highest) that is closest to this one."""
+    return float(min(max(value, span[0]), span[1]))
+
+
+def quantize(samples: np.ndarray) -> np.ndarray:
+    """The counts of a 12-bit converter that clips, as float32 with I and Q interleaved on the last axis."""
+    counts = np.ascontiguousarray(samples, np.complex64).view(np.float32) * FULL_SCALE
+    return np.clip(np.rint(counts, out=counts), -FULL_SCALE, FULL_SCALE - 1, out=counts)
+
+
+def from_counts(counts: np.ndarray) -> np.ndarray:
+    """The inverse of `quantize`."""
+    return np.multiply(counts, 1 / FULL_SCALE, dtype=np.float32, order="C").view(np.complex64)
+
+
+def clipped_share(samples: np.ndarray) -> np.ndarray:
+    """For each antenna, the share of I and Q values that sit at the converter's rails."""
+    rails = np.ascontiguousarray(samples).view(np.float32)
+    top = (FULL_SCALE - 1) / FULL_SCALE
+    if -top < rails.min() and rails.max() < top:
+        return np.zeros(len(rails))
+    return np.count_nonzero(np.abs(rails) >= top, axis=-1) / rails.shape[-1]
 
 
 def zero_bad_values(samples: np.ndarray, many_outliers: bool = False) -> int:
     """Set NaN, infinity and extreme outliers to zero, in place, and return their number.
 
-    With `many_outliers`, up to half of the values may be outliers. That also erases a short burst in silence.
+    This is the check of samples from a user's radio or a file. An outlier is 25 times the 99th percentile,
+    which Gaussian samples never reach. With `many_outliers` the median is used, so that up to half of the
+    values may be outliers. That also erases a short burst in silence.
     """
     sizes = np.maximum(np.abs(samples.real), np.abs(samples.imag))
     bad = ~np.isfinite(sizes)
     sizes[bad] = 0
-    odd_stride = (sizes.size // _QUANTILE_VALUES) | 1
+    odd_stride = (sizes.size // 4096) | 1  # a subset gives the percentile, for speed
     subset = sizes.ravel()[::odd_stride]
     if subset.any():
-        outliers = sizes / _OUTLIER_RATIO > np.quantile(subset[subset > 0], 0.5 if many_outliers else 0.99)
-        if many_outliers or outliers.mean() < _MOST_OUTLIER_SHARE:
+        outliers = sizes / 25 > np.quantile(subset[subset > 0], 0.5 if many_outliers else 0.99)
+        if many_outliers or outliers.mean() < 1e-3:  # a larger share is a burst of signal, and is kept
             bad |= outliers
     samples[bad] = 0
     return int(bad.sum())

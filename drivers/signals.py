@@ -1,34 +1,12 @@
-"""Complex exponentials in single precision, several times faster than `np.exp`.
-
-Random signals in single precision.
-
-Frequency responses of filters.
-"""
+"""Building blocks of signals: fast phasors and noise in single precision, and the responses of filters."""
 
 import math
 from enum import IntEnum
 
 import numpy as np
 
-
-def phasor(radians: np.ndarray) -> np.ndarray:
-    """exp(j radians) as complex64. Single precision needs the angles to be small."""
-    radians = radians.astype(np.float32, copy=False)
-    result = np.empty(radians.shape, np.complex64)
-    result.real, result.imag = np.cos(radians), np.sin(radians)
-    return result
-
-
-def rotation(cycles: np.ndarray) -> np.ndarray:
-    """exp(2 pi j cycles) as complex64, for any number of cycles."""
-    return phasor((cycles - np.rint(cycles)).astype(np.float32, copy=False) * np.float32(2 * np.pi))
-
-
 #: Integrated phase noise of one synthesizer, as often quoted for the AD9361: (carrier in Hz, degrees rms).
 _PHASE_NOISE = np.array([[0.8e9, 0.13], [2.4e9, 0.37], [5.5e9, 0.59]])
-_LOOP_BANDWIDTH_HZ = 50e3
-#: The slow wander of the reference, as the time in which it adds as much variance again.
-_WANDER_TIME_S = 1e-3
 
 
 class NoiseStream(IntEnum):
@@ -38,6 +16,19 @@ class NoiseStream(IntEnum):
     VIRTUAL_BOARD = 2
     DISTURBANCES = 3
     RECEIVER = 4
+
+
+def phasor(radians: np.ndarray) -> np.ndarray:
+    """exp(j radians) as complex64, several times faster than `np.exp`. The angles must be small."""
+    radians = radians.astype(np.float32, copy=False)
+    result = np.empty(radians.shape, np.complex64)
+    result.real, result.imag = np.cos(radians), np.sin(radians)
+    return result
+
+
+def rotation(cycles: np.ndarray) -> np.ndarray:
+    """exp(2 pi j cycles) as complex64, for any number of cycles."""
+    return phasor((cycles - np.rint(cycles)).astype(np.float32, copy=False) * np.float32(2 * np.pi))
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0) -> np.ndarray:
@@ -78,8 +69,9 @@ def phase_noise(
     rms = np.radians(np.interp(carrier_hz, *_PHASE_NOISE.T))
     length = 1 << (n - 1).bit_length()
     white = complex_normal(rng, (length,), 2.0)
-    jitter = low_pass_noise(white.real, rate_hz, _LOOP_BANDWIDTH_HZ)
-    walk = np.cumsum(white.imag[:n]) / np.sqrt(rate_hz * _WANDER_TIME_S)
+    jitter = low_pass_noise(white.real, rate_hz, corner_hz=50e3)
+    # The slow wander of the reference adds as much variance again in 1 ms.
+    walk = np.cumsum(white.imag[:n]) / np.sqrt(rate_hz * 1e-3)
     if joined:
         walk -= np.linspace(0, walk[-1], n)
     return rms * (jitter[:n] + walk)

@@ -31,17 +31,10 @@ from drivers.radio import (
 from drivers.signals import complex_normal
 
 log = logging.getLogger(__name__)
-#: The analogue filters are this much wider than the sample rate, so that they leave the signal flat.
-_BANDWIDTH = 1.5
 #: The synthesizers have a finite resolution, so a frequency or a rate reads back a few hertz off.
 _TOLERANCE_HZ = 50
 #: After a buffer is loaded, a capture skips this time or this many samples, whichever is longer.
 _TRANSIENT_S, _TRANSIENT_SAMPLES = 0.005, 2**14
-#: How long quadrature tracking runs before its correction is held.
-_SETTLING_S = 0.05
-#: Tracking runs again if the TX gain rises by more than this, since a stronger signal gives a better
-#: estimate.
-_STRONGER_DB = 6
 
 
 def settle_tracking(
@@ -81,7 +74,8 @@ class Ad936x:
         self.transmitting = False
         self._lock = RLock()
         self._connection: Connection | None = None
-        self._loop: np.ndarray | None = None
+        #: The samples being transmitted, or None.
+        self.loop: np.ndarray | None = None
         self._closed = False
         self._requested: RadioSettings | None = None
         self._tuning: tuple[float, float | None, float] | None = None
@@ -109,7 +103,7 @@ class Ad936x:
     def configure(self, settings: RadioSettings) -> RadioSettings:
         """If this fails, the board is left muted."""
         with self._using("applying the settings") as connection:
-            loop, self._changed = self._loop, True
+            loop, self._changed = self.loop, True
             self.unsettled |= self._needs_settling(settings)
             tx_lo_hz = None if self.receive_only else round(settings.frequency_hz + settings.tx_offset_hz)
             tuning = settings.sample_rate_hz, tx_lo_hz, settings.frequency_hz
@@ -139,7 +133,7 @@ class Ad936x:
                 tx_offset_hz=0.0 if self.receive_only else tx_hz - rx_hz,
             )
             self._requested = settings
-            if self._loop is not None:
+            if self.loop is not None:
                 self._set_tx_gain(tx_db)
             elif loop is not None:
                 self.transmit(loop)
@@ -152,7 +146,7 @@ class Ad936x:
             raise RadioError(f"{self.uri} is not tuned. Call configure() before transmit().")
         with self._using("loading the samples") as connection:
             connection.play(samples)
-            starting, self._loop, self._just_loaded = self._loop is None, samples, True
+            starting, self.loop, self._just_loaded = self.loop is None, samples, True
             if starting:
                 self._set_tx_gain(MUTED_DB)  # the gain may have changed while the LO was off
                 self.transmitting = self._changed = True
@@ -175,11 +169,6 @@ class Ad936x:
             self._changed = self._just_loaded = False
         return (counts * np.float32(1 / FULL_SCALE),)
 
-    @property
-    def loop(self) -> np.ndarray | None:
-        """The samples being transmitted, or None."""
-        return self._loop
-
     def expect_transient(self) -> None:
         """Make the next capture skip the transient of a buffer that another board has just loaded."""
         self._just_loaded = True
@@ -189,7 +178,7 @@ class Ad936x:
         with self._using("settling") as connection:
             for chip in self._chips:
                 chip.track_quadrature(True)
-            time.sleep(_SETTLING_S)
+            time.sleep(0.05)
             connection.record(2 * _TRANSIENT_SAMPLES, self._settings.sample_rate_hz, discard=1)
             for chip in self._chips:
                 chip.track_quadrature(False)
@@ -200,7 +189,7 @@ class Ad936x:
         old = self._requested or new
         if replace(new, tx_gain_db=old.tx_gain_db, tx_ceiling_db=old.tx_ceiling_db) != old:
             return True
-        return new.tx_gain_db > old.tx_gain_db + _STRONGER_DB
+        return new.tx_gain_db > old.tx_gain_db + 6
 
     def digital_loopback(self, samples: np.ndarray, n: int) -> np.ndarray:
         """Send samples from TX to RX inside the chip, with the RF muted, and capture n of them."""
@@ -280,7 +269,7 @@ class Ad936x:
     @property
     def _chips(self) -> list[Chip]:
         assert self._connection
-        return [Chip(self._connection, name) for name in self._connection.identity.chips]
+        return [Chip(self._connection, name) for name in self._connection.chips]
 
     @contextmanager
     def _using(self, action: str, guarded: bool = True) -> Iterator[Connection]:
@@ -303,14 +292,14 @@ class Ad936x:
                 raise
 
     def _silence(self, connection: Connection) -> None:
-        self._loop, self._changed = None, True
+        self.loop, self._changed = None, True
         silence(connection)
         self.transmitting = False
 
     def _disconnect(self) -> None:
         if self._connection:
             self._connection.release()
-        self._connection = self._tuning = self._loop = None
+        self._connection = self._tuning = self.loop = None
 
     def _connect(self, connection: Connection, reconnecting: bool = False) -> Board:
         self._connection = connection
@@ -324,10 +313,7 @@ class Ad936x:
                 log.warning("Another program left settings on %s. %s.", self.uri, "; ".join(found))
             self.leftovers, self.unsettled = found or self.leftovers, True
             connection.start_pyadi()
-            identity = connection.identity
-            return Board(
-                self.uri, identity.model, identity.channels, identity.serial, self._chips[0].reference_hz()
-            )
+            return replace(connection.board, reference_hz=self._chips[0].reference_hz())
 
     def _tune(self, connection: Connection, settings: RadioSettings) -> None:
         chips, rate_hz = self._chips, round(settings.sample_rate_hz)
@@ -358,7 +344,7 @@ class Ad936x:
                     else:
                         chip.power_tx_lo(True)
                         chip.tune(settings.frequency_hz, tx_hz)
-                    chip.set_bandwidth(_BANDWIDTH * rate_hz)
+                    chip.set_bandwidth(1.5 * rate_hz)  # wide enough to leave the signal flat
                 connection.set_rate(rate_hz)
         except Refused as refusal:
             raise InputError(

@@ -13,12 +13,10 @@ from drivers.radio import WIDEST, Limits
 
 #: The lowest rate that pyadi's filters reach. The board's own minimum depends on the filter in use.
 _MIN_RATE_HZ, _MAX_RATE_HZ = WIDEST.sample_rate_hz
-#: A Pluto's CMOS interface carries 61.44 MS/s in all, which two channels share.
-_MAX_2R2T_PLUTO_RATE_HZ = _MAX_RATE_HZ / 2
 _RX_LO, _TX_LO = "altvoltage0", "altvoltage1"
 #: In this `calib_mode`, a new rate or bandwidth does not start the TX quadrature calibration and its tone.
 _WITHOUT_TX_CALIBRATION = "manual_tx_quad"
-CHAINS = ("voltage0", "voltage1")
+_CHAINS = ("voltage0", "voltage1")
 
 
 class Chip:
@@ -26,7 +24,7 @@ class Chip:
 
     def __init__(self, connection: Any, name: str) -> None:
         self._connection, self._name = connection, name
-        self.chains = CHAINS[: connection.identity.channels]
+        self.chains = _CHAINS[: connection.board.n_rx]
 
     @property
     def _device(self) -> Any:
@@ -51,14 +49,14 @@ class Chip:
 
     def limits(self) -> Limits:
         rx, tx = (self._range(lo, True, "frequency", WIDEST.frequency_hz) for lo in (_RX_LO, _TX_LO))
-        tx_db = self._range(CHAINS[0], True, "hardwaregain", WIDEST.tx_gain_db)
+        tx_db = self._range(_CHAINS[0], True, "hardwaregain", WIDEST.tx_gain_db)
         if tx_db[1] > 1000:  # old images give the attenuation, in thousandths of a dB
             tx_db = -tx_db[1] / 1000, -tx_db[0] / 1000 + 0.0
         return Limits(
             (max(rx[0], tx[0]), min(rx[1], tx[1])),
             (_MIN_RATE_HZ, self._top_rate_hz()),
             tx_db,
-            self._range(CHAINS[0], False, "hardwaregain", rx_gain_range_db(self.frequencies_hz()[0])),
+            self._range(_CHAINS[0], False, "hardwaregain", rx_gain_range_db(self.frequencies_hz()[0])),
         )
 
     def _top_rate_hz(self) -> float:
@@ -69,13 +67,13 @@ class Chip:
         So the rate that the board offered earlier is kept. If the filter has been loaded ever since the board
         was opened, a Pluto is assumed to have the CMOS interface, although some clones have LVDS.
         """
-        slowest_hz, fastest_hz = self._range(CHAINS[0], False, "sampling_frequency", (0, _MAX_RATE_HZ))
+        slowest_hz, fastest_hz = self._range(_CHAINS[0], False, "sampling_frequency", (0, _MAX_RATE_HZ))
         if slowest_hz >= _MIN_RATE_HZ:
             self._connection.top_rate_hz = fastest_hz
         if self._connection.top_rate_hz is not None:
             return float(self._connection.top_rate_hz)
-        if "Pluto" in self._connection.identity.model and len(self.chains) == 2:
-            return _MAX_2R2T_PLUTO_RATE_HZ
+        if "Pluto" in self._connection.board.model and len(self.chains) == 2:
+            return _MAX_RATE_HZ / 2  # the CMOS interface carries 61.44 MS/s in all, which two channels share
         return _MAX_RATE_HZ
 
     def reference_hz(self) -> float:
@@ -100,7 +98,7 @@ class Chip:
 
     def track_quadrature(self, on: bool) -> None:
         """Start or stop the receiver's tracking loop. A stopped loop keeps its correction."""
-        attributes = self._device.find_channel(CHAINS[0], False).attrs
+        attributes = self._device.find_channel(_CHAINS[0], False).attrs
         if "quadrature_tracking_en" in attributes:
             attributes["quadrature_tracking_en"].value = "1" if on else "0"
 
@@ -130,16 +128,16 @@ class Chip:
         self._attribute(_TX_LO, True, "frequency").value = str(round(tx_hz))
 
     def rate_hz(self) -> float:
-        return self._numbers(CHAINS[0], False, "sampling_frequency")[0]
+        return self._numbers(_CHAINS[0], False, "sampling_frequency")[0]
 
     def set_bandwidth(self, hertz: float) -> None:
         for output, widest in ((False, 56e6), (True, 40e6)):
-            low, high = self._range(CHAINS[0], output, "rf_bandwidth", (200e3, widest))
-            self._attribute(CHAINS[0], output, "rf_bandwidth").value = str(round(min(max(hertz, low), high)))
+            low, high = self._range(_CHAINS[0], output, "rf_bandwidth", (200e3, widest))
+            self._attribute(_CHAINS[0], output, "rf_bandwidth").value = str(round(min(max(hertz, low), high)))
 
     def bandwidth_hz(self) -> float:
         """The narrower of RX and TX. An AD9363 stops at 20 MHz, although it offers an AD9361's range."""
-        return min(self._numbers(CHAINS[0], output, "rf_bandwidth")[0] for output in (False, True))
+        return min(self._numbers(_CHAINS[0], output, "rf_bandwidth")[0] for output in (False, True))
 
     def set_tx_gain(self, chain: str, gain_db: float) -> float:
         """Returns the gain as read back."""

@@ -8,7 +8,6 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from functools import partial
 from threading import Timer
 from typing import Any, TypeVar
@@ -17,25 +16,13 @@ import numpy as np
 
 from drivers.ad936x import library
 from drivers.errors import InputError
-from drivers.radio import RadioError, RadioLost
+from drivers.radio import Board, RadioError, RadioLost
 
-PHY, PHY_B, DAC = "ad9361-phy", "ad9361-phy-B", "cf-ad9361-dds-core-lpc"
+_PHY, _PHY_B, _DAC = "ad9361-phy", "ad9361-phy-B", "cf-ad9361-dds-core-lpc"
 TIMEOUT_S = 3.0
-#: Tuning runs several calibrations, and the kernel allows each about 5 s.
-_TUNING_TIMEOUT_S = 30.0
-#: The kernel's default limit on one block.
-MAX_BUFFER_BYTES = 2**24
 
-#: A board that refuses the connection is tried this often, with this pause.
-_ATTEMPTS, _PAUSE_S = 3, 0.3
 #: A request that finds the board busy is repeated for this long, with this pause.
 _BUSY_S, _BUSY_PAUSE_S = 1.0, 0.05
-#: The flags of libad9361's multichip sync.
-_CHECK_RATES_AND_TIMING = 3
-#: The kernel's default number of buffers.
-_DEFAULT_QUEUE_DEPTH = 4
-#: A transfer slower than this counts as stalled. The limit is low, so that a slow network still works.
-_SLOWEST_BYTES_PER_S = 2e5
 _CHECK_CONNECTION = "Check its power, its cable and the address."
 _NEW_ADDRESS = " A usb: address changes with each replug or reboot: 'doctor --scan' shows the new one."
 _ADVICE = {
@@ -101,20 +88,14 @@ def _when_free(request: Callable[[], Outcome]) -> Outcome:
         time.sleep(_BUSY_PAUSE_S)
 
 
-@dataclass(frozen=True)
-class Identity:
-    """`channels` counts receivers, and as many transmitters. `chips` names the control devices."""
-
-    model: str
-    serial: str
-    channels: int
-    chips: tuple[str, ...]
-
-
 class Connection:
-    """`sdr` is the pyadi object, and `context` the libiio context beneath it."""
+    """`sdr` is the pyadi object, and `context` the libiio context beneath it.
 
-    def __init__(self, uri: str, attempts: int = _ATTEMPTS) -> None:
+    `board` has as many transmitters as receivers, and `chips` names its control devices. A board that refuses
+    the connection is tried `attempts` times.
+    """
+
+    def __init__(self, uri: str, attempts: int = 3) -> None:
         if not uri.partition(":")[2].split(":")[0].strip() and uri != "local:":
             raise InputError(f"{uri!r} names no board. Write ip:HOST or usb:X.Y.Z.")  # libiio would scan
         self.uri = uri
@@ -127,15 +108,15 @@ class Connection:
         try:
             with translated(uri, "connecting"):
                 self.context.set_timeout(int(1000 * TIMEOUT_S))
-            self.identity = _identify(self.context, uri)
+            self.board, self.chips = _identify(self.context, uri)
         except BaseException as error:
             traceback.clear_frames(error.__traceback__)
             self.release()
             raise
 
     def start_pyadi(self) -> None:
-        if len(self.identity.chips) == 1:
-            self.sdr = (self._adi.ad9364 if self.identity.channels == 1 else self._adi.ad9361)(self.context)
+        if len(self.chips) == 1:
+            self.sdr = (self._adi.ad9364 if self.board.n_rx == 1 else self._adi.ad9361)(self.context)
         else:
             # FMComms5 takes no open context, but it keeps one that it already has.
             self.sdr = self._adi.FMComms5.__new__(self._adi.FMComms5)
@@ -151,8 +132,8 @@ class Connection:
 
     @contextmanager
     def tuning(self) -> Iterator[None]:
-        """Use the longer timeout for tuning within this block."""
-        self.context.set_timeout(int(1000 * _TUNING_TIMEOUT_S))
+        """Use a timeout of 30 s in this block. Tuning runs several calibrations, of up to about 5 s each."""
+        self.context.set_timeout(30_000)
         try:
             yield
         finally:
@@ -170,7 +151,7 @@ class Connection:
             return "Install libad9361 (on Debian, libad9361-0) and pylibad9361."
         try:
             with translated(self.uri, "multichip sync"):
-                helper.fmcomms5_multichip_sync(self.context, _CHECK_RATES_AND_TIMING)
+                helper.fmcomms5_multichip_sync(self.context, 3)  # flags: check the rates and the timing
         except Refused as refusal:
             return f"{refusal} Update its firmware."
         return None
@@ -188,7 +169,7 @@ class Connection:
     def play(self, samples: np.ndarray) -> None:
         """Loop samples of full scale 1. Unused transmitters get zeros, or the DDS would drive them."""
         self._check_size(samples.shape[1])
-        rails = np.zeros((self.identity.channels, 2 * samples.shape[1]), np.float32)
+        rails = np.zeros((self.board.n_rx, 2 * samples.shape[1]), np.float32)
         rails[: len(samples)] = np.ascontiguousarray(samples[: len(rails)], np.complex64).view(np.float32)
         if not np.isfinite(rails).all():
             raise InputError("The samples to transmit contain NaN or infinity. Pass finite values.")
@@ -214,7 +195,7 @@ class Connection:
         _when_free(lambda: self.sdr._rx_init_channels())
         self._rx_buffer = self.sdr._rxbuf  # held, so that `release` can cancel it after a failure
         for _ in range(discard + 1):
-            with self._watchdog(4 * self.identity.channels * n, n / rate_hz):
+            with self._watchdog(4 * self.board.n_rx * n, n / rate_hz):
                 rows = np.atleast_2d(self.sdr.rx())
         self._rx_buffer = None
         self.sdr.rx_destroy_buffer()
@@ -223,10 +204,10 @@ class Connection:
         return rows[:, skip:n].astype(np.complex64)
 
     def restore_queue(self) -> None:
-        """Restore the kernel's queue depth. A depth of one would leave gaps in other programs' streams."""
+        """Restore the kernel's default queue. A depth of one would leave gaps in other programs' streams."""
         if self.sdr is not None and self._rx_buffer is None:
             with suppress(OSError):
-                self._set_queue_depth(_DEFAULT_QUEUE_DEPTH)
+                self._set_queue_depth(4)
 
     def release(self) -> None:
         """Free the board without waiting for it: buffers first, as libiio requires, then the context."""
@@ -246,7 +227,8 @@ class Connection:
     @contextmanager
     def _watchdog(self, size_bytes: float, seconds: float) -> Iterator[None]:
         """Cancel a transfer that takes far too long. On Windows, buffers have no timeout."""
-        timer = Timer(2 * TIMEOUT_S + 4 * seconds + size_bytes / _SLOWEST_BYTES_PER_S, self._cancel)
+        # A transfer below 200 kB/s counts as stalled. The limit is low, so that a slow network still works.
+        timer = Timer(2 * TIMEOUT_S + 4 * seconds + size_bytes / 2e5, self._cancel)
         timer.start()
         try:
             yield
@@ -256,7 +238,7 @@ class Connection:
 
     @property
     def _most_samples(self) -> int:
-        return MAX_BUFFER_BYTES // (4 * self.identity.channels)
+        return 2**24 // (4 * self.board.n_rx)  # the kernel's default limit on one block is 16 MiB
 
     def _check_size(self, n: int) -> None:
         if n > (most := self._most_samples):
@@ -273,37 +255,37 @@ def _open(iio: Any, uri: str, attempts: int) -> Any:
             number, cause = error.errno or 0, error.strerror
         if number != errno.ECONNREFUSED or attempt == attempts - 1:
             break
-        time.sleep(_PAUSE_S)
+        time.sleep(0.3)
     advice = _ADVICE.get(
         number, _CHECK_CONNECTION + _NEW_ADDRESS if uri.startswith("usb:") else _CHECK_CONNECTION
     )
     raise RadioLost(f"Cannot open {uri}: {cause} (errno {number}). {advice}")
 
 
-def _identify(context: Any, uri: str) -> Identity:
-    """Identify a board by its devices and channels. The model string can be wrong (on clones) or absent."""
+def _identify(context: Any, uri: str) -> tuple[Board, tuple[str, ...]]:
+    """The board, and the names of its chips' control devices.
+
+    Both follow from the devices and channels, since the model string can be wrong (on clones) or absent.
+    """
     names = [device.name for device in context.devices if device.name]
-    chips = tuple(name for name in (PHY, PHY_B) if name in names)
-    adc = "cf-ad9361-A" if PHY_B in names else "cf-ad9361-lpc"
-    if not {PHY, DAC, adc} <= set(names):
+    chips = tuple(name for name in (_PHY, _PHY_B) if name in names)
+    adc = "cf-ad9361-A" if _PHY_B in names else "cf-ad9361-lpc"
+    if not {_PHY, _DAC, adc} <= set(names):
         raise RadioError(
             f"{uri} is not a supported AD936x board: its devices are "
             f"{', '.join(names) or 'none'}. Check the address, and that the board has booted fully."
         )
-    rails = min(_streaming_rails(context, adc), _streaming_rails(context, DAC))
+    cores = map(context.find_device, (adc, _DAC))
+    rails = min(sum(channel.scan_element for channel in core.channels) for core in cores)
     channels = rails // 2  # each has an I and a Q rail
     model = context.attrs.get("hw_model") or _model_from_devices(names, channels)
     if channels < 1 or (len(chips) > 1 and channels < 4):
         raise RadioError(f"{uri} ({model}) streams too few channels. Put both of its chips in 2r2t mode.")
-    return Identity(model, context.attrs.get("hw_serial", ""), min(channels, 2 * len(chips)), chips)
-
-
-def _streaming_rails(context: Any, device: str) -> int:
-    return len([channel for channel in context.find_device(device).channels if channel.scan_element])
+    return Board(uri, model, min(channels, 2 * len(chips)), context.attrs.get("hw_serial", "")), chips
 
 
 def _model_from_devices(names: list[str], channels: int) -> str:
-    if PHY_B in names:
+    if _PHY_B in names:
         return "FMCOMMS5"
     if channels < 2:
         return "AD9364 board"

@@ -1,56 +1,15 @@
-"""Resets settings that other programs left on a board, and that would silently spoil a measurement.
-
-The TDD engine in a Pluto's FPGA, which another program can leave blocking both sample streams.
-
-Its channel 1 gates the receiver's DMA, and channel 2 the transmitter's. An idle channel drives the polarity
-that it latched while the engine was last enabled. That latch cannot be read: the `polarity` attributes are 0
-after power-on, when the gates are open, and also after pyadi's TDD example, when they are shut.
-"""
+"""Resets settings that other programs left on a board, and that would silently spoil a measurement."""
 
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-_LABEL = "iio-axi-tdd-0"
-#: What the channels drive after power-on (TDD_DEFAULT_POL in Analog Devices' HDL project for the Pluto).
+_TDD_LABEL = "iio-axi-tdd-0"
+#: What the TDD channels drive after power-on (TDD_DEFAULT_POL in Analog Devices' HDL for the Pluto).
 _POLARITIES = {"channel0": "0", "channel1": "1", "channel2": "1"}
 #: In the first firmware with the engine, channel 2 is the transmitter's reset instead, and has to stay low.
 _FIRST_FIRMWARE = (0, 38)
-
-
-def reset_tdd_engine(context: Any) -> list[str]:
-    """Restore the engine's power-on state, if the board has an engine, and report if it had been used.
-
-    Firmware with a version scheme of its own may be wired in either way, so its engine is left alone unless
-    it has been used.
-    """
-    if (engine := context.find_device(_LABEL)) is None:
-        return []
-    version = _firmware_version(context)
-    polarities = _POLARITIES | {"channel2": "0"} if version == _FIRST_FIRMWARE else _POLARITIES
-    channels = [channel for channel in engine.channels if channel.id in polarities]
-    try:
-        used = any(part.attrs["enable"].value.strip() != "0" for part in (engine, *channels))
-        if not used and version < _FIRST_FIRMWARE:
-            return []
-        engine.attrs["enable"].value = "0"
-        for channel in channels:
-            channel.attrs["enable"].value = "0"
-            channel.attrs["polarity"].value = polarities[channel.id]
-        engine.attrs["enable"].value = "1"  # latches the polarities
-        engine.attrs["enable"].value = "0"
-    except (OSError, KeyError):
-        return [f"The TDD engine {_LABEL} cannot be reset: if captures time out, power-cycle the board"]
-    return [f"The TDD engine {_LABEL} was set to gate the samples, and is reset"] if used else []
-
-
-def _firmware_version(context: Any) -> tuple[int, int]:
-    """(major, minor), or (0, 0) if the firmware does not use Analog Devices' numbering."""
-    match = re.match(r"v?0\.(\d+)", context.attrs.get("fw_version", ""))
-    return 0, int(match[1]) if match else 0
-
-
 _RECEIVER_DEFAULTS = dict.fromkeys(
     ("quadrature_tracking_en", "rf_dc_offset_tracking_en", "bb_dc_offset_tracking_en"), "1"
 )
@@ -63,7 +22,7 @@ def reset_leftovers(context: Any, own_hold: bool = False) -> list[str]:
     A different RF port is reported but not reset, since the cables may be on that port. `own_hold` means that
     this program itself stopped quadrature tracking, before it lost the connection.
     """
-    found = reset_tdd_engine(context)
+    found = _reset_tdd_engine(context)
     for place, attribute, default in _settings(context):
         try:
             value = attribute.value.strip()
@@ -110,3 +69,40 @@ def _same_number(a: str, b: str) -> bool:
     with suppress(ValueError):
         return abs(float(a) - float(b)) < 1e-3
     return False
+
+
+def _reset_tdd_engine(context: Any) -> list[str]:
+    """Restore the power-on state of a Pluto's TDD engine, if it has one, and report if it had been used.
+
+    The engine's channel 1 gates the receiver's DMA, and channel 2 the transmitter's, so it can block both
+    sample streams. An idle channel drives the polarity that it latched while the engine was last enabled.
+    That latch cannot be read: the `polarity` attributes are 0 after power-on, when the gates are open, and
+    also after pyadi's TDD example, when they are shut.
+
+    Firmware with a version scheme of its own may be wired in either way, so its engine is left alone unless
+    it has been used.
+    """
+    if (engine := context.find_device(_TDD_LABEL)) is None:
+        return []
+    version = _firmware_version(context)
+    polarities = _POLARITIES | {"channel2": "0"} if version == _FIRST_FIRMWARE else _POLARITIES
+    channels = [channel for channel in engine.channels if channel.id in polarities]
+    try:
+        used = any(part.attrs["enable"].value.strip() != "0" for part in (engine, *channels))
+        if not used and version < _FIRST_FIRMWARE:
+            return []
+        engine.attrs["enable"].value = "0"
+        for channel in channels:
+            channel.attrs["enable"].value = "0"
+            channel.attrs["polarity"].value = polarities[channel.id]
+        engine.attrs["enable"].value = "1"  # latches the polarities
+        engine.attrs["enable"].value = "0"
+    except (OSError, KeyError):
+        return [f"The TDD engine {_TDD_LABEL} cannot be reset: if captures time out, power-cycle the board"]
+    return [f"The TDD engine {_TDD_LABEL} was set to gate the samples, and is reset"] if used else []
+
+
+def _firmware_version(context: Any) -> tuple[int, int]:
+    """(major, minor), or (0, 0) if the firmware does not use Analog Devices' numbering."""
+    match = re.match(r"v?0\.(\d+)", context.attrs.get("fw_version", ""))
+    return 0, int(match[1]) if match else 0

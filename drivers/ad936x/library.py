@@ -76,6 +76,7 @@ def binding_version() -> str | None:
 
 
 def versions() -> str:
+    """The installed library and binding, as a phrase for messages."""
     library, binding = library_version(), binding_version()
     library_text = f"libiio {library[0]}.{library[1]}" if library else "no libiio C library"
     binding_text = f"pylibiio {binding}" if binding else "no pylibiio"

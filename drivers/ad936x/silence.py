@@ -16,7 +16,7 @@ def silence(connection: Connection) -> None:
     The generators take over when a buffer closes, so they are zeroed first. A step that fails or is
     interrupted does not keep the others from running; its error is raised at the end.
     """
-    chips = [Chip(connection, name) for name in connection.identity.chips]
+    chips = [Chip(connection, name) for name in connection.chips]
     tones = tone_generators(connection.context)
     steps: list[Callable[[], object]] = [
         partial(_attenuate, chip, chain) for chip in chips for chain in chip.chains
