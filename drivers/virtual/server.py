@@ -3,7 +3,6 @@
 import errno
 import math
 import os
-import select
 import socket
 import time
 from contextlib import suppress
@@ -91,9 +90,8 @@ class Server:
             if listener is None:
                 self._closed.wait(_POLL_S)
                 continue
-            with suppress(OSError, ValueError):  # `unplug` may close the listener at any moment
-                if select.select([listener], [], [], _POLL_S)[0]:
-                    self._start_session(listener.accept()[0])
+            with suppress(OSError):  # it times out, and `unplug` may close the listener at any moment
+                self._start_session(listener.accept()[0])
 
     def _start_session(self, peer: socket.socket) -> None:
         with self._lock:
@@ -129,7 +127,7 @@ def _bound(port: int) -> socket.socket:
     deadline = time.monotonic() + 4 * _POLL_S
     while True:
         listener = socket.socket()
-        listener.setblocking(False)
+        listener.settimeout(_POLL_S)
         if os.name != "nt":  # there, the option would let two servers share a port
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
@@ -137,6 +135,6 @@ def _bound(port: int) -> socket.socket:
             return listener
         except OSError:
             listener.close()
-            if time.monotonic() > deadline:  # a closed listener lives on while `select` waits on it
+            if time.monotonic() > deadline:  # a closed listener lives on while `accept` waits on it
                 raise
             time.sleep(_POLL_S / 5)

@@ -4,6 +4,7 @@ import errno
 import socket
 import subprocess
 import time
+from contextlib import ExitStack
 
 import adi
 import iio
@@ -156,6 +157,17 @@ def test_bad_commands_get_an_error(pluto, request_):
         peer.sendall(request_)
         assert int(peer.makefile("rb").readline()) < 0
     assert len(iio.Context(pluto.uri).devices) == 4
+
+
+def test_it_answers_in_a_process_with_many_open_files(emulate):
+    resource = pytest.importorskip("resource")
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with ExitStack() as stack:
+        stack.callback(resource.setrlimit, resource.RLIMIT_NOFILE, (soft, hard))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2048), hard))
+        for _ in range(1024):  # select() takes no descriptor beyond these
+            stack.enter_context(socket.socket())
+        assert len(iio.Context(emulate("pluto")[0].uri).devices) == 4
 
 
 def test_the_command_prints_its_uris_and_keeps_a_schedule():
