@@ -194,7 +194,9 @@ def test_the_command_and_its_file(tmp_path):
             load_calibration(file)
 
 
-@pytest.mark.parametrize("path_loss", [5, 20, 40, 55, 70])
+@pytest.mark.parametrize(
+    "path_loss", [5, *(pytest.param(loss, marks=pytest.mark.slow) for loss in (20, 40)), 55, 70]
+)
 def test_automatic_levels_climb_to_a_clean_signal(emulate, path_loss):
     (server,) = emulate("pluto", path_loss=path_loss)
     result = run_link(radio=server.uri, modulation="qpsk", detectors="mld", frames=128)

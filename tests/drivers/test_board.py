@@ -75,7 +75,8 @@ def test_f5_f15_a_board_left_in_any_state_works(pluto):
 
 
 @pytest.mark.parametrize(
-    "layout", ["2x2", "fmcomms5", "two boards", pytest.param("three boards", marks=pytest.mark.slow)]
+    "layout",
+    ["2x2", "fmcomms5", *(pytest.param(f"{n} boards", marks=pytest.mark.slow) for n in ("two", "three"))],
 )
 def test_f11_f17_f18_loss_against_perfect_knowledge(emulate, layout):
     boards, ppms = {

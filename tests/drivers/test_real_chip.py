@@ -15,7 +15,9 @@ from tests.support import assert_silent, cli
 FIXED = {"tx_gain": -30, "rx_gain": 40, "frames": 128, "detectors": "zf"}
 
 
-@pytest.mark.parametrize("link", [{"modulation": "bpsk"}, {"fading": "rayleigh"}], ids=str)
+@pytest.mark.parametrize(
+    "link", [{"modulation": "bpsk"}, pytest.param({"fading": "rayleigh"}, marks=pytest.mark.slow)], ids=str
+)
 def test_quadrature_tracking_costs_under_half_a_db(emulate, link, monkeypatch):
     def ebn0_db(*faults):
         (server,) = emulate("pluto", faults=faults, ebn0=25)
@@ -37,7 +39,7 @@ def test_a_calibration_fits_a_board_that_tracks(emulate, tmp_path):
     assert not result.findings and result.evm_db < -32
 
 
-@pytest.mark.parametrize("fault", ["burst", "gap"])
+@pytest.mark.parametrize("fault", ["burst", pytest.param("gap", marks=pytest.mark.slow)])
 def test_the_transient_after_loading_a_buffer_is_skipped(emulate, fault):
     (server,) = emulate("pluto", faults=[fault])
     assert max(run_calibration(radio=server.uri).after["tx_image_dbc"]) < -60

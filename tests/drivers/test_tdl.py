@@ -37,7 +37,9 @@ def test_the_power_and_the_rms_delay_spread(name):
     assert np.sqrt(square - mean**2) == pytest.approx(SPREAD_S, rel=0.03)
 
 
-@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name == "tdl-d" else pytest.mark.slow) for name in TABLES]
+)
 def test_the_correlation_across_frequency_has_the_taps_of_the_table(name):
     taps, k_db = TABLES[name]
     frequencies_hz = np.arange(-2000, 2000) * 0.04 / SPREAD_S
