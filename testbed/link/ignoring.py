@@ -22,36 +22,30 @@ CARRIES_ITS_OWN = "A recording carries its own."
 def drop_ignored(source: Source, asked: Experiment, used: Collection[str] = ()) -> dict[str, str]:
     """Leave only what has an effect in the source's experiment, and return {name: why} for the rest.
 
-    `asked` has the user's settings. The caller itself reads those in `used`.
+    `asked` has the user's settings. The caller itself reads those in `used`. A setting that a replay only
+    inherits from its recording is dropped too, but is not returned.
     """
-    overruled = {}
     if not source.recording:
         # `band` has served to choose the frequency.
         chosen = source.experiment.replace(frequency=asked.frequency)
-        unused = ignored(chosen, route_of_link(asked), sweep=False)
+        reasons = unused = ignored(chosen, route_of_link(asked), sweep=False)
     elif source.origin is Origin.CAPTURE:
-        unused = ignored(asked, Route.CAPTURE, sweep=False)
+        reasons = ignored(asked, Route.CAPTURE, sweep=False)
+        unused = {name: why for name, why in reasons.items() if not _stands_in(name, source.experiment)}
     else:
-        own = ignored(source.experiment, Route.RECORDING, sweep=False)
-        unused = {name: why for name, why in own.items() if _is_changed_in_replay(name, asked)}
-        overruled = _overruled(asked, source.experiment)
-    unused = {name: why for name, why in unused.items() if name not in used}
-    reset = {name: why for name, why in unused.items() if not _stands_in(name, source)}
-    source.experiment = without(source.experiment, reset)
-    reasons = unused | overruled
+        idle = ignored(source.experiment, Route.RECORDING, sweep=False)
+        unused = {name: why for name, why in idle.items() if Route.RECORDING in SETTINGS[name].on}
+        reasons = {name: why for name, why in unused.items() if asked.given().get(name) is not None}
+        reasons |= _overruled(asked, source.experiment)
+    source.experiment = without(source.experiment, {name: unused[name] for name in unused.keys() - used})
     if source.recording and asked.radio == (DEVICE,):  # `of_any_radio` put it there
         reasons.pop("radio", None)
-    return reasons
+    return {name: why for name, why in reasons.items() if name not in used}
 
 
-def _stands_in(name: str, source: Source) -> bool:
+def _stands_in(name: str, capture: Experiment) -> bool:
     """A capture has a cable for its channel, and a radio of any range if the AD936x's is too narrow."""
-    any_radio = name == "radio" and source.experiment.radio == (DEVICE,)
-    return source.origin is Origin.CAPTURE and (name == "channel" or any_radio)
-
-
-def _is_changed_in_replay(name: str, asked: Experiment) -> bool:
-    return Route.RECORDING in SETTINGS[name].on and asked.given().get(name) is not None
+    return name == "channel" or (name == "radio" and capture.radio == (DEVICE,))
 
 
 def _overruled(asked: Experiment, recorded: Experiment) -> dict[str, str]:

@@ -49,6 +49,31 @@ def test_replay_gives_the_live_counts(settings, tmp_path):
         run_link(record=tmp_path / "take.1", frames=4)
 
 
+CODED = {"code": "ldpc-648-3/4", "fading": "rayleigh", "ebn0": 5, "frames": 4, "iterations": 4}
+
+
+def ignored(result):
+    return [finding["setting"] for finding in result.findings if finding.code == "ignored-setting"]
+
+
+def test_a_replay_reports_only_the_receivers_settings_that_it_ignores(tmp_path):
+    live = run_link(**CODED, detectors="zf", fft_size=128, record=tmp_path / "take")
+    assert ignored(live) == ["fft_size", "iterations"]
+    assert replay(tmp_path / "take").findings == live.findings
+    iterated = replay(tmp_path / "take", detectors="mld", iterations=4)
+    assert (ignored(iterated), iterated.settings["iterations"]) == (["fft_size"], 4)
+    assert iterated.detectors == run_link(**CODED, detectors="mld").detectors
+    assert ignored(replay(tmp_path / "take", detectors="mld")) == ["fft_size"]
+    assert ignored(replay(tmp_path / "take", detectors="mmse", iterations=4)) == ["fft_size", "iterations"]
+
+
+def test_a_replay_stores_only_the_settings_that_it_used(tmp_path):
+    run_link(**CODED, detectors="mld", scale="channel", record=tmp_path / "take")
+    once = replay(tmp_path / "take", detectors="zf")
+    assert (once.settings["iterations"], ignored(once)) == (1, []) and "scale" not in once.settings
+    assert replay(tmp_path / "take", detectors="type2").settings["iterations"] == 4
+
+
 def test_a_calibrated_run_on_a_board_replays_without_the_calibration_file(emulate, tmp_path):
     link = Experiment(
         radio=emulate("pluto", impairments="poor")[0].uri, modulation="64qam", ebn0=12, frames=200

@@ -6,7 +6,7 @@ Opens files as the source that fits them.
 import logging
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -29,13 +29,14 @@ from testbed.modem.modem import Modem
 from testbed.modem.sync.preamble import MAX_DRIFT
 from testbed.scoring.counting import Content
 from testbed.scoring.findings import Finding, FindingCode
-from testbed.settings.declarations import applying_to
+from testbed.settings.declarations import GROUPS, applying_to
 from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment
 
 log = logging.getLogger(__name__)
 #: The settings that a replay takes from the user. All others come from the recording.
 _CHANGEABLE = applying_to(Route.RECORDING)
+_RECEIVER = GROUPS["Link"].keys() & _CHANGEABLE
 #: The settings that apply only to the live run.
 _LIVE_ONLY = dict.fromkeys(("record", "history", "out", "calibration", "frames", "seconds"))
 
@@ -99,7 +100,7 @@ class RecordedSource:
             self.settings = TypeAdapter(RadioSettings).validate_python(stored["radio_settings"])
             self.boards = TypeAdapter(tuple[Board, ...]).validate_python(stored["boards"])
             self.sender = TypeAdapter(Board).validate_python(stored["transmitter"])
-            self.findings = [Finding.from_dict(finding) for finding in stored.get("findings", ())]
+            self.findings = _still_valid(map(Finding.from_dict, stored.get("findings", ())), set(changes))
             self.channel_file = stored.get("channel_file")
             if own := _own_radio(settings.get("radio"), self.sender, stored.get("origin")):
                 settings |= {"radio": own, "tx_radio": None}
@@ -183,6 +184,19 @@ class RecordedSource:
         if not (plausible and count and 0 < segment.count <= MAX_SNAPSHOT_SAMPLES):
             raise InputError(f"A capture segment of {self.recording} is damaged. Restore it from a copy.")
         return range(first, first + count), counted
+
+
+def _still_valid(findings: Iterable[Finding], changed: set[str]) -> list[Finding]:
+    """The live run's findings, except that it ignored a setting which the replay has `changed`.
+
+    The receiver's settings need each other, so a change of one outdates these findings for all of them.
+    """
+    outdated = changed | _RECEIVER if changed & _RECEIVER else changed
+    return [
+        finding
+        for finding in findings
+        if finding.code != FindingCode.IGNORED_SETTING or finding.figures.get("setting") not in outdated
+    ]
 
 
 def _own_radio(addresses: Sequence[str] | None, sender: Board, origin: str | None) -> str | None:
