@@ -1,9 +1,4 @@
-"""An open radio: configures it for an experiment, and reconnects when it is lost.
-
-Opens the radio named by `module:name` or an entry point.
-
-Points out a sample rate that is wider than a board's analogue filters.
-"""
+"""An open radio: configures it for an experiment, reconnects when it is lost, and leaves it silent."""
 
 import logging
 import time
@@ -27,6 +22,21 @@ from testbed.modem.modem import Modem
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.settings.experiment import Experiment
 
+log = logging.getLogger(__name__)
+_RETRY_PAUSE_S = 0.5
+#: How often the watchdog looks at `stop`, and how long it lets a call to the radio finish before it mutes.
+_WATCH_S, _BUSY_S = 0.1, 1.0
+Outcome = TypeVar("Outcome")
+
+
+class Stopped(Exception):
+    """The user stopped the run while the bench was busy with the radio."""
+
+
+def unless_stopped(stop: Event) -> None:
+    if stop.is_set():
+        raise Stopped
+
 
 def open_own_radio(name: str) -> Radio:
     """`name` stands for a class or a function that is called without arguments."""
@@ -47,22 +57,6 @@ def open_own_radio(name: str) -> Radio:
             f"Cannot open the radio {name!r}: {type(error).__name__}: {error}. It is called without "
             "arguments."
         ) from error
-
-
-log = logging.getLogger(__name__)
-_RETRY_PAUSE_S = 0.5
-#: How often the watchdog looks at `stop`, and how long it lets a call to the radio finish before it mutes.
-_WATCH_S, _BUSY_S = 0.1, 1.0
-Outcome = TypeVar("Outcome")
-
-
-class Stopped(Exception):
-    """The user stopped the run while the bench was busy with the radio."""
-
-
-def unless_stopped(stop: Event) -> None:
-    if stop.is_set():
-        raise Stopped
 
 
 def _boards_of(experiment: Experiment) -> tuple[tuple[str, ...], str | None, bool]:
@@ -260,15 +254,12 @@ class Bench:
                     self._abandoned = True
 
 
-#: A board reads its sample rate back up to a few hertz off.
-_TOLERANCE_HZ = 50
-
-
 def bandwidth_findings(bench: Bench) -> list[Finding]:
     """For a bench that has been configured. Only boards report their bandwidth."""
     bandwidth_hz = getattr(bench.radio, "bandwidth_hz", None)
     rate_hz = bench.settings.sample_rate_hz
-    if bandwidth_hz is None or rate_hz <= bandwidth_hz + _TOLERANCE_HZ:
+    # A board reads its sample rate back up to a few hertz off.
+    if bandwidth_hz is None or rate_hz <= bandwidth_hz + 50:
         return []
     message = (
         f"The chip's analogue filters pass {bandwidth_hz / 1e6:g} MHz at most, so they attenuate the edges "

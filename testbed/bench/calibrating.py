@@ -1,7 +1,4 @@
-"""Calibrates the radio that an experiment names.
-
-Decides how much of a stored calibration applies to the radio in use.
-"""
+"""Calibrates a radio, and decides how much of a stored calibration applies to the radio in use."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -26,6 +23,8 @@ from testbed.settings.experiment import Experiment, experiment_of, require_both_
 from testbed.settings.experiment_file import check_outputs
 
 log = logging.getLogger(__name__)
+#: Frequencies and rates within this count as equal. A board reads each back up to 50 Hz off.
+_SAME_HZ = 100
 
 
 def calibrate_bench(
@@ -50,16 +49,11 @@ def calibrate_bench(
         progress(share)
 
     found = bench.persist(lambda: calibrate(bench.radio, bench.asked, advance), stop)
-    if experiment.origin is Origin.BOARD:
-        _warn_of_leakage(found)
+    if experiment.origin is Origin.BOARD:  # without cables, the channel is the board's own leakage
+        own = np.repeat([b == found.transmitter for b in found.boards], [b.n_rx for b in found.boards])
+        for finding in weak_path(found.transmitter, np.abs(found.channel[own]) ** 2, found.settings):
+            log.warning("%s", finding.message)
     return found
-
-
-def _warn_of_leakage(found: Calibration) -> None:
-    """Without cables, the channel that was measured is the board's own leakage."""
-    own = np.repeat([b == found.transmitter for b in found.boards], [b.n_rx for b in found.boards])
-    for finding in weak_path(found.transmitter, np.abs(found.channel[own]) ** 2, found.settings):
-        log.warning("%s", finding.message)
 
 
 def run_calibration(
@@ -93,12 +87,6 @@ def run_calibration(
         make_folder(Path(experiment.out).parent)
         save_calibration(found, Path(experiment.out))
     return found
-
-
-#: Frequencies and rates within this count as equal. A board reads each back up to 50 Hz off.
-_SAME_HZ = 100
-#: A larger change of the RX gain switches the chip's amplifiers, which changes DC and image.
-_SAME_DB = 8
 
 
 @dataclass(frozen=True)
@@ -181,5 +169,6 @@ def _other_settings(
         yield f"sample rate ({calibrated.sample_rate_hz / 1e6:g} MS/s, now {current.sample_rate_hz / 1e6:g})"
     # The TX gain is an attenuator after the mixer, and leaves its image alone. Sweeps step it anyway.
     _, automatic_rx = automatic(experiment)
-    if not automatic_rx and abs(calibrated.rx_gain_db - current.rx_gain_db) > _SAME_DB:
+    # A change of over 8 dB switches the chip's amplifiers, which changes DC and image.
+    if not automatic_rx and abs(calibrated.rx_gain_db - current.rx_gain_db) > 8:
         yield f"RX gain ({calibrated.rx_gain_db:g} dB, now {current.rx_gain_db:g})"

@@ -16,7 +16,6 @@ from drivers.radio import PLAUSIBLE, Board, RadioSettings
 from testbed.settings.declarations.setting import Reader, count, number
 
 FORMAT, FORMAT_VERSION = "mimo-testbed calibration", 1
-_MOST_BYTES = 2**20
 #: Larger corrections could not be undone, or would overdrive the transmitter.
 _Component = Annotated[float, number("plain", -0.5, 0.5)]
 _SmallComplex = tuple[_Component, _Component]
@@ -130,6 +129,7 @@ def to_dict(found: Calibration) -> dict[str, Any]:
 
 
 def from_dict(stored: Any, name: str) -> Calibration:
+    """The inverse of `to_dict`. An error names the file as `name`, and the place of the fault."""
     if not isinstance(stored, dict) or stored.get("format", FORMAT) != FORMAT:
         raise InputError(f"{name} is not a calibration file. `run_calibration` writes one.")
     version = stored.get("format_version", FORMAT_VERSION)
@@ -140,8 +140,8 @@ def from_dict(stored: Any, name: str) -> Calibration:
     except ValidationError as error:
         problem = error.errors()[0]
         text = problem["msg"].removeprefix("Value error, ").rstrip(".")
-        place = _place(problem["loc"])
-        where = f"{name}: {place}" if place else name
+        place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem["loc"])
+        where = f"{name}: {place.lstrip('.')}" if place else name  # such as rx[0].image
         raise InputError(f"{where}: {text}. Correct the file, or calibrate again.") from None
     n_rx = sum(board.n_rx for board in file.boards)
     if len(file.rx) != n_rx:
@@ -173,11 +173,6 @@ def from_dict(stored: Any, name: str) -> Calibration:
     )
 
 
-def _place(location: tuple[int | str, ...]) -> str:
-    """A path into the JSON, such as rx[0].image."""
-    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
-
-
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:
     """A stored calibration. To apply one, name its file in the setting `calibration` instead.
 
@@ -189,7 +184,7 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
     >>> load_calibration("bench.json").channel.shape
     (2, 2)
     """
-    return from_dict(read_json(Path(path), _MOST_BYTES), str(path))
+    return from_dict(read_json(Path(path), 2**20), str(path))  # 1 MiB at most
 
 
 def save_calibration(found: Calibration, path: Path) -> None:

@@ -1,6 +1,7 @@
 """The channel file or array that an experiment names, and the report and findings about it."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -10,7 +11,6 @@ import numpy as np
 
 from drivers.errors import InputError
 from drivers.files import arrays
-from drivers.files.channels.layouts import Paths
 from drivers.files.channels.levels import Levels
 from drivers.files.channels.reading import ChannelFile, Measured, read_channels
 from drivers.files.channels.stored import ChannelArray
@@ -21,12 +21,6 @@ from testbed.scoring.findings import Finding, FindingCode
 from testbed.settings.experiment import Experiment
 
 log = logging.getLogger(__name__)
-#: Rayleigh fading spreads the power of a 2x2 matrix over 6 dB, and that of a single path over 13.
-_WIDE_SPREAD_DB = 20
-#: Rayleigh fading puts the mean power 1.6 dB above the median at most.
-_HIGH_MEAN_DB = 6
-#: Echoes beyond the longest delay that can be simulated may hold this share of the power.
-_NEGLIGIBLE = 1e-4
 
 
 def names_a_file(channel: str | None) -> bool:
@@ -69,18 +63,15 @@ def wideband_channel(experiment: Experiment, found: Measured) -> Responses | Ech
         return Responses(found.h, found.frequencies_hz, bandwidth_hz)
     if found.paths is None:
         return None
-    _require_short_echoes(found.paths, experiment)
-    return Echoes(found.paths.gains, found.paths.delays_s, bandwidth_hz)
-
-
-def _require_short_echoes(paths: Paths, experiment: Experiment) -> None:
-    power, longest_s = np.abs(paths.gains) ** 2, MAX_DELAY_SAMPLES / experiment.sample_rate
-    if power[paths.delays_s > longest_s].sum() > _NEGLIGIBLE * power.sum():
+    power, longest_s = np.abs(found.paths.gains) ** 2, MAX_DELAY_SAMPLES / experiment.sample_rate
+    # A negligible share of the power may lie beyond the longest delay.
+    if power[found.paths.delays_s > longest_s].sum() > 1e-4 * power.sum():
         raise InputError(
-            f"The echoes in {experiment.channel} last up to {paths.delays_s.max():.3g} s, and at this sample "
-            f"rate at most {longest_s:.3g} s can be simulated. Check that the delays are in seconds, or "
-            "lower `sample_rate`."
+            f"The echoes in {experiment.channel} last up to {found.paths.delays_s.max():.3g} s, and at this "
+            f"sample rate at most {longest_s:.3g} s can be simulated. Check that the delays are in seconds, "
+            "or lower `sample_rate`."
         )
+    return Echoes(found.paths.gains, found.paths.delays_s, bandwidth_hz)
 
 
 @dataclass(frozen=True)
@@ -152,29 +143,23 @@ def _beyond_content(found: Measured) -> str:
     return text
 
 
-def _findings(experiment: Experiment, found: Measured) -> list[Finding]:
-    name, findings = "the array" if experiment.channel_array else str(experiment.channel), []
+def _findings(experiment: Experiment, found: Measured) -> Iterator[Finding]:
+    name = "the array" if experiment.channel_array else str(experiment.channel)
     if found.real:
         message = (
             f"The matrices in {name} are real-valued, which gives a higher BER than a radio's "
             "channel. If the file holds imaginary parts, name them in `channel_axes` (iq) or `variable`."
         )
-        findings.append(Finding(FindingCode.LAYOUT, message))
+        yield Finding(FindingCode.LAYOUT, message)
     if left_out := sum(found.left_out.values()):
         reasons = ", and ".join(f"{count:,} {reason}" for reason, count in found.left_out.items())
         message = f"{left_out:,} of the {found.total:,} matrices in {name} are left out: {reasons}."
         advice = "" if experiment.keep_all else " `keep_all=True` keeps every finite matrix."
-        findings.append(
-            Finding(
-                FindingCode.LEFT_OUT,
-                message + advice,
-                {"matrices": left_out, "share": left_out / found.total},
-            )
+        yield Finding(
+            FindingCode.LEFT_OUT, message + advice, {"matrices": left_out, "share": left_out / found.total}
         )
     if not experiment.keep_all:
-        unequal = _unequal_powers(name, found.levels, found.h[..., 0, 0].size, experiment.normalise)
-        if unequal:
-            findings.append(unequal)
+        yield from _unequal_powers(name, found.levels, found.h[..., 0, 0].size, experiment.normalise)
     if experiment.normalise == "recording" and _hardly_fades(found.h):
         message = (
             f"After `normalise='recording'`, the power of the matrices in {name} varies far less than in "
@@ -182,8 +167,7 @@ def _findings(experiment: Experiment, found: Measured) -> list[Finding]:
             "both are removed, as by power control, and the BER can be too low. If neighbours in the file "
             "are neighbours in space, use `normalise='local'`."
         )
-        findings.append(Finding(FindingCode.POWER_CONTROL, message))
-    return findings
+        yield Finding(FindingCode.POWER_CONTROL, message)
 
 
 def _hardly_fades(h: np.ndarray) -> bool:
@@ -192,11 +176,13 @@ def _hardly_fades(h: np.ndarray) -> bool:
     return power.size > 1 and bool(np.var(power / power.mean()) < 0.5 / h.shape[-2] / h.shape[-1])
 
 
-def _unequal_powers(name: str, levels: Levels, count: int, normalise: str | None) -> Finding | None:
+def _unequal_powers(name: str, levels: Levels, count: int, normalise: str | None) -> Iterator[Finding]:
     figures: dict[str, Any] = {"spread_db": levels.spread_db}
-    if levels.spread_db > _WIDE_SPREAD_DB:
+    # Rayleigh fading spreads the power of a 2x2 matrix over 6 dB, and that of a single path over 13. It puts
+    # the mean power 1.6 dB above the median at most.
+    if levels.spread_db > 20:
         seen = f"The matrices in {name} differ in power by {levels.spread_db:.0f} dB."
-    elif levels.mean_db > _HIGH_MEAN_DB:
+    elif levels.mean_db > 6:
         seen = (
             f"A few strong matrices in {name} raise the mean power {levels.mean_db:.0f} dB above the median."
         )
@@ -207,7 +193,7 @@ def _unequal_powers(name: str, levels: Levels, count: int, normalise: str | None
         )
         figures |= {"matrices": levels.weak, "share": levels.weak / count, "weak_db": levels.weak_db}
     else:
-        return None
+        return
     remedy = {
         "recording": "check that `channel_axes` has the users as its outermost n",
         "local": "it changes too quickly for `normalise='local'`, so use `normalise='recording'`",
@@ -219,4 +205,4 @@ def _unequal_powers(name: str, levels: Levels, count: int, normalise: str | None
         f"{seen} Eb/N0 refers to the mean power, so the weak matrices dominate the BER. If the cause is path "
         f"loss, {remedy}. If the weak matrices are faulty measurements, remove them."
     )
-    return Finding(FindingCode.PATH_LOSS, message, figures)
+    yield Finding(FindingCode.PATH_LOSS, message, figures)

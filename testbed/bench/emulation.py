@@ -29,12 +29,9 @@ from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment
 
 log = logging.getLogger(__name__)
-MAX_BOARDS = 4
+_MAX_BOARDS = 4
 _TIMED = ("stall", "unplug", "reboot")
 _PERMANENT = ("busy", "fragile", "slow", "drift", "no-serial", *quirks.NAMES)
-#: The throughput with the fault "slow", and the clock's drift with the fault "drift".
-_USB_BYTES_PER_SECOND, _WARM_UP_PPM_PER_S = 20e6, 0.1
-_WALK_PERIOD_S = 10.0
 
 
 @dataclass
@@ -74,7 +71,7 @@ class Emulation:
                 serial = "" if "no-serial" in faults and n == 0 else f"virtual-{experiment.seed}-{n}"
                 impairments = IMPAIRMENTS[experiment.impairments]
                 board = VirtualBoard(
-                    describe(name, serial), self.air, ppm, impairments, MAX_BOARDS * experiment.seed + n
+                    describe(name, serial), self.air, ppm, impairments, _MAX_BOARDS * experiment.seed + n
                 )
                 own_port = port + n if port else 0  # 0 picks a free port
                 self.servers.append(stack.enter_context(Server(board, own_port)))
@@ -82,9 +79,9 @@ class Emulation:
         self.uris = [server.uri for server in self.servers]
         first = self.servers[0]
         first.faults.exclusive, first.faults.fragile = "busy" in faults, "fragile" in faults
-        first.faults.bytes_per_second = _USB_BYTES_PER_SECOND if "slow" in faults else math.inf
+        first.faults.bytes_per_second = 20e6 if "slow" in faults else math.inf  # as over USB
         first.board.set_quirks(set(faults) & set(quirks.NAMES))
-        first.board.drift_ppm_per_s = _WARM_UP_PPM_PER_S if "drift" in faults else 0.0
+        first.board.drift_ppm_per_s = 0.1 if "drift" in faults else 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -109,8 +106,8 @@ def _board_names(boards: Sequence[str]) -> list[str]:
     for name in names:
         if name not in BOARDS:
             raise InputError(unknown_choice("board", name, BOARDS))
-    if len(names) > MAX_BOARDS:
-        raise InputError(f"At most {MAX_BOARDS} boards can be emulated, not {len(names)}. Leave some out.")
+    if len(names) > _MAX_BOARDS:
+        raise InputError(f"At most {_MAX_BOARDS} boards can be emulated, not {len(names)}. Leave some out.")
     return names
 
 
@@ -134,7 +131,7 @@ def _air(experiment: Experiment, n_rx: int) -> Air:
     experiment = experiment.replace(channel=experiment.channel or "cable")
     model, rng = make_channel(experiment, n_rx), np.random.default_rng(experiment.seed)
     room = model.room(rng) if isinstance(model, Fading) else model.draw(rng)
-    channel = Walk(experiment.walk, _WALK_PERIOD_S).through(room)
+    channel = Walk(experiment.walk, 10.0).through(room)  # with a period of 10 s
     report = file_report(experiment, n_rx, 2)
     report.tell()
     unused = ignored(experiment, Route.SIMULATION, sweep=False)

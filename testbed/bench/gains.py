@@ -1,6 +1,6 @@
 """Brings a bench to an experiment's frequency and gains: fixed, automatic, or steered to an Eb/N0.
 
-The path loss that a received level and the gains imply, and whether it could be a board's own leakage.
+The gains and a received level also imply a path loss, which may be that of a board's own leakage.
 """
 
 import logging
@@ -14,7 +14,7 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.models.air import CHAIN_GAIN_DB
 from drivers.models.channels import path_power
-from drivers.radio import MUTED_DB, TX_GAIN_STEP_DB, Board, Capture, Origin, RadioSettings, nearest
+from drivers.radio import MUTED_DB, TX_GAIN_STEP_DB, Board, Origin, RadioSettings, nearest
 from testbed.bench.bench import Bench
 from testbed.modem.modem import Modem
 from testbed.scoring.channels import channel_rows
@@ -162,15 +162,11 @@ def _steer(
         move_to(now.gain_db)
 
 
-def in_use(capture: Capture, modem: Modem) -> Capture:
-    """The antennas that the modem uses. A frame with time slots uses only the first receiver of each path."""
-    frame = modem.frame
-    return capture if frame.time_slots == 1 else (capture[0][: frame.paths],)
-
-
 def _ebn0_db(bench: Bench, modem: Modem, loop: np.ndarray, numbers: range, stop: Event) -> float | None:
     """The mean over all draws of any injected fading, so that a few frames are enough."""
-    capture = in_use(bench.exchange(loop, modem.snapshot_length(len(numbers)), stop), modem)
+    capture = bench.exchange(loop, modem.snapshot_length(len(numbers)), stop)
+    if modem.frame.time_slots > 1:  # such a frame uses only the first receiver of each path
+        capture = (capture[0][: modem.frame.paths],)
     slots, _ = modem.receive(capture, numbers, bench.settings.frequency_hz, bench.settings.sample_rate_hz)
     if slots is None or not (whole := modem.whole_frames(slots)).any():
         return None
@@ -179,22 +175,18 @@ def _ebn0_db(bench: Bench, modem: Modem, loop: np.ndarray, numbers: range, stop:
     return ebn0_db(over_noise(expected_powers(channel, modem.frame), channel), modem.frame)
 
 
-#: No figure for a board's isolation is published. This lies above the 30 to 50 dB of attenuation that the
-#: manual recommends, and below the 60 dB at which leakage is a likely explanation.
-WEAK_PATH_DB = 55.0
-#: An estimate of a power gain is unbiased, so that of a path with no signal can be negative.
-_LEAST_GAIN = 1e-20
-
-
 def implied_loss_db(power_gain: float, settings: RadioSettings) -> float:
     """The loss between an AD936x's sockets, from the power gain between its TX and its RX converter."""
     gains_db = settings.tx_gain_db + CHAIN_GAIN_DB + settings.rx_gain_db
-    return gains_db - 10 * float(np.log10(max(power_gain, _LEAST_GAIN)))
+    # An estimate of a power gain is unbiased, so that of a path with no signal can be negative.
+    return gains_db - 10 * float(np.log10(max(power_gain, 1e-20)))
 
 
 def weak_path(sender: Board, own_gains: np.ndarray, settings: RadioSettings) -> list[Finding]:
     """`own_gains` (receivers, 2) are the power gains of the paths to the sender's own receivers, if any."""
-    if not own_gains.size or (loss_db := implied_loss_db(path_power(own_gains), settings)) < WEAK_PATH_DB:
+    # No figure for a board's isolation is published. 55 dB lies above the 30 to 50 dB of attenuation that the
+    # manual recommends, and below the 60 dB at which leakage is a likely explanation.
+    if not own_gains.size or (loss_db := implied_loss_db(path_power(own_gains), settings)) < 55.0:
         return []
     message = (
         f"{sender.uri} hears its own transmitter through a path loss of about {loss_db:.0f} dB. That may "

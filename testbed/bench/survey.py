@@ -1,7 +1,4 @@
-"""Listens across a band as a receiving station does, and finds the quietest carrier.
-
-A survey from start to end, with its files.
-"""
+"""A survey: listens across a band, finds the quietest carrier, and writes the result and its figure."""
 
 import math
 import time
@@ -38,13 +35,7 @@ _BINS, _TRANSFORMS = 8, 4
 _LEVELS_DB = np.arange(-160, 20, 0.5)
 #: Busy means this far above the floor. Noise alone stays under half of it.
 _BUSY_DB = 6
-#: The floor is the level in the quietest 30% of the time, in the quietest 10% of the cells. So it is found
-#: even if most of the band is busy for most of the time.
-_QUIET_TIME, _QUIET_CELLS = 0.3, 0.1
-#: A capture is reported as clipped if more than this share of its samples clip.
-_MOST_CLIPPED = 1e-3
-#: A cell holds a signal if its mean excess over the floor is above this.
-_LEAST_EXCESS_DB = 0.01
+_KINDS = ("json", "csv", "png", "pdf")
 
 
 @dataclass(frozen=True)
@@ -125,7 +116,7 @@ def survey_bench(
                 counts[first : first + count] += _histograms(
                     capture, count, shift, bench.settings.sample_rate_hz
                 )
-                if max(clipped_share(board).max() for board in capture) > _MOST_CLIPPED:
+                if max(clipped_share(board).max() for board in capture) > 1e-3:
                     clipped.add(centre_hz)
                 progress(min(_share_done(experiment, began, passes + (index + 1) / len(firsts)), 1))
             passes += 1
@@ -165,8 +156,10 @@ def _summary(
     low, high = experiment.band
     frequencies = low + (np.arange(len(counts)) + 0.5) * RESOLUTION_HZ
     shares = counts / counts.sum(axis=1, keepdims=True)
-    quiet_levels_db = _LEVELS_DB[(shares.cumsum(axis=1) >= _QUIET_TIME).argmax(axis=1)]
-    floor_db = float(np.quantile(quiet_levels_db, _QUIET_CELLS))
+    # The floor is the level in the quietest 30% of the time, in the quietest 10% of the cells. So it is found
+    # even if most of the band is busy for most of the time.
+    quiet_levels_db = _LEVELS_DB[(shares.cumsum(axis=1) >= 0.3).argmax(axis=1)]
+    floor_db = float(np.quantile(quiet_levels_db, 0.1))
     occupancy = shares[:, floor_db + _BUSY_DB <= _LEVELS_DB].sum(axis=1)
     excess_db = shares @ np.maximum(_LEVELS_DB - floor_db - _BUSY_DB / 2, 0)
     quietest_hz = _quietest(excess_db, frequencies, experiment)
@@ -205,14 +198,11 @@ def _quietest(excess_db: np.ndarray, frequencies: np.ndarray, experiment: Experi
     distances = np.abs(carriers[:, None] - frequencies)
     within = distances <= half + RESOLUTION_HZ / 2
     costs = (within @ excess_db / within.sum(axis=1)).round(2)
-    to_signal = np.where(excess_db > _LEAST_EXCESS_DB, distances, np.inf).min(axis=1)
+    # A cell holds a signal if its mean excess over the floor is above 0.01 dB.
+    to_signal = np.where(excess_db > 0.01, distances, np.inf).min(axis=1)
     to_edge = np.minimum(carriers - low, high - carriers)
     best = np.lexsort((-np.minimum(to_signal, to_edge), costs))[0]
     return float(carriers[best])
-
-
-_KINDS = ("json", "csv", "png", "pdf")
-_COLUMNS = ("frequency_hz", "level_db", "peak_db", "occupancy")
 
 
 def files_of(out: str) -> list[Path]:
@@ -250,13 +240,14 @@ def run_survey(
     if files:
         make_folder(files[0].parent)
         write_json(files[0], found.to_dict())
+        columns = "frequency_hz", "level_db", "peak_db", "occupancy"
         rows = zip(found.frequencies_hz, found.level_db, found.peak_db, found.occupancy, strict=True)
-        write_csv(files[1], [dict(zip(_COLUMNS, row, strict=True)) for row in rows])
-        _draw(found, files[2].with_suffix(""), experiment.simulated)
+        write_csv(files[1], [dict(zip(columns, row, strict=True)) for row in rows])
+        _draw(found, files[2], experiment.simulated)
     return found
 
 
-def _draw(found: Survey, stem: Path, simulated: bool) -> None:
+def _draw(found: Survey, png: Path, simulated: bool) -> None:
     from testbed.results.figures import new_figure, save_figure
 
     figure, mhz = new_figure(), [hertz / 1e6 for hertz in found.frequencies_hz]
@@ -272,4 +263,4 @@ def _draw(found: Survey, stem: Path, simulated: bool) -> None:
     levels.set(ylabel="dBFS in 250 kHz", title=f"{source}Quietest carrier: {found.quietest_hz / 1e6:g} MHz")
     levels.legend(fontsize=8.5)
     busy.set(xlabel="Frequency (MHz)", ylabel="Occupancy (%)", xlim=(mhz[0], mhz[-1]), ylim=(0, 100))
-    save_figure(figure, stem.with_name(f"{stem.name}.png"))
+    save_figure(figure, png)
