@@ -1,16 +1,9 @@
-"""Turns the receiver's measurements into findings, which tell the user what to check.
-
-Estimates, from single-carrier frames, the gain of OFDM with separate whitening of each subcarrier.
-
-A link's path loss, from its estimated channel and the gains of its radio.
-"""
+"""Turns the receiver's measurements into findings, which tell the user what to check."""
 
 import math
-import statistics
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from scipy import fft
 from scipy.special import ndtr
 
 from drivers.models.channels import ABSENT, crosstalk, path_power
@@ -21,41 +14,26 @@ from testbed.link.sources.source import Source
 from testbed.modem.estimation import Estimation
 from testbed.modem.frame import FrameFormat
 from testbed.modem.robust.receiver import Search
-from testbed.modem.waveform import scatter_of
-from testbed.modem.whitening import Received
 from testbed.results.link import LinkResult
 from testbed.scoring import quality
 from testbed.scoring.findings import Finding, FindingCode, has
-from testbed.scoring.quality import bench_powers, dead_antennas, two_transmitters
 from testbed.scoring.rates import channel_span
 from testbed.scoring.record import Record
 from testbed.scoring.statistics import ErrorRate
 from testbed.settings.experiment import Experiment
 
-#: At two samples per symbol, these bins are as wide as the subcarriers of the default OFDM format.
-_BINS = 32
-#: OFDM loses about 0.3 dB on a flat channel, and as much again by estimating the noise of each subcarrier.
-_WORTHWHILE_DB = 0.6
-
-
-def whitening_gain_db(frames: Received, sent: np.ndarray) -> float:
-    """The spectral flatness of y - Hx: log det mean(R) - mean(log det R) for each antenna, in dB.
-
-    R is the error's covariance in a bin. `sent` is as `Modem.symbols` gives it.
-    """
-    error = (frames.y - (frames.h @ sent[..., None])[..., 0])[:, 0] * np.sqrt(frames.noise)[:, None]
-    n_rx, whole = error.shape[-1], error.shape[1] // _BINS * _BINS
-    spectra = fft.fft(error[:, :whole].reshape(-1, _BINS, n_rx), axis=1).transpose(1, 2, 0)
-    segments = spectra.shape[-1]
-    covariances = scatter_of(spectra, segments)
-    flatness = np.linalg.slogdet(covariances.mean(axis=0))[1] - np.linalg.slogdet(covariances)[1].mean()
-    by_chance = n_rx / (2 * segments)  # the bias of a sample covariance's log determinant
-    return float(10 / np.log(10) * (flatness / n_rx - by_chance))
-
-
-def costs_the_single_carrier(gains_db: list[float]) -> bool:
-    """Whether OFDM is worthwhile, from several snapshots' gains. The median ignores an occasional packet."""
-    return bool(gains_db) and statistics.median(gains_db) > _WORTHWHILE_DB
+#: Clipping is reported above this share of the samples.
+_CLIPPING_LIMIT = 1e-4
+#: Missed frames are reported if they could raise a BER by this share, or are this share of all frames.
+_NOTICEABLE = 0.1
+#: A bench counts as even if it costs no detector more than this against theory, in dB.
+_MOST_BENCH_LOSS_DB = 0.1
+#: Only duplicated samples give so high a mean condition number. `condition_numbers` clips at 1e6.
+_SINGULAR_CONDITION = 3e5
+#: So many draws of a fading channel give its mean.
+_ENOUGH_DRAWS = 100
+#: The usual least sample for a mean and its interval.
+FEW_CHANNELS = 30
 
 
 def path_gains(source: Source, record: Record) -> np.ndarray | None:
@@ -67,7 +45,9 @@ def path_gains(source: Source, record: Record) -> np.ndarray | None:
         return None
     calibration, precoded = source.corrections.calibration, source.corrections.precoder is not None
     gain_db = source.settings.rx_gain_db + (calibration.precoder_loss_db() if calibration and precoded else 0)
-    return bench_powers(channel, source.modem.frame) / source.modem.symbol_energy * 10 ** (gain_db / 10)
+    return (
+        quality.bench_powers(channel, source.modem.frame) / source.modem.symbol_energy * 10 ** (gain_db / 10)
+    )
 
 
 def path_loss_db(source: Source, record: Record) -> float | None:
@@ -77,7 +57,7 @@ def path_loss_db(source: Source, record: Record) -> float | None:
     return implied_loss_db(path_power(gains[_live_receivers(record)]), source.settings)
 
 
-def leakage_findings(source: Source, record: Record) -> list[Finding]:
+def _leakage_findings(source: Source, record: Record) -> list[Finding]:
     """`weak-path`, where the board that transmits also receives. The simulated radio has no leakage."""
     if source.origin is not Origin.BOARD or (gains := path_gains(source, record)) is None:
         return []
@@ -88,34 +68,8 @@ def leakage_findings(source: Source, record: Record) -> list[Finding]:
 
 
 def _live_receivers(record: Record) -> np.ndarray:
-    _, dead = dead_antennas(record.sums["channel"], record.layout.frame)
+    _, dead = quality.dead_antennas(record.sums["channel"], record.layout.frame)
     return ~np.isin(np.arange(sum(record.layout.antennas)) + 1, dead)
-
-
-#: Clipping is reported above this share of the samples.
-CLIPPING_LIMIT = 1e-4
-#: Above this share, clipping is taken as the reason why no frame was found.
-_HEAVY_CLIPPING = 100 * CLIPPING_LIMIT
-#: Missed frames are reported if they could raise a BER by this share, or are this share of all frames.
-_NOTICEABLE = 0.1
-#: A bench counts as even if it costs no detector more than this against theory, in dB.
-_MOST_BENCH_LOSS_DB = 0.1
-#: A larger loss is left out of the message, because the estimate holds only at high SNR.
-_MOST_QUOTED_LOSS_DB = 10
-#: A carrier offset beyond this share of the sample rate pushes the signal into the edge of the chip's filter.
-_MOST_OFFSET = 0.12
-#: Only duplicated samples give so high a mean condition number. `condition_numbers` clips at 1e6.
-_SINGULAR_CONDITION = 3e5
-#: After this many draws of a fading channel, the measured Eb/N0 should be this close to the requested value.
-_ENOUGH_DRAWS, _EBN0_TOLERANCE_DB = 100, 2.0
-#: Paths count as separate if the crosstalk in the preamble is below this power ratio, which is -10 dB.
-_SEPARATE_PATHS = 0.1
-#: Rayleigh fading on two receivers exceeds this condition number in one channel of 40.
-_RANK_ONE = 15
-#: The usual least sample for a mean and its interval.
-FEW_CHANNELS = 30
-#: A run of fewer frames is plainly a trial, and its wide interval is warning enough.
-_SHORT_RUN = 40
 
 
 def link_findings(
@@ -136,9 +90,9 @@ def link_findings(
             f"RX{n} is dead: it gets no signal from {senders}. Check its cable or antenna.",
             {"rx": n},
         )
-    yield from leakage_findings(source, record)
-    yield from two_transmitters(record, source.settings.frequency_hz)
-    if result.clipping > CLIPPING_LIMIT:
+    yield from _leakage_findings(source, record)
+    yield from quality.two_transmitters(record, source.settings.frequency_hz)
+    if result.clipping > _CLIPPING_LIMIT:
         message = f"{result.clipping:.2%} of the samples clip. Lower the RX or TX gain."
         yield Finding(FindingCode.CLIPPING, message, {"share": result.clipping})
     filtered = has(source.findings, FindingCode.FILTER)  # from a board's bandwidth
@@ -160,7 +114,7 @@ def link_findings(
     yield from _borderline_crosstalk(quality.live_crosstalk(snr))
     if not uneven:
         yield from rank_one(channel, frame, result.detectors)
-    if not (causes or noisy or result.clipping > CLIPPING_LIMIT):
+    if not (causes or noisy or result.clipping > _CLIPPING_LIMIT):
         yield from _level_not_reached(source, result.ebn0_db, result.frames_detected)
 
 
@@ -171,6 +125,15 @@ def bad_samples(count: int) -> Iterator[Finding]:
             "cause a few bit errors. Check the program or the driver that delivered them."
         )
         yield Finding(FindingCode.BAD_SAMPLES, message, {"samples": count})
+
+
+def ended_early(waited_s: float | None, frames: int) -> Iterator[Finding]:
+    if waited_s:
+        message = (
+            f"The run ended early, with {frames:,} frames, because no more arrived for {waited_s:g} s. Check "
+            "that the transmitter is on and in range. To wait longer, give `seconds`."
+        )
+        yield Finding(FindingCode.ENDED_EARLY, message, {"waited_s": waited_s, "frames": frames})
 
 
 def silence(record: Record) -> Iterator[Finding]:
@@ -195,7 +158,8 @@ def rank_one(channel: np.ndarray, frame: FrameFormat, rates: Mapping[str, ErrorR
     least distance d.
     """
     condition = quality.condition_number(channel, frame) or 0
-    if not _RANK_ONE < condition < _SINGULAR_CONDITION:
+    # Rayleigh fading on two receivers exceeds 15 in one channel of 40.
+    if not 15 < condition < _SINGULAR_CONDITION:
         return
     if any(quality.dead_antennas(channel, frame)) or quality.noisy_antennas(channel):  # named as such
         return
@@ -251,7 +215,8 @@ def few_channels(experiment: Experiment, record: Record, channels: int) -> Itera
         too_few = experiment.doppler and frames > USUAL_FRAMES_PER_DRAW * channels
         remedy = "lower `snapshot_frames`, as each snapshot draws a channel"
     else:
-        too_few = frames >= _SHORT_RUN and channel_span(record)
+        # A run of under 40 frames is plainly a trial, and its wide interval is warning enough.
+        too_few = frames >= 40 and channel_span(record)
         remedy = "move an antenna by a wavelength or more at a time, or record in many places"
     if too_few:
         needed = frames * _ENOUGH_DRAWS // channels
@@ -265,6 +230,7 @@ def few_channels(experiment: Experiment, record: Record, channels: int) -> Itera
 
 
 def missed_frames(rates: Mapping[str, ErrorRate], detected: int, missed: int) -> Iterator[Finding]:
+    """Warn if the share s of missed frames, or the BER of s / 2 that they could add, is noticeable."""
     if not (detected and missed):
         return
     share, lowest = missed / (detected + missed), min(rate.ber or 0.0 for rate in rates.values())
@@ -280,7 +246,8 @@ def missed_frames(rates: Mapping[str, ErrorRate], detected: int, missed: int) ->
 def _beyond_the_filter(source: Source, result: LinkResult) -> list[Finding]:
     """This finding replaces the diagnosis, because a partly filtered signal mimics other faults."""
     offset = max(map(abs, result.cfo_hz), default=0) / source.settings.sample_rate_hz
-    if offset <= _MOST_OFFSET:
+    # A larger offset pushes the signal into the edge of the chip's filter.
+    if offset <= 0.12:
         return []
     message = (
         f"The carrier offset is {offset:.0%} of the sample rate or more, so the receive filter cuts off "
@@ -304,7 +271,7 @@ def _uneven_bench(source: Source, channel: np.ndarray, causes: Sequence[Finding]
     """Warn if the bench changes the statistics of the injected fading."""
     loss_db = quality.bench_loss_db(channel, source.modem.frame)
     # A bench with echoes can have equal mean gains, and still couple the paths.
-    separate = crosstalk(np.maximum(channel["preamble"], 1e-9)) < _SEPARATE_PATHS
+    separate = crosstalk(np.maximum(channel["preamble"], 1e-9)) < 0.1  # -10 dB
     coupled = source.corrections.precoder is None and not separate
     # Compression also changes the estimated gain from frame to frame.
     fades = quality.bench_fading_db(channel) > _MOST_BENCH_LOSS_DB and not has(causes, FindingCode.DISTORTION)
@@ -316,7 +283,8 @@ def _uneven_bench(source: Source, channel: np.ndarray, causes: Sequence[Finding]
             "The bench is not two equal, separate cables, so the injected fading is not i.i.d. and the BER "
             "will differ from theory."
         )
-        if _MOST_BENCH_LOSS_DB < loss_db < _MOST_QUOTED_LOSS_DB:
+        # A loss of 10 dB or more is not quoted, because the estimate holds only at high SNR.
+        if _MOST_BENCH_LOSS_DB < loss_db < 10:
             message += f" The unequal mean gains alone cost up to {loss_db:.1f} dB."
         yield Finding(
             FindingCode.UNEVEN_BENCH, f"{message} {_bench_remedy(source, fades)}", {"loss_db": loss_db}
@@ -351,7 +319,7 @@ def _level_not_reached(source: Source, measured: float, detected: int) -> Iterat
     simulated = source.origin is Origin.SIMULATION
     steered = experiment.role == "both" and (simulated or not isinstance(experiment.tx_gain, float))
     averaged = detected >= _ENOUGH_DRAWS or not (faded or (simulated and redraws_channel(experiment)))
-    if steered and averaged and abs(measured - asked) > _EBN0_TOLERANCE_DB:
+    if steered and averaged and abs(measured - asked) > 2:
         message = (
             f"The Eb/N0 is {measured:.1f} dB, not the {asked:g} dB asked for. The gain range or the "
             "chip's own noise limits it. Report the measured value."
@@ -367,7 +335,8 @@ def why_no_frames(source: Source, searches: Sequence[Search], clipping: float) -
         return f"No frame found: {source.recording or 'the run'} ended before its first snapshot."
     failed_boards = [str(board + 1) for board, search in enumerate(searches) if not search.decoded]
     where = f" on board {' and '.join(failed_boards)}" if 0 < len(failed_boards) < len(searches) else ""
-    if clipping > _HEAVY_CLIPPING:
+    # Heavy clipping is taken as the reason.
+    if clipping > 0.01:
         advice = f"{clipping:.0%} of the samples clip. Lower the RX gain."
     elif any(search.preambles > 1 and not search.decoded for search in searches):
         advice = (

@@ -1,8 +1,7 @@
-"""Decodes one snapshot and counts its errors.
+"""Decodes one snapshot, and counts its errors.
 
-Brings a link's frames from N0 = 1 to a mean |h|^2 of 1.
-
-Writes down a decoded snapshot as rows of the record.
+The stages are: synchronisation and demodulation, the estimate of H, whitening, the scheme's equation
+y = H x + n with N0 = 1, the detectors, and the decoder.
 """
 
 import time
@@ -11,20 +10,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from drivers.models.channels import path_power
-from drivers.radio import Capture, clipped_share
-from testbed.bench.simulation import redraws_channel
+from drivers.radio import Capture
 from testbed.coding.iterative import decode_iteratively
 from testbed.detection.detector import Detector
 from testbed.detection.inputs import Inputs
 from testbed.detection.registry import built_in_name, detector_for
 from testbed.link.sources.source import Snapshot, Source
-from testbed.modem.estimation import Estimate, Estimation
+from testbed.modem.estimation import Estimation
 from testbed.modem.estimators import users_estimator
 from testbed.modem.frame import N_TX, FrameFormat
 from testbed.modem.modem import Modem, Reception
 from testbed.modem.robust.receiver import Search
 from testbed.modem.whitening import whiten
-from testbed.scoring.channels import channel_rows, frame_means
 from testbed.scoring.counting import (
     bit_errors,
     lost_bits,
@@ -35,7 +32,6 @@ from testbed.scoring.counting import (
 )
 from testbed.scoring.findings import Finding
 from testbed.scoring.own_code import convention_findings, detector_findings, estimator_findings
-from testbed.scoring.record import HIT, Layout
 from testbed.scoring.residual import Residual, detector_evm, residual_of
 from testbed.settings.baseline import baseline_of
 from testbed.settings.experiment import Experiment
@@ -57,10 +53,6 @@ class ChannelScale:
         self._powers = self._powers + np.tensordot(weights, powers, 1)
         self._weight += weights.sum()
         return float(path_power(self._powers / self._weight) ** -0.5)
-
-
-#: Users' detectors are checked on this many snapshots, because one snapshot may hold only an easy channel.
-_CHECKED_SNAPSHOTS = 8
 
 
 def make_detectors(experiment: Experiment) -> dict[str, Detector]:
@@ -123,12 +115,11 @@ class Observation:
         corrected: The capture after calibration, at the source's common scale.
         robust: The robust receiver's result. It measures the samples, even if the plain one is scored.
         time_slots: The result of the receiver that is scored.
-        estimate: H for its frames.
-        seen: Those frames, stacked, with that H.
+        seen: Its frames, stacked, with the detectors' estimate of H.
         weights: Their importance weights.
         inputs: The detectors' y, H and N0.
         labels: The symbol labels that were sent.
-        hit: Marks the frames that a burst hit.
+        evm: Each frame's |y - Hx|^2 over |Hx|^2, as the detectors see it.
         errors: Each detector's bit errors in each frame.
         mmse_errors: Those of MMSE, which the intervals need even if it is not among the detectors.
         seconds: The time that each detector took.
@@ -142,12 +133,11 @@ class Observation:
     robust_searches: list[Search]
     robust: TimeSlots | None = None
     time_slots: TimeSlots | None = None
-    estimate: np.ndarray | None = None
     seen: TimeSlots | None = None
     weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
     inputs: Inputs | None = None
     labels: np.ndarray | None = None
-    hit: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    evm: np.ndarray | None = None
     errors: dict[str, np.ndarray] = field(default_factory=dict)
     mmse_errors: np.ndarray | None = None
     seconds: dict[str, float] = field(default_factory=dict)
@@ -172,7 +162,8 @@ class Decoder:
         self.built_in = all(map(built_in_name, self.detectors.values())) and not self.estimation.plugin
         rescales = source.experiment.scale == "channel" and not self.built_in
         self._scale = ChannelScale(source.modem.frame) if rescales else None
-        self._checks_left = 0 if self.built_in else _CHECKED_SNAPSHOTS
+        # Users' detectors are checked on eight snapshots, because one may hold only an easy channel.
+        self._checks_left = 0 if self.built_in else 8
         self._compile()
 
     def _compile(self) -> None:
@@ -182,9 +173,10 @@ class Decoder:
         y = np.ones((1, source.modem.waveform.shape[1], n_rx), np.complex64)
         h = np.eye(n_rx, source.modem.frame.scheme.antennas, dtype=np.complex64)
         for detector in filter(Detector.is_compiled, [*self.detectors.values(), self._mmse]):
-            self._inputs(y, Estimate(h[None, None], 0.0), None).decide(detector)
+            self._inputs(y, h[None, None], 0.0).decide(detector)
 
     def decode(self, snapshot: Snapshot) -> Observation:
+        """Take one snapshot through the whole chain."""
         modem, capture = self._source.modem, snapshot.corrected(self._source.corrections)
         robust, robust_searches = self._receive(snapshot, capture, robust=True)
         time_slots, searches = robust, robust_searches
@@ -197,11 +189,13 @@ class Decoder:
         labels = time_slots.labels[:: modem.frame.time_slots]
         scale = self._scale.factor(reception) if self._scale else 1.0
         estimate = self.estimation.estimate(reception, time_slots.sent[:: modem.frame.time_slots], scale)
-        inputs = self._inputs(reception.y, estimate, reception.roots)
+        seen = self._seen(time_slots, estimate.h)
+        y, h = whiten(reception.y, seen.reception.h, reception.roots)
+        inputs = self._inputs(y, h, estimate.error)
         errors, seconds = {}, {}
         for name, detector in self.detectors.items():
-            seen, started = inputs.seen_by(detector, scale), time.perf_counter()
-            decided = seen.decide(detector)
+            own, started = inputs.seen_by(detector, scale), time.perf_counter()
+            decided = own.decide(detector)
             seconds[name] = time.perf_counter() - started
             errors[name] = bit_errors(decided, labels)
         soft = self._soft(inputs, scale, reception.numbers, labels) if wants_llrs(self._source) else {}
@@ -216,20 +210,15 @@ class Decoder:
                 if self._source.experiment.scale is None:
                     findings += estimator_findings(plugin, pilots)
         mmse = next((name for name, own in self.detectors.items() if built_in_name(own) == "mmse"), None)
-        hit = np.zeros(len(labels), bool)
-        if robust and robust.residual.hit.any():
-            slots_hit = robust.reception.numbers[robust.residual.hit > 0]
-            hit = np.isin(reception.numbers, slots_hit // modem.frame.time_slots)
         return replace(
             observation,
             soft=soft,
             time_slots=time_slots,
-            estimate=estimate.h,
-            seen=self._seen(time_slots, estimate.h),
+            seen=seen,
             weights=sent_weights(modem.frame, reception.numbers),
             inputs=inputs,
             labels=labels,
-            hit=hit,
+            evm=detector_evm(seen.reception, seen.sent, seen.residual, y, h),
             errors=errors,
             mmse_errors=errors[mmse] if mmse else bit_errors(inputs.decide(self._mmse), labels),
             seconds=seconds,
@@ -238,6 +227,7 @@ class Decoder:
         )
 
     def _seen(self, slots: TimeSlots, h: np.ndarray) -> TimeSlots:
+        """The stacked frames with the estimate `h`, padded to two transmitters, and their residual."""
         count = self._source.modem.frame.time_slots
         if count == 1 and self.estimation.is_default:
             return slots
@@ -246,12 +236,12 @@ class Decoder:
         frames, sent = replace(slots.stacked, h=both), np.ascontiguousarray(slots.sent[::count])
         return TimeSlots(frames, frames, slots.labels[::count], sent, residual_of(frames, sent))
 
-    def _inputs(self, y: np.ndarray, estimate: Estimate, roots: np.ndarray | None) -> Inputs:
-        return Inputs(
-            *self._source.modem.frame.scheme.equation(*whiten(y, estimate.h, roots)), 1.0, estimate.error
-        )
+    def _inputs(self, y: np.ndarray, h: np.ndarray, h_error: float) -> Inputs:
+        scheme = self._source.modem.frame.scheme
+        return Inputs(*scheme.equation(y, h[..., : scheme.antennas]), 1.0, h_error)
 
     def _soft(self, inputs: Inputs, scale: float, numbers: np.ndarray, labels: np.ndarray) -> dict[str, Soft]:
+        """Each detector's LLRs, descrambled and decoded in up to `iterations` passes."""
         modem, found = self._source.modem, {}
         bits, passes = modem.bits, self._source.experiment.iterations
         sent, signs = (
@@ -274,6 +264,7 @@ class Decoder:
     def _receive(
         self, snapshot: Snapshot, capture: Capture, robust: bool
     ) -> tuple[TimeSlots | None, list[Search]]:
+        """Synchronise and demodulate, and keep the whole frames. Also returns each board's search."""
         modem, settings = self._source.modem, self._source.settings
         reception, searches = modem.receive(
             capture,
@@ -290,83 +281,3 @@ class Decoder:
         labels = sent_labels(modem, reception.numbers // modem.frame.time_slots, self._source.content)
         sent, stacked = modem.symbols(labels), modem.stack_time_slots(reception)
         return TimeSlots(reception, stacked, labels, sent, residual_of(reception, sent)), searches
-
-
-def layout_of(source: Source) -> Layout:
-    modem, frame = source.modem, source.modem.frame
-    return Layout(
-        frame=frame,
-        detectors=source.experiment.detectors,
-        antennas=source.antennas,
-        vectors=modem.n_vectors,
-        bits=modem.n_symbols * frame.constellation.bits_per_symbol,
-        frame_s=modem.frame_length / source.settings.sample_rate_hz,
-        blocks=modem.bits.blocks if frame.code else 0,
-        block_bits=modem.bits.k if frame.code else 0,
-        soft=wants_llrs(source),
-        unit="snapshot" if redraws_channel(source.experiment) else "frame",
-    )
-
-
-def numbers_on_air(snapshot: Snapshot, reception: Reception | None) -> np.ndarray:
-    """The numbers of the frames that were due, in the order of their arrival. A loop may begin anywhere."""
-    numbers = np.array(snapshot.loop if snapshot.silent else snapshot.wanted)
-    first = reception.numbers[reception.starts[:, 0].argmin()] - numbers[0] if reception else 0
-    return np.roll(numbers, -first)
-
-
-def due_rows(layout: Layout, snapshot: Snapshot, numbers: np.ndarray, start_s: float) -> np.ndarray:
-    """A row for each of these consecutive frames, as long as none is detected."""
-    rows = np.zeros(len(numbers), layout.row)
-    rows["time_s"] = start_s + layout.frame_s * np.arange(len(rows))
-    rows["number"] = np.nan if snapshot.silent else numbers
-    rows["rx_gain_db"] = np.nan if snapshot.rx_gain_db is None else snapshot.rx_gain_db
-    rows["silent" if snapshot.silent else "missed"] = rows["weight"] = 1
-    if snapshot.silent:
-        rows["silent_snapshots"][0] = 1
-    else:
-        clipped = sum(clipped_share(board).sum() * board.shape[1] for board in snapshot.capture)
-        rows["clipping"][:1] = clipped, sum(board.size for board in snapshot.capture)
-    return rows
-
-
-def measured_channels(layout: Layout, robust: TimeSlots, gain: float) -> np.ndarray:
-    """The `channel` column of the robust receiver's frames. `gain` is from the antennas to the samples."""
-    channel = channel_rows(robust.reception, robust.stacked, layout.frame, layout.antennas, gain)
-    channel["log_residual"] = np.log(frame_means(robust.residual.error.sum(axis=1), layout.frame) + 1e-300)
-    return channel
-
-
-def scored_columns(layout: Layout, observation: Observation, stratum: int) -> dict[str, np.ndarray]:
-    """The columns of the frames that the detectors got."""
-    slots = observation.seen
-    assert slots
-    weights, count = observation.weights, len(observation.weights)
-    errors = np.zeros((count, len(layout.detectors) + 1, len(layout.sizes)))
-    errors[:, -1, 0], lost_bits = observation.mmse_errors, np.zeros((count, len(layout.detectors)))
-    for n, name in enumerate(layout.detectors):
-        errors[:, n, 0] = observation.errors[name]
-        if soft := observation.soft.get(name):
-            lost_bits[:, n] = soft.lost
-            if layout.blocks:
-                errors[:, n, 1], errors[:, n, 2] = (
-                    soft.errors.sum(axis=1),
-                    np.count_nonzero(soft.errors, axis=1),
-                )
-    signal = slots.residual.signal.sum(axis=1)
-    evm = np.column_stack([signal * detector_evm(slots.reception, slots.sent, slots.residual), signal])
-    faulty = errors[:, :-1, 0] > 0
-    return {
-        "number": slots.stacked.numbers,
-        "stratum": np.where(observation.hit, HIT, stratum),
-        "detected": np.ones(count),
-        "missed": np.zeros(count),
-        "weight": weights,
-        "errors": errors,
-        "weighted": weights[:, None, None] * errors,
-        "frame_errors": faulty,
-        "weighted_frame_errors": weights[:, None] * faulty,
-        "lost_bits": weights[:, None] * lost_bits,
-        "seconds": np.tile(np.divide(list(observation.seconds.values()), count), (count, 1)),
-        "evm": weights[:, None] * evm,
-    }

@@ -27,8 +27,6 @@ from testbed.settings.readers import of_any_radio
 
 log = logging.getLogger(__name__)
 _PER_FRAME = ("y", "h", "n0", "labels", "numbers", "weights", "pilot_y", "pilot_x", "pilot_n0", "pilot_h")
-#: The largest array in a MAT file of version 5.
-_MOST_SAVED_BYTES = 2**31
 
 
 _nothing = partial(np.zeros, 0)
@@ -193,7 +191,7 @@ def save_frames(pieces: Iterator[Frames], path: Path, experiment: Experiment) ->
     for piece in pieces:
         kept.append(piece)
         size += piece.h.nbytes
-        if size >= _MOST_SAVED_BYTES:
+        if size >= 2**31:  # the largest array in a MAT file of version 5
             raise InputError(
                 "The channel matrices exceed 2 GiB. Lower `frames`, or use iter_frames in Python."
             )

@@ -1,8 +1,6 @@
 """The link loop, which serves `run`, `replay`, sweeps through a radio and the GUI.
 
-Overlaps capture with processing, and the processing of several snapshots.
-
-Runs the receiver on files.
+Threads overlap the capture with the decoding, and the decoding of several snapshots.
 """
 
 import math
@@ -35,7 +33,6 @@ from testbed.link.stations.transmitter import Transmitter
 from testbed.link.totals import Totals
 from testbed.results.history import History, history_columns, history_files
 from testbed.results.link import Failure, LinkResult
-from testbed.results.version import __version__
 from testbed.settings.declarations.setting import FRAME_SUFFIXES
 from testbed.settings.experiment import Experiment, experiment_of, require_one_value
 from testbed.settings.experiment_file import check_outputs
@@ -43,15 +40,18 @@ from testbed.settings.readers import of_any_radio
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-#: Items queued for each thread, which keep it busy while the consumer is slow.
-_AHEAD = 3
+#: A run with no limit of the user's own gives up when this many snapshots have shown no frame.
+PATIENCE = 25
+_thread_pools = cache(ThreadpoolController)
+#: Called after each snapshot. Returning True ends the run.
+Watcher = Callable[[Totals, Observation], bool | None]
 
 
 def all_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def prefetch(items: Iterator[Item], cancel: Event) -> Generator[Item, None, None]:
+def _prefetch(items: Iterator[Item], cancel: Event) -> Generator[Item, None, None]:
     """Yield `items`, each made on another thread while the one before it is in use.
 
     Closing the generator early sets `cancel` and waits for that thread, so the radio is then free.
@@ -84,24 +84,13 @@ def in_order(
             if item is None:
                 break
             pending.append(pool.submit(work, item))
-            if len(pending) > _AHEAD * threads:
+            # Three items for each thread keep it busy while the consumer is slow.
+            if len(pending) > 3 * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     if failure:
         raise failure
-
-
-DEFAULT_FRAMES = 10_000
-#: A run with no limit of the user's own gives up when this many snapshots have shown no frame.
-PATIENCE = 25
-_UPDATE_S = 0.1
-#: A snapshot with fewer samples is decoded mostly under the GIL, so a second thread would not help.
-_WORTH_A_THREAD = 100_000
-_thread_pools = cache(ThreadpoolController)
-
-#: Called after each snapshot. Returning True ends the run.
-Watcher = Callable[[Totals, Observation], bool | None]
 
 
 def follow(source: Source, stop: Event, watch: Watcher, threads: int | None = 1) -> Totals:
@@ -118,7 +107,7 @@ def follow(source: Source, stop: Event, watch: Watcher, threads: int | None = 1)
         history = experiment.history and History(file_path(experiment.history), experiment.overwrite)
         if history:
             stack.callback(history.close)
-        if recorder := start_recording(source, __version__):
+        if recorder := start_recording(source):
             stack.callback(recorder.close)
         snapshots = stack.enter_context(closing(_snapshots(source, stop)))
         # The receiver's matrices are small, and BLAS takes twice as long to share them among threads.
@@ -128,11 +117,19 @@ def follow(source: Source, stop: Event, watch: Watcher, threads: int | None = 1)
         )
         try:
             for observation in decoded:
-                if recorder:
-                    _write(record, recorder, source, observation.snapshot)
-                rows = totals.add(observation)
-                if history and len(rows):
-                    _write(history.add, history_columns(rows, totals.record))
+                try:
+                    if recorder:
+                        record(recorder, source, observation.snapshot)
+                    rows = totals.add(observation)
+                    if history and len(rows):
+                        history.add(history_columns(rows, totals.record))
+                except OSError as error:
+                    totals.failure = Failure.DISK
+                    totals.error = (
+                        f"Cannot write {error.filename}: {error.strerror}. Free some disk space. The file "
+                        "holds the frames up to that point."
+                    )
+                    break
                 deadline = deadline or time.monotonic() + (experiment.seconds or math.inf)
                 if watch(totals, observation) or totals.frames_left <= 0:
                     break
@@ -140,14 +137,12 @@ def follow(source: Source, stop: Event, watch: Watcher, threads: int | None = 1)
                     break
         except RadioError as lost:
             totals.failure, totals.error = Failure.RADIO, str(lost)
-        except _CannotWrite as full:
-            totals.failure, totals.error = Failure.DISK, str(full)
     return totals
 
 
 def _snapshots(source: Source, stop: Event) -> Generator[Snapshot, None, None]:
     """Prefetch from a radio. Reading a file takes less time than the hand-over between threads."""
-    yield from source.snapshots() if source.recording else prefetch(source.snapshots(), stop)
+    yield from source.snapshots() if source.recording else _prefetch(source.snapshots(), stop)
 
 
 def _decoded(
@@ -155,25 +150,12 @@ def _decoded(
 ) -> Generator[Observation, None, None]:
     if threads is None and (first := next(snapshots, None)):
         snapshots = chain([first], snapshots)
-        threads = min(all_cores(), 2) if first.capture[0].shape[1] >= _WORTH_A_THREAD else 1
+        # A shorter snapshot is decoded mostly under the GIL, so a second thread would not help.
+        threads = min(all_cores(), 2) if first.capture[0].shape[1] >= 100_000 else 1
     yield from in_order(decoder.decode, snapshots, threads or 1)
 
 
-class _CannotWrite(Exception):
-    """A recording or a history could not be continued."""
-
-
-def _write(write: Callable[..., None], *arguments: Any) -> None:
-    try:
-        write(*arguments)
-    except OSError as error:
-        raise _CannotWrite(
-            f"Cannot write {error.filename}: {error.strerror}. Free some disk space. The file holds the "
-            "frames up to that point."
-        ) from None
-
-
-def reporter(
+def _reporter(
     on_update: Callable[[LinkResult], None] | None, stop: Event | None, give_up: bool = False
 ) -> Watcher:
     """A watcher that reports the results so far, ten times a second at most.
@@ -187,7 +169,7 @@ def reporter(
         offer(stop, totals.result)
         if on_update and time.monotonic() >= due:
             on_update(totals.result())
-            due = time.monotonic() + _UPDATE_S
+            due = time.monotonic() + 0.1
         return give_up and totals.snapshots >= PATIENCE and not totals.detected
 
     return watch
@@ -222,7 +204,7 @@ def run_link(
     experiment = experiment_of(experiment, settings, device)
     unlimited = experiment.frames is None and experiment.seconds is None and experiment.role != "transmit"
     if unlimited:
-        experiment = experiment.replace(frames=DEFAULT_FRAMES)
+        experiment = experiment.replace(frames=10_000)
     check_own_code(experiment)
     cancel = Cancel(stop)
     with Bench(device, cancel) as bench:
@@ -231,7 +213,7 @@ def run_link(
         if isinstance(source, Transmitter):
             return source.send(on_update)
         give_up = unlimited and experiment.role == "both"
-        return follow(source, cancel, reporter(on_update, stop, give_up)).result()
+        return follow(source, cancel, _reporter(on_update, stop, give_up)).result()
 
 
 def replay(
@@ -277,4 +259,4 @@ def replay(
     source = open_source(recording, experiment, datatype)
     asked = experiment.replace(datatype=datatype) if datatype else experiment
     report_ignored(source, drop_ignored(source, asked))
-    return follow(source, Cancel(stop), reporter(on_update, stop), experiment.workers).result()
+    return follow(source, Cancel(stop), _reporter(on_update, stop), experiment.workers).result()

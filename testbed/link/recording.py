@@ -1,6 +1,6 @@
-"""Writes a recording, with the metadata that a replay needs to report what the live run reported.
+"""Writes samples to files: a recording of a link, or the TX waveform for another tool to play in a loop.
 
-The TX waveform as a file, for another tool to play in a loop.
+A recording has the metadata that a replay needs to report what the live run reported.
 """
 
 import io
@@ -18,19 +18,22 @@ from testbed.detection.registry import built_in_name
 from testbed.link.sources.live import exported_frames
 from testbed.link.sources.source import Snapshot, Source
 from testbed.modem.modem import Modem
+from testbed.results.version import __version__
 from testbed.scoring.counting import frames_to_send
 from testbed.settings.captions import method_text
 from testbed.settings.experiment import Experiment, require_chosen
 from testbed.settings.experiment_file import check_outputs
 
+_SUFFIXES = (".npy", ".cf32", ".ci16")
 
-def start_recording(source: Source, version: str) -> Recorder | None:
+
+def start_recording(source: Source) -> Recorder | None:
     """Open a recorder if `record` is set. It stores the uncorrected samples and the calibration."""
     experiment, applied = source.experiment, source.corrections.calibration
     if not experiment.record:
         return None
     fields = {
-        "version": version,
+        "version": __version__,
         "experiment": experiment.to_dict(),
         "detectors": {label: built_in_name(given) for label, given in experiment.named_detectors.items()},
         "origin": str(source.origin),
@@ -54,6 +57,7 @@ def start_recording(source: Source, version: str) -> Recorder | None:
 
 
 def record(recorder: Recorder, source: Source, snapshot: Snapshot) -> None:
+    """Append a snapshot that is due, with the fields from which a replay rebuilds it."""
     if not snapshot.due:
         return
     fields: dict[str, object] = {
@@ -75,9 +79,6 @@ def record(recorder: Recorder, source: Source, snapshot: Snapshot) -> None:
     }
     fields |= {key: value for key, value in rare.items() if value}
     recorder.add(snapshot.capture, source.settings.frequency_hz, fields)
-
-
-_SUFFIXES = (".npy", ".cf32", ".ci16")
 
 
 def export_waveform(experiment: Experiment, path: Path, per_antenna: bool) -> list[Path]:

@@ -1,4 +1,4 @@
-"""Keeps a link's record and its diagnosis, and reads its result from them."""
+"""Writes a link's decoded snapshots into its record and its diagnosis, and reads its result from them."""
 
 import math
 import time
@@ -8,42 +8,30 @@ from typing import Any
 import numpy as np
 
 from drivers.models.channels import ABSENT
-from drivers.radio import Origin
+from drivers.radio import Origin, clipped_share
+from testbed.bench.simulation import redraws_channel
 from testbed.diagnosis.budget import Budget
 from testbed.diagnosis.diagnosis import Diagnosis
 from testbed.diagnosis.strata import Key
 from testbed.diagnosis.wording import Wording
 from testbed.link import advice
-from testbed.link.advice import path_loss_db
-from testbed.link.decoder import (
-    Observation,
-    due_rows,
-    layout_of,
-    make_estimation,
-    measured_channels,
-    numbers_on_air,
-    scored_columns,
-    wants_llrs,
-)
+from testbed.link.decoder import Observation, TimeSlots, make_estimation, wants_llrs
 from testbed.link.sources.live import exported_frames
 from testbed.link.sources.probing import rate_findings
-from testbed.link.sources.source import Source, ended_early
+from testbed.link.sources.source import Snapshot, Source
 from testbed.link.sources.timeline import Timeline
+from testbed.modem.modem import Reception
 from testbed.modem.robust.receiver import Search
 from testbed.results.link import Failure, LinkResult, Timing
 from testbed.results.version import __version__
 from testbed.scoring import quality
-from testbed.scoring.channels import EstimateError
+from testbed.scoring.channels import EstimateError, channel_rows, frame_means
 from testbed.scoring.findings import FindingCode, first_of_each
 from testbed.scoring.own_code import set_up_findings
 from testbed.scoring.rates import error_rates, independent_channels, room_clusters
-from testbed.scoring.record import HIT, Record
+from testbed.scoring.record import HIT, Layout, Record
 from testbed.scoring.statistics import ErrorRate
 from testbed.settings.baseline import baseline_of
-
-#: The data-aided reference takes as long as the rest of the receiver. After `_FIRST_FRAMES`, which give the
-#: NMSE within about 0.3 dB, it is computed for one snapshot in `_ONE_IN`.
-_FIRST_FRAMES, _ONE_IN = 256, 32
 
 
 def diagnose(diagnosis: Diagnosis, observation: Observation) -> Key | None:
@@ -66,7 +54,7 @@ class Totals:
 
     def __init__(self, source: Source) -> None:
         experiment = source.experiment
-        self.source, self.record, self.diagnosis = source, Record(layout_of(source)), Diagnosis(source)
+        self.source, self.record, self.diagnosis = source, Record(_layout_of(source)), Diagnosis(source)
         self.counted = np.zeros(0, bool)
         self.failure: Failure | None = None
         self.error: str | None = None
@@ -122,12 +110,12 @@ class Totals:
         self.counted = scored_at >= 0
         if observation.robust:
             gain = 10 ** (self.source.settings.rx_gain_db / 10)
-            channel = measured_channels(self.record.layout, observation.robust, gain)
+            channel = _measured_channels(self.record.layout, observation.robust, gain)
             channel["position"] = self.snapshots + (measured_at + 0.5) / max(len(rows), 1)
             rows["channel"][measured_at[measured_at >= 0]] = channel[measured_at >= 0]
         if self.counted.any():
             number = self._strata.setdefault(stratum, len(self._strata))
-            columns = scored_columns(self.record.layout, observation, number)
+            columns = _scored_columns(self.record.layout, observation, number)
             for name, column in columns.items():
                 rows[name][scored_at[self.counted]] = column[self.counted]
             seen, inputs = observation.seen, observation.inputs
@@ -159,7 +147,7 @@ class Totals:
         found = [slots.stacked for slots in (observation.robust, observation.time_slots) if slots]
         measured = len(found[0].numbers) if observation.robust else 0
         if snapshot.position is None:
-            numbers = numbers_on_air(snapshot, found[0] if found else None)
+            numbers = _numbers_on_air(snapshot, found[0] if found else None)
             places = np.concatenate([numbers[:0], *(own.numbers - numbers[0] for own in found)]) % len(
                 numbers
             )
@@ -168,7 +156,7 @@ class Totals:
             reached = places.max(initial=-1) + 1
             due = max(len(numbers) - snapshot.unsent, reached)
             numbers = np.r_[numbers[:due], np.full(snapshot.overdue, np.nan)]
-            rows = due_rows(layout, snapshot, numbers, snapshot.time_s)
+            rows = _due_rows(layout, snapshot, numbers, snapshot.time_s)
             rows["time_s"][due:] = rows["time_s"][max(due - 1, 0) : due].max(initial=snapshot.time_s)
             outage = rows[max(due - snapshot.absent, reached) : due]
             outage["missed"], outage["silent"], outage["number"] = 0, 1, np.nan
@@ -180,18 +168,21 @@ class Totals:
                 snapshot.position, observation.corrected[0], starts, numbers, self.frames_left
             )
             start_s = snapshot.time_s + first / self.source.settings.sample_rate_hz
-            rows = due_rows(layout, snapshot, np.full(count, np.nan), start_s)
+            rows = _due_rows(layout, snapshot, np.full(count, np.nan), start_s)
         return rows, places[:measured], places[measured:]
 
     def _estimate_error(self, observation: Observation) -> tuple[float, float]:
         """The powers of the estimate's error and of the channel, if they are due."""
-        slots, estimate = observation.time_slots, observation.estimate
-        assert slots and estimate is not None
+        slots, seen = observation.time_slots, observation.seen
+        assert slots and seen
+        estimate = seen.reception.h[..., : self.source.modem.frame.scheme.antennas]
         self._follows_movement |= estimate.shape[2] > 1
-        due = self.detected < _FIRST_FRAMES or self.snapshots % _ONE_IN == 0
+        # The data-aided reference takes as long as the rest of the receiver. After 256 frames, which give the
+        # NMSE within about 0.3 dB, it is computed for one snapshot in 32.
+        due = self.detected < 256 or self.snapshots % 32 == 0
         if not due or self.source.experiment.given_estimator == "data-aided":
             return 0.0, 0.0
-        best = self._estimation.data_aided(slots.stacked, slots.sent[:: self.source.modem.frame.time_slots])
+        best = self._estimation.data_aided(slots.stacked, seen.sent)
         found = EstimateError.of(estimate, best, observation.weights)
         return found.error, found.power
 
@@ -232,7 +223,7 @@ class Totals:
             ),
             tx_gain_db=source.settings.tx_gain_db if tx_gain_known else None,
             rx_gain_db=self._rx_gain_db if gains_known else None,
-            path_loss_db=path_loss_db(source, record),
+            path_loss_db=advice.path_loss_db(source, record),
             reconnects=source.reconnects,
             detectors=self.rates(),
             frames_disturbed=frames_disturbed,
@@ -255,7 +246,7 @@ class Totals:
             *other_rate,
             *advice.bad_samples(self._bad_samples),
             *advice.silence(record),
-            *ended_early(self._waited_s, self.detected + self.missed),
+            *advice.ended_early(self._waited_s, self.detected + self.missed),
             *source.corrections.findings,
             *self.of_own_code,
             *advice.link_findings(source, record, result, causes),
@@ -303,4 +294,85 @@ def _measures(record: Record) -> dict[str, Any]:
         ),
         "dead_tx": dead_tx,
         "dead_rx": dead_rx,
+    }
+
+
+def _layout_of(source: Source) -> Layout:
+    modem, frame = source.modem, source.modem.frame
+    return Layout(
+        frame=frame,
+        detectors=source.experiment.detectors,
+        antennas=source.antennas,
+        vectors=modem.n_vectors,
+        bits=modem.n_symbols * frame.constellation.bits_per_symbol,
+        frame_s=modem.frame_length / source.settings.sample_rate_hz,
+        blocks=modem.bits.blocks if frame.code else 0,
+        block_bits=modem.bits.k if frame.code else 0,
+        soft=wants_llrs(source),
+        unit="snapshot" if redraws_channel(source.experiment) else "frame",
+    )
+
+
+def _numbers_on_air(snapshot: Snapshot, reception: Reception | None) -> np.ndarray:
+    """The numbers of the frames that were due, in the order of their arrival. A loop may begin anywhere."""
+    numbers = np.array(snapshot.loop if snapshot.silent else snapshot.wanted)
+    first = reception.numbers[reception.starts[:, 0].argmin()] - numbers[0] if reception else 0
+    return np.roll(numbers, -first)
+
+
+def _due_rows(layout: Layout, snapshot: Snapshot, numbers: np.ndarray, start_s: float) -> np.ndarray:
+    """A row for each of these consecutive frames, as long as none is detected."""
+    rows = np.zeros(len(numbers), layout.row)
+    rows["time_s"] = start_s + layout.frame_s * np.arange(len(rows))
+    rows["number"] = np.nan if snapshot.silent else numbers
+    rows["rx_gain_db"] = np.nan if snapshot.rx_gain_db is None else snapshot.rx_gain_db
+    rows["silent" if snapshot.silent else "missed"] = rows["weight"] = 1
+    if snapshot.silent:
+        rows["silent_snapshots"][0] = 1
+    else:
+        clipped = sum(clipped_share(board).sum() * board.shape[1] for board in snapshot.capture)
+        rows["clipping"][:1] = clipped, sum(board.size for board in snapshot.capture)
+    return rows
+
+
+def _measured_channels(layout: Layout, robust: TimeSlots, gain: float) -> np.ndarray:
+    """The `channel` column of the robust receiver's frames. `gain` is from the antennas to the samples."""
+    channel = channel_rows(robust.reception, robust.stacked, layout.frame, layout.antennas, gain)
+    channel["log_residual"] = np.log(frame_means(robust.residual.error.sum(axis=1), layout.frame) + 1e-300)
+    return channel
+
+
+def _scored_columns(layout: Layout, observation: Observation, stratum: int) -> dict[str, np.ndarray]:
+    """The columns of the frames that the detectors got."""
+    slots, robust = observation.seen, observation.robust
+    assert slots
+    weights, count = observation.weights, len(observation.weights)
+    errors = np.zeros((count, len(layout.detectors) + 1, len(layout.sizes)))
+    errors[:, -1, 0], lost_bits = observation.mmse_errors, np.zeros((count, len(layout.detectors)))
+    for n, name in enumerate(layout.detectors):
+        errors[:, n, 0] = observation.errors[name]
+        if soft := observation.soft.get(name):
+            lost_bits[:, n] = soft.lost
+            if layout.blocks:
+                errors[:, n, 1], errors[:, n, 2] = (
+                    soft.errors.sum(axis=1),
+                    np.count_nonzero(soft.errors, axis=1),
+                )
+    signal = slots.residual.signal.sum(axis=1)
+    evm = np.column_stack([signal * observation.evm, signal])
+    hit = robust.reception.numbers[robust.residual.hit > 0] // layout.frame.time_slots if robust else []
+    faulty = errors[:, :-1, 0] > 0
+    return {
+        "number": slots.stacked.numbers,
+        "stratum": np.where(np.isin(slots.stacked.numbers, hit), HIT, stratum),
+        "detected": np.ones(count),
+        "missed": np.zeros(count),
+        "weight": weights,
+        "errors": errors,
+        "weighted": weights[:, None, None] * errors,
+        "frame_errors": faulty,
+        "weighted_frame_errors": weights[:, None] * faulty,
+        "lost_bits": weights[:, None] * lost_bits,
+        "seconds": np.tile(np.divide(list(observation.seconds.values()), count), (count, 1)),
+        "evm": weights[:, None] * evm,
     }

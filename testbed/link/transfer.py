@@ -1,8 +1,7 @@
 """Carries a file over the link.
 
 A header with the file's size and SHA-256 is followed by the file's content. Both are cut into packets.
-
-Packets that fill a codeword's information bits: a 32-bit index, data, and a CRC-32 over both.
+A packet fills a codeword's information bits with a 32-bit index, data, and a CRC-32 over both.
 """
 
 import hashlib
@@ -36,38 +35,31 @@ from testbed.results.link import Failure, LinkResult
 from testbed.settings.experiment import Experiment, experiment_of, require_both_ends
 from testbed.settings.experiment_file import check_outputs
 
-#: The bytes of the index and the CRC.
-_OVERHEAD = 8
-
-
-def capacity(k: int) -> int:
-    """The bytes of data in a packet of k bits."""
-    return k // 8 - _OVERHEAD
-
-
-def pack(index: int, data: bytes, k: int) -> np.ndarray:
-    body = index.to_bytes(4) + data.ljust(capacity(k), b"\0")
-    return np.unpackbits(np.frombuffer(body + zlib.crc32(body).to_bytes(4), np.uint8), count=k)
-
-
-def unpack(bits: np.ndarray) -> tuple[int, bytes] | None:
-    """The index and the data, or None if the CRC fails."""
-    octets = np.packbits(bits[: len(bits) // 8 * 8]).tobytes()
-    body, crc = octets[:-4], octets[-4:]
-    if zlib.crc32(body).to_bytes(4) != crc:
-        return None
-    return int.from_bytes(body[:4]), body[4:]
-
-
-DEFAULT_CODE = "ldpc-1944-1/2"
 _FOR_FILES = {"baseline": None, "sampling": "plain", "frames": None, "record": None}
 _SIZE_BYTES = 8
 _HEADER_BYTES = _SIZE_BYTES + hashlib.sha256().digest_size
 _MOST_BYTES = 2**32
 #: The transfer gives up when less than this share of the last `_PATIENCE` packets arrived.
 _LEAST_SHARE, _PATIENCE = 0.02, 2000
-#: The sender remembers the packets of this many frames, so that scoring can rebuild their payload.
-_REMEMBERED_FRAMES = 4096
+
+
+def _capacity(k: int) -> int:
+    """The bytes of data in a packet of k bits, without the index and the CRC."""
+    return k // 8 - 8
+
+
+def _pack(index: int, data: bytes, k: int) -> np.ndarray:
+    body = index.to_bytes(4) + data.ljust(_capacity(k), b"\0")
+    return np.unpackbits(np.frombuffer(body + zlib.crc32(body).to_bytes(4), np.uint8), count=k)
+
+
+def _unpack(bits: np.ndarray) -> tuple[int, bytes] | None:
+    """The index and the data, or None if the CRC fails."""
+    octets = np.packbits(bits[: len(bits) // 8 * 8]).tobytes()
+    body, crc = octets[:-4], octets[-4:]
+    if zlib.crc32(body).to_bytes(4) != crc:
+        return None
+    return int.from_bytes(body[:4]), body[4:]
 
 
 @dataclass(frozen=True)
@@ -111,7 +103,7 @@ class _Sender:
     def __init__(self, file: IO[bytes], bits: FrameBits) -> None:
         digest = hashlib.file_digest(file, "sha256").digest()  # type: ignore[call-overload]
         self._file, self._bits, self.size = file, bits, file.tell()
-        self._header, self._packet_bytes = self.size.to_bytes(_SIZE_BYTES) + digest, capacity(bits.k)
+        self._header, self._packet_bytes = self.size.to_bytes(_SIZE_BYTES) + digest, _capacity(bits.k)
         self.count = math.ceil((_HEADER_BYTES + self.size) / self._packet_bytes)
         self.acknowledged = bytearray(self.count)
         self._next, self._in_frames, self._lock = 0, dict[int, list[int]](), Lock()
@@ -121,7 +113,8 @@ class _Sender:
             for number in numbers.tolist():
                 if number not in self._in_frames:
                     self._in_frames[number] = [self._next_packet() for _ in range(self._bits.blocks)]
-                    self._in_frames.pop(number - _REMEMBERED_FRAMES, None)
+                    # The packets of 4,096 frames are remembered, so that scoring can rebuild their payload.
+                    self._in_frames.pop(number - 4096, None)
             return np.array(
                 [[self._packet(index) for index in self._in_frames[number]] for number in numbers.tolist()]
             )
@@ -137,7 +130,7 @@ class _Sender:
     def _packet(self, index: int) -> np.ndarray:
         data = self._header[index * self._packet_bytes :][: self._packet_bytes]
         self._file.seek(max(index * self._packet_bytes - _HEADER_BYTES, 0))
-        return pack(index, data + self._file.read(self._packet_bytes - len(data)), self._bits.k)
+        return _pack(index, data + self._file.read(self._packet_bytes - len(data)), self._bits.k)
 
 
 class _Receiver:
@@ -149,7 +142,7 @@ class _Receiver:
 
     def take(self, bits: np.ndarray) -> int | None:
         """Returns the acknowledgement: the packet's index, if it was right."""
-        packet = unpack(bits)
+        packet = _unpack(bits)
         if packet is None or packet[0] * self._packet_bytes > _MOST_BYTES + _HEADER_BYTES:
             return None
         index, data = packet
@@ -221,7 +214,9 @@ def send_file(
         with path.open("rb") as original, draft.open("w+b") as copy, Bench(device, cancel) as bench:
             offer(stop, draft.unlink)  # there is no result yet, but the draft must go
             source = live_source(experiment, bench, cancel)
-            report_ignored(source, drop_ignored(source, experiment, used=["out"]) | _not_for_files(asked))
+            overruled = [name for name, value in _FOR_FILES.items() if getattr(asked, name) != value]
+            reasons = dict.fromkeys(overruled, "It needs a link that sends the test payload, not a file.")
+            report_ignored(source, drop_ignored(source, experiment, used=["out"]) | reasons)
             transfer = _carry(original, copy, source, stop, cancel, on_progress)
         if transfer.sha256:
             refuse_existing([out], experiment.overwrite)
@@ -235,12 +230,6 @@ def send_file(
         draft.unlink(missing_ok=True)
 
 
-def _not_for_files(asked: Experiment) -> dict[str, str]:
-    """{name: why} for the settings that `_link_for` overrules."""
-    given = [name for name, value in _FOR_FILES.items() if getattr(asked, name) != value]
-    return dict.fromkeys(given, "It needs a link that sends the test payload, not a file.")
-
-
 def _link_for(experiment: Experiment) -> Experiment:
     if not experiment.out:
         raise InputError("The received file needs a name. Give it with `out`.")
@@ -249,7 +238,7 @@ def _link_for(experiment: Experiment) -> Experiment:
         if "detectors" in experiment.model_fields_set
         else ("mld", "mld")
     )
-    return experiment.replace(code=experiment.code or DEFAULT_CODE, detectors={name: given}, **_FOR_FILES)
+    return experiment.replace(code=experiment.code or "ldpc-1944-1/2", detectors={name: given}, **_FOR_FILES)
 
 
 def _carry(
@@ -262,7 +251,7 @@ def _carry(
 ) -> Transfer:
     bits, began = source.modem.bits, time.monotonic()
     source.content = sender = _Sender(original, bits)
-    receiver, recent = _Receiver(copy, capacity(bits.k)), deque[bool](maxlen=_PATIENCE)
+    receiver, recent = _Receiver(copy, _capacity(bits.k)), deque[bool](maxlen=_PATIENCE)
 
     def too_poor() -> bool:
         return len(recent) == _PATIENCE and sum(recent) < _LEAST_SHARE * _PATIENCE

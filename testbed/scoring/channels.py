@@ -1,8 +1,7 @@
-"""The record's columns on a frame's channel and noise, as its pilots show them.
+"""The record's columns on a frame's channel and noise, and the error of channel estimates.
 
-They belong to the samples: one receiver measures them, whichever receiver and estimator are scored.
-
-The normalised mean squared error (NMSE) of channel estimates.
+The columns come from the pilots, and belong to the samples: one receiver measures them, whichever receiver
+and estimator are scored.
 """
 
 import math
@@ -15,18 +14,12 @@ from testbed.modem.frame import FrameFormat
 from testbed.modem.modem import Reception
 from testbed.scoring.counting import sent_fading
 
-#: Half of the mean power of a row of injected fading.
-_STRONG_ROW = 1.0
-#: The subcarriers that represent an OFDM frame.
-_BLOCKS = 4
-#: Stands for the condition number of a singular matrix.
-_LARGEST_CONDITION = 1e6
-
 
 @cache
 def channel_columns(frame: FrameFormat, antennas: tuple[int, ...]) -> np.dtype:
     """Sums over the `frames` that were measured. Powers are referred to the antenna."""
-    n_rx, blocks = sum(antennas), _BLOCKS if frame.waveform == "ofdm" else 1
+    # Four subcarriers represent an OFDM frame.
+    n_rx, blocks = sum(antennas), 4 if frame.waveform == "ofdm" else 1
     columns: list[tuple] = [
         ("frames", float),
         ("position", float),  # in the run, counted in snapshots
@@ -97,7 +90,7 @@ def condition_numbers(h: np.ndarray) -> np.ndarray:
     first, second, cross = _gram(h)
     largest = (first + second) / 2 + np.hypot((first - second) / 2, np.abs(cross)) + 1e-150
     determinant = first * second - np.abs(cross) ** 2
-    return largest / np.sqrt(np.maximum(determinant, (largest / _LARGEST_CONDITION) ** 2))
+    return largest / np.sqrt(np.maximum(determinant, (largest / 1e6) ** 2))
 
 
 def _gram(h: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -129,7 +122,8 @@ def _add_bench(rows: np.ndarray, time_slots: Reception, noise: np.ndarray, frame
         unit = noise[:, 0] / sent
         gains = received.mean(axis=1) * unit + 1e-300
         terms = np.column_stack([np.ones(len(h)), gains, np.log10(gains), time_slots.h_error * unit])
-        rows["one_path"] = frame_means(terms * (sent > _STRONG_ROW)[:, None], frame)
+        # A strong row of injected fading has more than half of its mean power of 2.
+        rows["one_path"] = frame_means(terms * (sent > 1.0)[:, None], frame)
 
 
 @dataclass(frozen=True)
@@ -154,5 +148,5 @@ class EstimateError:
 
     @property
     def nmse_db(self) -> float | None:
-        """None where the estimate is H itself."""
+        """The normalised mean squared error, 10 log10(error / power). None where the estimate is H."""
         return 10 * math.log10(self.error / self.power) if self.error and self.power else None

@@ -1,8 +1,6 @@
-"""The one bit counter, for links and sweeps alike.
+"""The test payload, and the one counter of its bit errors and lost information, for links and sweeps.
 
-The test payload, which follows from the seed and the frame's number. The receiver never sees it.
-
-The information rate that LLRs support.
+The payload follows from the seed and the frame's number. The receiver never sees it.
 """
 
 import math
@@ -72,11 +70,8 @@ def _for_each(numbers: np.ndarray, rows: Callable[[int, int], np.ndarray]) -> np
     if numbers.tolist() == list(range(first, first + len(numbers))):
         return rows(first, len(numbers))
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    parts = [rows(int(run[0]), int(run[-1] - run[0]) + 1) for run in runs]
-    parts = [
-        part if len(part) == len(run) else part[run - run[0]] for part, run in zip(parts, runs, strict=True)
-    ]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    parts = [rows(int(run[0]), int(run[-1] - run[0]) + 1)[run - run[0]] for run in runs]
+    return np.concatenate(parts)
 
 
 def bit_errors(decided: np.ndarray, sent: np.ndarray) -> np.ndarray:
@@ -88,15 +83,12 @@ def bit_errors(decided: np.ndarray, sent: np.ndarray) -> np.ndarray:
     return np.bitwise_count(wrong).sum(axis=1, dtype=np.int32)
 
 
-#: Beyond this magnitude exp(-|LLR|) is negligible. Clipping there avoids underflow in single precision.
-_LARGEST_EXPONENT = 50
-
-
 def lost_bits(llr: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """The sum of log2(1 + exp(-LLR of the sent bit)), for each entry of the first axis.
 
     One minus its mean is the rate per code bit that the LLRs support without rescaling.
     """
     right = (llr * (1 - 2 * label_bits(labels, llr.shape[-1]).astype(np.int8))).reshape(len(llr), -1)
-    nats = np.maximum(-right, 0) + np.log1p(np.exp(-np.minimum(np.abs(right), _LARGEST_EXPONENT)))
+    # Beyond 50, exp(-|LLR|) is negligible. Clipping there avoids underflow in single precision.
+    nats = np.maximum(-right, 0) + np.log1p(np.exp(-np.minimum(np.abs(right), 50)))
     return nats.sum(axis=1, dtype=float) / np.log(2)

@@ -22,29 +22,10 @@ _SAMPLE = 2048
 _RESCALINGS = (1 / 8, 8.0)
 #: A small constant in a formula, such as a guard against division by zero, may flip this many near-ties.
 _TIES = 2
-#: A detector that draws random numbers differs from itself, by up to this many standard deviations.
-_RANDOM_SIGMAS = 4
-#: A change of an estimate is significant above this share of the least-squares error.
-_SIGNIFICANT_CHANGE = 0.25
 #: Another convention must fit the pilots this many times better, and by more than their noise explains.
 _CONVENTION_MARGIN = 4
-#: An estimate with less of H in it says nothing of its sign.
-_LEAST_GAIN = 0.1
-#: Correct LLRs contradict few decided bits, LLRs in a wrong order up to half, and negated LLRs most of them.
-_OPPOSITE = 0.7
-#: Decisions and LLRs come from one posterior. If their BERs differ by this, they label the bits differently.
-_MISLABELLED = 0.1
-#: The factors that are tried on LLRs. The built-in approximations need one between 1/2 and 2.
+#: The factors that are tried on LLRs.
 _LLR_FACTORS = 2.0 ** np.arange(-12, 13)
-_FAR_OFF = 4
-#: A better factor must gain this rate per code bit, and this many bits in all. Correct LLRs let a given
-#: factor gain n bits with a chance of 2^-n at most, as the gain is a log-likelihood ratio.
-_WORTHWHILE_RATE, _EVIDENCE_BITS = 0.005, 30
-#: The mean number of bits in which nearest neighbours differ. Gray labels have 1, the best labels of cross
-#: 32-QAM have about 1.15, and 16-QAM in natural binary order has 1.33.
-_FAR_FROM_GRAY = 1.25
-#: Neighbours within this ratio of the least distance count as nearest, as typed points are rounded.
-_AS_NEAR = 1.05
 
 
 def set_up_findings(
@@ -68,8 +49,9 @@ def set_up_findings(
         yield Finding(
             FindingCode.IGNORED_SETTING, message, {"setting": "iterations", "detectors": ", ".join(names)}
         )
-    bits = _bits_between_neighbours(make_constellation(modulation))
-    if bits > _FAR_FROM_GRAY:
+    bits = _bits_between_neighbours(make_constellation(modulation).points)
+    # Gray labels have 1, the best labels of cross 32-QAM about 1.15, and 16-QAM in natural order 1.33.
+    if bits > 1.25:
         message = (
             f"The constellation's labels are far from Gray: nearest neighbours differ in {bits:.2f} bits on "
             "average instead of 1, which raises the BER by up to that factor. A point's label is its index, "
@@ -78,11 +60,12 @@ def set_up_findings(
         yield Finding(FindingCode.NOT_GRAY, message, {"neighbour_bits": bits})
 
 
-def _bits_between_neighbours(constellation: Constellation) -> float:
-    points, labels = constellation.points, np.arange(len(constellation.points))
+def _bits_between_neighbours(points: np.ndarray) -> float:
+    labels = np.arange(len(points))
     distances = np.abs(points[:, None] - points)
     np.fill_diagonal(distances, np.inf)
-    nearest = distances <= _AS_NEAR * distances.min(axis=1, keepdims=True)
+    # Typed points are rounded, so neighbours within 5% of the least distance count as nearest.
+    nearest = distances <= 1.05 * distances.min(axis=1, keepdims=True)
     return float(np.bitwise_count(labels[:, None] ^ labels)[nearest].mean())
 
 
@@ -117,7 +100,8 @@ def _scale_dependence(
     if count <= _TIES:
         return
     by_chance = changed(sample)
-    if count > _TIES + by_chance + _RANDOM_SIGMAS * math.sqrt(2 * by_chance):
+    # A detector that draws random numbers differs from itself, by up to four standard deviations.
+    if count > _TIES + by_chance + 4 * math.sqrt(2 * by_chance):
         share = count / len(decided)
         message = (
             f"The detector {name!r} depends on the scale of its input: {share:.1%} of its decisions change "
@@ -134,7 +118,8 @@ def estimator_findings(estimator: PluginEstimator, pilots: Pilots) -> Iterator[F
     changes = (
         np.mean(np.abs(estimator(pilots.rescaled(factor)) / factor - h) ** 2) for factor in _RESCALINGS
     )
-    if max(changes) > _SIGNIFICANT_CHANGE * pilots.least_squares_error * pilots.n0:
+    # A change is significant above a quarter of the least-squares error.
+    if max(changes) > 0.25 * pilots.least_squares_error * pilots.n0:
         message = (
             f"The estimator {estimator.name!r} depends on the scale of its input. Links and recordings give "
             "it N0 = 1, and symbol-level sweeps give it a mean |h|^2 of 1. Set `scale` to noise or channel, "
@@ -166,7 +151,8 @@ def convention_findings(
     }
     if estimate.shape[-1] == estimate.shape[-2]:
         undone |= {"H transposed": estimate.mT, "the conjugate transpose of H": estimate.conj().mT}
-    if not -_LEAST_GAIN < gain < 1:  # an honest estimator may shrink H, but does not inflate or negate it
+    # An estimate with less than a tenth of H in it says nothing of its sign.
+    if not -0.1 < gain < 1:  # an honest estimator may shrink H, but does not inflate or negate it
         undone[f"H times {gain:.3g}"] = estimate / gain
     mistake = min(undone, key=lambda words: distance(undone[words]))
     if _CONVENTION_MARGIN * distance(undone[mistake]) > distance(estimate):
@@ -184,14 +170,17 @@ def _llr_faults(
 ) -> Iterator[Finding]:
     llr = sample.llr(detector)
     by_llr, by_decision, sent = llr < 0, label_bits(decided, llr.shape[-1]), label_bits(labels, llr.shape[-1])
-    if np.mean(by_llr != by_decision) > _OPPOSITE:
+    # Correct LLRs contradict few decided bits, LLRs in a wrong order up to half, and negated LLRs most of
+    # them.
+    if np.mean(by_llr != by_decision) > 0.7:
         message = (
             f"The LLRs of {name!r} have the opposite sign to its decisions, so its llr_rate and coded "
             "results are wrong. An LLR is log P(bit = 0) / P(bit = 1) here, and its negative in Sionna. "
             "Negate them."
         )
         yield Finding(FindingCode.LLR_SIGN, message, {"detector": name})
-    elif np.mean(by_llr != sent) > np.mean(by_decision != sent) + _MISLABELLED:
+    elif np.mean(by_llr != sent) > np.mean(by_decision != sent) + 0.1:
+        # Both come from one posterior, so they must label the bits differently.
         message = (
             f"The signs of the LLRs of {name!r} are wrong far more often than its decisions, so its llr_rate "
             "and coded results are wrong. Return log P(bit = 0) / P(bit = 1) for the labels of "
@@ -232,5 +221,8 @@ def _missing_factor(llr: np.ndarray, labels: np.ndarray) -> float | None:
     # Without a wrong sign the rate keeps rising, so take the smallest factor within one bit of the best.
     factor = float(_LLR_FACTORS[np.argmax(lost <= lost.min() + 1)])
     gain = lost_bits(llr, labels).sum() - lost.min()
-    far_off = max(factor, 1 / factor) >= _FAR_OFF
-    return factor if far_off and gain > max(_EVIDENCE_BITS, _WORTHWHILE_RATE * llr.size) else None
+    # The built-in approximations need a factor between 1/2 and 2.
+    far_off = max(factor, 1 / factor) >= 4
+    # A better factor must gain 30 bits in all, and 0.005 for each code bit. Correct LLRs let a given factor
+    # gain n bits with a chance of 2^-n at most, as the gain is a log-likelihood ratio.
+    return factor if far_off and gain > max(30, 0.005 * llr.size) else None

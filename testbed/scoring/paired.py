@@ -13,8 +13,6 @@ from testbed.scoring.statistics import TAIL, ErrorRate, Versus
 GROUPS = 16
 #: A detector's errors after decoding are stored under its name with one of these suffixes.
 BITS, BLOCKS = " (decoded bits)", " (blocks)"
-#: An interval that reaches further than this, in nepers, is reported as unbounded.
-_WIDEST = 50.0
 
 
 def jackknife(values: Sequence[float] | np.ndarray, freedom: float | None = None) -> float:
@@ -62,7 +60,8 @@ def _jackknife_limits(more: np.ndarray, fewer: np.ndarray, bursts: float) -> tup
         spread = jackknife(np.log((a - more) / (b - fewer)), bursts)
     # Counts are integers, so detectors that have agreed so far may still differ by one error.
     spread = math.hypot(spread, 2 * min(float(fewer[fewer > 0].min()), 1.0) / b)
-    if not spread < _WIDEST:
+    # An interval that reaches further than 50 nepers is reported as unbounded.
+    if not spread < 50.0:
         return 0.0, math.inf
     low, alike = a / b * math.exp(-spread), _largest_burst(fewer)
     high = (a + _largest_burst(more - fewer)) / b * math.exp(spread)

@@ -1,8 +1,6 @@
-"""Measures of the link itself, from a record: Eb/N0, conditioning, the bench's channel and dead antennas.
+"""Measures of the link itself, from a record: Eb/N0, conditioning, the bench, antennas and transmitters.
 
 `channel` is the sum of the record's `channel` columns, over at least one frame.
-
-Tells from a record whether its frames came from more than one transmitter.
 """
 
 import math
@@ -16,10 +14,8 @@ from testbed.scoring.findings import Finding, FindingCode
 from testbed.scoring.rates import means_by
 from testbed.scoring.record import Record
 
-#: The noise powers of healthy receive chains differ by less than this factor.
-_NOISY = 5
-#: Estimation error raises `bench_fading_db` by about 4.3 dB times its share of the gain. This is twice that.
-_ESTIMATION_BIAS_DB = 8.6
+#: The carrier's drift is measured over this many snapshots on each side of a step.
+_NEIGHBOURS = 16
 
 
 def ratio_db(powers: np.ndarray) -> float | None:
@@ -106,7 +102,8 @@ def bench_fading_db(channel: np.ndarray) -> float:
     count, gain, log_gain, error = channel["one_path"].tolist()
     if not count:
         return 0.0
-    return 10 * (math.log10(gain / count) - log_gain / count) - _ESTIMATION_BIAS_DB * error / gain
+    # Estimation error adds about 4.3 dB times its share of the gain. Twice that is subtracted.
+    return 10 * (math.log10(gain / count) - log_gain / count) - 8.6 * error / gain
 
 
 def noisy_antennas(channel: np.ndarray) -> dict[int, float]:
@@ -114,7 +111,8 @@ def noisy_antennas(channel: np.ndarray) -> dict[int, float]:
     snr = channel["preamble"].sum(axis=1)
     noise = channel["noise"] / channel["noise"][snr.argmax()]
     excess = np.minimum(noise, snr.max() / np.maximum(snr, 1e-9))
-    return {int(n) + 1: 10 * math.log10(noise[n]) for n in np.flatnonzero(excess > _NOISY)}
+    # The noise powers of healthy receive chains differ by less than a factor of 5.
+    return {int(n) + 1: 10 * math.log10(noise[n]) for n in np.flatnonzero(excess > 5)}
 
 
 def dead_antennas(channel: np.ndarray, frame: FrameFormat) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -129,12 +127,6 @@ def dead_antennas(channel: np.ndarray, frame: FrameFormat) -> tuple[tuple[int, .
     return tx, rx
 
 
-#: Two boards' clocks nearly always differ by more than 1 ppm. Doppler shifts differ by less than 2 kHz.
-_LEAST_JUMP_PPM, _LEAST_JUMP_HZ = 1.0, 2e3
-#: The drift is measured over this many snapshots on each side of a step, and may explain thrice its size.
-_NEIGHBOURS, _DRIFT_MARGIN = 16, 3
-
-
 def two_transmitters(record: Record, carrier_hz: float) -> Iterator[Finding]:
     """The carrier offset jumps between snapshots, and the sample clock does not contradict that.
 
@@ -147,10 +139,11 @@ def two_transmitters(record: Record, carrier_hz: float) -> Iterator[Finding]:
         [rows["time_s"] * channel["frames"], channel["cfo_hz"][:, 0], channel["clock_ppm"]]
     )
     times_s, offsets_hz, clocks_ppm = means_by(rows["snapshot"], sums, channel["frames"]).T
-    least_hz = max(1e-6 * _LEAST_JUMP_PPM * carrier_hz, _LEAST_JUMP_HZ)
+    # Two boards' clocks nearly always differ by more than 1 ppm. Doppler shifts differ by less than 2 kHz.
+    least_hz = max(1e-6 * carrier_hz, 2e3)
     steps_hz = np.abs(np.diff(offsets_hz))
     for step in np.flatnonzero(steps_hz > least_hz).tolist():
-        if steps_hz[step] > least_hz + _DRIFT_MARGIN * _drift_hz(times_s, offsets_hz, step):
+        if steps_hz[step] > least_hz + 3 * _drift_hz(times_s, offsets_hz, step):  # with a margin
             before_hz, after_hz = offsets_hz[step : step + 2].tolist()
             later = np.abs(offsets_hz - after_hz) < np.abs(offsets_hz - before_hz)
             if _clock_follows(

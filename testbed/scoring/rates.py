@@ -1,6 +1,4 @@
-"""Error rates from a record, with their intervals and the comparison of detectors.
-
-Finds the independent clusters of a record's frames, on which its intervals rest.
+"""Error rates from a record, with intervals and comparisons that rest on independent clusters of frames.
 
 Errors come together for many reasons, and no reason has a rule of its own. Two things show it:
 
@@ -22,15 +20,6 @@ from testbed.scoring.statistics import Clusters, CodedRate, ErrorRate
 
 #: The chance that one test takes independent frames for dependent ones.
 FALSE_ALARM_RATE = 1e-3
-#: A quantity that changes by less than this share, rms, counts as constant. That is 0.13 dB of power.
-_STILL = 0.03
-#: Estimation error alone puts a frame's level up to 1.5 dB under the mean, once in a million frames.
-_STEADY = 10 ** (-2.5 / 10)
-#: A series that is shorter than this many spans underestimates its span.
-_SPANS_TO_MEASURE = 8
-#: Batches of one span show only 57% of the variance of a first-order process. Those of 1.5 spans show 68%,
-#: and the interval's allowance for one more burst covers the rest.
-_SPANS_IN_A_CLUSTER = 1.5
 
 
 @dataclass(frozen=True)
@@ -47,12 +36,12 @@ def correlation_span(series: np.ndarray, scale: float) -> int:
 
     Estimation errors are independent between frames, so they show at lag 0 and not at lag 1, which is the
     reference. The span is 0 if neighbours are no more alike than by chance, or if the correlated part is
-    under `_STILL` times `scale`, the rms size of an entry of the series.
+    under 3% of `scale`, the rms size of an entry of the series. That is 0.13 dB of power.
     """
     centred = series - series.mean(axis=0)
     products = np.vecdot(centred[1:], centred[:-1])
     by_chance = -ndtri(FALSE_ALARM_RATE) * np.linalg.norm(products)
-    if products.sum() <= max(by_chance, len(series) * (_STILL * scale) ** 2):
+    if products.sum() <= max(by_chance, len(series) * (0.03 * scale) ** 2):
         return 0
     spectrum = fft.rfft(centred, fft.next_fast_len(2 * len(series), real=True), axis=0)
     covariance = fft.irfft(np.vecdot(spectrum, spectrum).real)[: len(series)]
@@ -86,9 +75,9 @@ def _spans(record: Record, values: np.ndarray, weights: np.ndarray, logarithmic:
 
 
 def _quickest(record: Record, spans: list[int]) -> int:
-    """The newest rows measure a span only if they hold it many times."""
+    """The newest rows measure a span only if they hold it eight times. A shorter series underestimates it."""
     newest = record.rows["index"].max(initial=0) - record.merged_until
-    return next((span for span in spans if span < newest / _SPANS_TO_MEASURE), max(spans, default=0))
+    return next((span for span in spans if span < newest / 8), max(spans, default=0))
 
 
 def levels(record: Record) -> np.ndarray:
@@ -133,11 +122,14 @@ def independent_channels(record: Record) -> int:
 
 
 def _is_level(sums: np.ndarray, weights: np.ndarray) -> bool:
-    """Whether no row's mean is far below the mean of all."""
-    return bool(np.all(sums * weights.sum() >= _STEADY * sums.sum() * weights))
+    """Whether no row's mean is over 2.5 dB below the mean of all.
+
+    Estimation error alone puts a frame's level up to 1.5 dB under the mean, once in a million frames.
+    """
+    return bool(np.all(sums * weights.sum() >= 10 ** (-2.5 / 10) * sums.sum() * weights))
 
 
-def is_steady(record: Record) -> bool:
+def _is_steady(record: Record) -> bool:
     """Whether every frame was detected, and none had much less signal over its residual than the mean."""
     rows, channel = record.rows, record.rows["channel"]
     if record.count("missed") or record.layout.frame.faded or np.any(rows["stratum"] < 0):
@@ -156,7 +148,9 @@ def room_clusters(record: Record) -> Clustering:
     if not spans:
         used = np.unique(index[rows["detected"] > 0]) if not record.merged_until else range(units)
         return Clustering(unit, len(used), index)
-    count, snapshots = max(int(units / _SPANS_IN_A_CLUSTER / max(spans)), 1), _by_column("snapshot", rows)
+    # Batches of one span show only 57% of the variance of a first-order process. Those of 1.5 spans show 68%,
+    # and the interval's allowance for one more burst covers the rest.
+    count, snapshots = max(int(units / 1.5 / max(spans)), 1), _by_column("snapshot", rows)
     if count < 2 * snapshots.count:  # whole snapshots, as the pauses between them are the natural borders
         return replace(_coarser(snapshots, count), unit="channel")
     return Clustering("channel", count, np.minimum(index, units - 1) * count // units)
@@ -175,15 +169,15 @@ def _coarser(clustering: Clustering, count: int) -> Clustering:
     return Clustering("channel", count, clustering.labels * count // clustering.count)
 
 
-def larger_clusters(rows: np.ndarray) -> list[Clustering]:
-    """The groups to try in `widened`, from small to large: snapshots, runs of them, and recordings."""
+def _larger_clusters(rows: np.ndarray) -> list[Clustering]:
+    """The groups to try in `_widened`, from small to large: snapshots, runs of them, and recordings."""
     snapshots = _by_column("snapshot", rows)
     counts = [snapshots.count >> shift for shift in range(0, snapshots.count.bit_length(), 2)]
     found = [_by_column("recording", rows), *(_coarser(snapshots, count) for count in counts)]
     return sorted((own for own in found if own.count > 1), key=lambda own: -own.count)
 
 
-def widened(clustering: Clustering, larger: list[Clustering], deviations: np.ndarray) -> Clustering:
+def _widened(clustering: Clustering, larger: list[Clustering], deviations: np.ndarray) -> Clustering:
     """The last of the `larger` clusterings that `come_together` finds, each tested against the one before.
 
     `deviations` has each row's errors, less the mean for its number of frames.
@@ -213,21 +207,24 @@ def come_together(deviations: np.ndarray, groups: np.ndarray) -> bool:
     return bool(ratio > chdtri(freedom, FALSE_ALARM_RATE) / freedom)
 
 
-_FAR_WORSE = 10
-
-
 def error_rates(record: Record, clustering: Clustering, baseline: str | None = None) -> dict[str, ErrorRate]:
-    """Each detector's rates. `clustering` has the smallest clusters that may be independent."""
+    """Each detector's rates: its weighted errors over the bits of the detected frames.
+
+    `clustering` has the smallest clusters that may be independent.
+    """
     layout, sums = record.layout, record.sums
     detected, missed = record.count("detected"), record.count("missed")
-    larger, steady = larger_clusters(record.rows), is_steady(record)
-    own = [widened(clustering, larger, _deviations(record.rows, n)) for n in range(len(layout.detectors) + 1)]
+    larger, steady = _larger_clusters(record.rows), _is_steady(record)
+    own = [
+        _widened(clustering, larger, _deviations(record.rows, slice(n, n + 1)))
+        for n in range(len(layout.detectors) + 1)
+    ]
     by_kind = {}
     for k, kind in enumerate(layout.sizes):
         each = [_rate(record, clusters, (n, k), steady and not kind) for n, clusters in enumerate(own)]
         by_kind[kind] = {name: consistent(each[n], each[-1], each) for n, name in enumerate(layout.detectors)}
     if baseline:
-        _, errors = independent_errors(record, clustering)
+        _, errors = _independent_errors(record, clustering)
         for kind, rates in by_kind.items():
             for name in rates.keys() - {baseline}:
                 compared = versus(baseline, errors[baseline + kind], errors[name + kind])
@@ -259,22 +256,22 @@ def consistent(rate: ErrorRate, mmse: ErrorRate, others: Sequence[ErrorRate]) ->
 
     An upper limit allows for a burst that has not been seen, and for a larger one if few were seen. A worse
     detector that failed in many clusters has shown how large this channel's bursts are. MMSE is always
-    counted for this, and the `others` only if they are far worse, so the choice of detectors seldom matters.
+    counted for this, and the `others` only if ten times worse, so the choice of detectors seldom matters.
     """
     ber = rate.ber or 0
-    worse = [other for other in others if (other.ber or 0) > _FAR_WORSE * ber]
+    worse = [other for other in others if (other.ber or 0) > 10 * ber]
     if (mmse.ber or 0) > ber:
         worse.append(mmse)
     return replace(rate, ber_ci=(rate.ber_ci[0], min(own.ber_ci[1] for own in (rate, *worse))))
 
 
-def independent_errors(record: Record, clustering: Clustering) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _independent_errors(record: Record, clustering: Clustering) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The frames and the weighted errors of clusters that suit all detectors, under the keys of `Groups`."""
     layout = record.layout
-    shared = widened(clustering, larger_clusters(record.rows), _deviations(record.rows, slice(None)))
+    shared = _widened(clustering, _larger_clusters(record.rows), _deviations(record.rows))
     rows, labels = max(
         _partitions(record, shared),
-        key=lambda own: np.sum(np.bincount(own[1], _deviations(own[0], slice(None))) ** 2),
+        key=lambda own: np.sum(np.bincount(own[1], _deviations(own[0])) ** 2),
     )
     frames = np.bincount(labels, rows["detected"])
     errors = {
@@ -287,13 +284,12 @@ def independent_errors(record: Record, clustering: Clustering) -> tuple[np.ndarr
 
 def groups_of(record: Record, clustering: Clustering) -> Groups | None:
     """The errors in independent parts of the run, for a sweep's comparisons. None without a frame."""
-    return Groups.of(*independent_errors(record, clustering)) if record.count("detected") else None
+    return Groups.of(*_independent_errors(record, clustering)) if record.count("detected") else None
 
 
-def _deviations(rows: np.ndarray, detectors: int | slice) -> np.ndarray:
+def _deviations(rows: np.ndarray, detectors: slice = slice(None)) -> np.ndarray:
     """Each row's weighted bit errors of these detectors, less the mean for its number of frames."""
-    errors = rows["weighted"][:, detectors, 0]
-    errors = errors if errors.ndim == 1 else errors.sum(axis=1)
+    errors = rows["weighted"][:, detectors, 0].sum(axis=1)
     return errors - errors.sum() * rows["detected"] / max(rows["detected"].sum(), 1)
 
 

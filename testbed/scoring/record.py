@@ -95,21 +95,21 @@ class Layout:
         )
 
 
-def as_numbers(rows: np.ndarray) -> np.ndarray:
+def _as_numbers(rows: np.ndarray) -> np.ndarray:
     """A view of contiguous rows as plain floats, (rows, columns)."""
     return rows.view(float).reshape(len(rows), rows.dtype.itemsize // 8)
 
 
 def total(rows: np.ndarray) -> np.ndarray:
     """The sum of contiguous rows, as one row."""
-    return as_numbers(rows).sum(axis=0).view(rows.dtype).reshape(())
+    return _as_numbers(rows).sum(axis=0).view(rows.dtype).reshape(())
 
 
 def merged(rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """One row for each distinct label, in rising order of the labels."""
     order = np.argsort(labels, kind="stable")
     starts = np.flatnonzero(np.diff(labels[order], prepend=-np.inf))
-    numbers = as_numbers(np.ascontiguousarray(rows))[order]
+    numbers = _as_numbers(np.ascontiguousarray(rows))[order]
     sums = np.add.reduceat(numbers, starts)
     sums[:, : len(_PLACES)] = numbers[starts, : len(_PLACES)]
     return sums.view(rows.dtype)[:, 0]
@@ -137,7 +137,7 @@ class Record:
     @property
     def rows(self) -> np.ndarray:
         if len(self._parts) > 1:
-            numbers = np.concatenate([as_numbers(part) for part in self._parts])
+            numbers = np.concatenate([_as_numbers(part) for part in self._parts])
             self._parts = [numbers.view(self.layout.row)[:, 0]]
         return self._parts[0]
 
@@ -150,7 +150,7 @@ class Record:
         return int(self.by_draw["draws"].sum())
 
     def add(self, rows: np.ndarray) -> None:
-        self._append(rows, as_numbers(rows))
+        self._append(rows, _as_numbers(rows))
         self._add_draws(rows[rows["detected"] > 0])
         if self._length > _MOST_ROWS:
             self._merge_old_rows()
@@ -179,12 +179,12 @@ class Record:
             rows, ours, theirs = record.rows.copy(), pool.by_draw, record.by_draw
             rows["recording"] = number
             rows["snapshot"] = rows["index"] = pool._length + np.arange(len(rows))
-            pool._append(rows, as_numbers(record.sums[None]))
+            pool._append(rows, _as_numbers(record.sums[None]))
             shared = np.where(
                 ours["latest"] == theirs["latest"], np.minimum(ours["draws"], theirs["draws"]), 0
             )
             latest = np.where(theirs["draws"] > 0, theirs["latest"], ours["latest"])
-            as_numbers(ours)[:] += as_numbers(theirs)
+            _as_numbers(ours)[:] += _as_numbers(theirs)
             ours["draws"] -= shared
             ours["latest"] = latest
         return pool
@@ -192,7 +192,7 @@ class Record:
     def _append(self, rows: np.ndarray, numbers: np.ndarray) -> None:
         self._parts.append(rows)
         self._length += len(rows)
-        as_numbers(self.sums[None])[0] += numbers.sum(axis=0)
+        _as_numbers(self.sums[None])[0] += numbers.sum(axis=0)
 
     def _add_draws(self, rows: np.ndarray) -> None:
         """A frame's draw follows from the seed and its number. Each seed starts in a class of its own."""

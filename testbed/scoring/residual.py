@@ -12,16 +12,6 @@ from testbed.modem.modem import Reception
 from testbed.modem.sync.preamble import REFERENCE_LENGTH
 from testbed.modem.whitening import whiten
 
-#: The least number of symbol vectors in a segment.
-_SEGMENT = 32
-#: A segment is hit if it has this many times the floor's power. With two antennas, noise alone doubles the
-#: power of one segment in 1e10.
-_HIT = 2.2
-#: The quietest twentieth of the segments has less than this share of the noise's mean power.
-_QUANTILE, _OF_THE_MEAN = 0.05, 0.75
-#: A good chip has an error of up to this share of the signal.
-_CHIP_ERROR = 1e-3
-
 
 @dataclass(frozen=True)
 class Residual:
@@ -40,7 +30,8 @@ class Residual:
 def residual_of(reception: Reception, sent: np.ndarray) -> Residual:
     """`sent` is as `Modem.symbols` gives it. The powers are in the samples' own scale."""
     frames, blocks, steps, n_rx = reception.y.shape
-    segments = max(steps // math.ceil(_SEGMENT / blocks), 1)
+    # A segment has at least 32 symbol vectors.
+    segments = max(steps // math.ceil(32 / blocks), 1)
     edges = np.arange(0, (segments + 1) * steps, steps) // segments
     powers, signal = np.zeros((frames, n_rx, steps), np.float32), np.zeros((frames, n_rx))
     _sum_powers(reception.y, reception.h, sent, powers, signal)
@@ -48,28 +39,31 @@ def residual_of(reception: Reception, sent: np.ndarray) -> Residual:
     errors *= reception.noise[:, None] / (blocks * (edges[1:] - edges[:-1]))[:, None]
     signal *= reception.noise / (blocks * steps)
     ranked = np.sort(errors.reshape(-1, n_rx), axis=0)
-    floor = ranked[int(_QUANTILE * len(ranked))] / _OF_THE_MEAN
-    allowed = floor + _CHIP_ERROR * signal + 1e-30
-    hit = (errors @ (1 / allowed[..., None]))[..., 0] > _HIT * n_rx
+    # The quietest twentieth of the segments has less than 75% of the noise's mean power.
+    floor = ranked[int(0.05 * len(ranked))] / 0.75
+    # A good chip has an error of up to -30 dB of the signal.
+    allowed = floor + 1e-3 * signal + 1e-30
+    # With two antennas, noise alone doubles the power of one segment in 1e10.
+    hit = (errors @ (1 / allowed[..., None]))[..., 0] > 2.2 * n_rx
     return Residual(
         errors.sum(axis=1) / segments, signal, hit.sum(axis=1) / segments, np.full(frames, floor.sum())
     )
 
 
-def detector_evm(reception: Reception, sent: np.ndarray, residual: Residual) -> np.ndarray:
-    """Each frame's |y - Hx|^2 over |Hx|^2, after whitening as for the detectors.
+def detector_evm(
+    reception: Reception, sent: np.ndarray, residual: Residual, white_y: np.ndarray, white_h: np.ndarray
+) -> np.ndarray:
+    """Each frame's |y - Hx|^2 over |Hx|^2, for the detectors' `white_y` = L^-1 y and `white_h` = L^-1 H.
 
     Whitening by L is rescaled to keep the signal's power at each vector, which makes that vector's error
     |L^-1 (y - Hx)|^2 |H|^2 / |L^-1 H|^2. So nulling an interferer lowers the EVM, and merely knowing that a
     vector is noisy does not.
     """
-    h, signal = reception.h, (residual.signal / reception.noise).sum(axis=1) + 1e-300
+    signal = (residual.signal / reception.noise).sum(axis=1) + 1e-300
     if reception.roots is None:
         return (residual.error / reception.noise).sum(axis=1) / signal
-    error = reception.y - h[..., 0] * sent[..., :1] - h[..., 1] * sent[..., 1:]
-    white_error, white_h = whiten(error, h, reception.roots)
-    power, gain, white_gain = (_power(part) for part in (white_error, h, white_h))
-    return np.mean(power * gain / (white_gain + 1e-30), axis=(1, 2), dtype=float) / signal
+    error = white_y - white_h[..., 0] * sent[..., :1] - white_h[..., 1] * sent[..., 1:]
+    return np.mean(_power(error) * _whitening_loss(reception.h, white_h), axis=(1, 2), dtype=float) / signal
 
 
 def as_whitened(reception: Reception) -> tuple[np.ndarray, np.ndarray]:
@@ -77,8 +71,12 @@ def as_whitened(reception: Reception) -> tuple[np.ndarray, np.ndarray]:
     y, h = whiten(reception.y, reception.h, reception.roots)
     weights = np.sqrt(reception.noise.mean(axis=1), dtype=np.float32)[:, None, None]
     if reception.roots is not None:
-        weights = weights * np.sqrt(_power(reception.h) / (_power(h) + 1e-30))
+        weights = weights * np.sqrt(_whitening_loss(reception.h, h))
     return y * weights[..., None], h * weights[..., None, None]
+
+
+def _whitening_loss(h: np.ndarray, white_h: np.ndarray) -> np.ndarray:
+    return _power(h) / (_power(white_h) + 1e-30)
 
 
 def noise_floors(

@@ -12,11 +12,7 @@ from testbed.modem.importance import PLAIN_SHARE
 #: The chance on either side of a 95% interval.
 TAIL = 0.025
 #: The bit errors in a vector whose two symbols are each mistaken for a Gray neighbour.
-VECTOR_BURST = 2
-#: Errors come in bursts if their scatter exceeds that of independent vectors by this many standard errors.
-_BURST_SIGMAS = 3
-#: Floors that keep the variance of the error total positive: absolute for raw counts, relative for weighted.
-_LEAST_VARIANCE, _LEAST_RELATIVE_VARIANCE = 0.25, 1e-6
+_VECTOR_BURST = 2
 
 
 @dataclass(frozen=True)
@@ -100,7 +96,7 @@ class Clusters:
         """
         if self.count < 2 and not (steady and self.bits):
             return 0.0, max(0.5, self.ber or 0.0)
-        worst = VECTOR_BURST if steady else self.bits / (count or self.count) / 2
+        worst = _VECTOR_BURST if steady else self.bits / (count or self.count) / 2
         if self.weighted:
             worst /= PLAIN_SHARE
         if not self.errors:
@@ -109,10 +105,8 @@ class Clusters:
         p, scatter, freedom = errors / self.bits, self.scatter, max(self.count - 1, 1)
         # The variance is itself estimated: widen it as Student's t is wider than the normal.
         widening = (stdtrit(freedom, TAIL) / ndtri(TAIL)) ** 2 * self.count / freedom
-        if self.weighted:
-            least_variance = _LEAST_RELATIVE_VARIANCE * errors**2
-        else:
-            least_variance = max(errors * (1 - p), _LEAST_VARIANCE)
+        # A floor keeps the variance positive: a relative one for weighted counts, else the binomial one.
+        least_variance = 1e-6 * errors**2 if self.weighted else max(errors * (1 - p), 0.25)
         variance = max(scatter * widening, least_variance)
         seen = min(largest or worst, worst)
         burst = seen + (worst - seen) / (self.faulty + 1)
@@ -121,12 +115,10 @@ class Clusters:
         return min(low / self.bits, p), min(high / self.bits, 1.0)
 
     def has_bursts(self, bits_per_vector: int) -> bool:
-        """Whether the clusters differ more than independent symbol vectors could make them."""
+        """Whether the scatter exceeds that of independent symbol vectors by three standard errors."""
         # A vector with e errors adds e^2 to the scatter, and on average half of its bits are wrong at most.
-        per_error = max(bits_per_vector / 2, VECTOR_BURST)
-        return self.scatter > per_error * self.errors * (
-            1 + _BURST_SIGMAS * math.sqrt(2 / max(self.count, 1))
-        )
+        per_error = max(bits_per_vector / 2, _VECTOR_BURST)
+        return self.scatter > per_error * self.errors * (1 + 3 * math.sqrt(2 / max(self.count, 1)))
 
 
 def _weighted_sums(weighted: np.ndarray, bits: np.ndarray | int) -> tuple[float, float, float, float]:

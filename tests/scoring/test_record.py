@@ -7,7 +7,7 @@ from scipy.special import erfc
 
 from testbed import run_link
 from testbed.modem.frame import FrameFormat
-from testbed.modem.whitening import Received
+from testbed.modem.whitening import Received, whiten
 from testbed.scoring import quality
 from testbed.scoring.channels import condition_numbers
 from testbed.scoring.rates import (
@@ -154,7 +154,7 @@ def test_the_evm_gains_from_nulling_and_not_from_knowing_the_noise():
         roots = (rms[..., None] * np.eye(2, dtype=complex))[None, None]
         y = (sent + rms * gaussian(rng, 1, 1, 4000, 2)).astype("F")
         frames = Received(y, h[None, None, None], y, np.ones((1, 2)), np.zeros((1, 2)), roots, 0)
-        return detector_evm(frames, sent, residual_of(frames, sent))[0]
+        return detector_evm(frames, sent, residual_of(frames, sent), *whiten(y, frames.h, roots))[0]
 
     assert evm(np.outer(loud, [1, 1])) == pytest.approx((1 + 100) / 2, rel=0.05)
     assert evm(np.outer(np.ones(4000), [1, 10])) == pytest.approx(2 / (1 + 0.01), rel=0.05)

@@ -1,6 +1,6 @@
 """Snapshots from other tools' captures of an exported waveform."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,34 +10,26 @@ from drivers.errors import InputError
 from drivers.files.recording.reader import CaptureFiles, until_damage
 from drivers.files.recording.streams import Stream
 from drivers.radio import Board, Capture, Origin, zero_bad_values
-from testbed.bench.calibrating import Corrections, corrections_for_capture
+from testbed.bench.calibrating import corrections_for_capture
 from testbed.bench.calibration_file import load_calibration
 from testbed.bench.gains import requested
 from testbed.link.sources.live import exported_frames
 from testbed.link.sources.probing import probe, scale_of
-from testbed.link.sources.source import Snapshot
+from testbed.link.sources.source import Snapshot, Source
 from testbed.modem.frame_header import ANY_FRAME
 from testbed.modem.modem import Modem
 from testbed.modem.sync.preamble import EDGE, MAX_DRIFT
-from testbed.scoring.counting import Content
-from testbed.scoring.findings import Finding
 from testbed.settings import quantities, readers
 from testbed.settings.experiment import Experiment, require_chosen
-from testbed.settings.readers import of_any_radio
 
 #: Zeros around a capture, so that a frame may start at its first sample and end at its last.
 _PAD, _END_PAD = 4 * EDGE, 4
 
 
-class CapturedSource:
-    """A `Source` that reads a capture in overlapping windows. `asked` describes the waveform in it."""
+class CapturedSource(Source):
+    """Reads a capture in overlapping windows. `asked` describes the waveform in it."""
 
     origin = Origin.CAPTURE
-    reconnects = 0
-    channel_file: dict[str, Any] | None = None
-    recording: str | None
-    content: Content | None = None
-    trouble: str | None
 
     def __init__(self, files: CaptureFiles, asked: Experiment) -> None:
         self.recording = files.name
@@ -51,7 +43,7 @@ class CapturedSource:
             "ebn0": asked.ebn0 if asked.sampling == "importance" else None,
             "channel": "cable",
         }
-        self.experiment = asked.replace(**of_any_radio(stated))
+        self.experiment = asked.replace(**readers.of_any_radio(stated))
         paths = self.experiment.frame_format.paths
         too_few = sum(files.antennas) < self.experiment.frame_format.scheme.symbols_per_vector
         if sum(files.antennas) != paths and (asked.virtual_rx or too_few):
@@ -64,13 +56,12 @@ class CapturedSource:
         self.antennas, self.trouble = self._reading.antennas, self._reading.trouble
         self.boards = tuple(Board(files.name, "capture", n) for n in self.antennas)
         self.sender = self.boards[0]
-        self.choices: dict[str, Any] = {}
-        self.findings: Sequence[Finding] = self._reading.findings
+        self.choices = {}
+        self.findings = self._reading.findings
         #: All windows are brought to the scale of the probed excerpt, which stands for the RX gain.
         self._scales = self._reading.scales()
         gain_db = 20 * np.average(np.log10(self._scales), weights=self.antennas)
         self.settings = replace(self.settings, rx_gain_db=float(gain_db))
-        self.corrections = Corrections()
         if asked.calibration:
             self.corrections = corrections_for_capture(load_calibration(asked.calibration), self.antennas)
 

@@ -2,10 +2,9 @@
 
 import itertools
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from threading import Event
-from typing import Any
 
 import numpy as np
 
@@ -15,24 +14,18 @@ from drivers.files.storage import file_path
 from drivers.guarded import GuardedRadio
 from drivers.radio import N_TX, Capture, Origin
 from testbed.bench.bench import Bench, Stopped, bandwidth_findings
-from testbed.bench.calibrating import Corrections, corrections_for
+from testbed.bench.calibrating import corrections_for
 from testbed.bench.calibration_file import load_calibration
 from testbed.bench.channel_file import file_report
 from testbed.bench.gains import requested, set_up
 from testbed.bench.simulation import USUAL_FRAMES_PER_DRAW, channel_name
-from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot
+from testbed.link.sources.source import MAX_SNAPSHOT_SAMPLES, Snapshot, Source
 from testbed.modem.estimation import Estimation
 from testbed.modem.modem import Modem
 from testbed.results.history import history_files
-from testbed.scoring.counting import Content, frames_to_send
-from testbed.scoring.findings import Finding
+from testbed.scoring.counting import frames_to_send
 from testbed.settings.experiment import Experiment, require_one_value
 from testbed.settings.experiment_file import check_outputs
-
-#: Snapshots of each TX loop when only the payload would change. Loading a loop costs one capture's time.
-_REUSE = 4
-#: The default TX loop on a constant channel. A longer loop has less overhead, but updates less often.
-_USUAL_LOOP_FRAMES, _USUAL_LOOP_SAMPLES = 64, 2**19
 
 
 def loop_frames(experiment: Experiment, modem: Modem) -> int:
@@ -40,8 +33,9 @@ def loop_frames(experiment: Experiment, modem: Modem) -> int:
     # A user's radio may draw a channel for each capture, as the simulated one does.
     cabled = channel_name(experiment) in ("cable", "splitter")
     may_redraw = experiment.origin is not Origin.BOARD and not cabled
-    usual = USUAL_FRAMES_PER_DRAW if may_redraw else _USUAL_LOOP_FRAMES
-    default = min(usual, _USUAL_LOOP_SAMPLES // modem.frame_length, experiment.frames or usual)
+    # On a constant channel, a longer loop has less overhead, but updates less often.
+    usual = USUAL_FRAMES_PER_DRAW if may_redraw else 64
+    default = min(usual, 2**19 // modem.frame_length, experiment.frames or usual)
     count = experiment.snapshot_frames or max(default, 1)
     if modem.snapshot_length(count) > MAX_SNAPSHOT_SAMPLES:
         raise InputError(
@@ -71,17 +65,12 @@ def check_link(experiment: Experiment) -> None:
         check_outputs(files_of(file_path(experiment.record), len(experiment.uris)), experiment)
 
 
-class LiveSource:
-    """A `Source` on a bench. Creating it opens and configures the radio, and sets the levels."""
-
-    recording: str | None = None
-    content: Content | None = None
-    trouble: str | None = None
-    channel_file: dict[str, Any] | None = None
+class LiveSource(Source):
+    """A source on a bench. Creating it opens and configures the radio, and sets the levels."""
 
     def __init__(self, experiment: Experiment, bench: Bench, stop: Event, first_frame: int = 0) -> None:
         check_link(experiment)
-        self.choices: dict[str, Any] = {}
+        self.choices = {}
         self.experiment, self.origin = experiment, experiment.origin
         self.modem = Modem(experiment.frame_format)
         # This rejects an invalid number of pilots before anything is transmitted.
@@ -95,20 +84,18 @@ class LiveSource:
         calibration = load_calibration(experiment.calibration) if experiment.calibration else None
         bench.open(experiment, self.modem)
         self.antennas = _antennas(experiment, [board.n_rx for board in bench.radio.boards])
-        self.findings: Sequence[Finding] = ()
         if self.origin is Origin.SIMULATION:
             report = file_report(experiment, sum(board.n_rx for board in bench.radio.boards), 2)
             self.findings, self.channel_file = report.findings, report.account
             if not first_frame:
                 report.tell()
         self.boards, self.sender = bench.radio.boards, bench.radio.sender
-        self.corrections = (
-            corrections_for(calibration, self.boards, self.sender, requested(experiment), experiment)
-            if calibration
-            else Corrections()
-        )
-        if calibration and self.corrections.precoder is not None:
-            bench.hold_ebn0_despite(calibration.precoder_loss_db())
+        if calibration:
+            self.corrections = corrections_for(
+                calibration, self.boards, self.sender, requested(experiment), experiment
+            )
+            if self.corrections.precoder is not None:
+                bench.hold_ebn0_despite(calibration.precoder_loss_db())
         bench.predistort_with(
             self.corrections.calibration.predistort if self.corrections.calibration else None
         )
@@ -125,14 +112,15 @@ class LiveSource:
         set_up(self._bench, self.experiment, self.modem, self._waveform, self._stop)
 
     @property
-    def reconnects(self) -> int:
+    def reconnects(self) -> int:  # type: ignore[override]
         return self._bench.reconnects - self._earlier_reconnects
 
     def snapshots(self) -> Iterator[Snapshot]:
         count = self.loop_frames
         remaining = self.frames
         only_payload_changes = self.origin is Origin.BOARD and not (self.modem.frame.faded or self.content)
-        reuse = _REUSE if only_payload_changes else 1
+        # Loading a loop costs one capture's time, so a loop serves four snapshots if it can.
+        reuse = 4 if only_payload_changes else 1
         for first in itertools.count(self._first_frame, count):
             loop = range(first, first + count)
             samples = self._waveform(loop)

@@ -1,8 +1,6 @@
 """Tests an excerpt of another tool's capture for the usual faults: layout, I/Q order, alignment and rate.
 
-Brings another tool's samples to this testbed's scale, on which the converter's rails are at 1.
-
-The finding for a transmitter and a receiver whose sample rates differ.
+It also finds the factor that brings the samples to this testbed's scale, with the converter's rails at 1.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,79 +21,11 @@ from testbed.modem.sync.acquisition import MOST_SKEW, Sync, acquire
 from testbed.modem.sync.preamble import EDGE, MAX_DRIFT, Clock
 from testbed.scoring.findings import Finding, FindingCode
 
-#: Clipping is symmetric: the smaller of the two extremes is at least this share of the larger.
-_SYMMETRY = 0.98
-#: Clipping puts more than this share of the values at the extremes.
-_LEAST_CLIPPED_SHARE = 1e-4
-#: It also puts `_PILE_UP` times more values there than in 1% of the range, averaged over the 5% just below.
-_PILE_UP, _BAND_PERCENT = 3, 5
-#: Unclipped samples whose peak is in this range are taken as already scaled. Others get a peak of 1/2.
-_USUAL_PEAKS = 1e-3, 0.99
-
-
-def rescaled(samples: np.ndarray) -> np.ndarray:
-    return samples * np.float32(scale_of(samples))
-
-
-def scale_of(samples: np.ndarray) -> float:
-    """The factor that brings these samples to this testbed's scale.
-
-    A clipping level becomes 1, also for 12-bit values in the low bits of 16. Unclipped samples stay below 1.
-    """
-    rails = samples.view(np.float32)
-    low, high = float(rails.min(initial=0)), float(rails.max(initial=0))
-    peak, rail = max(-low, high), min(-low, high)
-    if peak < 1e-30:
-        return 1.0
-    if rail > _SYMMETRY * peak and _clips_at(rail, np.abs(rails)):
-        return 1 / rail
-    return 1.0 if _USUAL_PEAKS[0] < peak < _USUAL_PEAKS[1] else 0.5 / peak
-
-
-def _clips_at(rail: float, sizes: np.ndarray) -> bool:
-    """Whether the magnitudes `sizes` pile up at this level."""
-    at_rail = np.count_nonzero(sizes >= rail)
-    just_below = np.count_nonzero(sizes >= (1 - _BAND_PERCENT / 100) * rail) - at_rail
-    if not just_below:  # a very weak capture uses few levels, and gives nothing to compare with
-        return False
-    return bool(
-        at_rail > _LEAST_CLIPPED_SHARE * sizes.size and at_rail > _PILE_UP * just_below / _BAND_PERCENT
-    )
-
-
-def rate_findings(ratios: Sequence[float], sample_rate_hz: float) -> list[Finding]:
-    """`ratios` has each board's samples taken per sample sent. The samples cannot tell which end is off."""
-    ratio = max(ratios, key=lambda own: abs(own - 1), default=1)
-    if ratio == 1:
-        return []
-    receiver = "The receiver" if len(set(ratios)) == 1 else f"Board {ratios.index(ratio) + 1}"
-    message = (
-        f"{receiver} samples {abs(ratio - 1):.3%} {'faster' if ratio > 1 else 'slower'} than the "
-        f"transmitter: if it runs at {sample_rate_hz / 1e6:g} MS/s, the frames were sent at "
-        f"{sample_rate_hz / ratio / 1e6:.5g} MS/s. The samples were resampled to that rate. A radio may have "
-        "rounded its rate, so choose a `sample_rate` that both radios offer exactly."
-    )
-    return [rate_finding(message, sample_rate_hz, sample_rate_hz / ratio)]
-
-
-def rate_finding(message: str, taken_hz: float, sent_hz: float) -> Finding:
-    figures = {"sample_rate_hz": float(sent_hz), "offset_ppm": float(1e6 * (sent_hz / taken_hz - 1))}
-    return Finding(FindingCode.SAMPLE_RATE, message, figures)
-
-
 Search = Callable[[np.ndarray], Sync | None]
 #: The length of an excerpt, and the number that are read. More would find a later signal, but take longer.
 _PROBE, _MOST_PROBES = 2**18, 16
 #: Zeros around an excerpt, so that acquisition accepts a frame that starts at its first sample.
 _PAD = 4 * EDGE
-#: The ratios of capture rate to transmit rate that are tried, and the resampled length that is searched.
-_LEAST_RATE_RATIO, _MOST_RATE_RATIO, _RESAMPLED_SAMPLES = 0.5, 16, 2**16
-#: Two headers belong to consecutive time slots if their spacing is right within this many samples.
-_SPACING_TOLERANCE = 2
-#: Echoes can make antennas in one file seem this many samples apart, which does not harm OFDM.
-_ECHO_SAMPLES = 6
-#: Carrier offsets that differ by more than this, in cycles per sample, are from separate oscillators.
-_SAME_CARRIER = 2e-4
 _USUAL_RATES_HZ = 1e6 * np.array(
     [*range(1, 17), 1.92, 2.048, 2.4, 2.5, 3.2, 3.84, 4.096, 7.68, 12.5, 15.36, 20, 25, 30, 30.72, 40, 61.44]
 )
@@ -169,7 +99,7 @@ def probe(files: CaptureFiles, modem: Modem, settings: RadioSettings, loop_frame
     if other.found.any():
         return other
     samples, longest = _strongest_excerpt(files)
-    samples = rescaled(samples)
+    samples = _rescaled(samples)
     strongest_antenna = np.abs(samples).sum(axis=1).argmax()
     if other_rate := _other_rate(samples[strongest_antenna], search, stream, rate_hz):
         reading.trouble = other_rate.message
@@ -202,7 +132,7 @@ def _examine(
             f"{modem.time_slot_length:,}. Capture {2 * modem.time_slot_length:,} or more at a time."
         )
         return reading
-    samples = rescaled(samples)
+    samples = _rescaled(samples)
     syncs = [search(row) for row in samples]
     reading.rate_ratio = _rate_ratio(files, samples, syncs, modem)
     if reading.rate_ratio != 1:
@@ -269,7 +199,7 @@ def _check_silent_files(reading: Reading, search: Search, rate_hz: float) -> Non
         streams, np.split(reading.found, np.cumsum([s.channels for s in streams])), strict=False
     ):
         if not found.any():
-            row = rescaled(_strongest_excerpt(CaptureFiles([[stream]]))[0])[0]
+            row = _rescaled(_strongest_excerpt(CaptureFiles([[stream]]))[0])[0]
             if other_rate := _other_rate(row, search, stream, rate_hz):
                 raise InputError(f"The files differ in their sample rate. {other_rate.message}")
             message = (
@@ -289,10 +219,9 @@ def _other_rate(row: np.ndarray, search: Search, stream: Stream, rate_hz: float)
         [*simple, *(rate_hz / _USUAL_RATES_HZ if stated else _USUAL_RATES_HZ / rate_hz)]
     ):
         fraction = Fraction(ratio).limit_denominator(1000)
-        if fraction != 1 and _LEAST_RATE_RATIO <= ratio <= _MOST_RATE_RATIO:
-            view = resample_poly(
-                row[: int(_RESAMPLED_SAMPLES * ratio)], fraction.denominator, fraction.numerator
-            )
+        # The ratio is that of the capture rate to the transmit rate. 2^16 resampled samples are searched.
+        if fraction != 1 and 0.5 <= ratio <= 16:
+            view = resample_poly(row[: int(2**16 * ratio)], fraction.denominator, fraction.numerator)
             if search(view) or search(view.conj()):
                 taken, sent = (rate_hz, rate_hz / ratio) if stated else (rate_hz * ratio, rate_hz)
                 message = (
@@ -300,7 +229,7 @@ def _other_rate(row: np.ndarray, search: Search, stream: Stream, rate_hz: float)
                     f"{sent / 1e6:g} MS/s. Capture at that rate, or resample by "
                     f"{fraction.denominator}/{fraction.numerator}."
                 )
-                return rate_finding(message, taken, sent)
+                return _rate_finding(message, taken, sent)
     return None
 
 
@@ -312,7 +241,8 @@ def _measure_loop(reading: Reading, syncs: list[Sync], frame_length: int) -> flo
     if not len(passes):
         return reading.loop_time_slots * frame_length
     period = float(passes[(len(passes) - 1) // 2])
-    fitting = int((period * (1 + MAX_DRIFT) + _SPACING_TOLERANCE) / frame_length)
+    # Headers are timed to within two samples.
+    fitting = int((period * (1 + MAX_DRIFT) + 2) / frame_length)
     reading.loop_time_slots = min(max(fitting, 1), reading.loop_time_slots)
     return period
 
@@ -335,12 +265,66 @@ def _align(reading: Reading, syncs: list[Sync | None], modem: Modem, period: flo
     if len(files.boards) > 1:  # each board keeps its antennas together
         edges = np.cumsum((0, *files.antennas[:-1]))
         lags = np.repeat([np.median(part) for part in np.split(lags, edges[1:])], files.antennas)
-    tolerance = _ECHO_SAMPLES if modem.frame.waveform == "ofdm" and not several_files else MOST_SKEW
+    # Echoes can make antennas in one file seem 6 samples apart, which does not harm OFDM.
+    tolerance = 6 if modem.frame.waveform == "ofdm" and not several_files else MOST_SKEW
     if np.ptp(lags) > tolerance:
         reading.skip = np.rint((lags - lags.min()) * reading.rate_ratio).astype(int)
         apart = int(reading.skip.max())
         message = f"The antennas' samples start {apart:,} samples apart. They were aligned by their frames."
         reading.findings.append(Finding(FindingCode.ALIGNED, message, {"samples": apart}))
-    separate_oscillators = several_files and np.ptp(carriers) > _SAME_CARRIER
+    separate_oscillators = several_files and np.ptp(carriers) > 2e-4  # cycles per sample
     if len(files.boards) == 1 and (reading.skip.any() or separate_oscillators):
         reading.antennas = (1,) * len(syncs)
+
+
+def _rescaled(samples: np.ndarray) -> np.ndarray:
+    return samples * np.float32(scale_of(samples))
+
+
+def scale_of(samples: np.ndarray) -> float:
+    """The factor that brings these samples to this testbed's scale.
+
+    A clipping level becomes 1, also for 12-bit values in the low bits of 16. Unclipped samples stay below 1.
+    """
+    rails = samples.view(np.float32)
+    low, high = float(rails.min(initial=0)), float(rails.max(initial=0))
+    peak, rail = max(-low, high), min(-low, high)
+    if peak < 1e-30:
+        return 1.0
+    # Clipping is symmetric.
+    if rail > 0.98 * peak and _clips_at(rail, np.abs(rails)):
+        return 1 / rail
+    return 1.0 if 1e-3 < peak < 0.99 else 0.5 / peak  # a usual peak is taken as already scaled
+
+
+def _clips_at(rail: float, sizes: np.ndarray) -> bool:
+    """Whether the magnitudes `sizes` pile up at this level.
+
+    Clipping puts more than 1e-4 of the values there, and three times more than lie in 1% of the range,
+    averaged over the 5% just below.
+    """
+    at_rail = np.count_nonzero(sizes >= rail)
+    just_below = np.count_nonzero(sizes >= 0.95 * rail) - at_rail
+    if not just_below:  # a very weak capture uses few levels, and gives nothing to compare with
+        return False
+    return bool(at_rail > 1e-4 * sizes.size and at_rail > 3 * just_below / 5)
+
+
+def rate_findings(ratios: Sequence[float], sample_rate_hz: float) -> list[Finding]:
+    """`ratios` has each board's samples taken per sample sent. The samples cannot tell which end is off."""
+    ratio = max(ratios, key=lambda own: abs(own - 1), default=1)
+    if ratio == 1:
+        return []
+    receiver = "The receiver" if len(set(ratios)) == 1 else f"Board {ratios.index(ratio) + 1}"
+    message = (
+        f"{receiver} samples {abs(ratio - 1):.3%} {'faster' if ratio > 1 else 'slower'} than the "
+        f"transmitter: if it runs at {sample_rate_hz / 1e6:g} MS/s, the frames were sent at "
+        f"{sample_rate_hz / ratio / 1e6:.5g} MS/s. The samples were resampled to that rate. A radio may have "
+        "rounded its rate, so choose a `sample_rate` that both radios offer exactly."
+    )
+    return [_rate_finding(message, sample_rate_hz, sample_rate_hz / ratio)]
+
+
+def _rate_finding(message: str, taken_hz: float, sent_hz: float) -> Finding:
+    figures = {"sample_rate_hz": float(sent_hz), "offset_ppm": float(1e6 * (sent_hz / taken_hz - 1))}
+    return Finding(FindingCode.SAMPLE_RATE, message, figures)

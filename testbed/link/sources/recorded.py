@@ -1,7 +1,4 @@
-"""Snapshots from this testbed's own recordings, which carry their settings.
-
-Opens files as the source that fits them.
-"""
+"""Snapshots from this testbed's own recordings, which carry their settings, and the opening of any file."""
 
 import logging
 import math
@@ -27,7 +24,6 @@ from testbed.link.sources.source import MAX_LOOP_FRAMES, MAX_SNAPSHOT_SAMPLES, S
 from testbed.modem.estimators import ESTIMATORS
 from testbed.modem.modem import Modem
 from testbed.modem.sync.preamble import MAX_DRIFT
-from testbed.scoring.counting import Content
 from testbed.scoring.findings import Finding, FindingCode
 from testbed.settings.declarations import GROUPS, applying_to
 from testbed.settings.declarations.setting import Route
@@ -39,17 +35,11 @@ _CHANGEABLE = applying_to(Route.RECORDING)
 _RECEIVER = GROUPS["Link"].keys() & _CHANGEABLE
 #: The settings that apply only to the live run.
 _LIVE_ONLY = dict.fromkeys(("record", "history", "out", "calibration", "frames", "seconds"))
+FileName = str | os.PathLike[str]
 
 
-class RecordedSource:
-    """A `Source` that reads a recording one snapshot at a time. `asked` has the user's settings."""
-
-    reconnects = 0
-    findings: Sequence[Finding] = ()
-    recording: str | None
-    content: Content | None = None
-    trouble: str | None = None
-    channel_file: dict[str, Any] | None = None
+class RecordedSource(Source):
+    """Reads a recording one snapshot at a time. `asked` has the user's settings."""
 
     def __init__(self, files: CaptureFiles, asked: Experiment) -> None:
         _require_one_run(files.streams)
@@ -72,9 +62,7 @@ class RecordedSource:
             self.findings = [Finding(FindingCode.OLD_RECORDING, message)]
         chosen = stored.get("choices")
         names = ("frequency", "waveform", "n_rx", "virtual_rx") if isinstance(chosen, dict) else ()
-        self.choices: dict[str, Any] = {
-            name: getattr(self.experiment, name) for name in names if name in (chosen or {})
-        }
+        self.choices = {name: getattr(self.experiment, name) for name in names if name in (chosen or {})}
         self.modem = Modem(self.experiment.frame_format)
         self.corrections = self._corrections(stored, asked.calibration)
 
@@ -243,9 +231,6 @@ def _built_in_detectors(meanings: Mapping[str, Any]) -> dict[str, str] | list[st
     if len(kept) < len(meanings):
         log.warning("The recorded run used a user's own detectors. To use them, give them as `detectors`.")
     return kept or list(Experiment().detectors)
-
-
-FileName = str | os.PathLike[str]
 
 
 def open_source(

@@ -10,11 +10,6 @@ from testbed.modem.robust.sample_drops import ECHO_SAMPLES, Loudness
 from testbed.modem.sync.preamble import MAX_DRIFT
 from testbed.scoring.findings import Finding, FindingCode
 
-#: Partial coverage is reported if frames, including cut-off ones, fill less than this share of the samples.
-_LEAST_COVERAGE = 0.9
-#: The samples of a gap are kept for this many windows.
-_KEPT_WINDOWS = 16
-
 
 class _Gap(NamedTuple):
     """Two neighbouring frames whose `distance` in samples is not what the `rise` of their numbers gives.
@@ -39,7 +34,8 @@ class Timeline:
         self._stated_period = stated_frames * frame_length
         self._longest_load = longest_load_s(self._stated_period) * sample_rate_hz
         self._last: tuple[float, int] | None = None
-        self._windows: deque[tuple[int, np.ndarray]] = deque(maxlen=_KEPT_WINDOWS)
+        # The samples of a gap are kept for 16 windows.
+        self._windows: deque[tuple[int, np.ndarray]] = deque(maxlen=16)
         self._gaps: Counter[_Gap] = Counter()
         self._lowest, self._highest = 2**32, 0
         self._given_loop = self._stated_period, stated_frames
@@ -176,7 +172,8 @@ class Timeline:
         covered = (frames - self._missed_in_gaps) * self._frame_length + self._gap_samples
         cut_off = (1 + 2 * self._captures) * self._frame_length  # a frame at each end, and one to spare
         padding = 2 * self._captures * max(period - loop_frames * self._frame_length, 0)
-        if not frames or covered + cut_off + padding > _LEAST_COVERAGE * self._samples:
+        # Frames, including those that were cut off, should fill 90% of the samples.
+        if not frames or covered + cut_off + padding > 0.9 * self._samples:
             return ()
         share = covered / self._samples
         message = (

@@ -1,10 +1,8 @@
-"""Snapshots from a station that only receives.
+"""Snapshots from a station that only receives, whose transmitter may come, go and change its level.
 
 A snapshot's headers tell which loop is on the air. The snapshot is then counted as on a link with both
 ends: every frame of that loop is either detected or missed. Only where the neighbouring capture lacks the
 loop too is a quiet end of the snapshot taken for the transmitter's start or stop.
-
-The RX gain of a station, whose transmitter may come, go and change its level at any time.
 """
 
 import logging
@@ -25,16 +23,11 @@ from drivers.radio import Board, Capture, clipped_share
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.gains import automatic, listening
 from testbed.link.sources.live import LiveSource, exported_frames
-from testbed.link.sources.source import (
-    LONGEST_WAIT_S,
-    MAX_LOOP_FRAMES,
-    MAX_SNAPSHOT_SAMPLES,
-    Reloads,
-    Snapshot,
-)
+from testbed.link.sources.source import MAX_LOOP_FRAMES, MAX_SNAPSHOT_SAMPLES, Snapshot
 from testbed.link.stations.on_air import (
     Decoded,
     Loop,
+    Reloads,
     as_one_pass,
     decode_headers,
     explain_mismatch,
@@ -52,14 +45,23 @@ from testbed.settings.experiment import Experiment
 
 #: Once set, the gain is held until the peaks of the last few snapshots are this far from the target.
 _HELD_WITHIN_DB, _SNAPSHOTS = 6, 4
-#: A snapshot is overdriven if most of its parts clip. Other people's packets clip only some.
-_PARTS = 32
 #: With this peak, noise spans some ten steps of a 12-bit converter. A weaker capture has run out of bits.
 _LEAST_PEAK_DB = -36.0
+log = logging.getLogger(__name__)
+#: After its first frame, a run that is limited only by `frames` waits this long for the next.
+LONGEST_WAIT_S = 30.0
+_NOTHING = range(0)
+_UNKNOWN_LOOP = (
+    "Frames are heard, but not where their loop begins again. Give the transmitter's `snapshot_frames`."
+)
+_WAITING = (
+    "No transmitter is heard. Start 'mimo-testbed transmit' with the same `frequency` and `sample_rate`. "
+    "If the transmitter is already on, move closer or raise its gain."
+)
 
 
-class GainControl:
-    """The gain changes between snapshots, never within one."""
+class _GainControl:
+    """Sets the station's RX gain. The gain changes between snapshots, never within one."""
 
     def __init__(self, bench: Bench, stop: Event) -> None:
         self._bench, self._stop = bench, stop
@@ -101,30 +103,11 @@ class GainControl:
 
 
 def _is_overdriven(capture: Capture) -> bool:
+    # A snapshot is overdriven if most of its parts clip. Other people's packets clip only some.
     return any(
-        np.median([clipped_share(part).max() for part in np.array_split(board, _PARTS, axis=1)]) > 0
+        np.median([clipped_share(part).max() for part in np.array_split(board, 32, axis=1)]) > 0
         for board in capture
     )
-
-
-log = logging.getLogger(__name__)
-_NOTHING = range(0)
-#: A run that is limited only by `frames` gives up after this many snapshots with frames of another format.
-_PATIENCE = 25
-_SILENT_PAUSE_S = 0.05
-#: The user is told after this time without frames.
-_NOTICE_S = 2.0
-#: This carrier offset rotates E[x^2] 50 times while the chip's tracking settles, so the signal is circular.
-_CIRCULAR_FROM_HZ = 500
-#: A snapshot grows up to this length in search of the loop's end. A board with four receivers holds no more.
-_LONGEST_SEARCH = 2**20
-_UNKNOWN_LOOP = (
-    "Frames are heard, but not where their loop begins again. Give the transmitter's `snapshot_frames`."
-)
-_WAITING = (
-    "No transmitter is heard. Start 'mimo-testbed transmit' with the same `frequency` and `sample_rate`. "
-    "If the transmitter is already on, move closer or raise its gain."
-)
 
 
 class _Heard(NamedTuple):
@@ -166,7 +149,7 @@ class Listener(LiveSource):
         self._counted_shape, self._passes = self._stated, 0
         self._reloads = Reloads(self.modem.frame_length, self.settings.sample_rate_hz)
         self._counted_at, self._told = 0.0, False
-        self._gain = GainControl(bench, stop) if automatic(experiment)[1] else None
+        self._gain = _GainControl(bench, stop) if automatic(experiment)[1] else None
         #: The latest loop that was counted.
         self._loop = _NOTHING
         self._mismatched = 0
@@ -181,7 +164,9 @@ class Listener(LiveSource):
         log.info("Listening on %.10g MHz, with the transmitter off.", self.settings.frequency_hz / 1e6)
         remaining = self.frames
         with suppress(Stopped):
-            while remaining > 0 and not self._gives_up():
+            while remaining > 0:
+                if self._ends_by_count and not self._loop and self._mismatched >= 25:
+                    return  # only frames of another format are on the air
                 snapshot = self._listen(remaining)
                 # A snapshot that is not due lets the link loop see a stop.
                 yield from self._reloads.settled(snapshot) or [replace(snapshot, silent=False)]
@@ -273,16 +258,13 @@ class Listener(LiveSource):
     def _ends_by_count(self) -> bool:
         return self.experiment.frames is not None and self.experiment.seconds is None
 
-    def _gives_up(self) -> bool:
-        return self._ends_by_count and not self._loop and self._mismatched >= _PATIENCE
-
     def _waited_in_vain(self, counted: bool, remaining: int) -> float | None:
         """The time limit, once no frames have been counted for that long."""
         if counted or not (self._loop and self._ends_by_count):
             self._counted_at, self._told = time.monotonic(), False
             return None
         waited_s = time.monotonic() - self._counted_at
-        if waited_s >= min(_NOTICE_S, LONGEST_WAIT_S) and not self._told:
+        if waited_s >= min(2.0, LONGEST_WAIT_S) and not self._told:
             self._told = True
             log.warning(
                 "The transmitter is no longer heard. Waiting up to %g s for it, with %d frames to go.",
@@ -319,12 +301,16 @@ class Listener(LiveSource):
             self.trouble = "The signal is too weak to decode its headers. Move closer, or raise the TX gain."
             return self._loop
         if not with_headers:
-            return self._silence()
+            self.trouble = _WAITING
+            if not self._reloads.expected:
+                self._stop.wait(0.05)
+            return None
         board, best = max(with_headers, key=lambda pair: len(pair[1].headers.numbers))
         if not self._knows_loop(board, best.headers):
             return _NOTHING
         self.trouble = None
-        if all(abs(own.cfo) * self.settings.sample_rate_hz > _CIRCULAR_FROM_HZ for _, own in with_headers):
+        # 500 Hz rotates E[x^2] 50 times while the chip's tracking settles, so the signal is circular.
+        if all(abs(own.cfo) * self.settings.sample_rate_hz > 500 for _, own in with_headers):
             self._bench.settle_on_the_air(self._stop)
         frames = self._shape.frames
         first, *others = heard.loops(frames * self.modem.frame.time_slots)
@@ -332,12 +318,6 @@ class Listener(LiveSource):
             self._learned &= self._reloads.expected  # otherwise the loop has become longer
             return _NOTHING
         return range(first * frames, (first + 1) * frames)
-
-    def _silence(self) -> range | None:
-        self.trouble = _WAITING
-        if not self._reloads.expected:
-            self._stop.wait(_SILENT_PAUSE_S)
-        return None
 
     def _knows_loop(self, samples: np.ndarray, headers: Headers) -> bool:
         """Learn the loop from these headers. Returns whether the snapshot was long enough for it."""
@@ -350,7 +330,8 @@ class Listener(LiveSource):
         if shortest is None and not self._learned:
             # The loop is longer than the snapshot, unless too few headers were read to tell.
             if not spans and (len(numbers) > 1 or any(quiet_ends(samples, headers, self.modem, before))):
-                most = max(_LONGEST_SEARCH - self.modem.snapshot_length(before.frames), 0)
+                # A board with four receivers holds no more than 2^20 samples.
+                most = max(2**20 - self.modem.snapshot_length(before.frames), 0)
                 self._extra = min(before.samples + 2 * self._extra, most)
                 self.trouble = _UNKNOWN_LOOP
             return False

@@ -1,7 +1,4 @@
-"""Infers the state of another station's transmitter from the headers in a snapshot.
-
-Names the settings in which the frames on the air differ from the receiver's.
-"""
+"""Infers from the headers on the air what another station sends: its loop, its pauses and its settings."""
 
 import itertools
 from collections.abc import Iterator
@@ -13,6 +10,7 @@ import numpy as np
 from drivers.errors import InputError
 from testbed.coding.ldpc import CODES
 from testbed.detection.constellations import MODULATIONS
+from testbed.link.sources.source import Snapshot, dwell_s, longest_load_s
 from testbed.modem import frame_header, kernels
 from testbed.modem.modem import Modem
 from testbed.modem.robust import spurs
@@ -23,12 +21,7 @@ from testbed.modem.sync.preamble import EDGE, MAX_DRIFT
 from testbed.settings.declarations.link import SCHEMES, WAVEFORMS
 from testbed.settings.experiment import Experiment
 
-#: A header's position counts as silent if it has less than this share of the weakest decoded header's power.
-_SILENT_SHARE = 0.25
-#: The preamble's autocorrelation is near zero at this lag.
-_PREAMBLE_NULL = frame_header.BLOCK // 4
-#: White noise exceeds this many standard deviations with a probability of exp(-25).
-_SIGMAS = 5
+Change = dict[str, Any]
 
 
 class Decoded(NamedTuple):
@@ -40,6 +33,8 @@ class Decoded(NamedTuple):
 
 
 def decode_headers(samples: np.ndarray, modem: Modem) -> Decoded:
+    """Search one board's samples (n_rx, n), and again without strong tones if no header is found."""
+
     def search(view: np.ndarray) -> Decoded:
         dc = kernels.means(view.view(np.float32))
         return Decoded(*decoded_headers(view, dc, modem.time_slot_length, modem.frame.signature))
@@ -58,11 +53,13 @@ def repeats_each_frame(samples: np.ndarray, modem: Modem) -> bool:
     A tone correlates at any lag, so the correlation at a lag where preambles give none is subtracted.
     """
     centred = samples - samples.mean(axis=1, keepdims=True)
+    # The preamble's autocorrelation is near zero at a quarter of a block.
     at_period, beside = (
         centred[:, lag:] * centred[:, :-lag].conj()
-        for lag in (modem.time_slot_length, modem.time_slot_length + _PREAMBLE_NULL)
+        for lag in (modem.time_slot_length, modem.time_slot_length + frame_header.BLOCK // 4)
     )
-    return bool(abs(at_period.sum()) - abs(beside.sum()) > _SIGMAS * np.linalg.norm(at_period))
+    # White noise exceeds five standard deviations with a probability of exp(-25).
+    return bool(abs(at_period.sum()) - abs(beside.sum()) > 5 * np.linalg.norm(at_period))
 
 
 class Loop(NamedTuple):
@@ -131,7 +128,8 @@ def quiet_ends(samples: np.ndarray, headers: Headers, modem: Modem, loop: Loop) 
     earlier, later = _outer_starts(headers, loop, modem, samples.shape[1])
     first = earlier[earlier >= 0].min(initial=earlier[0])
     last = later[later <= samples.shape[1] - frame_header.LENGTH].max(initial=later[0])
-    least = _SILENT_SHARE * min(map(power, headers.starts))
+    # A header's position is silent with under a quarter of the weakest decoded header's power.
+    least = 0.25 * min(map(power, headers.starts))
     return power(first) <= least, power(last) <= least
 
 
@@ -147,11 +145,55 @@ def _outer_starts(headers: Headers, loop: Loop, modem: Modem, n: float) -> tuple
     return predicted(0, -steps), predicted(-1, steps)
 
 
-Change = dict[str, Any]
-_FFT_SIZES = [2**n for n in range(6, 12)]
-_PAYLOADS = [*(2**n for n in range(6, 17)), *range(100, 5001, 100)]
-_SEEDS, _IMPORTANCE_EBN0_DB = range(128), range(41)
-_TIMING_ERROR_SAMPLES = 2
+class Reloads:
+    """Holds silent snapshots back while they may lie in the pauses of `transmit` with injected fading.
+
+    Such pauses are short, lie a dwell apart, and each is followed by the next loop. All else is an outage.
+    """
+
+    def __init__(self, frame_length: int, sample_rate_hz: float) -> None:
+        self._frame_length, self._rate_hz = frame_length, sample_rate_hz
+        self._held: list[Snapshot] = []
+        self._latest: Snapshot | None = None
+
+    @property
+    def expected(self) -> bool:
+        """Whether silence may now be a pause. An exported loop begins at frame 0, and is never replaced."""
+        return self._latest is not None and self._latest.loop.start > 0
+
+    def settled(self, snapshot: Snapshot) -> list[Snapshot]:
+        """Take the next snapshot, and return those that now belong in the record."""
+        if snapshot.wanted:
+            outage = [] if not self._held or self._ends_pauses(snapshot) else self._held
+            self._held, self._latest = [], snapshot
+            return [*outage, snapshot]
+        if not snapshot.silent:
+            return []
+        self._held.append(snapshot)
+        if self.expected and snapshot.waited_s is None and self._pauses():
+            return []
+        outage, self._held, self._latest = self._held, [], None
+        return outage
+
+    def _pauses(self) -> int:
+        """The number of pauses that explains the snapshots held, or 0 if none does."""
+        first = self._held[0]
+        samples, lasts_s = len(first.loop) * self._frame_length, first.capture[0].shape[1] / self._rate_hz
+        pauses, began_s = 1, first.time_s
+        for earlier, later in itertools.pairwise(self._held):
+            if later.time_s - began_s > longest_load_s(samples) + lasts_s:
+                if later.time_s - earlier.time_s < dwell_s(samples, self._rate_hz) - lasts_s:
+                    return 0
+                pauses, began_s = pauses + 1, later.time_s
+        # A third of the snapshots at most fall into pauses. Over six in a row do so once in 2,000 times.
+        return pauses if pauses <= 6 else 0
+
+    def _ends_pauses(self, snapshot: Snapshot) -> bool:
+        """Whether the loop has advanced as it does in so many pauses. After a restart, it lies anywhere."""
+        assert self._latest
+        count, elapsed_s = len(snapshot.loop), snapshot.time_s - self._latest.time_s
+        loops = (snapshot.loop.start - self._latest.loop.start) / count
+        return self._pauses() <= loops <= 2 + elapsed_s / dwell_s(count * self._frame_length, self._rate_hz)
 
 
 def explain_mismatch(experiment: Experiment, signature: int, headers: Headers) -> str:
@@ -179,7 +221,7 @@ def _changes(experiment: Experiment) -> Iterator[Change]:
     """One setting at a time, and then the usual settings in pairs."""
     usual: list[list[Change]] = [
         [{"modulation": name} for name in MODULATIONS],
-        [{"waveform": WAVEFORMS[0]}, *({"waveform": "ofdm", "fft_size": size} for size in _FFT_SIZES)],
+        [{"waveform": WAVEFORMS[0]}, *({"waveform": "ofdm", "fft_size": 2**n} for n in range(6, 12))],
         [{"scheme": name} for name in SCHEMES],
         [{"code": name} for name in (None, *CODES)],
         [
@@ -191,18 +233,17 @@ def _changes(experiment: Experiment) -> Iterator[Change]:
         [{"payload": 1024}, {"seed": 0}, {"sampling": "plain"}],
     ]
     yield from itertools.chain(*usual)
-    yield from ({"seed": seed} for seed in _SEEDS)
-    yield from ({"payload": payload} for payload in _PAYLOADS)
+    yield from ({"seed": seed} for seed in range(128))
+    yield from ({"payload": 2**n} for n in range(6, 17))
+    yield from ({"payload": n} for n in range(100, 5001, 100))
     yield from ({"cyclic_prefix": n} for n in range(4, experiment.fft_size // 2 + 1, 4))
-    yield from (
-        {"fading": "rayleigh", "sampling": "importance", "ebn0": float(db)} for db in _IMPORTANCE_EBN0_DB
-    )
+    yield from ({"fading": "rayleigh", "sampling": "importance", "ebn0": float(db)} for db in range(41))
     yield {"n_rx": None}
     for some, others in itertools.combinations(usual, 2):
         yield from (one | other for one, other in itertools.product(some, others))
 
 
 def _is_spaced_by(headers: Headers, length: int) -> bool:
-    """Whether the closest two headers are a multiple of `length` apart, within timing error and drift."""
+    """Whether the closest two headers are a multiple of `length` apart, within two samples and the drift."""
     distance = float(np.diff(headers.starts).min())
-    return abs(distance - round(distance / length) * length) < _TIMING_ERROR_SAMPLES + MAX_DRIFT * distance
+    return abs(distance - round(distance / length) * length) < 2 + MAX_DRIFT * distance
