@@ -22,16 +22,8 @@ from testbed.results.points import EBN0
 from testbed.results.tables import floor_of
 
 #: Figure sizes in inches. A column is that of a two-column paper.
-FIGURE_SIZE, _PANEL_WIDTH = (6.4, 4.6), 5.4
+FIGURE_SIZE = 6.4, 4.6
 _COLUMN_WIDTH, _COLUMN_HEIGHT = 3.5, 3.0
-#: A narrower figure is laid out as a column.
-_WIDEST_COLUMN = 4
-#: In a column, a legend with more entries would hide the curves.
-_MOST_KEYS_INSIDE = 5
-#: Two legend entries of up to this many characters fit side by side under a column.
-_LONGEST_OF_TWO = 32
-#: The BER axis ends at this factor below the lowest point, and just above a BER of 1.
-_ROOM_BELOW, _HIGHEST_BER = 30, 1.2
 
 
 @dataclass(frozen=True)
@@ -59,10 +51,8 @@ class PrintFigure(Figure):
 
 
 def new_figure(panels: int = 1) -> Figure:
-    width, height = FIGURE_SIZE
-    if panels > 1:
-        width = _PANEL_WIDTH * panels
-    return PrintFigure(figsize=(width, height), layout="constrained")
+    size = FIGURE_SIZE if panels <= 1 else (5.4 * panels, FIGURE_SIZE[1])
+    return PrintFigure(figsize=size, layout="constrained")
 
 
 def column_figure() -> Figure:
@@ -71,7 +61,8 @@ def column_figure() -> Figure:
 
 
 def is_column(figure: FigureBase) -> bool:
-    return bool(figure.bbox.width / figure.dpi < _WIDEST_COLUMN)  # type: ignore[attr-defined]
+    """Whether the figure is narrower than 4 inches, and so is laid out as a column."""
+    return bool(figure.bbox.width / figure.dpi < 4)  # type: ignore[attr-defined]
 
 
 def title_width(figure: FigureBase) -> int:
@@ -150,23 +141,27 @@ def _finish(axes: Axes, heading: str, x_label: str) -> None:
 
 
 def cut_long_bars(axes: Axes) -> None:
-    """Fit the y axis to the points. With few independent channels, an interval can span many decades."""
+    """Fit the y axis to the points. With few independent channels, an interval can span many decades.
+
+    The axis ends at most a factor of 30 below the lowest point, and just above a BER of 1.
+    """
     lines = [line for panel in axes.get_shared_y_axes().get_siblings(axes) for line in panel.lines]
     drawn = np.concatenate([np.zeros(0), *(np.ravel(line.get_ydata()) for line in lines)])
     if drawn.any():
         axes.autoscale(axis="y")
         low, high = axes.get_ylim()
-        axes.set_ylim(max(low, drawn[drawn > 0].min() / _ROOM_BELOW), min(high, _HIGHEST_BER), auto=True)
+        axes.set_ylim(max(low, drawn[drawn > 0].min() / 30), min(high, 1.2), auto=True)
 
 
 def _add_legend(axes: Axes) -> None:
     """In a column, a long legend goes under the axes, where it hides nothing."""
     figure, names = axes.figure, axes.get_legend_handles_labels()[1]
     keys = len(names)
-    columns = 1 if max(map(len, names), default=0) > _LONGEST_OF_TWO else 2
+    # Two entries of up to 32 characters fit side by side under a column.
+    columns = 1 if max(map(len, names), default=0) > 32 else 2
     if not is_column(figure):
         legend = axes.legend(fontsize=8.5, loc="best")
-    elif keys <= _MOST_KEYS_INSIDE:
+    elif keys <= 5:  # more entries would hide the curves
         legend = axes.legend(fontsize=7, loc="best")
     else:
         legend = axes.legend(

@@ -2,7 +2,6 @@
 
 import csv
 import textwrap
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
@@ -61,18 +60,12 @@ def _chunks(path: Path) -> Iterator[Columns]:
         ) from error
 
 
-class _Bins:
-    """The sums of named terms in each of `size` bins. A term that is not finite counts as zero."""
-
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self.sums: Columns = defaultdict(lambda: np.zeros(size))
-
-    def add(self, index: np.ndarray, terms: Columns) -> None:
-        inside = (index >= 0) & (index < self._size)
-        for name, values in terms.items():
-            counted = inside & np.isfinite(values)
-            self.sums[name] += np.bincount(index[counted], values[counted], self._size)
+def _add(sums: Columns, size: int, index: np.ndarray, terms: Columns) -> None:
+    """Add named terms to their `sums` in `size` bins. A term that is not finite counts as zero."""
+    inside = (index >= 0) & (index < size)
+    for name, values in terms.items():
+        counted = inside & np.isfinite(values)
+        sums[name] = sums.get(name, np.zeros(size)) + np.bincount(index[counted], values[counted], size)
 
 
 def _sum_bins(path: Path) -> tuple[Columns, dict[str, Columns]]:
@@ -85,8 +78,8 @@ def _sum_bins(path: Path) -> tuple[Columns, dict[str, Columns]]:
     if not rows:
         raise InputError(f"{path} holds no frames. Run the link for longer, and draw its new history.")
     starts = np.linspace(start, end, _TIME_BINS, endpoint=False)
-    in_time = _Bins(_TIME_BINS)
-    by_measure = {name: _Bins(len(edges) - 1) for name, edges in _EDGES.items()}
+    in_time: Columns = {}
+    by_measure: dict[str, Columns] = {name: {} for name in _EDGES}
     for chunk in _chunks(path):
         time, weight, bits = chunk["time_s"], chunk["weight"], chunk["bits"]
         errors = {name: weight * chunk[name] for name in chunk if name.startswith("errors_")}
@@ -96,15 +89,17 @@ def _sum_bins(path: Path) -> tuple[Columns, dict[str, Columns]]:
         counts = {f"with_{name}": np.isfinite(values) for name, values in measures.items()}
         index = np.digitize(time, np.sort(time) if rows <= _TIME_BINS else starts) - 1
         totals = {"frames": np.ones(len(time)), "time_s": time, "bits": bits}
-        in_time.add(index, totals | errors | states | measures | counts)
-        for name, bins in by_measure.items():
-            index = np.digitize(chunk[name], _EDGES[name]) - 1
-            bins.add(index, {"detected": states["detected"], "bits": weight * bits} | errors)
-    occupied = in_time.sums["frames"] > 0
-    return (
-        {name: sums[occupied] for name, sums in in_time.sums.items()},
-        {name: bins.sums for name, bins in by_measure.items()},
-    )
+        _add(in_time, _TIME_BINS, index, totals | errors | states | measures | counts)
+        for name, edges in _EDGES.items():
+            index = np.digitize(chunk[name], edges) - 1
+            _add(
+                by_measure[name],
+                len(edges) - 1,
+                index,
+                {"detected": states["detected"], "bits": weight * bits} | errors,
+            )
+    occupied = in_time["frames"] > 0
+    return ({name: sums[occupied] for name, sums in in_time.items()}, by_measure)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

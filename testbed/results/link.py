@@ -153,7 +153,28 @@ class LinkResult:
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each detector."""
-        return to_pandas(_rows(self))
+        keys = (
+            "n_rx",
+            "frames_detected",
+            "frames_missed",
+            "frames_silent",
+            "independent_channels",
+            "nmse_db",
+            "snr_db",
+        )
+        rows = [
+            {
+                "ebn0_db": self.ebn0_db,
+                **rate_columns(name, rate),
+                "fer": rate.fer,
+                "modulation": modulation_text(self.settings["modulation"]),
+                **{key: getattr(self, key) for key in keys},
+                "method": method_text(self.settings).removeprefix(", "),
+                **further_columns(rate),
+            }
+            for name, rate in self.detectors.items()
+        ]
+        return to_pandas(rows)
 
     def plot(self, ax: "Axes | None" = None, label: str = "") -> "Axes":
         """Draw BER against Eb/N0 in new Matplotlib axes, or add it to `ax`. `label` names this run."""
@@ -194,26 +215,3 @@ def _table(result: LinkResult) -> Table:
         f"{result.frames_detected:,} frames detected and {result.frames_missed:,} missed"
     )
     return Table(caption, rows, notes_of(result.channel_file, result.warnings, result.error))
-
-
-def _rows(result: LinkResult) -> list[dict[str, object]]:
-    return [
-        {"ebn0_db": result.ebn0_db}
-        | rate_columns(name, rate)
-        | {"fer": rate.fer, "modulation": modulation_text(result.settings["modulation"])}
-        | {
-            key: getattr(result, key)
-            for key in (
-                "n_rx",
-                "frames_detected",
-                "frames_missed",
-                "frames_silent",
-                "independent_channels",
-                "nmse_db",
-                "snr_db",
-            )
-        }
-        | {"method": method_text(result.settings).removeprefix(", ")}
-        | further_columns(rate)
-        for name, rate in result.detectors.items()
-    ]

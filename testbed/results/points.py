@@ -1,7 +1,4 @@
-"""The points of a sweep, and the comparison of detectors at the target BER.
-
-Turns the points of sweeps into the lines of a figure, for a choice of its x and y.
-"""
+"""The points of a sweep, the curves that they form, and a figure's lines for a choice of its x and y."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,6 +13,7 @@ from testbed.settings.axes import LEVELS
 from testbed.settings.captions import added_noise_text, is_time_multiplexed, unit_for, value_text, values_text
 from testbed.settings.declarations import SETTINGS
 
+EBN0, PER_INFORMATION_BIT = "$E_b/N_0$", " per information bit"
 #: One detector's curve: (Eb/N0 in dB, error rate), sorted by Eb/N0.
 Trace = list[tuple[float, ErrorRate]]
 
@@ -168,11 +166,6 @@ def curve_name(detector: str, label: str) -> str:
     return f"{detector}, {label}" if label else detector
 
 
-EBN0, PER_INFORMATION_BIT = "$E_b/N_0$", " per information bit"
-#: Values that span at least this ratio (three octaves) in growing steps get a logarithmic axis.
-_LOG_AXIS_RATIO = 8
-
-
 @dataclass(frozen=True)
 class Run:
     """The data of one sweep for a figure. `measured` is true if the Eb/N0 was measured, not set."""
@@ -291,12 +284,12 @@ class XAxis:
 
     @property
     def logarithmic_ticks(self) -> list[float]:
-        """The values, if they are better spaced on a logarithmic axis."""
+        """The values, if they span three octaves or more in growing steps, and so suit a logarithmic axis."""
         if self.is_level or self.categories or len(self._values) < 3:
             return []
         ticks = sorted(value / self._unit[1] for value in self._values)
         growing = ticks[-1] - ticks[-2] > 2 * (ticks[1] - ticks[0])
-        return ticks if ticks[0] > 0 and ticks[-1] >= _LOG_AXIS_RATIO * ticks[0] and growing else []
+        return ticks if ticks[0] > 0 and ticks[-1] >= 8 * ticks[0] and growing else []
 
     def of(self, point: SweepPoint) -> float | None:
         if self.is_level:
@@ -308,6 +301,7 @@ class XAxis:
 
 
 def lines_of(runs: Sequence[Run], x: XAxis, y: str) -> list[Line]:
+    """Each detector's line in each curve of the runs. `y` is a key of `QUANTITIES`."""
     if y not in QUANTITIES:
         raise InputError(unknown_choice("y axis", y, QUANTITIES))
 

@@ -1,8 +1,7 @@
 """Figures read from a sweep's curves: the Eb/N0 at an error rate, gaps, and the implementation loss."""
 
-import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -99,9 +98,9 @@ def _line(curve: Trace, first: int) -> _Segment | None:
 
 def _segment(curve: Trace, ber: float) -> _Segment | None:
     """Where the curve first falls through `ber`."""
-    for first, ((_, left), (_, right)) in enumerate(itertools.pairwise(curve)):
+    for first in range(len(curve) - 1):
         line = _line(curve, first)
-        if line and (left.ber or 0) >= ber >= (right.ber or 0):
+        if line and (line.left.ber or 0) >= ber >= (line.right.ber or 0):
             return line
     return None
 
@@ -173,7 +172,7 @@ def judged(
 ) -> dict[str, Any]:
     """The fields of `SweepResult` that compare its detectors and curves."""
     detector, setting = baseline_of(experiment), baseline_curve(experiment)
-    compared = tuple(with_versus(point, detector) for point in points)
+    compared = tuple(_with_versus(point, detector) for point in points)
     varied = [f"{name}={value_text(name, value)}" for name, value in setting.items()]
     return {
         "points": compared,
@@ -207,7 +206,8 @@ def _summary(
     curves = by_curve(points) if level_varies else {"": list(points[:1])}
     references = by_curve(reference) if level_varies else {"": list(reference)}
     detector, setting = baseline_of(experiment), baseline_curve(experiment)
-    mld = _mld_among(experiment.named_detectors)
+    named = experiment.named_detectors  # a label does not tell which detector is MLD
+    mld = next((name for name in named if built_in_name(named[name]) in ("mld", "mld-exhaustive")), None)
     summary = {}
     for label, own in curves.items():
         partner = _with_setting(points, own[0], setting) if setting and own else own
@@ -222,12 +222,6 @@ def _summary(
                 at = replace(at, blocks=_compare(source, *others, BLOCKS, experiment.target_bler))
             summary[curve_name(name, label)] = at
     return summary
-
-
-def _mld_among(detectors: Mapping[str, Any]) -> str | None:
-    """`detectors` is `Experiment.named_detectors`, since a label does not tell which detector is MLD."""
-    exact = (name for name, given in detectors.items() if built_in_name(given) in ("mld", "mld-exhaustive"))
-    return next(exact, None)
 
 
 def _with_setting(
@@ -276,7 +270,7 @@ def _limits(value: float, spread: float) -> tuple[float | None, tuple[float, flo
     return value, None if math.isnan(spread) else (value - spread, value + spread)
 
 
-def with_versus(point: SweepPoint, baseline: str) -> SweepPoint:
+def _with_versus(point: SweepPoint, baseline: str) -> SweepPoint:
     """The point with each detector compared to `baseline`, which may differ from that of the measurement."""
 
     def versus(name: str, ending: str, theirs: ErrorRate, ours: ErrorRate) -> Versus | None:

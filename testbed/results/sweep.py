@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FORMAT, FORMAT_VERSION = "mimo-testbed sweep", 1
-COUNTING_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ class SweepResult:
     format: str = FORMAT
     format_version: int = FORMAT_VERSION
     choices: dict[str, Any] = field(default_factory=dict)
-    counting_version: int = COUNTING_VERSION
+    counting_version: int = 3
     channel_file: dict[str, Any] | None = None
     recordings: list[dict[str, Any]] = field(default_factory=list)
     room: dict[str, Any] | None = None
@@ -104,10 +103,10 @@ class SweepResult:
         return "radio" in self.settings or self.device is not None
 
     def __repr__(self) -> str:
-        return sweep_table(self).text()
+        return _table(self).text()
 
     def _repr_html_(self) -> str:
-        return sweep_table(self).html()
+        return _table(self).html()
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each point and detector, as in sweep.csv."""
@@ -247,7 +246,7 @@ def point_cells(result: SweepResult, point: SweepPoint) -> dict[str, str]:
     return cells
 
 
-def sweep_table(result: SweepResult) -> Table:
+def _table(result: SweepResult) -> Table:
     coded, rows = any(rate.coded for point in result.points for rate in point.detectors.values()), []
     for point in result.points:
         cells = point_cells(result, point)

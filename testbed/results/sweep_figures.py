@@ -30,14 +30,6 @@ from testbed.results.points import PER_INFORMATION_BIT, QUANTITIES, Line, Run, X
 
 #: Variants of a detector in one panel differ in their dashes, and all but the first have hollow markers.
 _DASHES = ("-", "--", ":", "-.")
-#: More lines than this get a panel for each detector.
-_MOST_IN_A_PANEL = 8
-#: A logarithmic axis has a tick at each value, up to this many.
-_MOST_TICKS = 10
-#: Category names with more characters in all are slanted, so that they do not overlap.
-_MOST_UPRIGHT_CHARACTERS = 30
-#: In inches.
-_PANEL_HEIGHT, _COLUMN_PANEL_HEIGHT = 2.7, 1.7
 #: The Matplotlib id of each run's first line, by which the runs in existing axes are counted.
 _FIRST_LINE = "first line of a run"
 
@@ -67,7 +59,7 @@ def draw_runs(
     lines, shared = _without_shared_words(lines_of(runs, x_axis, y))
     detectors = list(dict.fromkeys(line.detector for line in lines))
     variants = list(dict.fromkeys(line.variant for line in lines))
-    crowded = len(lines) > _MOST_IN_A_PANEL or len(variants) > len(_DASHES)
+    crowded = len(lines) > 8 or len(variants) > len(_DASHES)
     if min(len(detectors), len(variants)) <= 1 or not crowded:
         axes = figure.add_subplot()
         _draw_panel(axes, _curves(lines), x_axis, y, heading, shared)
@@ -76,7 +68,7 @@ def draw_runs(
         return [axes]
     columns = 1 if is_column(figure) else 2
     rows = math.ceil(len(detectors) / columns)
-    figure.set_figheight(1.2 + rows * (_COLUMN_PANEL_HEIGHT if is_column(figure) else _PANEL_HEIGHT))
+    figure.set_figheight(1.2 + rows * (1.7 if is_column(figure) else 2.7))  # inches
     panels: list[Axes] = []
     for index, detector in enumerate(detectors):
         first = panels[0] if panels else None
@@ -163,13 +155,15 @@ def _set_x_ticks(axes: Axes, x: XAxis) -> None:
         # Such as "wifi level" of "wifi level=-10" and "wifi level=-20".
         common = os.path.commonprefix(x.categories).rpartition("=")[0]  # noqa: RUF071
         names = [name.removeprefix(f"{common}=") for name in x.categories]
-        crowded = len("".join(names)) > _MOST_UPRIGHT_CHARACTERS
+        # Long names are slanted, so that they do not overlap.
+        crowded = len("".join(names)) > 30
         axes.set_xticks(range(len(names)), names, parse_math=False, rotation=30 if crowded else 0)
         axes.set_xlim(-0.5, len(names) - 0.5)
         axes.set_xlabel(f"{x.label}: {common}" if common else x.label, parse_math=False)
     elif ticks:
         axes.set_xscale("log")
-        if len(ticks) <= _MOST_TICKS:
+        # A tick at each value, if they fit.
+        if len(ticks) <= 10:
             axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             axes.xaxis.set_minor_locator(NullLocator())
 

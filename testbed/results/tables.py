@@ -1,9 +1,4 @@
-"""Results as short tables for a terminal and for Jupyter, and as tidy ones for pandas.
-
-Formats numbers and error rates as text, for both the terminal and the window.
-
-Error rates as CSV columns, and CSV files that are safe to open in a spreadsheet.
-"""
+"""Results as text for the terminal and the window, as tables for Jupyter, and as rows for pandas and CSV."""
 
 import csv
 import io
@@ -16,11 +11,6 @@ from typing import Any
 
 from drivers.files.storage import write_atomically
 from testbed.scoring.statistics import ErrorRate, Versus
-
-#: A part of the error budget that costs less than this is not worth listing.
-_LEAST_LISTED_GAIN_DB = 0.1
-#: The diagnosis can miss a cause that is this far below another.
-_HIDING_GAIN_DB = 10
 
 
 def ber_text(rate: ErrorRate, digits: int = 2, brief: bool = False) -> str:
@@ -41,19 +31,20 @@ def removal_gain_db(budget: Mapping[str, float], name: str) -> float | None:
 
 
 def budget_text(budget: Mapping[str, float], most: int = 4) -> str:
-    """The largest parts of the error budget, each with its effect on the EVM."""
+    """The largest parts of the error budget, each with its effect on the EVM if that is 0.1 dB or more."""
     parts = []
     for name, db in list(budget.items())[:most]:
         gain_db = removal_gain_db(budget, name)
         if gain_db is None:
             parts.append(f"{name} {db:.1f} dB")
-        elif gain_db >= _LEAST_LISTED_GAIN_DB:
+        elif gain_db >= 0.1:
             cause = "them" if "+" in name else "it"
             parts.append(f"{name} {db:.1f} dB (the EVM is {gain_db:.1f} dB lower without {cause})")
     causes = [part for part in parts if not part.startswith(("noise", "estimate"))]
     if len(causes) > 1:
         return ", ".join(parts) + ". With several causes, a gain can be off by a few dB"
-    if any((removal_gain_db(budget, name) or 0) > _HIDING_GAIN_DB for name in budget):
+    # The diagnosis can miss a cause that is 10 dB below another.
+    if any((removal_gain_db(budget, name) or 0) > 10 for name in budget):
         return ", ".join(parts) + ". So strong a cause can hide another, which would limit that gain"
     return ", ".join(parts)
 
@@ -115,12 +106,8 @@ def offsets_text(cfo_hz: Sequence[float]) -> str:
 
 def choices_text(choices: Mapping[str, Any]) -> str:
     """The frequency and the waveform, if they were chosen by measurement."""
-    parts = []
-    if "frequency" in choices:
-        parts.append(f"{choices['frequency'] / 1e6:g} MHz")
-    if "waveform" in choices:
-        parts.append(choices["waveform"])
-    return ", ".join(parts)
+    frequency = f"{choices['frequency'] / 1e6:g} MHz" if "frequency" in choices else None
+    return ", ".join(filter(None, [frequency, choices.get("waveform")]))
 
 
 @dataclass(frozen=True)
@@ -207,6 +194,7 @@ def _ratio_columns(prefix: str, versus: Versus | None) -> dict[str, object]:
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+    """Write a file that is safe to open in a spreadsheet. Rows may differ in their columns."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
     writer.writeheader()
