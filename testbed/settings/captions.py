@@ -1,7 +1,4 @@
-"""Captions that state how a result was measured, for tables, figures and recordings.
-
-Spells settings as flags.
-"""
+"""Settings in words: captions that state how a result was measured, and flags in place of keywords."""
 
 import re
 from collections.abc import Mapping
@@ -11,6 +8,9 @@ from typing import Any
 from testbed.detection.constellations import modulation_text
 from testbed.settings.declarations import SETTINGS
 
+#: A name in backticks within a message, with an optional value: `tx_gain` or `waveform='ofdm'`.
+KEYWORD = re.compile(r"`(\w+)(?:=([^`]+))?`")
+_COMMANDS = {"run_calibration": "calibrate", "run_survey": "survey", "run_sweep": "sweep"}
 #: For each kind of quantity, its symbols and their sizes, the largest first.
 _UNITS = {
     "hz": (("MHz", 1e6), ("kHz", 1e3), ("Hz", 1.0)),
@@ -109,11 +109,6 @@ def method_text(settings: Mapping[str, Any]) -> str:
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
-
-
-#: A name in backticks within a message, with an optional value: `tx_gain` or `waveform='ofdm'`.
-KEYWORD = re.compile(r"`(\w+)(?:=([^`]+))?`")
-_COMMANDS = {"run_calibration": "calibrate", "run_survey": "survey", "run_sweep": "sweep"}
 
 
 def for_the_shell(message: str) -> str:

@@ -26,7 +26,6 @@ from testbed.settings.axes import LEVELS, Axes, overridden, take_axes
 from testbed.settings.declarations import OTHER_SPELLINGS, SETTINGS, Settings
 from testbed.settings.declarations.link import WAVEFORMS
 from testbed.settings.declarations.radio import DEFAULT_EBN0_DB
-from testbed.settings.readers import out_of_range
 
 
 @dataclass(frozen=True)
@@ -64,12 +63,6 @@ class Experiment(BaseModel, Settings):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         """Checks that involve several settings. Each message starts with the name of the setting at fault."""
-        self._check_radios()
-        self._check_levels()
-        self._check_frame()
-        return self
-
-    def _check_radios(self) -> None:
         uris = [*(self.radio or ["sim"]), *filter(None, [self.tx_radio])]
         if Origin.DEVICE in map(Origin.at, uris) and len(uris) > 1:
             raise InputError(
@@ -83,7 +76,6 @@ class Experiment(BaseModel, Settings):
         if not self.simulated and len(set(self.uris)) < len(self.uris):
             raise InputError("radio: The same board is given twice. Name each board once.")
 
-    def _check_levels(self) -> None:
         if self.tx_gain not in (None, "auto"):
             highest = max(self.tx_gain) if isinstance(self.tx_gain, tuple) else float(self.tx_gain)
             try:
@@ -93,7 +85,6 @@ class Experiment(BaseModel, Settings):
         if self.ebn0 is not None and self.snr is not None:
             raise InputError("snr: `snr` and `ebn0` both set the noise level. Give one of them.")
 
-    def _check_frame(self) -> None:
         if self.virtual_rx and self.fading != "rayleigh":
             raise InputError("virtual_rx: Virtual receivers need injected fading. Add `fading='rayleigh'`.")
         if self.virtual_rx == 1 and self.scheme == "multiplexing":
@@ -108,6 +99,7 @@ class Experiment(BaseModel, Settings):
                 f"cyclic_prefix: {self.cyclic_prefix} is more than half the FFT size. Use "
                 f"{self.fft_size // 2} or less."
             )
+        return self
 
     def __init__(self, /, **settings: Any) -> None:
         settings = {OTHER_SPELLINGS.get(name, name): value for name, value in settings.items()}
@@ -127,7 +119,7 @@ class Experiment(BaseModel, Settings):
         with suppress(InputError):
             if readers.is_array(settings.get("channel")):
                 settings["channel"] = ChannelArray.of(settings["channel"])
-        problems = out_of_range(settings)
+        problems = readers.out_of_range(settings)
         try:
             super().__init__(**settings)
         except ValidationError as error:
@@ -138,8 +130,10 @@ class Experiment(BaseModel, Settings):
         points = settings.get("modulation")
         if isinstance(points, str | os.PathLike) and str(points).strip().lower().endswith(POINT_SUFFIXES):
             self._inputs = _Inputs((Path(str(points).strip()).expanduser(),))
-        if self.snr is not None:
-            self._derive_ebn0_from_snr()
+        if self.snr is not None:  # all other code reads `ebn0`, which does not count as given by the user
+            levels = np.subtract(self.snr, self.snr_over_ebn0_db).tolist()
+            self.__dict__["ebn0"] = tuple(levels) if isinstance(levels, list) else levels
+            self.model_fields_set.discard("ebn0")
         if isinstance(settings.get("channel"), ChannelArray):
             self._channel_array = settings["channel"]
         if callable(settings.get("estimator")):
@@ -147,13 +141,6 @@ class Experiment(BaseModel, Settings):
         self._supplied = {
             name: given for name, given in named.items() if not (isinstance(given, str) and given == name)
         }
-
-    def _derive_ebn0_from_snr(self) -> None:
-        """All other code reads `ebn0`. The derived value does not count as given by the user."""
-        assert self.snr is not None
-        levels = np.subtract(self.snr, self.snr_over_ebn0_db).tolist()
-        self.__dict__["ebn0"] = tuple(levels) if isinstance(levels, list) else levels
-        self.model_fields_set.discard("ebn0")
 
     @classmethod
     def read(cls, values: Mapping[str, Any], label: Callable[[str], str] = str) -> Self:

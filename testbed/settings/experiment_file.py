@@ -1,7 +1,4 @@
-"""Experiment files: TOML whose keys are spelled as the flags are.
-
-The files that an experiment reads.
-"""
+"""Experiment files, which are TOML with the flags as keys, and the other files that an experiment reads."""
 
 import logging
 import os
@@ -24,14 +21,10 @@ from testbed.settings.interferers import describe, with_files
 from testbed.settings.readers import files_of_capture, relocated
 
 FORMAT_VERSION = 1
-#: Far more than any experiment file needs. A larger file was named by mistake.
-_MOST_BYTES = 2**20
 #: Undoes the typographic quotes, spaces and minus signs of word processors and web pages.
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f\u2212\u2013", '"""\'\'  --', "\u200b")
 _INPUT_FILES = ("channel", "calibration", "subcarriers")
 _HEADING = "A mimo-testbed experiment. 'mimo-testbed run --help' describes the keys."
-#: Characters that a TOML comment cannot hold.
-_CONTROL = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 
 
 def load_experiment(path: str | os.PathLike[str], **overrides: Any) -> Experiment:
@@ -79,7 +72,8 @@ def read_experiment(path: Path, overrides: Mapping[str, Any], label: Callable[[s
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path, _MOST_BYTES)
+    # Far more than any experiment file needs. A larger file was named by mistake.
+    text = read_text(path, 2**20)
     for attempt in (text, text.translate(_TYPOGRAPHY)):
         try:
             return tomllib.loads(attempt)
@@ -122,7 +116,8 @@ def save_experiment(experiment: Experiment, path: Path, notes: Sequence[str] = (
     }
     if any(label != meaning for label, meaning in meanings.items()):
         values["detectors"] = meanings
-    comments = "".join(f"# {_CONTROL.sub(' ', note)}\n" for note in notes)
+    control = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")  # characters that a TOML comment cannot hold
+    comments = "".join(f"# {control.sub(' ', note)}\n" for note in notes)
     write_atomically(path, comments + tomli_w.dumps(values))
 
 

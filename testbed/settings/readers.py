@@ -1,19 +1,14 @@
 """Parses each setting from the user's text or value. An error suggests the nearest valid value.
 
-The declarations refer to these functions by name, through `setting.Reader`.
-
-Parses the `recording` setting, in which a plus sign joins the files of one capture.
-
-Checks settings against the AD936x's ranges, before a board or the simulated radio is opened.
-
-A user's own radio reports its ranges only when it is opened, and is not checked here.
+The declarations refer to these functions by name, through `setting.Reader`. `out_of_range` also checks
+settings against the AD936x's ranges, before a board or the simulated radio is opened. A user's own radio
+reports its ranges only when it is opened, and is not checked here.
 """
 
 import math
 import os
 import re
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 from drivers.errors import InputError, unknown_choice
@@ -21,57 +16,16 @@ from drivers.files import arrays
 from drivers.files.channels.axes import read_axes
 from drivers.files.channels.stored import ChannelArray
 from drivers.radio import BOARD_SCHEMES, DEVICE, PLAUSIBLE, WIDEST, Limits, Origin, is_device_address
-from testbed import plugins as loading
+from testbed import plugins
 from testbed.coding.ldpc import code_name
-from testbed.detection import registry
 from testbed.detection.constellations import modulation_name
-from testbed.detection.registry import detector_name
+from testbed.detection.registry import detector_name, usual_name
 from testbed.modem.estimators import estimator_name
 from testbed.settings import quantities
 from testbed.settings.interferers import read_interferers
 from testbed.settings.quantities import within
 
 _JOINER = "+"
-
-
-def read_recordings(value: Any) -> tuple[str, ...]:
-    """One name or a list. An inner list has the files of one capture."""
-    names = []
-    for item in value if isinstance(value, list | tuple) else [value]:
-        files = item if isinstance(item, list | tuple) else [item]
-        if not files or not all(map(_is_path, files)):
-            raise InputError(f"Expected the name of a recording, but got {item!r}. Write it in quotes.")
-        names.append(_JOINER.join(str(file).strip() for file in files))
-    if not names:
-        raise InputError("The list is empty. Name at least one recording.")
-    return tuple(names)
-
-
-def _is_path(file: object) -> bool:
-    return isinstance(file, str | os.PathLike) and bool(str(file).strip()) and "\0" not in str(file)
-
-
-def files_of_capture(name: str) -> list[str]:
-    """A plus sign joins files, unless it is part of a file's own name."""
-    files: list[str] = []
-    for part in name.split(_JOINER):
-        if files and not os.path.isfile(files[-1]):  # noqa: PTH113 (never raises)
-            files[-1] += _JOINER + part
-        else:
-            files.append(os.path.expanduser(part))  # noqa: PTH111 (Path would rewrite the rest of the text)
-    return files
-
-
-def relocated(value: Any, locate: Callable[[str], str]) -> Any:
-    """The setting's value from an experiment file, with `locate` applied to the name of each file."""
-    if isinstance(value, list | tuple):
-        return [relocated(item, locate) for item in value]
-    if not isinstance(value, str):
-        return value
-    whole = locate(value)
-    if whole != value:  # a file of this name exists, so any plus sign belongs to the name
-        return whole
-    return _JOINER.join(map(locate, value.split(_JOINER)))
 
 
 #: Other tools' names for the channels, from which an error suggests ours.
@@ -85,12 +39,10 @@ _OTHER_CHANNEL_NAMES = {
 #: Limits that catch typing errors. A survey of a wider band would take very long.
 _WIDEST_BAND_HZ = 1e9
 _MOST_DETECTORS, _MOST_RADIOS, _MOST_VARIABLES = 64, 4, 16
-_SHORTEST_DELAY_S = 1e-10
-_DURATION_RANGE_S = 1e-3, 1e9
 
 # Readers that are defined elsewhere.
 modulation, estimator, channel_axes = modulation_name, estimator_name, read_axes
-interferers, recordings = read_interferers, read_recordings
+interferers = read_interferers
 
 
 def number(value: Any, unit: str, low: float, high: float) -> float:
@@ -147,7 +99,7 @@ def delay(value: Any, longest_s: float) -> float:
     delay_s = quantities.number(value, "delay")
     if 1 <= delay_s <= 1e9 * longest_s:  # the number would be valid in nanoseconds
         raise InputError(f"{delay_s:g} s is far too long. Did you mean '{delay_s:g} ns'?")
-    return float(within(delay_s, _SHORTEST_DELAY_S, longest_s))
+    return float(within(delay_s, 1e-10, longest_s))
 
 
 def hertz(value: Any, low: float, high: float) -> float:
@@ -165,9 +117,49 @@ def _word(value: object) -> str:
 
 
 def path(value: Any) -> str:
-    if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
+    if not _is_path(value):
         raise InputError(f"Expected a path, but got {value!r}. Write it in quotes.")
     return os.path.expanduser(str(value).strip())  # noqa: PTH111 (Path would rewrite the rest of the text)
+
+
+def recordings(value: Any) -> tuple[str, ...]:
+    """One name or a list. An inner list has the files of one capture, which a plus sign joins."""
+    names = []
+    for item in value if isinstance(value, list | tuple) else [value]:
+        files = item if isinstance(item, list | tuple) else [item]
+        if not files or not all(map(_is_path, files)):
+            raise InputError(f"Expected the name of a recording, but got {item!r}. Write it in quotes.")
+        names.append(_JOINER.join(str(file).strip() for file in files))
+    if not names:
+        raise InputError("The list is empty. Name at least one recording.")
+    return tuple(names)
+
+
+def _is_path(file: object) -> bool:
+    return isinstance(file, str | os.PathLike) and bool(str(file).strip()) and "\0" not in str(file)
+
+
+def files_of_capture(name: str) -> list[str]:
+    """A plus sign joins files, unless it is part of a file's own name."""
+    files: list[str] = []
+    for part in name.split(_JOINER):
+        if files and not os.path.isfile(files[-1]):  # noqa: PTH113 (never raises)
+            files[-1] += _JOINER + part
+        else:
+            files.append(os.path.expanduser(part))  # noqa: PTH111 (Path would rewrite the rest of the text)
+    return files
+
+
+def relocated(value: Any, locate: Callable[[str], str]) -> Any:
+    """The setting's value from an experiment file, with `locate` applied to the name of each file."""
+    if isinstance(value, list | tuple):
+        return [relocated(item, locate) for item in value]
+    if not isinstance(value, str):
+        return value
+    whole = locate(value)
+    if whole != value:  # a file of this name exists, so any plus sign belongs to the name
+        return whole
+    return _JOINER.join(map(locate, value.split(_JOINER)))
 
 
 def is_array(channel: Any) -> bool:
@@ -220,14 +212,14 @@ def named_detectors(value: Any) -> dict[str, Any]:
             if isinstance(item, str | int | float):
                 named |= {name: name for name in re.split(r"\s*[,;]\s*", str(item).strip()) if name}
             elif not any(item is other for other in named.values()):
-                named[_unused_name(registry.usual_name(item), named)] = item
+                named[_unused_name(usual_name(item), named)] = item
     if not 1 <= len(named) <= _MOST_DETECTORS or "" in named:
         raise InputError(f"Give 1 to {_MOST_DETECTORS} names, not {len(named)}.")
     for given in named.values():  # both calls raise InputError for an invalid detector
         if isinstance(given, str):
             detector_name(given)
         else:
-            registry.usual_name(given)
+            usual_name(given)
     return named
 
 
@@ -247,7 +239,7 @@ def radio(value: Any) -> str:
     module_and_name = re.fullmatch(r"([^\W\d][\w.]*):[^\W\d][\w.]*", text)
     if is_device_address(text) or (module_and_name and module_and_name[1].lower() not in BOARD_SCHEMES):
         return text
-    if ":" not in text and text in loading.installed("radio"):
+    if ":" not in text and text in plugins.installed("radio"):
         return text
     # libiio would search the network for an empty address, or pick a USB device by itself.
     match = re.fullmatch(rf"({'|'.join(BOARD_SCHEMES)}):\s*(\S*)", text, re.IGNORECASE)
@@ -287,20 +279,7 @@ def band(value: Any, limits: Limits = PLAUSIBLE) -> tuple[float, ...]:
 def seconds(value: Any) -> float:
     if _word(value) in ("inf", "infinity"):
         return math.inf
-    return within(quantities.number(value, "s"), *_DURATION_RANGE_S)
-
-
-_READERS: dict[str, Callable[[Any], Any]] = {
-    reader.__name__: partial(reader, limits=WIDEST)
-    for reader in (
-        frequency,
-        band,
-        sample_rate,
-        tx_gain,
-        rx_gain,
-        tx_ceiling,
-    )
-}
+    return within(quantities.number(value, "s"), 1e-3, 1e9)
 
 
 def out_of_range(settings: Mapping[str, Any]) -> dict[str, str]:
@@ -308,12 +287,12 @@ def out_of_range(settings: Mapping[str, Any]) -> dict[str, str]:
     if settings.get("recording") or _names_own_radio(settings):
         return {}
     problems = {}
-    for name, reader in _READERS.items():
+    for reader in (frequency, band, sample_rate, tx_gain, rx_gain, tx_ceiling):
         try:
-            if settings.get(name) is not None:
-                reader(settings[name])
+            if settings.get(reader.__name__) is not None:
+                reader(settings[reader.__name__], WIDEST)
         except InputError as error:
-            problems[name] = str(error)
+            problems[reader.__name__] = str(error)
     return problems
 
 

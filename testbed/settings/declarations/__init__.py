@@ -6,9 +6,10 @@
 from typing import get_type_hints
 
 from testbed.settings.declarations.link import LinkSettings
-from testbed.settings.declarations.radio import BenchSettings, SimulatedRadioSettings
+from testbed.settings.declarations.radio import BenchSettings
 from testbed.settings.declarations.run import DurationSettings, OutputSettings, SweepSettings
 from testbed.settings.declarations.setting import Route, Setting
+from testbed.settings.declarations.simulation import SimulatedRadioSettings
 
 
 class Settings(

@@ -1,6 +1,4 @@
-"""The types with which settings are declared.
-
-What a setting may need of the other settings in order to have an effect.
+"""The types with which settings are declared, and what a setting may need of the others to have an effect.
 
 A setting whose need is not met returns to its default. So a need must hold wherever any code reads the
 setting, and wherever a combination is refused with an error.
@@ -34,7 +32,10 @@ LINKS = Route.SIMULATION | Route.BOARD
 GENERATED = LINKS | Route.SYMBOLS
 #: Routes that take the frame format from the settings. This testbed's recordings store their own format.
 NEEDS_FORMAT = GENERATED | Route.CAPTURE
-EVERY_ROUTE = ~Route(0)
+_EVERY_ROUTE = ~Route(0)
+_ECHOING = ("multipath", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e")
+CHANNELS = ("cable", "splitter", "rayleigh", "rician", *_ECHOING)
+FRAME_SUFFIXES = (".npz", ".mat")
 
 
 class Run(NamedTuple):
@@ -50,7 +51,7 @@ class Need(NamedTuple):
 
     words: str
     holds: Callable[[Run], bool]
-    on: Route = EVERY_ROUTE
+    on: Route = _EVERY_ROUTE
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ class Setting:
     help: str
     reader: Reader | None = None
     _: KW_ONLY
-    on: Route = EVERY_ROUTE
+    on: Route = _EVERY_ROUTE
     in_sweeps: bool | None = None
     needs: Sequence[Need] = field(default=(), hash=False)
     shared: bool = False
@@ -125,13 +126,6 @@ class Setting:
         return self.reader.__get_pydantic_core_schema__(source, handler) if self.reader else handler(source)
 
 
-_ECHOING = ("multipath", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e")
-CHANNELS = ("cable", "splitter", "rayleigh", "rician", *_ECHOING)
-FRAME_SUFFIXES = (".npz", ".mat")
-_SIMULATED = Route.SIMULATION | Route.SYMBOLS
-_FILES = Route.RECORDING | Route.CAPTURE
-
-
 def _channel(run: Run) -> str:
     """Injected fading goes over a cable. At symbol level, it is the Rayleigh channel."""
     channel, faded = run.settings.channel, run.settings.fading == "rayleigh"
@@ -141,7 +135,7 @@ def _channel(run: Run) -> str:
 
 
 def _saves_frames(run: Run) -> bool:
-    is_replay = bool(run.route & _FILES) and not run.sweep
+    is_replay = bool(run.route & (Route.RECORDING | Route.CAPTURE)) and not run.sweep
     return is_replay and (run.settings.out or "").lower().endswith(FRAME_SUFFIXES)
 
 
@@ -164,11 +158,11 @@ def channel_among(*names: str) -> Need:
     return Need(words, lambda run: _channel(run) in names)
 
 
-def given(name: str, on: Route = EVERY_ROUTE) -> Need:
+def given(name: str, on: Route = _EVERY_ROUTE) -> Need:
     return Need(f"`{name}`", lambda run: bool(getattr(run.settings, name)), on)
 
 
-def left_out(name: str, on: Route = EVERY_ROUTE) -> Need:
+def left_out(name: str, on: Route = _EVERY_ROUTE) -> Need:
     return Need(f"`{name}` to be left out", lambda run: not getattr(run.settings, name), on)
 
 
@@ -177,7 +171,9 @@ TRANSMITTER = Need("a station that transmits", lambda run: run.settings.role != 
 OFDM = Need("`waveform='ofdm'`", lambda run: run.settings.waveform in ("ofdm", "auto"))
 FADING_CHANNEL = channel_among("rayleigh", "rician", *_ECHOING)
 ECHOES = channel_among(*_ECHOING)
-CHANNEL_FILE = Need("a file as `channel`", lambda run: _channel(run) not in CHANNELS, _SIMULATED)
+CHANNEL_FILE = Need(
+    "a file as `channel`", lambda run: _channel(run) not in CHANNELS, Route.SIMULATION | Route.SYMBOLS
+)
 SIMULATED_CHANNEL = Need("the simulated radio", _sizes_own_snapshots, Route.BOARD)
 OWN_CODE = Need(
     "a detector or an estimator of your own, or frames that are saved",
