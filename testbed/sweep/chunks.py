@@ -26,37 +26,14 @@ from testbed.scoring.own_code import convention_findings, detector_findings
 from testbed.scoring.paired import Groups
 from testbed.scoring.statistics import Clusters
 from testbed.settings.experiment import Experiment
-from testbed.sweep import trials
-from testbed.sweep.trials import Score, complex_normal
+from testbed.sweep.draws import LOST, Codewords, Score, adding_signal, complex_normal, estimate_of
 
 Counts = dict[str, Clusters]
-# These sizes trade the overhead of a chunk against its duration. Changing any changes the seeded results.
-#: Vectors drawn at a time.
+#: Vectors drawn at a time. Changing it changes the seeded results.
 _BATCH = 2**15
-#: Codewords in a chunk with up to two transmitters, and with more.
-_CODEWORDS, _CODEWORDS_OF_LARGE_ARRAYS = 128, 4
-#: Vectors in a chunk with two transmitters, and the limits for any other number.
-_VECTORS_OF_TWO_STREAMS, _FEWEST_VECTORS, _MOST_VECTORS = 2**18, 4, 2**16
-#: Work in a chunk with one transmitter, and with more than two, in units of `Detector.work_per_vector`.
-_WORK_OF_ONE_STREAM, _WORK_OF_LARGE_ARRAYS = 2**20, 2**22
-#: A guess at the work per vector of a user's detector.
-_PLUGIN_WORK = 4096
-#: Importance weights are computed for about this many vectors at a time, which bounds the memory.
-_WEIGHTS_AT_A_TIME = 512
 
 
-def symbol_level_channel(channel: str | None, fading: str) -> str:
-    """Injected fading over cables is the Rayleigh channel, so one experiment runs with or without a radio."""
-    if fading == "none":
-        return channel or "rayleigh"
-    if channel in (None, "cable"):
-        return "rayleigh"
-    raise InputError(
-        f"Without `radio`, fading cannot be injected on top of {channel}. Leave `fading` or `channel` out."
-    )
-
-
-def _check_antennas_and_pilots(experiment: Experiment, n_rx: int) -> None:
+def _check_settings(experiment: Experiment, n_rx: int) -> None:
     n_tx = experiment.n_tx
     scheme = make_scheme(experiment.scheme, n_tx)
     if n_tx < scheme.antennas or (n_tx > 2 and experiment.scheme != "multiplexing"):
@@ -69,6 +46,11 @@ def _check_antennas_and_pilots(experiment: Experiment, n_rx: int) -> None:
         raise InputError(f"{n_tx} transmitters need at least {n_tx} pilots. Raise `pilots`.")
     if not experiment.pilots and experiment.given_estimator not in ("default", "data-aided"):
         raise InputError("At symbol level, an `estimator` needs pilots. Set `pilots`, for example to 4.")
+    if experiment.fading != "none" and experiment.channel not in (None, "cable"):
+        raise InputError(
+            f"Without `radio`, fading cannot be injected on top of {experiment.channel}. Leave `fading` or "
+            "`channel` out."
+        )
 
 
 def _check_importance_sampling(
@@ -109,7 +91,7 @@ class Draw:
     true_h: np.ndarray
     estimate: np.ndarray
     estimate_error: EstimateError
-    words: trials.Codewords | None = None
+    words: Codewords | None = None
 
 
 @dataclass(frozen=True)
@@ -137,12 +119,13 @@ class Trials:
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Trials":
+        """The trials of a curve. Settings that do not work at symbol level raise InputError."""
         n_tx = experiment.n_tx
         n_rx = experiment.virtual_rx or experiment.n_rx or max(n_tx, 2)
-        _check_antennas_and_pilots(experiment, n_rx)
-        channel = flat_channel(
-            experiment, symbol_level_channel(experiment.channel, experiment.fading), n_rx, n_tx
-        )
+        _check_settings(experiment, n_rx)
+        # Injected fading over cables is the Rayleigh channel, so one experiment runs with or without a radio.
+        name = experiment.channel if experiment.fading == "none" else None
+        channel = flat_channel(experiment, name or "rayleigh", n_rx, n_tx)
         importance = experiment.sampling == "importance"
         if importance:
             _check_importance_sampling(experiment, channel, n_rx)
@@ -181,21 +164,25 @@ class Trials:
 
     @cached_property
     def chunk_vectors(self) -> int:
-        """The vectors in a chunk: few enough that the slowest detector finishes it quickly."""
+        """The vectors in a chunk: few enough that the slowest detector finishes it quickly.
+
+        The sizes trade the overhead of a chunk against its duration, and changing any changes the seeded
+        results. Work is in units of `Detector.work_per_vector`, and that of a user's detector is a guess.
+        """
         m = len(make_constellation(self.modulation).points)
         if self.code:
-            return self.word_vectors * (_CODEWORDS if self.n_tx <= 2 else _CODEWORDS_OF_LARGE_ARRAYS)
+            return self.word_vectors * (128 if self.n_tx <= 2 else 4)
         if self.n_tx == 1:
-            return min(_WORK_OF_ONE_STREAM // m, _MOST_VECTORS)
+            return min(2**20 // m, 2**16)
         if self.n_tx == 2:  # importance sampling needs far fewer vectors, and each costs more
-            return _BATCH if self.importance else _VECTORS_OF_TWO_STREAMS
+            return _BATCH if self.importance else 2**18
         work = max(
-            _PLUGIN_WORK if isinstance(detector, PluginDetector) else detector.work_per_vector(self.n_tx)
+            4096 if isinstance(detector, PluginDetector) else detector.work_per_vector(self.n_tx)
             for detector in self._make_detectors().values()
         )
         if self.llr_rate:
             work = m**self.n_tx
-        return min(max(_WORK_OF_LARGE_ARRAYS // work, _FEWEST_VECTORS), _MOST_VECTORS)
+        return min(max(2**22 // work, 4), 2**16)
 
     def prepare(self) -> None:
         """Compile once for all threads, and refuse a search that is too large.
@@ -252,7 +239,7 @@ class Trials:
             scores[name] = Score(bit_errors(decided, draw.labels), size)
             if self.soft:
                 llr = inputs.llr(detector, threads)
-                scores[name + trials.LOST] = Score(np.zeros(len(llr), int), size, lost_bits(llr, draw.labels))
+                scores[name + LOST] = Score(np.zeros(len(llr), int), size, lost_bits(llr, draw.labels))
                 if draw.words:
                     scores |= draw.words.scores(name, detector, inputs, llr, self.iterations, threads)
         return scores
@@ -270,11 +257,13 @@ class Trials:
         """The importance weight of each vector with an error, and 0 for the other vectors."""
         faulty = np.flatnonzero(np.any([score.errors for score in scores.values()], axis=0))
         weights = np.zeros(len(draw.labels))
-        for rows in np.array_split(faulty, len(faulty) // _WEIGHTS_AT_A_TIME + 1):
+        # Parts bound the memory.
+        for rows in np.array_split(faulty, len(faulty) // 512 + 1):
             weights[rows] = self._sampler(ebn0_db).weights(draw.true_h[rows])
         return weights
 
     def _draws(self, ebn0_db: float, index: int, vectors: int) -> Iterator[Draw]:
+        """y = Hx + n in batches, with E|h|^2 = E|x|^2 = 1 and N0 = 1 / (Eb/N0 times the bits of a symbol)."""
         seed = [round(1e6 * (ebn0_db + 100)), index, self.seed]
         if self.n_tx > 2:  # release 1.0 had other chunk sizes here, and a resumed sweep must not repeat draws
             seed.append(1)
@@ -297,7 +286,7 @@ class Trials:
         if self.importance:
             h = self._sampler(ebn0_db).draw(h, rng.random(count)).astype(np.complex64)
         if scheme.slots == 1:
-            trials.adding_signal(self.n_rx, scheme.antennas)(h.ravel(), points, labels.ravel(), y.reshape(-1))
+            adding_signal(self.n_rx, scheme.antennas)(h.ravel(), points, labels.ravel(), y.reshape(-1))
         else:
             y += self._signal(h[:, None], labels)
         return self._with_estimate(labels, y, h[:, None], n0, rng)
@@ -305,7 +294,7 @@ class Trials:
     def _codewords(self, code: Code, count: int, n0: float, rng: np.random.Generator) -> Draw:
         scheme, length = self.scheme, self.word_vectors
         blocks = length // scheme.slots
-        words = trials.Codewords(
+        words = Codewords(
             code, make_constellation(self.modulation), length * self.bits_per_vector, count, rng
         )
         h = self.channel.matrices(rng, count if self.held else count * blocks, complex_normal)
@@ -327,7 +316,7 @@ class Trials:
         """`h` is (count, 1 or blocks, n_rx, antennas)."""
         estimate, h_error, error = h, 0.0, EstimateError()
         if self.pilots:
-            estimate = trials.estimate(self.estimator, h, n0, self.pilots, self._input_scale(n0), rng)
+            estimate = estimate_of(self.estimator, h, n0, self.pilots, self._input_scale(n0), rng)
             h_error = 0.0 if estimate is h else 1 / self.pilots
             error = EstimateError.of(estimate, h)
         if self.importance:  # the draws favour weak channels, but the NMSE refers to a mean |h|^2 of 1

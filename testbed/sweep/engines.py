@@ -1,19 +1,27 @@
-"""Where work runs: on this machine's threads, or on a Dask cluster."""
+"""Where work runs: chunks of trials on threads, whole links and replays on processes, or both on Dask.
+
+A link holds the GIL for much of its time, so using more cores needs more processes. Counts do not depend on
+where the work runs.
+"""
 
 import asyncio
 import logging
+import os
 import pickle
 import re
+import signal
 import socket
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, TypeVar
+from threading import Event
+from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -23,12 +31,11 @@ from testbed.results.version import __version__
 from testbed.settings.experiment import Experiment
 from testbed.settings.experiment_file import files_read
 from testbed.sweep.chunks import Outcome, Trials
-from testbed.sweep.own_code import loaded_detectors, loaded_estimator, packed
+from testbed.sweep.own_code import loaded, packed
 
 log = logging.getLogger(__name__)
-#: How long to wait for the scheduler, and for a worker when it has none.
-_SCHEDULER_TIMEOUT_S, _WORKER_TIMEOUT_S = 5, 15
-_POLL_S = 0.5
+#: How long to wait for a worker when the scheduler has none.
+_WORKER_TIMEOUT_S = 15
 _RESUME = "then run the same command to resume."
 Result = TypeVar("Result")
 
@@ -56,13 +63,6 @@ def thread_pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
             pool.shutdown(cancel_futures=True)
 
 
-@contextmanager
-def local(workers: int | None) -> Iterator[Engine]:
-    threads = workers or all_cores()
-    with thread_pool(threads) as pool:
-        yield Engine(partial(pool.submit, partial(Trials.run, threads=threads)), lambda: 2 * threads)
-
-
 class Cluster:
     """The workers of a Dask client. `files` are those that the sweep reads."""
 
@@ -74,7 +74,8 @@ class Cluster:
 
     def window(self) -> int:
         """The number of tasks that keep all workers busy. Raises ClusterError if all stay away."""
-        if time.monotonic() >= self._asked + _POLL_S:
+        # The scheduler is asked twice a second at most.
+        if time.monotonic() >= self._asked + 0.5:
             try:
                 threads = list(self._client.nthreads().values())
             except Exception as error:  # Dask has several errors for a closed connection
@@ -91,7 +92,7 @@ class Cluster:
 
     def submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
         """Dask's own executor is not used: it fails if a worker dies just as its result arrives."""
-        task = self._client.submit(on_worker, self._files, function, *arguments, pure=False)
+        task = self._client.submit(_on_worker, self._files, function, *arguments, pure=False)
 
         async def result() -> Any:
             return await task
@@ -100,16 +101,15 @@ class Cluster:
 
     def submit_chunk(self, trials: Trials, ebn0_db: float, index: int, vectors: int) -> Future[Outcome]:
         if id(trials) not in self._shared:
-            detectors, estimator = loaded_detectors(trials.detectors), loaded_estimator(trials.estimator)
-            own = packed(replace(trials, detectors=detectors, estimator=estimator))
+            own = packed(replace(trials, **loaded(trials.detectors, trials.estimator)))
             # A task, not scattered data: the scheduler can then make it again when a worker dies.
-            self._shared[id(trials)] = self._client.submit(on_worker, (), pickle.loads, own, pure=False)
+            self._shared[id(trials)] = self._client.submit(_on_worker, (), pickle.loads, own, pure=False)
         threads = max(self._threads, default=1)
         return self.submit(Trials.run, self._shared[id(trials)], ebn0_db, index, vectors, threads)
 
 
 @contextmanager
-def connected(points: Sequence[Experiment]) -> Iterator[Cluster]:
+def _connected(points: Sequence[Experiment]) -> Iterator[Cluster]:
     """The cluster at the points' `scheduler`, whose workers all have this version."""
     address = str(points[0].scheduler)
     if not re.fullmatch(r"(tcp|tls)://\S+:\d{1,5}", address):
@@ -121,7 +121,7 @@ def connected(points: Sequence[Experiment]) -> Iterator[Cluster]:
             '`scheduler` needs Dask. Install the extra "cluster": pip install distributed'
         ) from None
     try:
-        client = Client(address, timeout=_SCHEDULER_TIMEOUT_S, set_as_default=False)
+        client = Client(address, timeout=5, set_as_default=False)
     except OSError:
         raise ClusterError(
             f"No Dask scheduler answers at {address}. Check the address, or leave `scheduler` out to run "
@@ -144,15 +144,17 @@ def connected(points: Sequence[Experiment]) -> Iterator[Cluster]:
 
 @contextmanager
 def engine_for(points: Sequence[Experiment]) -> Iterator[Engine]:
+    """The cluster at the points' `scheduler`, or else this machine's threads."""
     if points[0].scheduler:
-        with connected(points) as cluster:
+        with _connected(points) as cluster:
             yield Engine(cluster.submit_chunk, cluster.window)
     else:
-        with local(points[0].workers) as engine:
-            yield engine
+        threads = points[0].workers or all_cores()
+        with thread_pool(threads) as pool:
+            yield Engine(partial(pool.submit, partial(Trials.run, threads=threads)), lambda: 2 * threads)
 
 
-def on_worker(files: Sequence[Path], function: Callable[..., Result], *arguments: Any) -> Result:
+def _on_worker(files: Sequence[Path], function: Callable[..., Result], *arguments: Any) -> Result:
     """Call `function` in a worker's process. A module or a file that is missing there raises ClusterError."""
     try:
         return function(*arguments)
@@ -176,3 +178,101 @@ def outcome_of(future: Future[Result]) -> Result:
     if future.cancelled() or type(future.exception()).__module__.startswith(("distributed", "loky")):
         raise ClusterError(f"A worker failed before it finished. Check the worker, {_RESUME}")
     return future.result()
+
+
+class Job(Protocol):
+    def run(self, stop: Event, progress: Callable[[float], None]) -> Any:
+        """`progress` is called after each snapshot, with the share that is done."""
+
+    def portable(self) -> "Job":
+        """A copy for another process, which has neither the current folder nor the user's modules."""
+
+
+class _Processes:
+    """`count` processes beside this one. Each gets jobs only once it has started, so no short sweep waits."""
+
+    def __init__(self, count: int, delay_s: float) -> None:
+        self._count, self._due = count, time.monotonic() + delay_s
+        self._starting: list[Future[int]] = []
+        self._jobs: list[Future[Any]] = []
+
+    def window(self) -> int:
+        """The number of jobs that may be submitted at a time."""
+        if self._count and not self._starting and time.monotonic() >= self._due:
+            from loky import get_reusable_executor
+
+            # Idle processes wait 10 s for the next sweep. The initializer's module loads the link.
+            self._pool = get_reusable_executor(self._count, timeout=10, initializer=_silence_worker)
+            self._starting = [self._pool.submit(os.getpid) for _ in range(self._count)]
+        return sum(future.done() for future in self._starting)
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        self._jobs = [future for future in self._jobs if not future.done()]
+        self._jobs.append(self._pool.submit(_on_worker, (), function, *arguments))
+        return self._jobs[-1]
+
+    def close(self) -> None:
+        if not all(future.done() for future in (*self._starting, *self._jobs)):
+            self._pool.shutdown(kill_workers=True)
+
+
+def _silence_worker() -> None:
+    """Leave logging and Ctrl-C to the main process."""
+    logging.disable()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _run(job: bytes) -> Any:
+    return pickle.loads(job).run(Event(), lambda share: None)
+
+
+def workers_for(points: Sequence[Experiment]) -> AbstractContextManager[_Processes | Cluster]:
+    """The workers for the jobs of these points. Without points, there are none beside this process.
+
+    Users' own code may keep state, so it stays in this process unless `workers` or `scheduler` is set.
+    """
+    if points and points[0].scheduler:
+        return _connected(points)
+    if points and points[0].workers:
+        return closing(_Processes(points[0].workers - 1, delay_s=0))
+    built_in = points and not any(point.has_own_receiver for point in points)
+    # A process takes about two seconds to start, so none is started for a sweep that ends within one.
+    return closing(_Processes(all_cores() - 1 if built_in else 0, delay_s=1))
+
+
+def run_jobs(
+    jobs: Sequence[Job],
+    workers: _Processes | Cluster,
+    stop: Event,
+    take: Callable[[int, Any], None],
+    progress: Callable[[float], None],
+) -> None:
+    """`take` gets each job's index and result, in any order, and `progress` how many jobs are done.
+
+    This process begins with the first job, and the workers with the last, which usually takes longest.
+    """
+    waiting, running = deque(range(len(jobs))), dict[Future[Any], int]()
+    here = not isinstance(workers, Cluster)  # whether this process runs jobs too
+
+    def poll(own_share: float = 1.0) -> None:
+        for future in [future for future in running if future.done()]:
+            take(running.pop(future), outcome_of(future))
+        window = workers.window() if waiting or running else 0
+        while waiting and len(running) < window and not stop.is_set():
+            index = waiting.pop()
+            running[workers.submit(_run, packed(jobs[index].portable()))] = index
+        progress(len(jobs) - len(waiting) - len(running) - 1 + own_share)
+
+    try:
+        while (waiting or running) and not stop.is_set():
+            if waiting and here:
+                index = waiting.popleft()
+                # A job counts as done only when its result has been collected.
+                take(index, jobs[index].run(stop, lambda share: poll(min(share, 0.99))))
+            else:
+                wait(running, 0.1, FIRST_COMPLETED)
+            poll()
+    finally:
+        if not here:
+            for future in running:
+                future.cancel()

@@ -18,7 +18,6 @@ from testbed.settings.declarations.setting import LINKS, Route
 from testbed.settings.experiment import Experiment
 from testbed.settings.quantities import MAX_POINTS
 
-_USUAL_EBN0_DB = {"symbols": range(0, 31, 3), "frames": range(0, 22, 3)}
 Key = frozenset[tuple[str, Any]]
 
 
@@ -129,4 +128,4 @@ def _level(experiment: Experiment, route: Route) -> tuple[str, Any]:
         return "ebn0", experiment.ebn0
     if any(SETTINGS[name].unit for name in experiment.axes):  # that number is then the figure's x
         return "ebn0", None if route & LINKS else DEFAULT_EBN0_DB
-    return "ebn0", tuple(map(float, _USUAL_EBN0_DB["symbols" if route is Route.SYMBOLS else "frames"]))
+    return "ebn0", tuple(map(float, range(0, 31 if route is Route.SYMBOLS else 22, 3)))

@@ -1,6 +1,7 @@
-"""A digest of a user's detector, estimator or radio, so that counts of another version are never used.
+"""Users' own code in a sweep: its digest, and its pickle for another process.
 
-Pickles work for another process. Users' code is sent by value, because a worker never reloads a module.
+The digest of a detector, an estimator or a radio ensures that counts of another version are never resumed.
+The code is pickled by value, because a worker never reloads a module.
 """
 
 import copyreg
@@ -10,7 +11,7 @@ import inspect
 import logging
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from functools import cached_property, partial
 from pathlib import Path
@@ -29,7 +30,8 @@ from testbed.settings.experiment import Experiment
 from testbed.settings.interferers import with_files
 
 log = logging.getLogger(__name__)
-_EXTENDED = (np.longdouble, np.clongdouble)  # their bytes hold padding
+#: The bytes of NumPy's extended types hold padding.
+_BY_THEIR_TEXT = (str, bytes, int, float, complex, bool, np.longdouble, np.clongdouble)
 
 
 def code_digest(value: Any) -> str:
@@ -41,7 +43,7 @@ def code_digest(value: Any) -> str:
         if id(part) not in known:
             known[id(part)] = part, b"cycle"
             try:
-                if part is None or type(part) in (str, bytes, int, float, complex, bool, *_EXTENDED):
+                if part is None or type(part) in _BY_THEIR_TEXT:
                     content = part if isinstance(part, bytes) else ascii(part).encode()
                 elif isinstance(part, set | frozenset):
                     content = b"".join(sorted(map(digest, part)))
@@ -129,17 +131,14 @@ def _used(function: FunctionType) -> list[Any]:
     return found
 
 
-def loaded_detectors(named: Any) -> dict[str, Any]:
-    """The detectors, with each "module:name" replaced by its object."""
-    return {name: _own_or_given(users_own(given), given) for name, given in named.items()}
-
-
-def loaded_estimator(given: Any) -> Any:
-    return _own_or_given(users_estimator(given), given)
-
-
-def _own_or_given(own: Any, given: Any) -> Any:
-    return given if own is None else own
+def loaded(detectors: Mapping[str, Any], estimator: Any) -> dict[str, Any]:
+    """Both arguments by their names, with each "module:name" replaced by its object."""
+    return {
+        "detectors": {
+            name: given if (own := users_own(given)) is None else own for name, given in detectors.items()
+        },
+        "estimator": estimator if (function := users_estimator(estimator)) is None else function,
+    }
 
 
 def self_contained(experiment: Experiment) -> Experiment:
@@ -154,11 +153,7 @@ def self_contained(experiment: Experiment) -> Experiment:
         changes["interferer"] = with_files(
             list(experiment.interferer), lambda file: str(Path(file).absolute())
         )
-    return experiment.replace(
-        detectors=loaded_detectors(experiment.named_detectors),
-        estimator=loaded_estimator(experiment.given_estimator),
-        **changes,
-    )
+    return experiment.replace(**loaded(experiment.named_detectors, experiment.given_estimator), **changes)
 
 
 def packed(work: Any) -> bytes:

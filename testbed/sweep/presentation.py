@@ -1,34 +1,35 @@
 """The files that are made from stored sweeps: the CSV and the figures."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from drivers.errors import InputError
 from drivers.files.storage import make_folder, refuse_existing
+from testbed.results.figures import PrintFigure, View, column_figure, figure_files, new_figure, save_figure
 from testbed.results.points import QUANTITIES
 from testbed.results.sweep import SweepResult, describe, run_of, summary_rows, sweep_rows
+from testbed.results.sweep_figures import draw_runs
 from testbed.results.tables import write_csv
 from testbed.settings.axes import LEVELS, VARIABLE
 from testbed.settings.captions import values_text
 from testbed.sweep.store import figures_of, load_sweep
 
-if TYPE_CHECKING:
-    from testbed.results.figures import View
-
 log = logging.getLogger(__name__)
-#: A figure's footnote lists up to this many points with missed frames. Beyond that, it gives their total.
-_MOST_LISTED = 8
-#: A legend has room for this many of the settings in which sweeps differ.
-_MOST_DIFFERENCES = 3
 
 
 def export(folder: Path, result: SweepResult) -> None:
-    from testbed.results.figures import column_figure, new_figure, save_figure
-    from testbed.results.sweep_figures import draw_runs
-    from testbed.sweep.room_figures import export_room
+    """Write a sweep's tables and figures to its folder."""
+
+    def save(figure: Figure, stem: str, y: str, heading: str = "", note: str = "") -> None:
+        draw_runs(figure, [run_of(result)], None, y, heading, note)
+        save_figure(figure, folder / stem)
 
     write_csv(folder / "sweep.csv", sweep_rows(result))
     _write_summary(folder / "summary.csv", result)
@@ -37,25 +38,19 @@ def export(folder: Path, result: SweepResult) -> None:
         + _fixed_level(result)
         + ("" if result.complete else " (unfinished)")
     )
-    runs, figures = [run_of(result)], figures_of(result.settings)
+    figures = figures_of(result.settings)
     y = "uncoded-ber" if "coded" in figures else "ber"
-    column = column_figure()
-    draw_runs(column, runs, None, y)
-    save_figure(column, folder / "sweep-column")
-    figure = new_figure()
-    draw_runs(figure, runs, None, y, heading, _missed_text(result) if result.of_frames else "")
-    save_figure(figure, folder / "sweep")
+    save(column_figure(), "sweep-column", y)
+    save(new_figure(), "sweep", y, heading, _missed_text(result) if result.of_frames else "")
     for stem, y in figures.items():
         if any(
             QUANTITIES[y].of(point, rate) is not None
             for point in result.points
             for rate in point.detectors.values()
         ):
-            figure = new_figure()
-            draw_runs(figure, runs, None, y, heading)
-            save_figure(figure, folder / stem)
+            save(new_figure(), stem, y, heading)
     if result.room:
-        export_room(folder, result.room, injected=result.settings["fading"] == "rayleigh")
+        _export_room(folder, result.room, injected=result.settings["fading"] == "rayleigh")
 
 
 def _write_summary(path: Path, result: SweepResult) -> None:
@@ -86,7 +81,8 @@ def _missed_text(result: SweepResult) -> str:
         f"at {values_text(p.varied) or 'the only point'}"
         for p in missing
     ]
-    if len(missing) > _MOST_LISTED:
+    # A footnote has room for this many points. Beyond that, it gives their total.
+    if len(missing) > 8:
         counts = [f"{sum(p.frames_missed or 0 for p in missing):,} at {len(missing)} points, see sweep.csv"]
     note = f"Frames missed: {'; '.join(counts) or 'none'}"
     if silent := max(point.frames_silent or 0 for point in result.points):
@@ -99,6 +95,50 @@ def _missed_text(result: SweepResult) -> str:
     return note
 
 
+def _export_room(folder: Path, room: Mapping[str, Any], injected: bool) -> None:
+    """The figures of a room, each as wide as a paper's column."""
+    channels = room["independent_channels"]
+    label = f"Measured, {channels:,} channel{'s' if channels > 1 else ''}"
+    if injected:
+        label += "\nwith injected fading"
+    for stem, key, x_label in (
+        ("room-condition", "condition_number", "Condition number"),
+        ("room-capacity", "capacity_bps_hz", f"Capacity at {room['capacity_snr_db']:g} dB SNR (bit/s/Hz)"),
+    ):
+        figure = column_figure()
+        axes = figure.add_subplot()
+        axes.step(room[key], room["probabilities"], color="#0072B2", linewidth=1.4, label=label)
+        axes.plot(room["rayleigh"][key], room["probabilities"], "k--", linewidth=1, label="i.i.d. Rayleigh")
+        axes.set(xlabel=x_label, ylabel="Cumulative probability", ylim=(0, 1))
+        if key == "condition_number":
+            axes.set_xscale("log")
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.grid(color="0.85", linewidth=0.6)
+        axes.legend(fontsize=7, loc="best")
+        save_figure(figure, folder / stem)
+    _export_correlation(folder, room, label.replace("\n", " "))
+
+
+def _export_correlation(folder: Path, room: Mapping[str, Any], label: str) -> None:
+    n_rx = len(room["rx_correlation"])
+    figure = PrintFigure(figsize=(3.5, 2.2 if n_rx <= 4 else 3), layout="constrained")
+    for axes, end in zip(figure.subplots(1, 2, width_ratios=(n_rx, 2)), ("rx", "tx"), strict=True):
+        sizes = np.array(room[f"{end}_correlation"], float)
+        axes.imshow(sizes, cmap="Blues", vmin=0, vmax=1)
+        for (row, column), size in np.ndenumerate(sizes):
+            text = "n/a" if np.isnan(size) else f"{size:.2f}"
+            # A dark cell needs white text.
+            colour = "white" if size > 0.6 else "black"
+            axes.text(column, row, text, color=colour, ha="center", va="center", size=8 if n_rx <= 4 else 6)
+        ticks, numbers = range(len(sizes)), range(1, len(sizes) + 1)
+        axes.set(xticks=ticks, yticks=ticks, xticklabels=numbers, yticklabels=numbers)
+        axes.set_xlabel(f"{end.upper()} antenna", fontsize=9)
+    figure.suptitle(f"Magnitude of the correlation\n{label}", fontsize=8)
+    save_figure(figure, folder / "room-correlation")
+
+
 def overlay(
     sweeps: Sequence[Path],
     out: Path,
@@ -107,11 +147,9 @@ def overlay(
     labels: Sequence[str] = (),
     x: str | None = None,
     y: str = "ber",
-    view: "View | None" = None,
+    view: View | None = None,
 ) -> list[Path]:
     """Draws stored sweeps in one figure, and returns the files written."""
-    from testbed.results.figures import View, column_figure, figure_files, new_figure, save_figure
-    from testbed.results.sweep_figures import draw_runs
 
     if labels and len(labels) != len(sweeps):
         raise InputError(
@@ -147,7 +185,8 @@ def _labels(results: Sequence[SweepResult], paths: Sequence[Path]) -> list[str]:
         values = {name: own.get(name) for name in differing if name not in own.get("vary", ())}
         route = ["link" if result.through_a_radio else "symbol level"] if mixed else []
         labels.append(", ".join(filter(None, [*route, values_text(values)])))
-    if len(set(labels)) == len(labels) and len(differing) <= _MOST_DIFFERENCES:
+    # A legend has room for three of the settings in which sweeps differ.
+    if len(set(labels)) == len(labels) and len(differing) <= 3:
         return labels
     folders = [(path if path.is_dir() else path.parent).resolve() for path in paths]
     names = [folder.name for folder in folders]

@@ -9,6 +9,7 @@ from pathlib import Path
 from threading import Event, Lock
 from typing import Any
 
+from drivers.files.storage import write_json
 from testbed.bench.channel_file import sweep_file_report
 from testbed.results.points import SweepPoint
 from testbed.results.reading import judged
@@ -19,12 +20,10 @@ from testbed.settings.applying import ignored_findings, overruled, without
 from testbed.settings.baseline import check_baseline
 from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment
-from testbed.sweep import presentation, store
+from testbed.sweep import store
 from testbed.sweep.grid import Cell, Key, grid_of, key_of
 
 log = logging.getLogger(__name__)
-#: The pause after a checkpoint is this many times the duration of its write.
-_CHECKPOINT_PAUSES = 10
 #: The fields of `SweepResult` that a kind of sweep may add.
 _FACTS = ("reference", "recordings", "room", "device")
 
@@ -95,8 +94,9 @@ class Sweep(ExitStack):
         self.points |= {cell.key: cell.labelled(point) for cell, point in measured}
         if self.folder and due:
             with self._writing:
-                store.checkpoint(self.folder, self.result())
-            self._due = time.monotonic() + _CHECKPOINT_PAUSES * (time.monotonic() - began)
+                write_json(self.folder / "sweep.json", self.result().to_dict())
+            # The pause after a checkpoint is ten times the duration of its write.
+            self._due = time.monotonic() + 10 * (time.monotonic() - began)
 
     def result(self, error: str | None = None) -> SweepResult:
         experiment = self.experiment
@@ -121,11 +121,13 @@ class Sweep(ExitStack):
         """Write all files but those that were `read`. After a second signal, another thread calls this."""
         result = self.result(error)
         if self.folder and result.points:
+            from testbed.sweep.presentation import export  # Matplotlib takes a while to load
+
             try:
                 with self._writing:
-                    store.checkpoint(self.folder, result)
+                    write_json(self.folder / "sweep.json", result.to_dict())
                     store.save_settings(self.folder, self.experiment.replace(**result.choices), read)
-                    presentation.export(self.folder, result)
+                    export(self.folder, result)
             except OSError as failure:
                 return self.result(cannot_write(failure))
         return result

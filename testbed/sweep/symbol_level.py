@@ -7,7 +7,7 @@ started beyond that are dropped, so the counts do not depend on the workers or o
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from threading import Event
 
 from testbed.bench.channel_file import sweep_file_report
@@ -16,13 +16,13 @@ from testbed.results.points import SweepPoint
 from testbed.scoring.channels import EstimateError
 from testbed.scoring.findings import Finding
 from testbed.scoring.own_code import set_up_findings
-from testbed.scoring.paired import Groups
-from testbed.scoring.statistics import Clusters, ErrorRate, shortfall
+from testbed.scoring.paired import BITS, BLOCKS, Groups
+from testbed.scoring.statistics import Clusters, CodedRate, ErrorRate, shortfall
 from testbed.sweep.chunks import Counts, Outcome, Trials
+from testbed.sweep.draws import LOST
 from testbed.sweep.engines import Engine, engine_for, outcome_of
 from testbed.sweep.grid import Cell, by_curve, naming
 from testbed.sweep.state import Sweep
-from testbed.sweep.trials import rate_of
 
 _CHECKPOINT_S = 1.0
 
@@ -60,7 +60,7 @@ class Tally:
 
     def rates(self) -> dict[str, ErrorRate]:
         return {
-            name: rate_of(name, self.counts, self.trials.bits_per_vector) for name in self.trials.detectors
+            name: _rate_of(name, self.counts, self.trials.bits_per_vector) for name in self.trials.detectors
         }
 
     def add(self, outcome: Outcome) -> None:
@@ -94,7 +94,28 @@ class Tally:
         )
 
 
+def _rate_of(name: str, counts: Counts, bits_per_vector: int) -> ErrorRate:
+    def plain(sums: Clusters, unit: str) -> ErrorRate:
+        return ErrorRate(
+            sums.bits, sums.errors, sums.ber, sums.interval(), ber_ci_unit=unit, weighted=bool(sums.weighted)
+        )
+
+    bits = counts.get(name + BITS)
+    rate = plain(counts[name], "codeword" if bits else "vector")
+    lost = counts.get(name + LOST)
+    if lost and lost.ber is not None:
+        rate = replace(rate, llr_rate=1 - lost.ber)
+    if bits:
+        per_vector = bits.bits * bits_per_vector / rate.bits
+        rate = replace(
+            rate,
+            coded=CodedRate.of(plain(bits, "codeword"), plain(counts[name + BLOCKS], "codeword"), per_vector),
+        )
+    return rate
+
+
 def at_symbol_level(sweep: Sweep) -> None:
+    """Measure the sweep's points from y = Hx + n alone, without a waveform or a radio."""
     tallies = [tally for curve in by_curve(sweep.cells) for tally in _tallies(curve)]
     sweep_file_report(sweep.experiment).tell()
     sweep.open()

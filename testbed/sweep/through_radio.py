@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from threading import Event
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 from drivers.errors import InputError
 from drivers.guarded import GuardedRadio
@@ -28,22 +28,15 @@ from testbed.scoring.findings import Finding, FindingCode, has
 from testbed.scoring.rates import groups_of, room_clusters
 from testbed.scoring.statistics import shortfall
 from testbed.settings.experiment import Experiment
-from testbed.sweep import engines
 from testbed.sweep.chunks import Trials
+from testbed.sweep.engines import engine_for, run_jobs, workers_for
 from testbed.sweep.grid import Key, by_curve, key_of, naming
-from testbed.sweep.jobs import Workers, run_jobs, workers_for
 from testbed.sweep.own_code import code_digest, self_contained
 from testbed.sweep.state import Sweep
 from testbed.sweep.symbol_level import Tally, fill
 
 #: Each level has its own range of frame numbers, and so its own injected fading. All curves share them.
 _FRAMES_APART = 2**22
-#: An interval from fewer frames is too unreliable to be a stopping criterion.
-_FEWEST_FRAMES = 500
-#: The reference curve's relative precision and most vectors. Both trade its accuracy against run time.
-_REFERENCE_PRECISION, _REFERENCE_CAP = 0.02, 2**21
-#: The spacing of the reference's points. They extend at least one step beyond the measured range.
-_REFERENCE_STEP_DB = 2
 
 
 def through_a_radio(sweep: Sweep, bench: Bench, watch: Watcher | None) -> None:
@@ -54,33 +47,29 @@ def through_a_radio(sweep: Sweep, bench: Bench, watch: Watcher | None) -> None:
     for cell in sweep.cells:
         with naming(cell.curve):
             if widens and not experiment.simulated:
-                check_band(cell.experiment)
-            check_point(cell.experiment, bench)
+                _check_band(cell.experiment)
+            _check_point(cell.experiment, bench)
     model = bench.radio.sender.model if experiment.origin is Origin.DEVICE else ""
     sweep.open(model + _driver_digest(experiment.uris[0], bench) if model else "", model)
     sweep.facts["device"] = model or None
     cells, choices = sweep.pending, _choices(sweep, bench)
     own_bench = bench if watch or not experiment.simulated else None
     jobs = [
-        LinkJob(
+        _LinkJob(
             cell.experiment.replace(**choices[key_of(cell.curve)]), cell.step, cell.asked_db, own_bench, watch
         )
         for cell in cells
     ]
 
-    def take(index: int, measured: Measured) -> None:
-        cell, point = cells[index], measured.point
+    def take(index: int, measured: tuple[SweepPoint, str | None]) -> None:
+        cell, (point, failure) = cells[index], measured
         if point.vectors or point.frames_missed or not stop.is_set():  # otherwise it never ran
             sweep.take([(cell, replace(point, choices=choices[key_of(cell.curve)]))])
-        if measured.failure:
-            raise RadioError(measured.failure)
+        if failure:
+            raise RadioError(failure)
 
     before = len(sweep.cells) - len(cells)
-    with (
-        nullcontext(Workers())
-        if own_bench or not jobs
-        else workers_for([job.link for job in jobs]) as workers
-    ):
+    with workers_for([] if own_bench else [job.link for job in jobs]) as workers:
         run_jobs(jobs, workers, stop, take, lambda done: sweep.progress((before + done) / len(sweep.cells)))
     if stop.is_set():
         return
@@ -140,7 +129,7 @@ def _reference_curves(sweep: Sweep) -> tuple[SweepPoint, ...]:
     return () if sweep.stop.is_set() else tuple(found)
 
 
-def check_point(link: Experiment, bench: Bench) -> None:
+def _check_point(link: Experiment, bench: Bench) -> None:
     """Check a point's settings before the sweep starts. A board is opened, but does not transmit."""
     link = link.replace(**for_one_path(link, bench))
     check_link(link)
@@ -153,7 +142,7 @@ def check_point(link: Experiment, bench: Bench) -> None:
         bench.radio.limits().check(requested(link), "frequency_hz", "sample_rate_hz", "tx_gain_db")
 
 
-def check_band(link: Experiment) -> None:
+def _check_band(link: Experiment) -> None:
     """Keep a mistyped range from tuning a real transmitter out of the band."""
     low, high = link.band
     if not low <= link.carrier_hz - link.sample_rate / 2 <= link.carrier_hz + link.sample_rate / 2 <= high:
@@ -163,14 +152,8 @@ def check_band(link: Experiment) -> None:
         )
 
 
-class Measured(NamedTuple):
-    point: SweepPoint
-    #: Why the radio failed, if it did.
-    failure: str | None
-
-
 @dataclass(frozen=True)
-class LinkJob:
+class _LinkJob:
     """One point. Without a `bench`, it opens a simulated radio of its own."""
 
     link: Experiment
@@ -179,19 +162,19 @@ class LinkJob:
     bench: Bench | None = None
     watch: Watcher | None = None
 
-    def portable(self) -> "LinkJob":
-        return LinkJob(self_contained(self.link), self.step, self.asked_db)
+    def portable(self) -> "_LinkJob":
+        return _LinkJob(self_contained(self.link), self.step, self.asked_db)
 
-    def run(self, stop: Event, progress: Callable[[float], None]) -> Measured:
+    def run(self, stop: Event, progress: Callable[[float], None]) -> tuple[SweepPoint, str | None]:
+        """The point, and why the radio failed, if it did."""
         with nullcontext(self.bench) if self.bench else Bench() as bench:
-            cancel = Cancel(stop)
-            source = LiveSource(self.link, bench, cancel, self.step * _FRAMES_APART)
-            return self._measure(source, stop, cancel, progress)
+            return self._measure(bench, stop, progress)
 
     def _measure(
-        self, source: LiveSource, stop: Event, cancel: Event, progress: Callable[[float], None]
-    ) -> Measured:
-        link = self.link
+        self, bench: Bench, stop: Event, progress: Callable[[float], None]
+    ) -> tuple[SweepPoint, str | None]:
+        link, cancel = self.link, Cancel(stop)
+        source = LiveSource(link, bench, cancel, self.step * _FRAMES_APART)
         fixed = link.frames or link.vectors or link.seconds
         cap = link.frames or math.ceil((link.vectors or link.max_vectors) / source.modem.n_vectors)
         source.frames = cap = min(cap, _FRAMES_APART - source.loop_frames)
@@ -210,7 +193,8 @@ class LinkJob:
             progress(min(max(frames / cap, 1 / max(factor, 1)), 1))
             if totals.snapshots >= PATIENCE:
                 return factor <= 1 or not totals.detected
-            return factor <= 1 and frames >= _FEWEST_FRAMES
+            # An interval from fewer frames is too unreliable to be a stopping criterion.
+            return factor <= 1 and frames >= 500
 
         totals = follow(source, cancel, enough)
         result = totals.result()
@@ -235,7 +219,7 @@ class LinkJob:
             independent_channels=result.independent_channels,
             n_rx=result.n_rx,
         )
-        return Measured(point, failure)
+        return point, failure
 
 
 def reference(
@@ -243,9 +227,12 @@ def reference(
     span_db: Sequence[float],
     n_rx: int,
     stop: Event,
-    most_vectors: int = _REFERENCE_CAP,
+    most_vectors: int = 2**21,
 ) -> tuple[SweepPoint, ...]:
-    """Injected fading at symbol level. Further real receivers on cables add gain, but no diversity."""
+    """Injected fading at symbol level. Further real receivers on cables add gain, but no diversity.
+
+    Each point runs to a precision of 2%, or to `most_vectors`. Both limits trade accuracy against run time.
+    """
     rows = experiment.frame_format.rows
     gain_db = 10 * math.log10(n_rx / rows)
     trials = Trials(
@@ -261,10 +248,10 @@ def reference(
         scale=experiment.scale or "noise",  # as on the link
         iterations=experiment.iterations,
     )
-    step = _REFERENCE_STEP_DB
+    step = 2  # dB. The points extend at least one step beyond the measured range.
     grid = range(step * math.floor(min(span_db) / step) - step, math.ceil(max(span_db)) + step + 1, step)
-    tallies = [Tally.fresh(trials, db + gain_db, most_vectors, _REFERENCE_PRECISION) for db in grid]
-    with engines.local(experiment.workers) as engine:
+    tallies = [Tally.fresh(trials, db + gain_db, most_vectors, precision=0.02) for db in grid]
+    with engine_for([Experiment(workers=experiment.workers)]) as engine:
         fill(tallies, engine, stop, lambda share: None)
     return tuple(
         replace(

@@ -12,7 +12,7 @@ from distributed import LocalCluster
 
 from testbed import InputError, run_link, run_sweep
 from testbed.results.figures import PrintFigure
-from testbed.sweep import engines, jobs
+from testbed.sweep import engines
 from tests.support import cli
 
 SETTINGS = {"detectors": "zf,mld", "ebn0": "15:24:3", "precision": 0.05, "max_vectors": 6_000_000}
@@ -121,11 +121,11 @@ def test_what_a_worker_lacks_is_blamed_on_it(one_worker, route, needs, message, 
 def test_a_recording_that_a_worker_lacks(one_worker, tmp_path, monkeypatch):
     run_link(channel="rayleigh", ebn0=30, frames=8, record=tmp_path / "take")
 
-    def without_the_files(job, packed=jobs.packed):
+    def without_the_files(job, packed=engines.packed):
         for file in tmp_path.glob("take*"):
             file.rename(tmp_path / f"moved-{file.name}")
         return packed(job)
 
-    monkeypatch.setattr(jobs, "packed", without_the_files)
+    monkeypatch.setattr(engines, "packed", without_the_files)
     error = run_sweep(recording=tmp_path / "take", ebn0=5, scheduler=one_worker).error
     assert error.startswith("The worker on") and f"lacks a file: {tmp_path / 'take'}" in error

@@ -60,7 +60,7 @@ def test_x_and_y_can_be_chosen():
 
 def test_stored_sweeps_are_named_after_what_differs(tmp_path, monkeypatch):
     figures = []
-    monkeypatch.setattr("testbed.results.figures.save_figure", lambda figure, stem: figures.append(figure))
+    monkeypatch.setattr(presentation, "save_figure", lambda figure, stem: figures.append(figure))
     folders = [tmp_path / name for name in "ab"]
     for folder, n_rx in zip(folders, (2, 4), strict=True):
         run_sweep(**QUICK | {"detectors": "zf"}, n_rx=n_rx, ebn0=[0, 3], out=folder)

@@ -13,7 +13,7 @@ from testbed import load_sweep, make_detector, run_sweep
 from testbed.results.reading import crossing
 from testbed.results.tables import write_csv
 from testbed.scoring.statistics import ErrorRate
-from testbed.sweep.trials import complex_normal
+from testbed.sweep.draws import complex_normal
 from tests.support import (
     assert_silent,
     bit_errors,

@@ -1,6 +1,6 @@
 """A sweep of recordings: measuring the room, and then each point.
 
-One point of one recording, and the point that the records of all recordings give together.
+A `Job` adds noise to one recording for one point, and `pool` joins the records of all recordings.
 """
 
 from collections import defaultdict
@@ -28,19 +28,15 @@ from testbed.scoring.rates import Clustering, error_rates, groups_of, room_clust
 from testbed.scoring.record import Record
 from testbed.scoring.statistics import Clusters, ErrorRate
 from testbed.settings.experiment import Experiment
-from testbed.settings.readers import files_of_capture, read_recordings
+from testbed.settings.readers import files_of_capture, recordings
+from testbed.sweep.engines import run_jobs, workers_for
 from testbed.sweep.grid import Cell, naming
-from testbed.sweep.jobs import run_jobs, workers_for
 from testbed.sweep.own_code import self_contained
 from testbed.sweep.recorded.files import digests, open_recording
 from testbed.sweep.recorded.normalising import Scaling, is_cabled, scaling_findings, scalings
 from testbed.sweep.recorded.places import Place, measure_place, room_of
 from testbed.sweep.state import Sweep
 from testbed.sweep.store import CHANNEL_FILE
-
-_ESTIMATOR_FINDINGS = (FindingCode.DATA_AIDED, FindingCode.PLAIN_ESTIMATE)
-#: More clusters of one recording would hardly improve an estimate of the variance.
-_MOST_CLUSTERS = 512
 
 
 class Counts(NamedTuple):
@@ -61,7 +57,7 @@ class Job:
     ebn0_db: float
 
     def portable(self) -> "Job":
-        name = read_recordings([[Path(file).absolute() for file in files_of_capture(self.place.name)]])[0]
+        name = recordings([[Path(file).absolute() for file in files_of_capture(self.place.name)]])[0]
         return replace(self, experiment=self_contained(self.experiment), place=replace(self.place, name=name))
 
     def run(self, stop: Event, progress: Callable[[float], None]) -> Counts:
@@ -79,7 +75,9 @@ class Job:
 
         totals = follow(cast(Source, source), Cancel(stop), watch)
         findings = [
-            f for f in totals.result().findings if f in totals.of_own_code or f.code in _ESTIMATOR_FINDINGS
+            f
+            for f in totals.result().findings
+            if f in totals.of_own_code or f.code in (FindingCode.DATA_AIDED, FindingCode.PLAIN_ESTIMATE)
         ]
         # In a capture, only the clean samples show the frames before the first and after the last found.
         totals.record.sums["missed"] = max(totals.missed, place.frames - totals.detected)
@@ -93,7 +91,8 @@ def as_part_of_a_room(counts: Counts, channels: int) -> Counts:
     """A row for each cluster. However long a recording is, it has no more clusters than `channels`."""
     record, clustering, findings = counts
     clusters, labels = min(clustering.count, channels), clustering.labels
-    short = record.condensed(labels * min(clusters, _MOST_CLUSTERS) // (labels.max(initial=0) + 1))
+    # More than 512 clusters of one recording would hardly improve an estimate of the variance.
+    short = record.condensed(labels * min(clusters, 512) // (labels.max(initial=0) + 1))
     return Counts(short, Clustering("channel", clusters, np.arange(len(short.rows))), findings)
 
 
@@ -102,17 +101,12 @@ def pool(ebn0_db: float, counts: Sequence[Counts], names: Sequence[str]) -> Swee
     record, clustering, _ = counts[0]
     empty = [name for name, own in zip(names, counts, strict=True) if not own.record.count("detected")]
     if len(counts) > 1:
-        record, count = (
-            Record.pooled([own.record for own in counts]),
-            sum(own.clustering.count for own in counts),
-        )
+        record = Record.pooled([own.record for own in counts])
+        count = sum(own.clustering.count for own in counts)
         unit = "recording" if count == len(counts) - len(empty) else "channel"
         clustering = Clustering(unit, count, np.arange(len(record.rows)))
-    rates, detected, missed = (
-        error_rates(record, clustering),
-        record.count("detected"),
-        record.count("missed"),
-    )
+    rates = error_rates(record, clustering)
+    detected, missed = record.count("detected"), record.count("missed")
     findings = first_of_each(finding for own in counts for finding in own.findings)
     findings += missed_frames(rates, detected, missed)
     if empty:
@@ -145,6 +139,7 @@ class _Room(NamedTuple):
 
 
 def from_recordings(sweep: Sweep) -> None:
+    """Measure the sweep's points by adding noise to its recordings."""
     for cell in sweep.cells:
         with naming(cell.curve):
             make_estimation(cell.experiment, Modem(cell.experiment.frame_format))
@@ -175,10 +170,8 @@ def _measure_room(sweep: Sweep, names: dict[str, str], progress: Callable[[float
     assert matrices and record
     normalise = str(experiment.normalise)
     channels = record.draws if frame.faded else sum(place.channels for place in places)
-    scaled, keys = (
-        scalings(places, normalise, frame),
-        ("name", "ebn0_db", "frames", "frames_silent", "channels"),
-    )
+    scaled = scalings(places, normalise, frame)
+    keys = "name", "ebn0_db", "frames", "frames_silent", "channels"
     facts = {
         place.digest: {key: getattr(place, key) for key in keys} | {"reach_db": scaling.reach_db(place)}
         for place, scaling in zip(places, scaled, strict=True)
@@ -211,8 +204,10 @@ def _measure_points(
 
     def finish(cell: Cell, point: SweepPoint) -> None:
         findings, channels = [*point.findings, *room.findings], room.channels if point.vectors else None
-        point = replace(point, findings=findings, independent_channels=channels)
-        sweep.take([(cell, replace(point, asked_db=cell.asked_db, n_rx=room.n_rx))])
+        point = replace(
+            point, findings=findings, independent_channels=channels, asked_db=cell.asked_db, n_rx=room.n_rx
+        )
+        sweep.take([(cell, point)])
 
     jobs, reachable, count = [], [], len(room.places)
     for cell in cells:

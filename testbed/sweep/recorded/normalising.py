@@ -24,8 +24,6 @@ _MOST_EXCESS_DB = 0.1
 _HARMLESS_DB = 1.0
 #: Scaling a recording of this many independent channels removes a negligible part of its fading.
 _MANY_CHANNELS = 10
-#: In Clarke's model, the powers of channels that lie two apart still correlate by up to this much.
-_CORRELATION_LEFT = 0.15
 
 
 @dataclass(frozen=True)
@@ -135,7 +133,8 @@ def drift_db(levels: np.ndarray, fades: float) -> float:
         return 0.0
     channels_db = 10 * np.log10([part.mean() for part in np.array_split(levels, count)])
     fading = np.mean((channels_db[2:] - channels_db[:-2]) ** 2) / 2
-    by_chance = max(chdtri(count, FALSE_ALARM_RATE) / count - 1, _CORRELATION_LEFT) * fading
+    # In Clarke's model, the powers of channels that lie two apart still correlate by up to 0.15.
+    by_chance = max(chdtri(count, FALSE_ALARM_RATE) / count - 1, 0.15) * fading
     excess = channels_db.var() - fading
     run = _MANY_CHANNELS // 2
     steps_db = np.convolve(channels_db, np.repeat([1, -1], run) / run, "valid")
@@ -147,6 +146,7 @@ def drift_db(levels: np.ndarray, fades: float) -> float:
 def scaling_findings(
     places: Sequence[Place], scaled: Sequence[Scaling], normalise: str, frame: FrameFormat
 ) -> Iterator[Finding]:
+    """The findings on path loss, power control and crosstalk, where `normalise` does not suit the room."""
     gains, cabled = _mean_gains(places), is_cabled(places)
     spread_db = float(np.ptp(10 * np.log10(gains)))
     channels = np.array([place.channels for place in places])

@@ -1,8 +1,7 @@
-"""Measures a recording without added noise: its signal, its noise and its channels.
+"""Measures recordings without added noise: their signal, their noise and their channels.
 
-A random sample of the channel matrices in recordings, in bounded memory.
-
-The statistics of the recorded channels, beside those of i.i.d. Rayleigh fading.
+A random sample of the channel matrices is kept, in bounded memory. It gives the room's statistics, beside
+those of i.i.d. Rayleigh fading.
 """
 
 import math
@@ -34,9 +33,21 @@ from testbed.settings.experiment import Experiment
 from testbed.sweep.recorded.files import open_recording
 
 #: This many samples determine a distribution to about 1%.
-MOST_MATRICES = 8192
-#: The number of subcarriers that represent an OFDM frame.
-_BLOCKS = 8
+_MOST_MATRICES = 8192
+#: The SNR at each antenna for which the capacity is given.
+_CAPACITY_SNR_DB = 10.0
+_PROBABILITIES = np.arange(1, 100) / 100
+#: A station does not know its transmitter's gain, and takes it as the default.
+_USUAL_TX_GAIN_DB = -30.0
+#: Findings that the sweep makes for the whole curve or for each point, or that concern only the live run.
+_DROPPED_FINDINGS = (
+    FindingCode.FEW_CHANNELS,
+    FindingCode.MISSED_FRAMES,
+    FindingCode.EBN0_NOT_REACHED,
+    FindingCode.SILENCE,
+    FindingCode.CROSSTALK,
+    FindingCode.RANK_ONE,
+)
 
 
 @dataclass(frozen=True)
@@ -55,7 +66,7 @@ class Matrices:
     oscillators: np.ndarray
 
     def __add__(self, other: "Matrices") -> "Matrices":
-        kept = np.sort(np.concatenate([self.keys, other.keys]).argsort()[:MOST_MATRICES])
+        kept = np.sort(np.concatenate([self.keys, other.keys]).argsort()[:_MOST_MATRICES])
         joined = {
             name: np.concatenate([getattr(self, name), getattr(other, name)])[kept]
             for name in ("h", "error", "keys", "origins")
@@ -72,7 +83,7 @@ class Matrices:
         return replace(self, h=self.h / np.sqrt(power)[..., None], error=self.error / power)
 
 
-class Sampler:
+class _Sampler:
     """Collects a random sample of the `matrices` of one recording, referred to the antenna."""
 
     def __init__(self, source: Source, seed: int, number: int) -> None:
@@ -88,30 +99,14 @@ class Sampler:
         if self._frame.importance_db is not None:  # rejection turns importance sampling back into plain draws
             weights = sent_weights(self._frame, reception.numbers)
             reception = reception.take(self._rng.random(len(weights)) / PLAIN_SHARE < weights)
-        tones, noise = min(_BLOCKS, reception.h.shape[1]), reception.noise / self._gain
+        # Eight subcarriers represent an OFDM frame.
+        tones, noise = min(8, reception.h.shape[1]), reception.noise / self._gain
         h = sampled(reception, tones) * np.sqrt(noise)[:, None, :, None]
         error = (max(reception.h_error, 0) * noise).repeat(tones, axis=0)
         keys, origins = self._rng.random(len(error)), np.tile([self._number, position], (len(error), 1))
         self.matrices += Matrices(
             h.reshape(-1, *h.shape[2:]), error, keys, origins, self.matrices.oscillators
         )
-
-
-#: Two equal floors, each measured on one frame, differ by 0.95 dB rms. This is three times that.
-_FLOORS_ALIKE_DB = 2.9
-#: A channel whose H* H varies by less than this share, rms, counts as constant. That is 0.4 dB of gain.
-_STILL = 0.1
-#: A station does not know its transmitter's gain, and takes it as the default.
-_USUAL_TX_GAIN_DB = -30.0
-#: Findings that the sweep makes for the whole curve or for each point, or that concern only the live run.
-_DROPPED_FINDINGS = (
-    FindingCode.FEW_CHANNELS,
-    FindingCode.MISSED_FRAMES,
-    FindingCode.EBN0_NOT_REACHED,
-    FindingCode.SILENCE,
-    FindingCode.CROSSTALK,
-    FindingCode.RANK_ONE,
-)
 
 
 @dataclass(frozen=True)
@@ -151,15 +146,16 @@ class Place:
 def _relative_floors(log_floors: np.ndarray, noise: np.ndarray, frames: float) -> np.ndarray:
     """With the geometric mean 1. The pilots' `noise` is only a limit, as it includes distortion."""
     log_floors = np.minimum(log_floors, np.log(noise))
-    alike = np.ptp(log_floors) * 10 / math.log(10) < _FLOORS_ALIKE_DB / math.sqrt(frames)
+    # Two equal floors, each measured on one frame, differ by 0.95 dB rms. The limit is three times that.
+    alike = np.ptp(log_floors) * 10 / math.log(10) < 2.9 / math.sqrt(frames)
     return np.ones(len(noise)) if alike else np.exp(log_floors - log_floors.mean())
 
 
 def _is_still(record: Record) -> bool:
-    """Whether all frames met the same channel."""
+    """Whether all frames met the same channel: H* H varies by under 10% rms, or 0.4 dB of gain."""
     channel = record.rows["channel"]
     gram = means_by(record.rows["index"], channel["gram"], channel["frames"])
-    return bool(gram.var(axis=0).sum() < _STILL**2 * np.sum(gram.mean(axis=0) ** 2))
+    return bool(gram.var(axis=0).sum() < 0.1**2 * np.sum(gram.mean(axis=0) ** 2))
 
 
 def measure_place(
@@ -170,7 +166,7 @@ def measure_place(
         detectors="zf", baseline="zf", receiver="robust", estimator="default", iterations=1
     )
     source = open_recording(name, one_pass_of_zf)
-    sampler, gain = Sampler(source, int(digest, 16), number), 10 ** (source.settings.rx_gain_db / 10)
+    sampler, gain = _Sampler(source, int(digest, 16), number), 10 ** (source.settings.rx_gain_db / 10)
     log_floors, slots_seen = np.zeros(sum(source.antennas)), np.zeros(())
 
     def watch(totals: Totals, observation: Observation) -> None:
@@ -221,13 +217,6 @@ def measure_place(
     return place, record, sampler.matrices
 
 
-#: The SNR at each antenna for which the capacity is given.
-CAPACITY_SNR_DB = 10.0
-PROBABILITIES = np.arange(1, 100) / 100
-#: The estimates cannot tell an eigenvalue from 0 below this share of their own error.
-_UNRESOLVED = 0.1
-
-
 def room_of(matrices: Matrices, channels: int, together: int) -> dict[str, Any] | None:
     """`SweepResult.room`. Importance sampling can leave a very short recording without a matrix.
 
@@ -238,16 +227,16 @@ def room_of(matrices: Matrices, channels: int, together: int) -> dict[str, Any] 
     if not len(h):
         return None
     n_rx, error = h.shape[1], matrices.error.mean(axis=1)
-    together = min(together, MOST_MATRICES)
-    rayleigh = complex_normal(np.random.default_rng(0), (4 * MOST_MATRICES // together, together, n_rx, 2))
+    together = min(together, _MOST_MATRICES)
+    rayleigh = complex_normal(np.random.default_rng(0), (4 * _MOST_MATRICES // together, together, n_rx, 2))
     rayleigh /= np.sqrt(np.mean(np.abs(rayleigh) ** 2, axis=(1, 2, 3), keepdims=True))
     ideal = _quantiles(rayleigh.reshape(-1, n_rx, 2), np.zeros(1))
     return {
         "matrices": len(h),
         "independent_channels": channels,
         "estimation_error_db": 10 * math.log10(error.mean() + 1e-30),
-        "capacity_snr_db": CAPACITY_SNR_DB,
-        "probabilities": PROBABILITIES.tolist(),
+        "capacity_snr_db": _CAPACITY_SNR_DB,
+        "probabilities": _PROBABILITIES.tolist(),
         **_quantiles(h, error),
         "rayleigh": ideal,
         "rx_correlation": _correlation(h, matrices.error.mean(axis=0), matrices.oscillators),
@@ -256,13 +245,17 @@ def room_of(matrices: Matrices, channels: int, together: int) -> dict[str, Any] 
 
 
 def _quantiles(h: np.ndarray, error: np.ndarray) -> dict[str, list[float]]:
-    """Quantiles of condition number and capacity, from the eigenvalues of H* H, which ignore RX phases."""
+    """Quantiles of the condition number and of the capacity log2 det(I + SNR / 2 H* H), in bit/s/Hz.
+
+    `h` is (n, n_rx, 2). Both follow from the eigenvalues of H* H, which ignore RX phases.
+    """
     gains = np.linalg.eigvalsh(h.conj().mT @ h) - (h.shape[1] - 1) * error[:, None]
-    gains = np.maximum(gains, _UNRESOLVED * error[:, None] + 1e-12)
-    capacity = np.log2(1 + 10 ** (CAPACITY_SNR_DB / 10) / 2 * gains).sum(axis=1)
+    # The estimates cannot tell an eigenvalue from 0 below a tenth of their own error.
+    gains = np.maximum(gains, 0.1 * error[:, None] + 1e-12)
+    capacity = np.log2(1 + 10 ** (_CAPACITY_SNR_DB / 10) / 2 * gains).sum(axis=1)
     measures = {"condition_number": np.sqrt(gains[:, 1] / gains[:, 0]), "capacity_bps_hz": capacity}
     return {
-        key: np.quantile(values, PROBABILITIES, method="inverted_cdf").tolist()
+        key: np.quantile(values, _PROBABILITIES, method="inverted_cdf").tolist()
         for key, values in measures.items()
     }
 

@@ -1,13 +1,10 @@
-"""The loops around the detectors in a symbol-level sweep, compiled.
+"""The random parts of symbol-level trials: compiled Gaussian draws and Hx, channel estimates, and codewords.
 
-Channel estimation at symbol level, where each vector or codeword has pilots of its own.
-
-Codewords for symbol-level trials, and the error rates that follow from their counts.
+Each vector or codeword has a channel and pilots of its own.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -24,11 +21,9 @@ from testbed.modem.estimators import Grid, Pilots, PluginEstimator, orthogonal_p
 from testbed.modem.frame import to_labels
 from testbed.scoring.counting import bit_errors
 from testbed.scoring.paired import BITS, BLOCKS
-from testbed.scoring.statistics import Clusters, CodedRate, ErrorRate
 
 _U, F = np.uint64, np.float32
-ZERO, HALF, ONE, TWO = F(0), F(0.5), F(1), F(2)
-_LN2 = float(np.log(2))
+_ZERO, _HALF, _ONE, _TWO = F(0), F(0.5), F(1), F(2)
 _ROOT_HALF_BITS = int(F(0.5**0.5).view(np.int32))
 _MIDDLE, _REACH = (2**0.5 + 0.5**0.5) / 2, (2**0.5 - 0.5**0.5) / 2
 #: log(m) / (m - 1) for m = _MIDDLE + _REACH t, as a polynomial in t with the highest power first.
@@ -39,6 +34,10 @@ _LOG = chebyshev.cheb2poly(
 _GAMMA, _MIX_1, _MIX_2 = _U(0x9E3779B97F4A7C15), _U(0xBF58476D1CE4E5B9), _U(0x94D049BB133111EB)
 
 
+#: A detector's `lost_bits` are stored under its name with this suffix.
+LOST = " (bits that its LLRs lose)"
+
+
 @inline
 def _log(x: float) -> float:
     """The natural logarithm, within 2e-6. Unlike the library's, LLVM can vectorise it."""
@@ -47,7 +46,7 @@ def _log(x: float) -> float:
     t, ratio = (mantissa - F(_MIDDLE)) * F(1 / _REACH), _LOG[0]
     for k in range(1, 8):
         ratio = ratio * t + _LOG[k]
-    return F(np.int32(bits >> 23)) * F(_LN2) + (mantissa - ONE) * ratio
+    return F(np.int32(bits >> 23)) * F(math.log(2)) + (mantissa - _ONE) * ratio
 
 
 @kernel
@@ -57,17 +56,17 @@ def _box_muller(key: np.uint64, power: float, rails: np.ndarray) -> None:
         word = (word ^ word >> _U(30)) * _MIX_1
         word = (word ^ word >> _U(27)) * _MIX_2
         word ^= word >> _U(31)
-        uniform = (F(np.uint32(word >> _U(32))) + HALF) * F(2**-32)
+        uniform = (F(np.uint32(word >> _U(32))) + _HALF) * F(2**-32)
         squared = -F(power) * _log(uniform)
-        radius = np.sqrt(squared if squared > ZERO else ZERO)
+        radius = np.sqrt(squared if squared > _ZERO else _ZERO)
         # Sine and cosine are Taylor series for an angle within 45 degrees of zero. The angle is then
         # doubled, and the lowest bit mirrors it to cover the whole circle.
         a = F(np.int32(word)) * F(np.pi / 4 * 2**-31)
         s = a * a
-        sine = a * (ONE - s * (F(1 / 6) - s * (F(1 / 120) - s * F(1 / 5040))))
-        cosine = ONE - s * (HALF - s * (F(1 / 24) - s * (F(1 / 720) - s * F(1 / 40320))))
+        sine = a * (_ONE - s * (F(1 / 6) - s * (F(1 / 120) - s * F(1 / 5040))))
+        cosine = _ONE - s * (_HALF - s * (F(1 / 24) - s * (F(1 / 720) - s * F(1 / 40320))))
         radius = radius if word & _U(1) else -radius
-        rails[2 * k], rails[2 * k + 1] = radius * (ONE - TWO * sine * sine), radius * TWO * sine * cosine
+        rails[2 * k], rails[2 * k + 1] = radius * (_ONE - _TWO * sine * sine), radius * _TWO * sine * cosine
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0) -> np.ndarray:
@@ -101,11 +100,7 @@ def adding_signal(n_rx: int, n_tx: int) -> Callable[..., None]:
     return kernel(add, f"{n_rx}x{n_tx}")
 
 
-#: The most pilot vectors in memory at a time.
-_MOST_PILOTS = 2**18
-
-
-def estimate(
+def estimate_of(
     estimator: Any, h: np.ndarray, n0: float, count: int, scale: float, rng: np.random.Generator
 ) -> np.ndarray:
     """Estimates of the matrices `h` (..., n_rx, n_tx) from `count` orthogonal pilots.
@@ -122,7 +117,8 @@ def estimate(
     plugin = None if estimator == "ls" else PluginEstimator(estimator)
     pilot_rng = rng.spawn(1)[0]
     matrices = least_squares.reshape(-1, *h.shape[-2:])
-    batches = min(math.ceil(len(matrices) * count / _MOST_PILOTS), len(matrices))
+    # This bounds the pilot vectors in memory at a time.
+    batches = min(math.ceil(len(matrices) * count / 2**18), len(matrices))
     parts = []
     for some in np.array_split(matrices, batches):
         pilots = _pilots(some, n0, count, pilot_rng)
@@ -136,10 +132,6 @@ def _pilots(least_squares: np.ndarray, n0: float, count: int, rng: np.random.Gen
     x, noise = orthogonal_pilots(count, n_tx), complex_normal(rng, (frames, count, n_rx), n0)
     y = noise + x @ (least_squares.mT - x.conj().T @ noise / count)
     return Pilots(y[:, None], x[None, None], n0, Grid(np.zeros(1), np.zeros(count), np.zeros(1)))
-
-
-#: A detector's `lost_bits` are stored under its name with this suffix.
-LOST = " (bits that its LLRs lose)"
 
 
 class Score(NamedTuple):
@@ -167,28 +159,6 @@ class Codewords:
     ) -> dict[str, Score]:
         """The bit errors and block errors after decoding. `CodedRate.of` explains why a block has 2 bits."""
         signs = np.ones((len(llr), 1), np.int8)
-        decoded = decode_iteratively(self._code, detector, inputs, llr, self._places, signs, passes, threads)[
-            :, 0
-        ]
-        errors = bit_errors(decoded, self._information)
+        decoded = decode_iteratively(self._code, detector, inputs, llr, self._places, signs, passes, threads)
+        errors = bit_errors(decoded[:, 0], self._information)
         return {name + BITS: Score(errors, self._code.k), name + BLOCKS: Score(np.minimum(errors, 1), 2)}
-
-
-def rate_of(name: str, counts: Mapping[str, Clusters], bits_per_vector: int) -> ErrorRate:
-    def plain(sums: Clusters, unit: str) -> ErrorRate:
-        return ErrorRate(
-            sums.bits, sums.errors, sums.ber, sums.interval(), ber_ci_unit=unit, weighted=bool(sums.weighted)
-        )
-
-    bits = counts.get(name + BITS)
-    rate = plain(counts[name], "codeword" if bits else "vector")
-    lost = counts.get(name + LOST)
-    if lost and lost.ber is not None:
-        rate = replace(rate, llr_rate=1 - lost.ber)
-    if bits:
-        per_vector = bits.bits * bits_per_vector / rate.bits
-        rate = replace(
-            rate,
-            coded=CodedRate.of(plain(bits, "codeword"), plain(counts[name + BLOCKS], "codeword"), per_vector),
-        )
-    return rate
