@@ -1,6 +1,7 @@
 """An hour against a virtual board with Wi-Fi next door, which stalls, is unplugged and reboots.
 
-With --stations, that board receives, and another process transmits from a second board.
+With --stations, that board receives, and another process transmits from a second board. The room between
+them fades, and its path loss rises and falls.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from testbed.results.link import LinkResult
 
 MINUTES, _MINUTES_A_ROW = 60, 10
 _FAULTS = ("stall:40:5:180", "unplug:100:3:180", "reboot:160:4:180")
+_ROOM = ("--channel=rayleigh", "--doppler=5", "--walk=10", "--ebn0=25")
 
 
 @contextmanager
@@ -32,7 +34,7 @@ def _running(*arguments: str) -> Iterator["subprocess.Popen[str]"]:
 def main(stations: bool = False, minutes: float = MINUTES) -> None:
     serve = ["emulate", "--port=0", "--interferer=wifi", *(f"--fault={fault}" for fault in _FAULTS)]
     if stations:
-        serve += ["--board=pluto,pluto", "--ppm=12,-9", "--ebn0=15"]
+        serve += ["--board=pluto,pluto", "--ppm=12,-9", *_ROOM]
     rows: list[tuple[object, ...]] = []
     with _running(*serve) as board, ExitStack() as stack:
 
@@ -43,6 +45,7 @@ def main(stations: bool = False, minutes: float = MINUTES) -> None:
                 counts = (
                     result.frames_detected,
                     result.frames_missed,
+                    result.frames_silent,
                     result.frames_disturbed,
                     result.reconnects,
                 )
@@ -54,7 +57,7 @@ def main(stations: bool = False, minutes: float = MINUTES) -> None:
             sender = board.stdout.readline().strip()
             stack.enter_context(_running("transmit", f"--radio={sender}", "--fading=rayleigh"))
         result = run_link(link.replace(role="receive") if stations else link.replace(ebn0=15), on_update=note)
-    header = "Minute", "Frames", "Missed", "Disturbed", "Reconnects", "Link's memory", "Board's memory"
+    header = "Minute", "Frames", "Missed", "Silent", "Disturbed", "Reconnects", "Link's RSS", "Board's RSS"
     table(f"A fault each minute. The run ended with {result.error or 'no error'}", header, rows)
     for name, rate in result.detectors.items():
         print(f"{name}: BER {rate.ber:.2e}")
