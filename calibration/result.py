@@ -68,7 +68,10 @@ class Calibration:
 
     @property
     def xo_correction_hz(self) -> tuple[int, ...]:
-        """For each receiving board, the value that would put it on the transmitter's frequency."""
+        """For each receiving board, the value that would put it on the transmitter's frequency.
+
+        That is the board's `reference_hz` / (1 + 1e-6 `clock_ppm`).
+        """
         return tuple(
             round(b.reference_hz / (1 + 1e-6 * ppm))
             for b, ppm in zip(self.boards, self.clock_ppm, strict=True)
@@ -80,12 +83,15 @@ class Calibration:
         return np.abs(self.channel) > 0.1 * np.abs(self.channel).max(axis=1, keepdims=True)
 
     def correct(self, capture: Capture) -> Capture:
-        """A capture, one (n_rx, n) array for each board, without the receivers' images and DC."""
+        """A capture, one (n_rx, n) array for each board, without the receivers' images and DC.
+
+        With c = y - DC, each antenna gives (c - image * conj(c)) / (1 - |image|^2).
+        """
         firsts = np.cumsum([0, *(board.n_rx for board in self.boards)])
         return tuple(self.rx.undo(samples, first) for samples, first in zip(capture, firsts, strict=False))
 
     def predistort(self, loop: np.ndarray) -> np.ndarray:
-        """The samples to transmit so that `loop` leaves the antennas.
+        """The samples (2, n) to transmit so that `loop` (2, n) leaves the antennas.
 
         If a receiver is connected to both transmitters, the skew between them is removed too.
         """
@@ -101,6 +107,9 @@ class Calibration:
 
         Injected fading is i.i.d. behind any such channel. W follows from H* H alone, which does not depend on
         the phase of any receiver, and so survives a retune. It never adds power.
+
+        With the noise-whitened channel U S V*, W = min(S) V S^-1 V*. The result is None from a condition
+        number of 10.
         """
         if len(self.channel) == 1:  # a single path needs no equalising
             return np.eye(2)
@@ -111,7 +120,7 @@ class Calibration:
         return directions.conj().T * (gains[-1] / gains) @ directions
 
     def precoder_loss_db(self) -> float:
-        """The loss of received power that the precoder causes."""
+        """The received power that the precoder W costs: 20 log10(|H| / |H W|), in Frobenius norms."""
         if (precoder := self.precoder()) is None:
             return 0.0
         return 20 * float(np.log10(np.linalg.norm(self.channel) / np.linalg.norm(self.channel @ precoder)))

@@ -1,6 +1,6 @@
 """The multitone test signal, and the analysis of one capture of it.
 
-Each transmitter sends a different set of tones. With the TX LO slightly above the RX LO, every component has
+Each transmitter sends eight tones of its own. With the TX LO slightly above the RX LO, every component has
 a separate frequency: a tone at f + offset, its TX image at -f + offset, its RX image at -f - offset, LO
 leakage at the offset, and DC at zero. Frequencies here are in cycles per sample.
 """
@@ -34,6 +34,9 @@ def lo_offset(frequency_hz: float, clock_offsets: Sequence[float]) -> float:
     `clock_offsets` are the carrier offsets that the receiving boards see with equal LOs. Two synthesizers
     this close pull each other, which gives each tone sidebands at multiples of the VCOs' difference: the
     offset times their divider. The first two on each side are strong enough to spoil a measurement.
+
+    Above 3 GHz the divider is 2, and one sideband of each image cannot be avoided. Its level relative to the
+    image equals that of the sidebands relative to the tones.
     """
     # The offsets to choose from. The pattern of lines repeats with each step of the tones' grid.
     trials = np.linspace(2, 3, 2000) / _PERIOD - clock_offsets[0]

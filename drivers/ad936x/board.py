@@ -158,6 +158,10 @@ class Ad936x:
             self._silence(connection)
 
     def capture(self, n: int) -> Capture:
+        """As `Radio.capture`, with the tracking settled first.
+
+        A board may send a burst or silence after a TX buffer is loaded, so at least 10 ms are then discarded.
+        """
         settle_tracking(self, [self])
         with self._using("capturing") as connection:
             rate_hz, skip = self._settings.sample_rate_hz, 0
@@ -174,7 +178,7 @@ class Ad936x:
         self._just_loaded = True
 
     def settle(self) -> None:
-        """Let quadrature tracking run on the present signal, and then hold its correction."""
+        """Let quadrature tracking run on the present signal for 50 ms, and then hold its correction."""
         with self._using("settling") as connection:
             for chip in self._chips:
                 chip.track_quadrature(True)

@@ -79,8 +79,8 @@ def _reset_tdd_engine(context: Any) -> list[str]:
     That latch cannot be read: the `polarity` attributes are 0 after power-on, when the gates are open, and
     also after pyadi's TDD example, when they are shut.
 
-    Firmware with a version scheme of its own may be wired in either way, so its engine is left alone unless
-    it has been used.
+    The engine is therefore always reset on firmware 0.38 and later. Firmware with a version scheme of its own
+    may be wired in either way, so its engine is left alone unless it or one of its channels is enabled.
     """
     if (engine := context.find_device(_TDD_LABEL)) is None:
         return []

@@ -177,6 +177,7 @@ def _hardly_fades(h: np.ndarray) -> bool:
 
 
 def _unequal_powers(name: str, levels: Levels, count: int, normalise: str | None) -> Iterator[Finding]:
+    """`path-loss` for a spread of over 20 dB, a mean 6 dB above the median, or too many weak matrices."""
     figures: dict[str, Any] = {"spread_db": levels.spread_db}
     # Rayleigh fading spreads the power of a 2x2 matrix over 6 dB, and that of a single path over 13. It puts
     # the mean power 1.6 dB above the median at most.

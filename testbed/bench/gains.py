@@ -120,7 +120,11 @@ def set_up(
 def _steer(
     bench: Bench, modem: Modem, loop: np.ndarray, numbers: range, target_db: float, rx: bool, stop: Event
 ) -> None:
-    """Set the lowest TX gain that gives the target Eb/N0, or else the gain at which Eb/N0 stops rising."""
+    """Set the lowest TX gain that gives the target Eb/N0, or else the gain at which Eb/N0 stops rising.
+
+    The gain is first lowered for as long as the Eb/N0 hardly falls, so that an amplifier in compression is
+    not driven harder.
+    """
     levelled_db = bench.settings.tx_gain_db
     lowest, highest = bench.persist(bench.radio.limits, stop).tx_gain_db
     highest = min(highest, bench.asked.tx_ceiling_db)
@@ -176,7 +180,12 @@ def _ebn0_db(bench: Bench, modem: Modem, loop: np.ndarray, numbers: range, stop:
 
 
 def implied_loss_db(power_gain: float, settings: RadioSettings) -> float:
-    """The loss between an AD936x's sockets, from the power gain between its TX and its RX converter."""
+    """The loss between an AD936x's sockets, from the power gain between its TX and its RX converter.
+
+        loss = TX gain + RX gain + 12 dB - 10 log10(power_gain)
+
+    The 12 dB is a nominal value of the chains' own gain.
+    """
     gains_db = settings.tx_gain_db + CHAIN_GAIN_DB + settings.rx_gain_db
     # An estimate of a power gain is unbiased, so that of a path with no signal can be negative.
     return gains_db - 10 * float(np.log10(max(power_gain, 1e-20)))

@@ -1,5 +1,11 @@
 """Layered offset min-sum decoding, compiled. The checks of one row of blocks are the lanes of a vector.
 
+Each bit i has a belief L_i, which is its LLR at first. Row by row, each check updates its messages m_i:
+
+    e_i = L_i - m_i
+    m_i = prod sign(e_j) * max(min |e_j| - 0.5, 0), over the check's other bits j
+    L_i = e_i + m_i
+
 Each column of blocks is stored twice in a row, so any cyclic shift of it is one contiguous read. It is
 written back in the rotation in which it was read, and the next read allows for that.
 """

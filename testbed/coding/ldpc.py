@@ -45,6 +45,8 @@ class Code:
     def encode(self, bits: ArrayLike) -> np.ndarray:
         """Codewords (..., n) as uint8, from information bits (..., k), in linear time.
 
+        A codeword c is the information bits, followed by the parity bits for which H c = 0 modulo 2.
+
         >>> make_code("ldpc-648-1/2").encode(np.ones((3, 324), int)).shape
         (3, 648)
         """

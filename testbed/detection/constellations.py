@@ -1,4 +1,11 @@
-"""Constellations of unit mean energy: the built-in ones, which are Gray-labelled, and users' own."""
+"""Constellations of unit mean energy: the built-in ones, which are Gray-labelled, and users' own.
+
+Before scaling, and with Gray labels on each index:
+
+    M-PSK          exp(2 pi j k / M), for M = 2, 8 and 16
+    QPSK, M-QAM    (2 i + 1 - sqrt(M)) + j (2 q + 1 - sqrt(M))
+    M-APSK         r exp(4 pi j k / M), with the radii r = 1 and 2 for M = 16, or 1 and 1.4 for M = 32
+"""
 
 import logging
 import os
@@ -90,7 +97,7 @@ class Constellation:
         return self.name in MODULATIONS
 
     def nearest(self, symbols: ArrayLike) -> np.ndarray:
-        """Label of the point closest to each symbol, in the shape of `symbols`."""
+        """The label argmin |symbol - points[label]| of each symbol, as int16 in the shape of `symbols`."""
         symbols = np.asarray(symbols)
         flat = symbols.reshape(-1, 1)
         labels = np.empty(len(flat), np.int16)

@@ -72,7 +72,8 @@ class Detector:
         Args:
             y: The received vectors, (..., n_rx).
             h: The channel, (..., n_rx, n_tx). Leading axes broadcast, so a frame can share one H.
-            n0: The noise power at each antenna, linear. A scalar, or (...).
+            n0: The noise power at each antenna, linear. A scalar, or (...). It counts as at least 1e-13
+                times the sum of |h|^2, so 0 gives the noise-free limit.
             prior: What is known of the bits beforehand, shaped and signed as the result of `llr`. It gives
                 P(x) of (13), (17) and (22). `cme`, `mld`, `mmse-pic`, Type-I and Type-II take it.
             threads: The most threads that a large batch is spread over. Default: one for each core.

@@ -24,7 +24,7 @@ class Inputs:
         return detector.decide(self.y, self.h, self.n0, threads=threads)
 
     def llr(self, detector: Detector, threads: int | None = None, **prior: np.ndarray) -> np.ndarray:
-        """The LLRs, with N0 raised by the estimation error that each column of H adds to y - Hx."""
+        """The LLRs (..., n_tx, bits) for the noise N0 (1 + n_tx `h_error`), which includes the error of H."""
         n0 = self.n0 * (1 + self.h.shape[-1] * self.h_error)
         return detector.llr(self.y, self.h, n0, threads=threads, **prior)
 

@@ -183,7 +183,11 @@ class Diagnosis:
         return _modulates_a_tone(self._mattering()) or any(tone.drift >= SAME for tone in self.tones)
 
     def causes(self) -> dict[FindingCode, Cause]:
-        """The parts that matter, throughout the run or in a part of it."""
+        """The parts that matter, throughout the run or in a part of it.
+
+        A cause must show in two fits, or in three if samples were lost. One fit is enough for a burst or a
+        gain step on an otherwise clean link.
+        """
         found = self._mattering()
         if _modulates_a_tone(found):
             del found[FindingCode.COLOURED_NOISE]

@@ -2,6 +2,15 @@
 
 A cause may last for only a part of a run. Its frames then differ from the others in their error, and fall
 into strata of their own. Each stratum is sampled on its own, and weighted by its number of frames.
+
+A part of a frame's error matters if it meets all of these conditions:
+
+- Noise alone would give it in fewer than 1 frame in 10,000.
+- It exceeds a tenth of the noise, which costs 0.4 dB.
+- It exceeds the level of a good chip, `_OF_THE_SIGNAL`.
+- It exceeds what the models of the other parts can miss, `_MISFIT`.
+
+`cause_in` then decides whether the part is a cause.
 """
 
 import math
@@ -104,7 +113,9 @@ class Stratum:
     def due(self, verdict: Collection[FindingCode] | None) -> int:
         """The frames to examine now: some at first, then one whenever the stratum has grown by a factor.
 
-        `verdict` has the run's causes once they are stable. A stratum that adds none then takes few frames.
+        A stratum gives two frames, and one more whenever it has doubled, if it shows any part. `verdict` has
+        the run's causes once they are stable. A stratum that adds none then gives one frame, and one more
+        whenever it has grown eightfold.
         """
         if verdict is None:
             first, growth = 2, _GROWTH_IN_DOUBT if self.shown else _GROWTH

@@ -146,9 +146,10 @@ def for_one_path(experiment: Experiment, bench: Bench) -> dict[str, Any]:
 
 
 def _waveform(experiment: Experiment, bench: Bench, stop: Event) -> str:
-    """Sound the channel, and choose OFDM if the single carrier would suffer.
+    """Sound the channel with 32 frames, and choose OFDM if the single carrier would suffer.
 
-    OFDM loses about 0.3 dB on a flat channel. The diagnosis reports echoes from about the same loss on.
+    That is the case if echoes, skew or a filter cost 0.4 dB, or if whitening each subcarrier would gain 0.6
+    dB. OFDM itself loses about 0.3 dB on a flat channel.
     """
     sounding = experiment.replace(
         waveform=WAVEFORMS[0],

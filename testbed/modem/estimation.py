@@ -76,7 +76,12 @@ class Estimation:
         return start + (smoothed - mean)[:, :, None]
 
     def estimate(self, frames: Received, sent: np.ndarray, scale: float = 1.0) -> Estimate:
-        """Only `data-aided` looks at what was `sent`. A user's estimator gets its input times `scale`."""
+        """H of these frames from the chosen estimator, and the variance of its entries in units of N0.
+
+        With all pilots, `default` keeps the receiver's own estimate. `ls` is `Pilots.least_squares`, which
+        `default` with fewer pilots also smooths over the subcarriers. Only `data-aided` uses the payload that
+        was `sent`. A user's estimator gets its input times `scale`.
+        """
         waveform = self._waveform
         available, steps = waveform.pilots.shape[1], waveform.shape[1]
         if self._estimator == "data-aided":

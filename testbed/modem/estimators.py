@@ -62,7 +62,7 @@ class Pilots:
 
     @property
     def least_squares_error(self) -> float:
-        """The variance of each entry of that estimate, in units of `n0`."""
+        """The variance of an entry of that estimate, in units of `n0`: the mean diagonal of (X X*)^-1."""
         x = self.x[0, 0]
         return float(np.linalg.inv(x.conj().T @ x).diagonal().real.mean())
 

@@ -1,7 +1,11 @@
 """The frame header: a preamble, then three symbols with the frame's number. Both waveforms share it.
 
-It uses 32 tones of a 64-sample block, the even ones from TX1 and the odd ones from TX2. So the antennas
-cannot cancel each other, and either one suffices. Injected fading never applies to it.
+The preamble is seven copies of a 64-sample block, with the signs `SIGNS`. The three OFDM symbols after it
+carry a 32-bit number and its CRC-16, four times over in QPSK. The frame format's signature is the CRC's
+initial value.
+
+The header uses 32 tones of the block, the even ones from TX1 and the odd ones from TX2. So the antennas
+cannot cancel each other, and either one suffices. Injected fading never applies to the header.
 """
 
 import binascii

@@ -77,6 +77,9 @@ class Modem:
         """The numbered frames back to back, (2, n) complex64.
 
         `labels` (frames, *label_shape) is their payload. `precoder` (2, 2) is applied after the fading.
+
+        Each frame is its header, followed by the waveform of a W F x. Here a is the payload's amplitude, W
+        the precoder, F the injected fading, and x the scheme's vectors and the pilots.
         """
         frame = self.frame
         mixing = frame.amplitude * frame.by_time_slot(frame.fading(numbers.start, len(numbers)))

@@ -60,6 +60,11 @@ class Ofdm:
         self._models: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def modulate(self, symbols: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+        """Each OFDM symbol is the unitary inverse DFT of g M x over the subcarriers, after its cyclic prefix.
+
+        M is the `mixing`, and g^2 is the FFT size over the number of subcarriers in use. The shapes are those
+        of `Waveform.modulate`.
+        """
         frames = len(symbols)
         streams = np.empty((frames, N_TX, len(self._times), len(self._bins)), np.complex64)
         streams[:, :, self._payload_index] = symbols.reshape(frames, *self.shape, N_TX).transpose(0, 3, 2, 1)
@@ -75,7 +80,9 @@ class Ofdm:
     def demodulate(self, samples: np.ndarray, sync: Sync) -> Demodulated:
         """FFT, then carrier offset, DC and phase wander, then H by least squares, smoothed over delay.
 
-        With TX2's sign s on a subcarrier, the two kinds of pilot have the means h1 + s h2 and h1 - s h2.
+        With TX2's sign s on a subcarrier, the two kinds of pilot have the means a = h1 + s h2 and b = h1 - s
+        h2. Least squares therefore gives h1 = (a + b) / 2 and h2 = s (a - b) / 2. N0 is the variance of the
+        pilots about those means.
         """
         spectra, cells, derotation, dc_tone, cfo = self._without_carrier_offset(samples, sync)
         aligning = derotation[self._pilot_index] * self._scramble.conj()
@@ -97,6 +104,7 @@ class Ofdm:
         return Demodulated(y, h, pilots.transpose(0, 3, 2, 1), noise, delays, h_error, cfo, residual, trend)
 
     def slots(self, samples: np.ndarray, sync: Sync) -> PilotSlots:
+        """A least-squares fit of the significant delay modes to each pilot symbol alone."""
         spectra, derotation, _ = self._transform(samples, sync, sync.cfo)
         centring = rotation(np.outer(sync.common_starts - np.rint(sync.common_starts), self.frequencies))
         cells = spectra.take(self._bins, axis=-1) * derotation[:, None] * centring[:, None, None]
@@ -281,7 +289,8 @@ class Ofdm:
     def _smooth(self, raw: np.ndarray, delays: np.ndarray, variance: float) -> np.ndarray:
         """Weight each delay mode by the share of its power, over the whole snapshot, that is not noise.
 
-        `raw` is (frames, n_rx, n_tx, subcarriers), and `delays` (frames, 1 or n_rx).
+        A mode of the mean power P has the weight max(1 - 1.25 `variance` / P, 0). `raw` is (frames, n_rx,
+        n_tx, subcarriers), and `delays` (frames, 1 or n_rx) is in samples.
         """
         modes = _delay_modes(tuple(self._bins), self._size, self._prefix)
         centring = rotation(delays[..., None, None] * self.frequencies)

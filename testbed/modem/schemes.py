@@ -21,7 +21,7 @@ class Scheme:
 
     @property
     def symbols_per_energy(self) -> float:
-        """Each antenna sends with unit energy, and Eb counts that of all of them."""
+        """streams / (slots * antennas). Each antenna sends with unit energy, and Eb counts that of all."""
         return self.streams / (self.slots * self.antennas)
 
     @property
@@ -62,6 +62,7 @@ class Alamouti(Scheme):
         return np.stack([symbols, second], axis=-2).reshape(*symbols.shape[:-2], -1, 2)
 
     def equation(self, y: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """y (..., n, 2 n_rx) and H (..., 1 or n, 2 n_rx, 2) as above, or two rows beyond four receivers."""
         first, second = (h, h) if h.shape[-3] == 1 else (h[..., ::2, :, :], h[..., 1::2, :, :])
         below = np.stack([second[..., 1].conj(), -second[..., 0].conj()], axis=-1)
         y = np.concatenate([y[..., ::2, :], y[..., 1::2, :].conj()], axis=-1)

@@ -68,6 +68,10 @@ class SingleCarrier:
         self.length = 4 * math.ceil((self._n_symbols + HALF_SPAN) / 2)
 
     def modulate(self, symbols: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+        """s[n] = sqrt(2) sum_k M x_k p(n / 2 - k) after a fixed delay, for the `mixing` M and the `pulse` p.
+
+        The vectors x_k are the payload and the pilots. The shapes are those of `Waveform.modulate`.
+        """
         frames = len(symbols)
         streams = np.zeros((frames, N_TX, self.length // 2 + HALF_SPAN), np.complex64)
         streams[..., HALF_SPAN + self._payload_index] = symbols.swapaxes(1, 2)
@@ -78,7 +82,15 @@ class SingleCarrier:
         return samples.reshape(frames, N_TX, -1).swapaxes(0, 1)
 
     def demodulate(self, samples: np.ndarray, sync: Sync) -> Demodulated:
-        """Matched filter, then carrier offset, DC and phase wander, then one fit to each frame's pilots."""
+        """Matched filter, then carrier offset, DC and phase wander, then one fit to each frame's pilots.
+
+        Over the P pilots of a frame, each antenna has
+
+            h_t = sum(y x_t*) / P
+            N0 = sum |y - h1 x1 - h2 x2 - leakage|^2 / (P - 3)
+
+        The payload's phase is interpolated linearly between the blocks of pilots.
+        """
         symbols, dc_phase = self._filter(samples, sync)
         tone = kernels.phase_ramp(-2 * sync.cfo * sync.clock_ratio, self._n_symbols)
         pilots = symbols.take(self._pilot_index, axis=-1).astype(complex)
@@ -104,6 +116,7 @@ class SingleCarrier:
         )
 
     def slots(self, samples: np.ndarray, sync: Sync) -> PilotSlots:
+        """The least-squares (h1, h2, leakage) of each block of pilots alone, for the robust receiver."""
         symbols = self._filter(samples, sync)[0]
         pilots = symbols.take(self._pilot_index, axis=-1).astype(complex)
         fits = self._fit_blocks(pilots)

@@ -91,7 +91,7 @@ class Waveform(Hashable, Protocol):
         """(2, frames, length) from symbols (frames, vectors, 2), all multiplied by mixing (frames, 2, 2)."""
 
     def demodulate(self, samples: np.ndarray, sync: Sync) -> Demodulated:
-        """Estimate channel and noise from the pilots, and hand over the payload."""
+        """The payload, H and N0 of the frames that `sync` places in one board's `samples` (n_rx, n)."""
 
     def slots(self, samples: np.ndarray, sync: Sync) -> PilotSlots:
         """The same without assuming that channel and noise stay as they are through a frame."""
@@ -114,10 +114,10 @@ def loaded(covariance: np.ndarray) -> np.ndarray:
 
 
 def trusted_phases(correlation: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Phases (frames, steps) of pilot correlations, shrunk towards zero by a Wiener gain.
+    """Phases (frames, steps) of pilot correlations in radians, times the Wiener gain W / (W + `variance`).
 
-    `variance`, which broadcasts against the phases, is their variance from noise. Any excess variance in the
-    snapshot is taken as true phase wander. So tracking adds no noise to a steady link, and follows an
+    `variance`, which broadcasts against the phases, is their variance from noise. Any excess variance W in
+    the snapshot is taken as true phase wander. So tracking adds no noise to a steady link, and follows an
     unsteady link.
     """
     phases = np.arctan2(correlation.imag, correlation.real, dtype=float, order="C")

@@ -49,7 +49,10 @@ class Received:
 
 
 def of_steady_noise(frames: Demodulated) -> Received:
-    """Scale frames whose noise is uncorrelated between antennas. `frames.y` is changed in place."""
+    """Divide each antenna's y, H and pilots by sqrt(N0) of its frame. `frames.y` is changed in place.
+
+    This whitens noise that is uncorrelated between the antennas.
+    """
     weights = (frames.noise**-0.5).astype(np.float32)
     _scale(frames.y.reshape(len(weights), -1).view(np.float32), weights)
     weights = weights[:, None, None]

@@ -93,7 +93,8 @@ class LinkResult:
         version: The version of this program.
         frames_sent: The number of distinct frames that a transmitting station has sent. Otherwise None.
         receive_command: The command that receives those frames. It omits `radio` if the receiver is unknown.
-        nmse_db: |H - H_ref|^2 over |H_ref|^2, for the estimate H in use and the data-aided one H_ref.
+        nmse_db: |H - H_ref|^2 over |H_ref|^2, for the estimate H in use and the data-aided one H_ref. It
+            covers the first 256 frames, and then every 32nd snapshot.
         independent_channels: The approximate number of independent channel realisations. 1 for a static
             channel.
         channel_file: How the `channel` file or array was read, if one was: a `message`, the `axes`, the

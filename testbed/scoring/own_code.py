@@ -72,7 +72,10 @@ def _bits_between_neighbours(points: np.ndarray) -> float:
 def detector_findings(
     detectors: Mapping[str, Detector], inputs: Inputs, labels: np.ndarray, soft: bool
 ) -> Iterator[Finding]:
-    """Tries the user's detectors on a sample of `inputs`, for which `labels` were sent."""
+    """Tries the user's detectors on 2,048 vectors of `inputs`, for which `labels` were sent.
+
+    A link calls this for each of its first eight snapshots, and a symbol-level sweep for each point.
+    """
     shape = labels.shape[:-1]
     indices = np.linspace(0, math.prod(shape) - 1, min(_SAMPLE, math.prod(shape))).astype(int)
     places = np.unravel_index(indices, shape)

@@ -18,14 +18,20 @@ BITS, BLOCKS = " (decoded bits)", " (blocks)"
 def jackknife(values: Sequence[float] | np.ndarray, freedom: float | None = None) -> float:
     """Half of the 95% interval of a statistic, from its `values` with each group left out in turn.
 
-    `freedom` is the degrees of freedom of Student's t. Default: the number of groups minus one.
+    For g groups, that is t sqrt((g - 1) var(values)). Student's t has `freedom` degrees of freedom, by
+    default g - 1.
     """
     others = len(values) - 1
     return float(stdtrit(freedom or others, 1 - TAIL) * np.sqrt(others * np.var(values)))
 
 
 def versus(baseline: str, theirs: np.ndarray, ours: np.ndarray) -> Versus:
-    """Compare the baseline's errors (`theirs`) with a detector's (`ours`), cluster by independent cluster."""
+    """Compare the baseline's errors (`theirs`) with a detector's (`ours`), cluster by independent cluster.
+
+    Both are (clusters,), and the ratio is sum(theirs) / sum(ours). Its interval comes from a jackknife of the
+    ratio's logarithm, with the effective number of bursts as the degrees of freedom. If a detector has errors
+    in fewer than two clusters, Clopper and Pearson's limits on the bursts are used instead.
+    """
     a, b = float(theirs.sum()), float(ours.sum())
     ratio = a / b if b else None
     if len(ours) < 2 or not a + b:

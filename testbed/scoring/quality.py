@@ -75,7 +75,10 @@ def counted_paths(snr: np.ndarray) -> np.ndarray:
 
 
 def ebn0_db(snr: np.ndarray, frame: FrameFormat) -> float | None:
-    """The mean of |h|^2 / N0 over the paths that count, per bit. None if the pilots show no signal."""
+    """10 log10(mean(snr) / (Es / Eb)) over the paths that count. None if the pilots show no signal.
+
+    `snr` (n_rx, antennas) is each path's mean |h|^2 / N0, linear.
+    """
     mean = snr[counted_paths(snr)].mean()
     return 10 * math.log10(mean / frame.bits_per_energy) if mean > 0 else None
 

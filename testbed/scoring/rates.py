@@ -4,6 +4,8 @@ Errors come together for many reasons, and no reason has a rule of its own. Two 
 
 1. The channel or the residual stays alike from one frame to the next. That is seen even if errors are rare.
 2. The errors scatter more between large groups of frames than their smaller clusters explain.
+
+Each test has a false-alarm rate of 0.1%.
 """
 
 import math
@@ -110,7 +112,10 @@ def channel_span(record: Record) -> int:
 
 
 def independent_channels(record: Record) -> int:
-    """The approximate number of independent channel realisations. 1 for a static channel."""
+    """The approximate number of independent channel realisations. 1 for a static channel.
+
+    A moving channel gives one realisation for each `channel_span`. Drawn fading gives one for each draw.
+    """
     frames, rows = record.count("detected"), record.rows
     if record.layout.frame.faded or not frames:
         return record.draws
@@ -139,7 +144,11 @@ def _is_steady(record: Record) -> bool:
 
 
 def room_clusters(record: Record) -> Clustering:
-    """Clusters that last as long as the channel and the residual stay alike."""
+    """Clusters that last as long as the channel and the residual stay alike.
+
+    The series are H* H and the logarithm of the power of y - Hx. A cluster lasts 1.5 times their longest
+    `correlation_span`, which is three times the lag at which the autocovariance falls to 1/e.
+    """
     rows, unit, channel = record.rows, record.layout.unit, record.rows["channel"]
     index = rows["index"].astype(int)
     units = int(index[rows["detected"] > 0].max(initial=0)) + 1
@@ -208,9 +217,11 @@ def come_together(deviations: np.ndarray, groups: np.ndarray) -> bool:
 
 
 def error_rates(record: Record, clustering: Clustering, baseline: str | None = None) -> dict[str, ErrorRate]:
-    """Each detector's rates: its weighted errors over the bits of the detected frames.
+    """Each detector's rates, with BER = sum(weight * errors) / sum(bits) over the detected frames.
 
-    `clustering` has the smallest clusters that may be independent.
+    `clustering` has the smallest clusters that may be independent. On a steady link, the interval's unit is
+    one symbol vector instead. A link is steady without injected fading, missed or disturbed frames, and error
+    bursts, if no frame's signal-to-error ratio is more than 2.5 dB below the mean.
     """
     layout, sums = record.layout, record.sums
     detected, missed = record.count("detected"), record.count("missed")

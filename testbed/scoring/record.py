@@ -136,12 +136,14 @@ class Record:
 
     @property
     def rows(self) -> np.ndarray:
+        """The table, (rows,) of the type `Layout.row`."""
         if len(self._parts) > 1:
             numbers = np.concatenate([_as_numbers(part) for part in self._parts])
             self._parts = [numbers.view(self.layout.row)[:, 0]]
         return self._parts[0]
 
     def count(self, column: str) -> int:
+        """The total of a column of counts, such as "detected"."""
         return int(self.sums[column])
 
     @property
@@ -150,6 +152,7 @@ class Record:
         return int(self.by_draw["draws"].sum())
 
     def add(self, rows: np.ndarray) -> None:
+        """Append `rows` (n,) of the type `Layout.row`. Beyond 4,096 rows, all but the newest 1,024 merge."""
         self._append(rows, _as_numbers(rows))
         self._add_draws(rows[rows["detected"] > 0])
         if self._length > _MOST_ROWS:

@@ -75,6 +75,7 @@ class Clusters:
 
     @property
     def ber(self) -> float | None:
+        """sum(w e) / sum(b), with w = 1 for plain sampling. None without a bit."""
         return self._effective[0] / self.bits if self.bits else None
 
     @property
@@ -93,6 +94,13 @@ class Clusters:
 
         On a `steady` channel no cluster can be lost as a whole, and the worst case is one symbol vector.
         `count` is the number of clusters that could be lost, if these sums are over unions of them.
+
+        With E errors in B bits, their variance V, the further burst u, and the quantile G(p; mean, variance)
+        of the gamma distribution, the limits are
+
+            G(0.025; E, V) / B    and    G(0.975; E + u, V + u^2) / B
+
+        Without an error, the upper limit is -ln(0.025) times the worst case, over B.
         """
         if self.count < 2 and not (steady and self.bits):
             return 0.0, max(0.5, self.ber or 0.0)
@@ -265,7 +273,8 @@ class ErrorRate:
             "channel" for the frames during which a moving channel stays alike, or "recording".
         weighted: Whether importance sampling was used. The counts are then raw, as drawn, and the rates and
             the interval are weighted, so `ber` is not their ratio.
-        llr_rate: With a code or `llr_rate`, the rate per code bit that the detector's LLRs support.
+        llr_rate: With a code or `llr_rate`, the rate per code bit that the detector's LLRs support:
+            1 - mean log2(1 + exp(-LLR)), with each LLR positive if it favours the transmitted bit.
         coded: With a code, the error rates after decoding. All other attributes apply before decoding.
         versus: Its errors against the baseline's. None for the baseline itself. It depends on the other
             detectors, so `==` leaves it out.

@@ -35,7 +35,13 @@ _BY_THEIR_TEXT = (str, bytes, int, float, complex, bool, np.longdouble, np.clong
 
 
 def code_digest(value: Any) -> str:
-    """Of the user's source files, and of the code and state that `value` has now. Libraries enter by name."""
+    """Of the user's source files, and of the code and state that `value` has now. Libraries enter by name.
+
+    A module counts with its whole source file, and a plug-in with all Python files of its package. A script,
+    a notebook or a lambda counts with the functions and variables that the code names. An object counts with
+    its class and its state, which may hold arrays and tensors of any dtype. Packages from `pip install
+    --user` or `--target` are libraries too.
+    """
     known: dict[int, tuple[Any, bytes]] = {}  # holds each object, so that its id is not used again
     unreadable = set()
 

@@ -206,6 +206,9 @@ def _are_draws(h: np.ndarray, axis: int, outermost: bool) -> bool:
 
     The `outermost` axis is where tools list users or packets. If it is long, its entries may differ in path
     loss, which a separate finding reports.
+
+    Otherwise their powers must differ no more than fading explains, or neighbouring entries must correlate as
+    subcarriers do.
     """
     length = h.shape[axis]
     if length == 1 or (outermost and length > _MOST_PATHS):

@@ -101,6 +101,7 @@ def run(
 ) -> np.ndarray:
     """Fills `output` (vectors, width) with symbols, LLRs or labels, by its type.
 
+    Ill-conditioned vectors, such as those with a zero column in H, are computed again in double precision.
     Returns the vectors left out: those with NaN or extreme values, and those that even double precision
     cannot do accurately.
     """

@@ -3,6 +3,7 @@
 All streams but one are enumerated, nearest point first. The last is the continuous one, and its shape gives
 the terms of the paper's sums. No term is larger than exp(-distance so far / N0). So a branch is pruned once
 that bound is `margin` nepers below the largest term found. With no margin, this is the sphere search.
+The sums have a margin of 32, and so omit the terms under exp(-32) times the largest.
 
 `_term` has the integrals of `detection.generalized` for one term, without the factor that all terms share.
 """

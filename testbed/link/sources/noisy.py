@@ -22,6 +22,9 @@ class NoisySource:
     For each antenna, `total` is the target noise power, and `usual` the recording's mean noise power, both
     referred to the antenna. The target is multiplied by `level(position)`, with positions counted in
     snapshots. The snapshots are scaled back by it, so that only the fading remains.
+
+    The added power is max(target - present, 0), where the pilots of 8 frames at a time give the noise that is
+    present.
     """
 
     def __init__(

@@ -27,6 +27,10 @@ class Timeline:
 
     The transmitter's loop is learned from the frame numbers, so padding and pauses hold no missed frames.
     `stated_frames` is the loop's length according to the settings.
+
+    Padding is noise alone where the frame numbers begin again. A frame that is absent at either end of the
+    loop is missed if its number occurs in another pass, if its place has power in every pass, or if the loop
+    lasts exactly `stated_frames` frames. It is then also missed in the passes before it first arrived.
     """
 
     def __init__(self, frame_length: int, stated_frames: int, sample_rate_hz: float) -> None:

@@ -61,7 +61,10 @@ _WAITING = (
 
 
 class _GainControl:
-    """Sets the station's RX gain. The gain changes between snapshots, never within one."""
+    """Sets the station's RX gain. The gain changes between snapshots, never within one.
+
+    Once set, the gain is held until the peaks of four snapshots are more than 6 dB from the target.
+    """
 
     def __init__(self, bench: Bench, stop: Event) -> None:
         self._bench, self._stop = bench, stop

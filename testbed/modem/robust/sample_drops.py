@@ -125,7 +125,12 @@ def skips(rise: Any, steps: Any, loop: range, wanted: range) -> Any:
 
 
 def spacing(samples: np.ndarray, sync: Sync, frame_length: int, loop: range, wanted: range) -> Spacing:
-    """For each of `sync.headers`. Nothing is said of a header that noise made up, nor learned from it."""
+    """For each of `sync.headers`. Nothing is said of a header that noise made up, nor learned from it.
+
+    A header that is over 48 samples late, after that many samples of noise alone, shows an underrun of the
+    transmitter. A jump of the carrier's phase, or a gap that is filled with noiseless samples, shows a drop
+    in the receiver. Any other shift of the timing is a gap whose cause is unknown.
+    """
     found, period = sync.headers, frame_length * sync.clock_ratio
     # Noise passes the CRC once in 65,536 places. One in 32,768 of those has a number near the others.
     near_the_others = np.abs(found.numbers - np.sort(found.numbers)[len(found.numbers) // 2]) < 2**16

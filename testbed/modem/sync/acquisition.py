@@ -54,7 +54,7 @@ class Sync:
     `starts` (frames, n_rx) is where each antenna sees a frame begin, and `common_starts` (frames,) where
     they do on average over all echoes. `paths` (frames, n_rx, 2) is each path's SNR in the preamble, and
     `header_index` (frames,) each frame's place in `headers`. `clock_ratio` is received samples per sent
-    sample, and `cfo` is in cycles per sample.
+    sample, and `cfo` is in cycles per sample. Starts are in samples, and `dc` (n_rx,) is the snapshot's mean.
     """
 
     numbers: np.ndarray
@@ -92,7 +92,10 @@ def acquire(
 ) -> tuple[Sync | None, int]:
     """The first whole copy of each `wanted` frame, and a count of clear preambles.
 
-    `samples` is (n_rx, n) complex64.
+    `samples` is (n_rx, n) complex64, and `frame_length` is in samples. The peaks of `preamble_metric` are the
+    candidates. White noise passes its threshold with a probability of 1e-6 at each position, and the header's
+    CRC rejects those false alarms. The peak of the preamble's delay profile gives the fractional delay, and
+    the spacing of the frames gives the clock ratio.
     """
     if samples.shape[1] < frame_length:
         return None, 0
@@ -168,7 +171,12 @@ def _threshold(n_rx: int) -> float:
 def preamble_metric(samples: np.ndarray, dc: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The detection metric at every chunk, and the correlation (2, chunks) whose angle is the phase advance.
 
-    In white noise the metric is Gamma(n_rx, 1), whatever the power at each antenna.
+    With the seven blocks x_k of 64 samples that begin at a chunk, and their signs s_k, each antenna has
+
+        r = 2 sum_k s_k s_(k+1) x_k* x_(k+1) / sum_k (|x_k|^2 + |x_(k+1)|^2)
+
+    Summed over the antennas, r gives the correlation, and 384 |r|^2 gives the metric. In white noise the
+    metric is Gamma(n_rx, 1), whatever the power at each antenna.
     """
     chunks = samples.shape[1] // _CHUNK
     sums = np.empty((3, chunks), np.float32)

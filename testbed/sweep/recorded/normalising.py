@@ -42,7 +42,7 @@ class Scaling:
         return np.interp(positions, self.positions, self.levels)
 
     def reach_db(self, place: Place) -> float:
-        """The highest Eb/N0 at which the recorded noise stays within `_MOST_EXCESS_DB` of the target."""
+        """The highest Eb/N0 in dB at which each antenna's total noise stays within 0.1 dB of the target."""
         present = place.noise / self.noise / self.level_at(place.noise_positions)[:, None]
 
         def excess_db(ebn0_db: float) -> float:
