@@ -81,6 +81,11 @@ def detector_name(text: str) -> str:
 def make_detector(name: str, modulation: Modulation, *, compiled: bool = True) -> Detector:
     """A detector by name. Its docstring gives its formula.
 
+    Compiled detectors process two streams of complex64 in single precision. Their decisions can then differ
+    from the reference if two candidates tie within about 1e-5. Any other input is processed in double
+    precision. Those results are within 1e-6 of the reference, except at a tie, or with a nearly singular H
+    and almost no noise.
+
     Args:
         name: One of `detector_names()` in any usual spelling, or "module:name" for your own.
         modulation: bpsk, qpsk, 8psk, 16psk, 16apsk, 32apsk, 16qam or 64qam. Or points of your own, as an

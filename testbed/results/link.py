@@ -73,7 +73,7 @@ class LinkResult:
         condition_number: The geometric mean of the condition number of H. None with importance sampling, and
             without multiplexing.
         clipping: The fraction of I and Q values at the converter's full scale.
-        dead_tx, dead_rx: Antennas, counted from 1, that carry no signal.
+        dead_tx, dead_rx: Antennas, counted from 1, whose paths are all 20 dB or more below the strongest.
         tx_gain_db, rx_gain_db: The gains in use. None for another tool's capture, which does not hold them.
             A station has only the gain of its own end.
         path_loss_db: The loss between the TX and RX connectors, estimated from the received level and the

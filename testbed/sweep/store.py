@@ -134,6 +134,10 @@ def locked(folder: Path) -> Iterator[None]:
 def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
     """The results that a sweep stored.
 
+    Sweeps that an earlier release counted wrongly get the finding `wrong-counts`. These are the sweeps of 1.0
+    and 1.1 that the changelog names, and sweeps of 1.2 that varied a setting with the value `auto`, or
+    `pilots` with `none` on a recording.
+
     Args:
         path: Its folder, or the sweep.json in it.
 

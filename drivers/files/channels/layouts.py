@@ -1,6 +1,15 @@
 """The layouts of other tools, and the propagation paths that some of them list separately.
 
-The layouts are as the tools' documentation gives them. docs/channel-files.md names the sources.
+The layouts are as these sources give them:
+
+    QuaDRiGa                    the class `qd_channel`
+    MATLAB's fading channels    the reference page of `channelDelay`
+    MATLAB's WLAN Toolbox       the help texts of its functions
+    MATLAB's 5G Toolbox         the help text of `nrChannelEstimate`
+    Intel CSI tool              read_bfee.c
+    Sionna                      the reference pages of `ChannelModel` and `cir_to_ofdm_channel`
+    Sionna RT                   the shapes of `Paths.cir` and `Paths.cfr`
+    DeepMIMO                    the docstring of `compute_channels`
 """
 
 import itertools

@@ -170,7 +170,11 @@ def _with_shortcut(
     variant: str,
     run: Callable[[str, Lanes | None], Sequence[Lanes]],
 ) -> Sequence[Lanes]:
-    """run(shape, only_for) gives the largest exponent and more. The square is first tried as a wide one."""
+    """run(shape, only_for) gives the largest exponent and more. The square is first tried as a wide one.
+
+    That shortcut holds while the square's edges are far apart compared with the noise, so the square is
+    slower at a low SNR.
+    """
     if shape != "square" or variant == "exact" or problem.double:
         return run(shape, None)
     quick = run("wide square", None)

@@ -262,7 +262,7 @@ class Listener(LiveSource):
         return self.experiment.frames is not None and self.experiment.seconds is None
 
     def _waited_in_vain(self, counted: bool, remaining: int) -> float | None:
-        """The time limit, once no frames have been counted for that long."""
+        """The time limit, once no frames have been counted for that long. A notice is logged after 2 s."""
         if counted or not (self._loop and self._ends_by_count):
             self._counted_at, self._told = time.monotonic(), False
             return None

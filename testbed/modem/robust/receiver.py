@@ -4,6 +4,9 @@ The checks test what the plain receiver assumes: evenly spaced frames, no tone, 
 at each antenna, and a steady H. After a failed check, each group of frames passes through these steps:
 
     spurs -> gain steps -> lost samples -> carrier offset -> noise states -> tracking of H -> scaling
+
+That takes several times as long, because the headers are searched again, each frame is filtered twice, and
+every vector is whitened with its own covariance.
 """
 
 import math

@@ -84,7 +84,10 @@ class Matrices:
 
 
 class _Sampler:
-    """Collects a random sample of the `matrices` of one recording, referred to the antenna."""
+    """Collects a random sample of the `matrices` of one recording, referred to the antenna.
+
+    With OFDM, the matrices come from 8 subcarriers of each frame.
+    """
 
     def __init__(self, source: Source, seed: int, number: int) -> None:
         self._frame, self._rng, self._number = source.modem.frame, np.random.default_rng(seed), number
