@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from threading import Event
 from typing import Literal
@@ -46,8 +47,11 @@ class Check:
     path_loss_db: float | None = None
 
 
-def examine(experiment: Experiment, scan: bool, stop: Event) -> Iterator[Check]:
-    """Yield each check when it is done. Boards are examined only if the experiment names any."""
+def examine(experiment: Experiment, scan: bool, stop: Event, bench: Bench | None = None) -> Iterator[Check]:
+    """Yield each check when it is done. Boards are examined only if the experiment names any.
+
+    The caller closes a `bench` that it supplies.
+    """
     own = experiment.origin is Origin.DEVICE
     try:
         library.load()
@@ -68,8 +72,8 @@ def examine(experiment: Experiment, scan: bool, stop: Event) -> Iterator[Check]:
                 yield from checks
                 if any(check.status == "fail" for check in checks):
                     return
-            with Bench(stop=stop) as bench:
-                yield from _radio(experiment, bench, stop)
+            with nullcontext(bench) if bench else Bench(stop=stop) as used:
+                yield from _radio(experiment, used, stop)
         except RadioError as error:
             yield Check("Radio", "fail", str(error))
         except Stopped:
