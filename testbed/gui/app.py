@@ -14,12 +14,11 @@ from PyQt5.QtWidgets import QApplication
 
 from testbed.bench.cancel import offer
 from testbed.doctor.failures import explain, wants_traceback
+from testbed.gui.scenes import Scene
 from testbed.gui.window import Window
 from testbed.settings.experiment import Experiment
 
 _USUAL_SIZE = 1600, 900
-#: Without a desktop, Qt's default font is too large for 1366x768. A font above the limit is reduced.
-_LARGEST_FONT_PT, _REDUCED_FONT_PT = 10, 9
 _CHECK_EVERY_MS = 50
 
 
@@ -31,6 +30,7 @@ class ViewOptions:
     size: tuple[int, int] | None = None
     seconds: float | None = None
     screenshot: Path | None = None
+    scene: Scene | None = None
 
 
 def application() -> QApplication:
@@ -41,10 +41,6 @@ def application() -> QApplication:
     QGuiApplication.setHighDpiScaleFactorRoundingPolicy(Qt.HighDpiScaleFactorRoundingPolicy.RoundPreferFloor)
     app = QApplication(["mimo-testbed"])
     app.setStyle("Fusion")
-    font = app.font()
-    if font.pointSize() > _LARGEST_FONT_PT:
-        font.setPointSize(_REDUCED_FONT_PT)
-        app.setFont(font)
     gc.freeze()  # a full collection would otherwise walk every imported module, and stall the drawing
     return app
 
@@ -65,7 +61,7 @@ def _set_size(window: Window, size: tuple[int, int] | None, app: QApplication) -
 def show(experiment: Experiment, recording: str | None, options: ViewOptions, stop: Event) -> Window:
     """Run the window until the user or `stop` closes it, and return the closed window."""
     app = application()
-    window = Window(experiment, recording, options.theme)
+    window = Window(experiment, recording, options.theme, options.scene)
     offer(stop, lambda: window.logbook.latest)
     _set_size(window, options.size, app)
     window.show()

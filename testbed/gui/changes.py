@@ -1,20 +1,23 @@
-"""How the experiment changes when the window opens, a control is changed or a radio is connected."""
+"""How the experiment changes when the window opens, a control is changed or a radio is connected.
+
+No change of role or radio raises the TX power. The user sets the power with a TX gain, or leaves it to the
+automatic gain and its target Eb/N0.
+"""
 
 import logging
 from typing import Any
 
+from calibration.levels import START_TX_DB
 from drivers.models.front_end import rx_gain_range_db
 from drivers.radio import Origin, RadioSettings
-from testbed.bench.gains import requested
+from testbed.bench.gains import automatic, requested
+from testbed.bench.simulation import channel_name
 from testbed.detection.registry import built_in_name
-from testbed.gui.scenes import Scene
 from testbed.settings.applying import (
     ignored_findings,
-    why_ignored,
 )
 from testbed.settings.declarations import GROUPS
 from testbed.settings.declarations.radio import DEFAULT_EBN0_DB, HIGHEST_EBN0_DB, LOWEST_EBN0_DB
-from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment
 from testbed.settings.readers import out_of_range
 
@@ -24,6 +27,9 @@ _OPENING_EBN0_DB = 18.0
 #: A higher Eb/N0 is not kept when the radio changes. It lies beyond the paper's curves, and reaching it could
 #: raise a board's TX gain to the ceiling.
 _HIGHEST_KEPT_EBN0_DB = 30.0
+#: A sweep in the window is watched live, so it is shorter and less precise than the command's. MMSE reaches
+#: this BER within the usual range.
+SWEEP_DEFAULTS = {"precision": 0.2, "max_vectors": 2_000_000, "target_ber": 0.01}
 _BENCH_SPECIFIC = {*GROUPS["Simulated radio"], "tx_radio", "tx_gain", "rx_gain", "n_rx", "calibration"}
 
 
@@ -72,6 +78,8 @@ def _with_implied(experiment: Experiment, changes: dict[str, Any]) -> dict[str, 
     if changes.get("channel", "cable") != "cable":  # injected fading is for cables
         n_rx = experiment.virtual_rx or experiment.n_rx
         changes = {"fading": "none", "virtual_rx": None, "n_rx": n_rx} | changes
+    if changes.get("fading") == "none" and experiment.simulated:  # the channel's default would change
+        changes = {"channel": experiment.given().get("channel") or channel_name(experiment)} | changes
     if "detectors" in changes and experiment.baseline not in changes["detectors"]:
         changes = {"baseline": None} | changes
     if changes.get("virtual_rx"):
@@ -130,23 +138,6 @@ def _kept_ebn0(experiment: Experiment) -> float | None:
     return None
 
 
-def on_the_same_radio(experiment: Experiment, scene: Scene) -> Experiment | None:
-    """The scene on the experiment's board, or None if it cannot run there."""
-    on_a_board = Experiment.read(scene.settings)
-    needs_simulation = any(why_ignored(name, on_a_board, Route.BOARD, False) for name in scene.settings)
-    needs_one_board = "virtual_rx" in scene.settings
-    if needs_simulation or experiment.role != "both" or (needs_one_board and len(experiment.uris) > 1):
-        return None
-    radio = {name: value for name, value in experiment.given().items() if name in GROUPS["Radio"]}
-    return Experiment.read(radio | {"tx_gain": "auto"} | scene.settings)
-
-
-def on_the_simulated_radio(experiment: Experiment, scene: Scene) -> Experiment:
-    """The scene by itself, except that a lowered ceiling stays for the next board."""
-    lowered = experiment.tx_ceiling < Experiment().tx_ceiling
-    return Experiment.read(scene.settings | ({"tx_ceiling": experiment.tx_ceiling} if lowered else {}))
-
-
 def _within_ranges(settings: dict[str, Any]) -> Experiment:
     """Settings that only the previous radio could take return to their defaults."""
     beyond = out_of_range(settings)
@@ -168,3 +159,59 @@ def of_recording(settings: dict[str, Any]) -> Experiment:
     """A recording's settings for the controls, without custom detector labels, which have no tick box."""
     named = [label for label in settings["detectors"] if built_in_name(label)]
     return Experiment.read(settings | {"detectors": named or Experiment().detectors, "baseline": None})
+
+
+def for_a_sweep(experiment: Experiment, **given: Any) -> Experiment:
+    """The link's settings for `run_sweep`. On a board, the TX gain is steered to each Eb/N0."""
+    through_the_radio = {"radio": experiment.uris, "out": None, "frames": None, "overwrite": False}
+    gain = {} if experiment.simulated else {"tx_gain": "auto"}
+    return Experiment.read(SWEEP_DEFAULTS | experiment.given() | through_the_radio | gain).replace(**given)
+
+
+class Power:
+    """What the settings do not say about the power of one transmitter."""
+
+    def __init__(self) -> None:
+        #: The TX gain at which the link last ran.
+        self.link_gain_db = START_TX_DB
+        #: The settings that decided the link's power before it became a station.
+        self._link_settings: dict[str, Any] = {}
+
+    def forget(self) -> None:
+        self.link_gain_db, self._link_settings = START_TX_DB, {}
+
+    def after_change(self, before: Experiment, after: Experiment, changes: dict[str, Any]) -> Experiment:
+        """A station keeps the link's TX gain, and the link gets its own settings back."""
+        if changes.keys() & {"tx_gain", "ebn0", "snr"}:  # the user sets the power
+            self._link_settings = {}
+            return after
+        if "tx_radio" in changes:
+            return self.on_another_radio(before, after)
+        if after.role == before.role:
+            return after
+        if before.role == "both":
+            level = "ebn0" if before.snr is None else "snr"
+            self._link_settings = {"tx_gain": before.tx_gain, level: getattr(before, level)}
+        if after.role == "both" and self._link_settings:
+            return after.replace(**self._link_settings)
+        return _held(before, after, self._gain_db(before))
+
+    def on_another_radio(self, before: Experiment, after: Experiment) -> Experiment:
+        """A fixed TX gain stays fixed, and at most at the default: more could damage another bench."""
+        gain_db = min(self._gain_db(before), RadioSettings.tx_gain_db)
+        self.forget()
+        if automatic(before)[0] and automatic(after)[0] and after.ebn0 == before.ebn0:
+            return after
+        return _held(before, after, gain_db)
+
+    def _gain_db(self, experiment: Experiment) -> float:
+        return self.link_gain_db if automatic(experiment)[0] else requested(experiment).tx_gain_db
+
+
+def _held(before: Experiment, after: Experiment, gain_db: float) -> Experiment:
+    """`after` at a fixed TX gain, if both experiments are on real radios."""
+    if before.simulated or after.simulated:
+        return after
+    gain_db = min(gain_db, after.tx_ceiling)
+    already = not automatic(after)[0] and requested(after).tx_gain_db == gain_db
+    return after if already else after.replace(tx_gain=gain_db)

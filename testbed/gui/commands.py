@@ -1,54 +1,31 @@
-"""The toolbar: its buttons, their shortcuts, and the dialogues for files."""
+"""The toolbar: its buttons and menus, their shortcuts, and the dialogues for files."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
 
 import numpy as np
-from PyQt5.QtGui import QKeySequence
-from PyQt5.QtWidgets import QAction, QFileDialog, QMenu, QMessageBox, QToolBar, QToolButton, QWidget
+from PyQt5.QtCore import Qt
+from PyQt5.QtGui import QImage, QImageReader, QKeySequence
+from PyQt5.QtWidgets import QAction, QFileDialog, QMenu, QToolBar, QToolButton, QWidget
 
 from calibration.procedure import CABLING
 from drivers.errors import InputError
 from drivers.files.recording.writer import files_of
 from drivers.files.storage import refuse_existing
-from testbed.gui.logbook import Logbook
-from testbed.gui.panels.gallery import drawn_card, load_image
-from testbed.gui.scenes import SCENES, Scene
+from testbed.gui.panels.dashboard import PANELS, Dashboard
+from testbed.gui.scenes import PICTURE_SIZE, SCENES, colour_bars
+from testbed.gui.session import Session
+from testbed.gui.worker.messages import Task
 from testbed.results.tables import write_csv
-from testbed.settings.experiment import Experiment
 from testbed.settings.experiment_file import save_experiment
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".bmp", ".gif")
 _RECORDINGS = (".sigmf-meta", ".sigmf-collection", ".sigmf", ".npy", ".npz", ".mat", ".csv")
 _PATTERNS = " ".join(f"*{suffix}" for suffix in (".toml", *_RECORDINGS, *_PICTURES))
-_OPENABLE = f"Experiments, recordings and pictures ({_PATTERNS});;All files (*)"
-
-
-class Controller(Protocol):
-    """The interface of the main window that the toolbar's commands use."""
-
-    experiment: Experiment
-    logbook: Logbook
-    image: np.ndarray | None
-
-    def attempt(self, action: Callable[[], object]) -> None: ...
-    def toggle(self) -> None: ...
-    def stop(self) -> None: ...
-    def reset(self) -> None: ...
-    def sweep(self) -> None: ...
-    def survey(self) -> None: ...
-    def send_picture(self, image: np.ndarray | None) -> None: ...
-    def change(self, values: dict[str, Any], start: bool = False) -> None: ...
-    def calibrate(self, path: str) -> None: ...
-    def open_file(self, name: str) -> None: ...
-    def save_picture(self, path: Path) -> None: ...
-    def switch_theme(self) -> None: ...
-    def switch_full_screen(self) -> None: ...
-    def show_scene(self, scene: Scene) -> None: ...
-    def tell(self, text: str) -> None: ...
-    def close(self) -> bool: ...
+_OPENABLE = f"Experiments, sweeps, recordings and pictures (sweep.json {_PATTERNS});;All files (*)"
+#: A command is (name, shortcuts, tooltip, function).
+Command = tuple[str, str, str, Callable[[], object]]
 
 
 class Commands(QToolBar):
@@ -57,105 +34,109 @@ class Commands(QToolBar):
     The window must add the actions to itself too, so that their shortcuts work while the toolbar is folded.
     """
 
-    def __init__(self, window: Controller) -> None:
+    def __init__(self, session: Session, dashboard: Dashboard, lamp: QWidget) -> None:
         super().__init__("Commands")
-        self._window = window
+        self._session, self._dashboard = session, dashboard
         self.by_name: dict[str, QAction] = {}
+        self.menus = {name: QMenu(name, self) for name in ("File", "View", "Scenes")}
         self.setMovable(False)
-        self.setStyleSheet(
-            "QToolButton {padding: 4px 5px} QToolBarExtension {padding: 0; background: #9aa3ad}"
+        self.addWidget(lamp)  # first, beside Start, where a narrow window never folds it away
+        self.add(
+            self,
+            ("Start", "Space", "Start with new counts, or stop and mute the transmitter", session.toggle),
         )
-        self._add_buttons()
-        self._action("Stop", "Esc", "", window.stop)
-        self._action("Quit", "Ctrl+Q", "", window.close)
-        self.scenes, self.panels = QMenu("Scenes", self), QMenu("Panels", self)
-        self._add_scenes()
-
-    def _add_buttons(self) -> None:
-        window = self._window
-        # Each button is (name, shortcut, tooltip, function).
-        groups: list[list[tuple[str, str, str, Callable[[], object]]]] = [
-            [
-                (
-                    "Start",
-                    "Space",
-                    "Start with new counts, or stop and mute the transmitter",
-                    window.toggle,
-                ),
-                ("Reset counts", "Ctrl+R", "Clear the counts and the curve", window.reset),
-                (
-                    "Sweep",
-                    "Ctrl+B",
-                    "Step Eb/N0 over the sweep range. On a board, this changes the TX gain",
-                    window.sweep,
-                ),
-                ("Survey", "Ctrl+U", "Mute the transmitter, and look for a quiet carrier", window.survey),
-                (
-                    "Picture",
-                    "Ctrl+I",
-                    "Send a test card. To send a picture of your own, use Open",
-                    self._picture,
-                ),
-            ],
-            [
-                (
-                    "Calibrate",
-                    "Ctrl+K",
-                    "Measure the radio's impairments, and correct them from then on",
-                    self._calibrate,
-                ),
-                ("Record", "Ctrl+D", "Record the samples as SigMF, until a setting changes", self._record),
-            ],
-            [
-                ("Open", "Ctrl+O", "Load an experiment file, play a recording or send a picture", self._open),
-                ("Save", "Ctrl+S", "Save the settings as an experiment file", self._save),
-                ("Export CSV", "Ctrl+E", "Save the counts of every point on the curve", self._export_csv),
-                ("Export PNG", "Ctrl+P", "Save a picture of the window", self._export_png),
-            ],
-            [
-                ("Theme", "Ctrl+T", "Switch between light and dark", window.switch_theme),
-                ("Full screen", "F11", "Switch full screen on or off", window.switch_full_screen),
-            ],
-        ]
-        for group in groups:
-            if self.by_name:
-                self.addSeparator()
-            self.addActions([self._action(*command) for command in group])
-        for name in ("Record", "Picture"):
-            self.by_name[name].setCheckable(True)
-
-    def _add_scenes(self) -> None:
-        self.scenes.setToolTipsVisible(True)
-        for name, scene in SCENES.items():
-            action = QAction(name, self)
-            action.setToolTip(f"{scene.hint} On a board, the TX gain is adjusted to reach the scene's Eb/N0.")
-            action.triggered.connect(partial(self._show_scene, scene))
-            self.scenes.addAction(action)
-
-    def add_lamp_and_menus(self, lamp: QWidget, panels: Mapping[str, QWidget]) -> None:
-        """The lamp comes first, beside Start and Stop, where a narrow window never folds it away."""
-        self.insertWidget(self.by_name["Start"], lamp)
-        for name, panel in panels.items():
-            action = self.by_name[name] = QAction(name, self)
-            action.setCheckable(True)
-            action.setChecked(True)
-            action.toggled.connect(panel.setVisible)
-            self.panels.addAction(action)
-        for menu in (self.scenes, self.panels):
-            self.insertAction(self.by_name["Reset counts"], menu.menuAction())
+        self.add(None, ("Stop", "Esc", "", session.stop))
+        for menu in self.menus.values():
+            menu.setToolTipsVisible(True)
+            self.addAction(menu.menuAction())
             button = self.widgetForAction(menu.menuAction())
             if isinstance(button, QToolButton):
                 button.setPopupMode(QToolButton.InstantPopup)
+        self.addSeparator()
+        self._add_buttons()
+        self._add_menus()
+        for name in ("Record", "Picture", *PANELS):
+            self.by_name[name].setCheckable(True)
 
-    def _show_scene(self, scene: Scene, checked: bool) -> None:
-        self._window.attempt(lambda: self._window.show_scene(scene))
+    def _add_buttons(self) -> None:
+        session = self._session
+        self.add(
+            self,
+            (
+                "Sweep",
+                "Ctrl+B",
+                "Step Eb/N0 over its range. On a board, this changes the TX gain",
+                self._sweep,
+            ),
+            ("Keep curve", "Ctrl+L", "Keep this curve, to draw the next one beside it", session.keep),
+            ("Reset counts", "Ctrl+R", "Clear the counts and this curve", session.reset),
+            ("Picture", "Ctrl+I", "Send a test card. To send a picture of your own, use Open", self._picture),
+            ("Record", "Ctrl+D", "Record the samples as SigMF, until a setting changes", self._record),
+            ("Survey", "Ctrl+U", "Mute the transmitter, and look for a quiet carrier", session.survey),
+            ("Calibrate", "Ctrl+K", "Measure the radio's impairments, and correct them", self._calibrate),
+            ("Doctor", "Ctrl+H", "Check the installation and this radio", session.doctor),
+        )
 
-    def _action(self, name: str, keys: str, tip: str, act: Callable[[], object]) -> QAction:
-        action = self.by_name[name] = QAction(name, self)
-        action.setShortcut(QKeySequence(keys))
-        action.setToolTip(f"{tip} ({keys})")
-        action.triggered.connect(lambda: self._window.attempt(act))
-        return action
+    def _add_menus(self) -> None:
+        session = self._session
+        self.add(
+            self.menus["File"],
+            ("Open", "Ctrl+O", "An experiment file, a sweep.json, a recording or a picture", self._open),
+            ("Save", "Ctrl+S", "Save the settings that are shown as an experiment file", self._save),
+            (
+                "Sweep to a folder",
+                "Ctrl+Shift+B",
+                "Sweep, and store its tables and figures",
+                self._store_sweep,
+            ),
+            ("Export CSV", "Ctrl+E", "Save the counts of every point on the curves", self._export_csv),
+        )
+        view = self.menus["View"]
+        for number, name in enumerate(PANELS, 1):
+            self.add(view, (name, "", "Show or hide this panel", partial(self._switch_panel, name)))
+            self.add(
+                None, (f"Enlarge {name}", f"Ctrl+{number}", "", partial(self._dashboard.switch_size, name))
+            )
+        view.addSeparator()
+        self.add(
+            view,
+            ("Clear kept curves", "Ctrl+Shift+L", "Leave only the present curve", session.logbook.clear_kept),
+        )
+        tip = "On a board, the TX gain is adjusted to reach the scene's Eb/N0"
+        for scene in SCENES.values():
+            self.add(self.menus["Scenes"], (scene.title, "", tip, partial(session.show_scene, scene)))
+
+    def add(self, place: QWidget | None, *commands: Command) -> None:
+        """Add commands to a menu, to the toolbar, or as shortcuts alone. A space separates two shortcuts."""
+        for name, keys, tip, act in commands:
+            action = self.by_name[name] = QAction(name, self)
+            action.setShortcuts([QKeySequence(key) for key in keys.split()])
+            action.setToolTip(f"{tip} ({keys})" if keys else tip)
+            action.triggered.connect(lambda _, act=act: self._session.attempt(act))
+            if place:
+                place.addAction(action)
+
+    def draw(self) -> None:
+        """Until the user starts a file's own code, no other command may run it."""
+        session, actions = self._session, self.by_name
+        role, live = session.experiment.role, not session.recording and not session.code_awaits_start
+        actions["Start"].setText("\u25b6 Start" if session.task is Task.STOP else "\u25a0 Stop")
+        actions["Picture"].setChecked(session.image is not None)
+        actions["Record"].setChecked(bool(session.experiment.record))
+        # A replay scores against the test payload.
+        actions["Record"].setEnabled(live and session.image is None and role != "transmit")
+        for name in ("Survey", "Doctor"):
+            actions[name].setEnabled(live)
+        for name in ("Sweep", "Sweep to a folder", "Calibrate", "Picture"):
+            actions[name].setEnabled(live and role == "both")
+        for name in PANELS:
+            actions[name].setChecked(self._dashboard.is_shown(name))
+
+    def write_to(self, heading: str, usual: str, write: Callable[[Path], object]) -> None:
+        """Ask for a file name, and write that file."""
+        if path := self._new_file(heading, usual):
+            write(path)
+            self._session.tell(f"Saved {path}.")
 
     def _new_file(self, heading: str, usual: str) -> Path | None:
         """Ask for a file name. If the suffix is added here, the dialogue has not checked for that file."""
@@ -166,53 +147,66 @@ class Commands(QToolBar):
             refuse_existing([Path(name)], overwrite=False)
         return Path(name) if name else None
 
-    def confirm(self, heading: str, question: str) -> bool:
-        buttons = QMessageBox.Ok | QMessageBox.Cancel
-        return QMessageBox.question(self, heading, question, buttons, QMessageBox.Cancel) == QMessageBox.Ok
+    def _switch_panel(self, name: str) -> None:
+        self._dashboard.want(name, not self._dashboard.is_shown(name))
+
+    def _sweep(self, out: str | None = None) -> None:
+        self._session.sweep(self._dashboard.controls.sweep_range.text().strip(), out=out)
+
+    def _store_sweep(self) -> None:
+        if folder := QFileDialog.getExistingDirectory(self, "An empty folder, or a sweep to resume"):
+            self._sweep(folder)
 
     def _calibrate(self) -> None:
-        if not self.confirm("Calibrate", CABLING):
+        if not self._session.confirm("Calibrate", CABLING):
             return
-        path = self._new_file("Save the calibration", "calibration.json")
-        if path:
-            self._window.calibrate(str(path))
+        if path := self._new_file("Save the calibration", "calibration.json"):
+            self._session.calibrate(str(path))
 
     def _record(self) -> None:
-        if self._window.experiment.record:
-            self._window.change({})  # any change ends the recording
-            return
-        path = self._new_file("Record to", "recording.sigmf-meta")
-        if path:
+        if self._session.experiment.record:
+            self._session.change({})  # any change ends the recording
+        elif path := self._new_file("Record to", "recording.sigmf-meta"):
             confirmed = path.exists()
-            refuse_existing(files_of(path, len(self._window.experiment.uris)), confirmed)
-            self._window.change({"record": str(path), "overwrite": confirmed}, start=True)
+            refuse_existing(files_of(path, len(self._session.experiment.uris)), confirmed)
+            self._session.change({"record": str(path), "overwrite": confirmed}, start=True)
 
     def _picture(self) -> None:
-        self._window.send_picture(drawn_card() if self._window.image is None else None)
+        self._session.send_picture(colour_bars() if self._session.image is None else None)
 
     def _open(self) -> None:
         name = QFileDialog.getOpenFileName(self, "Open", "", _OPENABLE)[0]
         if name.lower().endswith(_PICTURES):
-            self._window.send_picture(load_image(Path(name)))
+            if not self.by_name["Picture"].isEnabled():
+                raise InputError("A picture needs both ends of a live link. Start one first.")
+            self._session.send_picture(_load_image(Path(name)))
         elif name:
-            self._window.open_file(name)
+            self._session.open_file(name)
 
     def _save(self) -> None:
-        path = self._new_file("Save the experiment", "experiment.toml")
-        if path:
-            save_experiment(self._window.experiment.replace(record=None, overwrite=False), path)
-            self._window.tell(f"Saved {path}.")
+        shown = self._session.shown.replace(record=None, overwrite=False)
+        self.write_to("Save the experiment", "experiment.toml", partial(save_experiment, shown))
 
     def _export_csv(self) -> None:
-        if not self._window.logbook.rows():
+        logbook = self._session.logbook
+        if not logbook.rows():
             raise InputError("There are no counts to export yet. Start the link first.")
-        path = self._new_file("Export the counts", "ber.csv")
-        if path:
-            write_csv(path, self._window.logbook.rows())
-            self._window.tell(f"Saved {path}.")
+        self.write_to("Export the counts", "ber.csv", lambda path: write_csv(path, logbook.rows()))
 
-    def _export_png(self) -> None:
-        path = self._new_file("Export a picture", "mimo-testbed.png")
-        if path:
-            self._window.save_picture(path)
-            self._window.tell(f"Saved {path}.")
+
+def _load_image(path: Path) -> np.ndarray:
+    """The picture, scaled to fit `PICTURE_SIZE`. Qt decodes all of it first, and 2^27 pixels take 512 MB."""
+    reader = QImageReader(str(path))
+    reader.setDecideFormatFromContent(True)
+    reader.setAutoTransform(True)
+    too_large = reader.size().width() * reader.size().height() > 2**27
+    image = QImage() if too_large else reader.read()
+    if image.isNull():
+        raise InputError(f"Cannot read {path} as a picture. Choose a PNG or JPEG of up to 130 megapixels.")
+    image = image.scaled(
+        *PICTURE_SIZE, Qt.AspectRatioMode.KeepAspectRatio, Qt.TransformationMode.SmoothTransformation
+    )
+    pixels = [
+        [image.pixelColor(x, y).getRgb()[:3] for x in range(image.width())] for y in range(image.height())
+    ]
+    return np.array(pixels, np.uint8)

@@ -1,41 +1,36 @@
-"""Adapts messages to the window: names its controls instead of keywords, and offers remedies as buttons."""
+"""The controls' labels and subjects, and messages that name controls and offer remedies as buttons."""
 
 import re
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from drivers.ad936x.connection import second_channel
-from testbed.settings.captions import KEYWORD
+from testbed.bench.simulation import channel_name
+from testbed.settings.captions import KEYWORD, value_text
 from testbed.settings.declarations import GROUPS, SETTINGS
+from testbed.settings.declarations.setting import RECEIVER
 from testbed.settings.experiment import Experiment
 
-#: The settings that have a control of their own, and its label.
-LABELS = {
-    "radio": "Radio",
-    "role": "Role",
-    "frequency": "Frequency",
-    "tx_gain": "TX gain",
-    "rx_gain": "RX gain",
-    "ebn0": "Eb/N0",
-    "modulation": "Modulation",
-    "scheme": "Scheme",
-    "waveform": "Waveform",
-    "receiver": "Receiver",
-    "code": "Code",
-    "fading": "Inject fading",
-    "channel": "Channel",
-    "interferer": "Interferer",
-    "ppm": "Clock offset",
-    "detectors": "Detectors",
+#: The settings that are always in sight.
+MAIN = ("radio", "role", "frequency", "tx_gain", "rx_gain", "ebn0")
+_IMPAIRMENTS = (
+    "impairments", "ppm", "compression", "lost_samples", "phase_noise", "phase_noise_width", "line_width",
+    "gain_steps", "gain_steps_on", "filter", "coloured_noise",
+)  # fmt: skip
+_OF_THE_RECEIVER = [name for name, setting in GROUPS["Link"].items() if RECEIVER in setting.needs]
+#: The other settings that have a control, by subject.
+SUBJECTS = {
+    "Signal": [name for name in GROUPS["Link"] if name not in _OF_THE_RECEIVER],
+    "Receiver": _OF_THE_RECEIVER,
+    "Channel": [name for name in GROUPS["Simulated radio"] if name not in (*MAIN, *_IMPAIRMENTS, "snr")],
+    "Impairments": [*_IMPAIRMENTS],
+    "Hardware": [*(name for name in GROUPS["Radio"] if name not in MAIN), "snr"],
+    "Sweep": ["precision", "max_vectors", "vectors", "target_ber", "target_bler"],
 }
-#: The other settings of a link, which are under "More settings".
-MORE_LABELS = {
-    name: name.replace("_", " ")
-    for group in ("Link", "Radio", "Simulated radio")
-    for name in GROUPS[group]
-    if name not in LABELS
-}
+_SUBJECT_OF = {name: subject for subject, names in SUBJECTS.items() for name in names}
 _COMMANDS = {"run_calibration": "Calibrate", "run_survey": "Survey", "run_sweep": "Sweep", "record": "Record"}
 
+_ACRONYMS = ("Tx", "rx", "Llr", "ber", "bler")
 _SECOND_CHANNEL = "For two real antennas, 'mimo-testbed doctor --radio URI' tells how to enable 2r2t mode."
 
 
@@ -70,13 +65,38 @@ def _control(keyword: re.Match[str]) -> str:
         return f'"{_COMMANDS[name]}"'
     if name not in SETTINGS:
         return keyword[0]
-    if name in MORE_LABELS:
-        label, place = MORE_LABELS[name], " (under More settings)"
-    elif name in LABELS and (name, value) != ("frequency", "auto"):  # that field takes only numbers
-        label, place = LABELS[name], ""
-    else:
-        label, place = name, " (in an experiment file)"
-    return f'"{label}: {value}"{place}' if value else f'"{label}"{place}'
+    shown, place = label(name), ""
+    if name in _SUBJECT_OF:
+        place = f" (under {_SUBJECT_OF[name]})"
+    elif name not in MAIN or (name, value) == ("frequency", "auto"):  # that field takes only numbers
+        shown, place = name, " (in an experiment file)"
+    return f'"{shown}: {value}"{place}' if value else f'"{shown}"{place}'
+
+
+def label(name: str) -> str:
+    """A control's label: the setting's caption if that is short, and otherwise its name."""
+    caption = SETTINGS[name].caption
+    if caption and len(caption) <= 16:
+        return caption
+    return " ".join(word.upper() if word in _ACRONYMS else word for word in name.capitalize().split("_"))
+
+
+def values_of(experiment: Experiment) -> dict[str, Any]:
+    """The value of each control. The simulated channel has a default that depends on other settings."""
+    values = {name: getattr(experiment, name) for name in (*MAIN, *_SUBJECT_OF)}
+    return values | {"channel": channel_name(experiment) if experiment.simulated else experiment.channel}
+
+
+def side_effects(before: Experiment, after: Experiment, asked: Collection[str]) -> str:
+    """A notice of the controls that have changed, other than those that the user `asked` to change."""
+    old, new = values_of(before), values_of(after)
+    changed = [name for name in new if new[name] != old[name] and name not in asked]
+    words = [
+        f"{label(name)} to {'its default' if new[name] is None else value_text(name, new[name])}"
+        for name in changed
+        if name != "channel" or after.simulated
+    ]
+    return f"Also changed: {', '.join(words)}." if words else ""
 
 
 def remedies(message: str, experiment: Experiment) -> list[Remedy]:

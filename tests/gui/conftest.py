@@ -5,6 +5,7 @@ from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QFileDialog, QMessageBox
 
 from testbed import Experiment
+from testbed.gui.scenes import SCENES, under
 from testbed.gui.window import Window
 
 LONG = 120_000
@@ -14,8 +15,9 @@ LONG = 120_000
 def open_window(qtbot):
     windows = []
 
-    def opened(**settings):
-        windows.append(window := Window(Experiment(**settings)))
+    def opened(scene=None, **settings):
+        experiment, scene = Experiment(**settings), scene and SCENES[scene]
+        windows.append(window := Window(under(experiment, scene, None) if scene else experiment, scene=scene))
         window.resize(1366, 700)
         window.show()
         window.activateWindow()
@@ -24,7 +26,8 @@ def open_window(qtbot):
     yield opened
     for window in windows:
         window.close()
-        assert window.client.process.exitcode == 0
+        window.deleteLater()  # or the garbage collector would delete its plots in the middle of another test
+    assert all(window.client.process.exitcode == 0 for window in windows)
 
 
 @pytest.fixture
@@ -34,12 +37,17 @@ def until(qtbot):
 
 @pytest.fixture
 def click(qtbot, monkeypatch):
-    """Press a toolbar button, and answer its dialogues with `file`."""
+    """Press a toolbar button or choose from a menu, and answer its dialogues with `file`."""
 
     def press(window, name, file=""):
         for dialogue in ("getSaveFileName", "getOpenFileName"):
             monkeypatch.setattr(QFileDialog, dialogue, lambda *arguments: (str(file), ""))
         monkeypatch.setattr(QMessageBox, "question", lambda *arguments: QMessageBox.Ok)
-        qtbot.mouseClick(window.commands.widgetForAction(window.commands.by_name[name]), Qt.LeftButton)
+        monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *arguments: str(file))
+        action = window.commands.by_name[name]
+        if button := window.commands.widgetForAction(action):
+            qtbot.mouseClick(button, Qt.LeftButton)
+        else:
+            action.trigger()
 
     return press

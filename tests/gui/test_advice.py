@@ -5,7 +5,7 @@ from PyQt5.QtCore import Qt
 
 from testbed.gui.scenes import SCENES
 from testbed.gui.wording import for_the_window
-from tests.gui.support import enter, frames
+from tests.gui.support import columns, enter, frames
 
 
 def test_errors_appear_as_text_and_the_window_goes_on(open_window, until, qtbot, emulate):
@@ -28,21 +28,16 @@ def test_errors_appear_as_text_and_the_window_goes_on(open_window, until, qtbot,
 def test_wifi_is_marked_and_a_survey_leads_away_from_it(open_window, until, qtbot, click):
     window = open_window(detectors="mld", band="2440M:2470M")
     qtbot.keyClicks(window.controls.fields["interferer"], "w")
-    rates = window.dashboard.error_rates
-    until(
-        lambda: (
-            rates.disturbed.isVisible()
-            and len(rates.disturbed.opts["x0"])
-            and "interferes" in window.advice.text()
-        )
-    )
-    until(lambda: not rates.table.isColumnHidden(7))
-    assert "interference" in rates.over_time.getAxis("bottom").labelText
+    history = window.dashboard.history
+    until(lambda: any(own.fill_to for own in history.series) and "interferes" in window.advice.text())
+    window.dashboard.enlarge("Totals")
+    until(lambda: "Undisturbed" in columns(window))
+    assert "interference" in history.getAxis("bottom").labelText
     assert "Survey" in window.remedies.buttons
-    assert window.dashboard.signals.waterfall.image.image.max() > -100
+    assert window.dashboard.spectrum.waterfall.image.max() > -100
     click(window, "Survey")
-    until(lambda: window.survey_view)
-    qtbot.mouseClick(window.survey_view.use, Qt.LeftButton)
+    until(lambda: window.dialogue)
+    qtbot.mouseClick(window.dialogue.use, Qt.LeftButton)
     until(lambda: frames(window) > 200)
     assert window.logbook.latest.settings["frequency"] > 2462e6 and not window.logbook.latest.findings
 
@@ -66,7 +61,7 @@ def test_echoes_offer_ofdm_in_one_click(open_window, until, qtbot):
     ("message", "shown"),
     [
         ("Lower `tx_gain`, or see `run_survey`.", 'Lower "TX gain", or see "Survey".'),
-        ("Use `n_rx=1`.", 'Use "n rx: 1" (under More settings).'),
+        ("Use `n_rx=1`.", 'Use "Receivers: 1" (under Hardware).'),
         ("Add `datatype='cf32'`.", 'Add "datatype: cf32" (in an experiment file).'),
         ("`<b>` is no setting.", "`<b>` is no setting."),
     ],
@@ -75,12 +70,10 @@ def test_advice_names_controls(message, shown):
     assert for_the_window(message) == shown
 
 
-def test_a_caption_goes_with_its_scene_and_the_cable_is_explained(open_window):
-    window = open_window(detectors="zf")
-    assert window.controls.why_cable.isVisible()
-    scene = SCENES["A room with echoes"]
+def test_a_caption_goes_with_its_scene(open_window):
+    window, scene = open_window(detectors="zf"), SCENES["echoes"]
     for leave in (lambda: window.change({"waveform": "ofdm"}), window.stop):
         window.attempt(lambda: window.show_scene(scene))
-        assert scene.hint in window.advice.text() and not window.controls.why_cable.isVisible()
+        assert scene.hint in window.advice.text()
         window.attempt(leave)
         assert scene.hint not in window.advice.text()

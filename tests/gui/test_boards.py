@@ -7,6 +7,7 @@ from PyQt5.QtWidgets import QMessageBox
 from testbed import Experiment
 from testbed.gui import changes as gui_changes
 from testbed.gui.panels.controls import Controls
+from testbed.gui.worker.messages import Task
 from tests.gui.support import enter, frames
 from tests.support import assert_silent, eventually
 
@@ -50,12 +51,12 @@ def test_the_lamp_stays_on_while_a_board_may_be_transmitting(open_window, until,
     pluto.unplug()
     until(lambda: window.state.done)
     until(lambda: not window.state.transmitting)
-    assert window.lamp.text() == "\u25cf TX ON" and window.acknowledge.isVisible()
+    assert window.lamp.text() == "\u25cf TX ON" and window.board_is_off.isVisible()
     enter(qtbot, window.controls.uri, "sim")
     window.stop()
     until(lambda: window.state.done)
     assert window.lamp.text() == "\u25cf TX ON" and "could not be muted" in window.advice.text()
-    qtbot.mouseClick(window.acknowledge, Qt.LeftButton)
+    qtbot.mouseClick(window.board_is_off, Qt.LeftButton)
     assert window.lamp.text() == "TX off" and "muted" not in window.advice.text()
 
 
@@ -70,9 +71,7 @@ def test_ebn0_steers_a_board_and_a_failed_connection_clears_its_plots(open_windo
     other.unplug()
     enter(qtbot, window.controls.uri, other.uri)
     until(lambda: window.state.done and window.error)
-    assert (
-        window.dashboard.constellations.empty and window.dashboard.error_rates.table.item(0, 3).text() == "-"
-    )
+    assert not len(window.dashboard.constellations.antennas[0].right) and not window.dashboard.totals.rows
 
 
 def test_the_empty_ebn0_field_steps_from_the_measured_value(pluto, open_window, until, qtbot):
@@ -92,8 +91,8 @@ def test_the_empty_ebn0_field_steps_from_the_measured_value(pluto, open_window, 
 )
 def test_keys_step_the_empty_ebn0_field_too(qtbot, measured_db, key, expected_db):
     qtbot.addWidget(controls := Controls())
-    controls.show_settings(Experiment(tx_gain="auto"), None, None)
-    controls.note_measured_ebn0(measured_db)
+    controls.show_settings(Experiment(tx_gain="auto"), {}, None, None)
+    controls.fields["ebn0"].measured_db = measured_db
     changes = []
     controls.changed.connect(changes.append)
     qtbot.keyClick(controls.fields["ebn0"], key)
@@ -111,7 +110,7 @@ def test_two_windows_are_two_stations(open_window, until, emulate, tmp_path):
     until(lambda: sender.lamp.text() == "\u25cf TX ON")
     assert (receiver.lamp.text(), sender.phase.text()) == ("TX off", "transmitting")
     assert (
-        not receiver.controls.fields["tx_gain"].isEnabled() and sender.controls.fields["tx_gain"].isEnabled()
+        not receiver.controls.fields["tx_gain"].isVisible() and sender.controls.fields["tx_gain"].isVisible()
     )
     for name, window in (("transmit", sender), ("receive", receiver)):
         window.save_picture(tmp_path / f"{name}.png")
@@ -134,7 +133,7 @@ def test_scenes_stay_on_a_board_and_ask_before_they_start_or_leave_it(
     questions, answer = [], QMessageBox.Cancel
     monkeypatch.setattr(QMessageBox, "question", lambda *asked: questions.append(asked[2]) or answer)
     window = open_window(detectors="zf", tx_ceiling=-20)
-    scenes = {action.text(): action for action in window.commands.scenes.actions()}
+    scenes = {action.text(): action for action in window.commands.menus["Scenes"].actions()}
     enter(qtbot, window.controls.uri, pluto.uri)
     until(lambda: frames(window) > 300)
     assert window.logbook.latest.ebn0_db == pytest.approx(18, abs=1.2)
@@ -156,3 +155,20 @@ def test_scenes_stay_on_a_board_and_ask_before_they_start_or_leave_it(
     answer = QMessageBox.Ok
     scenes["Wi-Fi next door"].trigger()
     assert window.experiment.simulated
+
+
+def test_how_it_works_and_the_doctor_on_a_board(open_window, until, click, pluto, monkeypatch):
+    window = open_window("how-it-works", radio=pluto.uri, detectors="zf")
+    panel = window.dashboard.explanation
+    until(lambda: "as measured" in panel.status.text() and frames(window) > 50)
+    assert panel.isVisible() and not window.controls.isVisible()
+    assert window.logbook.latest.ebn0_db == pytest.approx(12, abs=1.5)
+    window.stop()
+    monkeypatch.setattr(QMessageBox, "question", lambda *asked: QMessageBox.Cancel)
+    window.doctor()
+    assert window.task is Task.STOP  # the checks transmit
+    click(window, "Doctor")
+    until(lambda: window.dialogue)
+    report = window.dialogue.text.toPlainText()
+    assert "ok\tDigital loopback" in report and "Scan" not in report and window.lamp.text() == "TX off"
+    assert_silent(pluto)

@@ -4,81 +4,114 @@ import pytest
 from PyQt5.QtCore import Qt
 
 from testbed import detector_names
-from tests.gui.support import enter, frames
+from testbed.gui.panels.constellations import Cloud, comparison_text
+from testbed.gui.scenes import SCENES
+from testbed.gui.theme import Plot
+from testbed.gui.wording import SUBJECTS
+from testbed.gui.worker.messages import Task
+from testbed.scoring.statistics import Versus
+from tests.gui.support import frames
 
 
-@pytest.mark.slow
-def test_scenes_and_rare_settings_on_a_projector(open_window, until, qtbot):
-    window = open_window()
-    for index, scene in enumerate(window.commands.scenes.actions()):
-        size = ((1024, 768), (960, 540))[index % 2]
-        window.resize(*size)
-        scene.trigger()
-        drawn = window.drawn
-        until(lambda drawn=drawn: frames(window) and window.drawn > drawn + 8)
-        assert (window.width(), window.height()) == size and not window.error
-        assert_nothing_is_clipped(window)
-    window.controls.unfold.setChecked(True)
-    enter(qtbot, window.controls.more.fields["sample_rate"], "2 MHz")
-    assert window.experiment.sample_rate == 2e6
-    window.change({"channel": "multipath"})
-    assert window.experiment.fading == "none"
-    enter(qtbot, window.controls.more.fields["doppler"], "fast")
-    assert "doppler" in window.advice.text() and not window.controls.more.fields["doppler"].text()
+def settle(window, until, size):
+    window.resize(*size)
+    until(lambda drawn=window.drawn: window.error or window.drawn > drawn + 8)
+    assert (window.width(), window.height()) == size and not window.error
+
+
+def assert_in_sight(widget):
+    assert widget.isVisible()
+    while widget.parent():
+        assert widget.parent().rect().contains(widget.geometry()), widget
+        widget = widget.parent()
 
 
 def assert_nothing_is_clipped(window):
-    rates, clouds = window.dashboard.error_rates, window.dashboard.constellations
-    stop = window.commands.widgetForAction(window.commands.by_name["Start"])
-    panels = [panel for pair in clouds.panels.values() for panel in pair] if clouds.isVisible() else []
-    for widget in (window.lamp, stop, rates.table, rates.over_time, rates.against_ebn0, *panels):
-        assert widget.isVisible()
-        while widget is not window:
-            assert widget.parent().rect().contains(widget.geometry()), widget
-            widget = widget.parent()
-    assert rates.over_time.geometry().bottom() < rates.table.y()
-    shown = [column for column in range(rates.table.columnCount()) if not rates.table.isColumnHidden(column)]
-    assert sum(map(rates.table.columnWidth, shown)) <= rates.table.viewport().width()
-    assert all(rates.table.sizeHintForColumn(column) <= rates.table.columnWidth(column) for column in shown)
+    board = window.dashboard
+    buttons = map(window.commands.widgetForAction, window.commands.actions()[:3])
+    clouds = [cloud for cloud in board.findChildren(Cloud) if cloud.isVisible()]
+    plots = [plot for plot in board.findChildren(Plot) if plot.isVisible()]
+    for widget in (
+        *buttons,
+        *clouds,
+        *plots,
+        *(dock for name, dock in board.docks.items() if board.is_shown(name)),
+    ):
+        assert_in_sight(widget)
+    for cloud in clouds:  # the count of wrong symbols lies above the diagram, or beside it
+        text_width, area = cloud.fontMetrics().horizontalAdvance("88 wrong"), cloud.area()
+        beside = area.width() - area.height() >= 2 * text_width
+        assert beside or area.top() >= cloud.fontMetrics().height() or not cloud._caption
+    for plot in plots:
+        assert plot.plotItem.width() <= plot.width() and plot.plotItem.height() <= plot.height()
+        assert plot.getAxis("bottom").label.boundingRect().width() <= plot.width()
+    table = board.totals.table
+    if table.isVisible():
+        shown = range(table.columnCount())
+        assert sum(map(table.columnWidth, shown)) <= table.viewport().width()
+        assert all(table.sizeHintForColumn(column) <= table.columnWidth(column) for column in shown)
     assert "missed" in window.status.text() and window.status.sizeHint().width() <= window.status.width()
+
+
+@pytest.mark.slow
+def test_scenes_on_a_projector(open_window, until, click):
+    window = open_window()
+    for index, scene in enumerate(SCENES.values()):
+        click(window, scene.title)
+        until(lambda: window.task is not Task.SWEEP)
+        settle(window, until, ((960, 540), (1024, 768))[index % 2])
+        assert_nothing_is_clipped(window)
 
 
 @pytest.mark.parametrize("count", [7, 14])
 @pytest.mark.slow
 def test_many_detectors_stay_legible_on_a_projector(open_window, until, count):
-    names = detector_names()[:count]
-    window = open_window(detectors=names, interferer="wifi", modulation="qpsk")
-    until(window.advice.isVisible)
+    window = open_window(detectors=detector_names()[:count], interferer="wifi", modulation="qpsk")
+    until(lambda: window.warning)
     for size in (1024, 768), (960, 540), (1920, 1080):  # the second is the third at a scale of 2
-        window.resize(*size)
-        until(lambda drawn=window.drawn: window.drawn > drawn + 8)
-        assert (window.width(), window.height()) == size
+        settle(window, until, size)
         assert_nothing_is_clipped(window)
         assert min(heading.width() for heading in window.dashboard.constellations.headings.values()) > 65
-    table = window.dashboard.error_rates.table
+    table = window.dashboard.totals.table
     assert len({table.item(row, 0).data(Qt.DecorationRole).name() for row in range(count)}) == count
 
 
-@pytest.fixture
-def usual_font(qapp):
-    """The size that the command sets. The tests' own application has a larger one."""
-    before, font = qapp.font(), qapp.font()
-    font.setPointSize(9)
-    qapp.setFont(font)
-    yield
-    qapp.setFont(before)
-
-
-def test_four_receivers_fit_a_projector(usual_font, open_window, until):
+def test_panels_fit_a_projector_and_can_be_enlarged_hidden_and_scaled(open_window, until, qtbot, click):
     window = open_window(channel="rayleigh", n_rx=4, ebn0=5)
-    window.resize(1024, 768)
+    board = window.dashboard
     until(lambda: frames(window))
-    window.commands.by_name["Spectrum and channel"].setChecked(True)
-    until(lambda drawn=window.drawn: window.drawn > drawn + 12)
-    signals = window.dashboard.signals
-    assert window.width() == 1024 and len(signals.meters) == 4
-    assert all(
-        meter.fontMetrics().horizontalAdvance(meter.text()) < meter.width() for meter in signals.meters
-    )
-    assert signals.channel.plotItem.width() <= signals.channel.width()
-    assert all(heading.stacked for heading in window.dashboard.constellations.headings.values())
+    settle(window, until, (1024, 768))
+    assert_nothing_is_clipped(window)
+    assert not board.spectrum.isVisible() and board.curves.plot.height() > 250
+    for name in ("Spectrum", "Channel"):
+        click(window, name)
+    settle(window, until, (1024, 768))
+    assert_nothing_is_clipped(window)
+    meters = board.spectrum.meters
+    widths = [meters.fontMetrics().horizontalAdvance(bar.text) for bar in meters.bars]
+    assert len(widths) == 4 and max(widths) < meters.width() / meters.columns()
+    for index, names in enumerate(SUBJECTS.values()):
+        window.controls.subjects.setCurrentIndex(index)
+        until(lambda first=window.controls.fields[names[0]]: first.isHidden() or first.visibleRegion())
+        assert_in_sight(window.controls.subjects)
+
+    qtbot.mouseClick(board.titles["BER curve"].enlarge, Qt.LeftButton)
+    until(lambda: board.curves.width() > 1000 and board.curves.height() > 600)
+    heights = [board.curves.plot.getAxis("left").line_px]
+    for grow in (lambda: window.resize(1920, 1080), lambda: click(window, "Larger text")):
+        grow()
+        until(lambda: board.curves.plot.getAxis("left").line_px > heights[-1])
+        heights.append(board.curves.plot.getAxis("left").line_px)
+    assert max(item.opts["pen"].width() for item in board.curves.plot._items) >= 4
+    qtbot.mouseClick(board.titles["BER curve"].hide_panel, Qt.LeftButton)
+    assert not board.curves.isVisible() and board.constellations.isVisible()
+    assert not window.commands.by_name["BER curve"].isChecked()
+
+
+@pytest.mark.parametrize(
+    ("ratio", "text"),
+    [(6.32, "6.3\u00d7 fewer"), (1.04, "3.8% fewer"), (0.98, "2% more"), (0.5, "2.0\u00d7 more")],
+)
+def test_a_small_advantage_is_not_rounded_away(ratio, text):
+    versus = Versus("mmse", ratio, (0.995 * ratio, 1.005 * ratio))
+    assert comparison_text(versus) == f"{text} errors than MMSE"

@@ -5,11 +5,11 @@ import itertools
 import pytest
 from PyQt5.QtWidgets import QMessageBox
 
-from testbed import Experiment
+from testbed import Experiment, InputError
 from testbed.bench.gains import automatic, requested
 from testbed.gui import changes
-from testbed.gui.power import Power, may_rise
-from testbed.gui.scenes import SCENES
+from testbed.gui.changes import Power
+from testbed.gui.scenes import SCENES, may_rise, on_the_same_radio, on_the_simulated_radio, under
 from tests.drivers.test_listening import radiating
 from tests.gui.support import enter, frames
 
@@ -40,7 +40,7 @@ def test_the_window_keeps_the_power_of_a_link(open_window, until, qtbot, emulate
     until(lambda: frames(window))
     assert window.experiment.ebn0 == 12 and gain_db(pluto) == pytest.approx(link_db, abs=1)
 
-    window.show_scene(SCENES["The paper's result"])
+    window.show_scene(SCENES["paper"])
     assert "Transmit?" in questions.pop() and window.experiment.ebn0 == 12
 
     link_db = gain_db(pluto)
@@ -53,11 +53,11 @@ def test_the_window_keeps_the_power_of_a_link(open_window, until, qtbot, emulate
     until(lambda: window.state.done)
     other.board.writes.clear()
     window.survey()
-    until(lambda: window.survey_view)
+    until(lambda: window.dialogue)
     assert other.board.writes and not radiating(other.board.writes)
 
     (tmp_path / "e.toml").write_text(f'radio = "{pluto.uri}"')
-    window.open_file(str(tmp_path / "e.toml"))
+    window.attempt(lambda: window.open_file(str(tmp_path / "e.toml")))
     role.setCurrentText("transmit")
     window.toggle()
     assert station_gain_db(pluto) == -60
@@ -125,10 +125,27 @@ def test_the_link_returns_as_it_was_unless_the_user_sets_a_gain(radio, settings)
 )
 def test_a_scene_that_needs_more_snr_may_raise_the_power(settings, measured_db, rises):
     before = Experiment(radio=HERE, **settings)
-    after = changes.on_the_same_radio(before, SCENES["The paper's result"])
+    after = on_the_same_radio(before, SCENES["paper"])
     assert may_rise(before, after, measured_db) == rises
 
 
 def test_a_lowered_ceiling_outlasts_a_simulated_scene():
-    scene = changes.on_the_simulated_radio(Experiment(radio=HERE, tx_ceiling=-40), SCENES["Wi-Fi next door"])
+    scene = on_the_simulated_radio(Experiment(radio=HERE, tx_ceiling=-40), SCENES["wifi"])
     assert scene.simulated and changes.connected(scene, HERE).tx_ceiling == -40
+
+
+@pytest.mark.parametrize("name", SCENES)
+def test_a_scene_on_the_command_line_keeps_a_fixed_gain_or_is_refused(name):
+    fixed = Experiment(radio=HERE, tx_gain=-55)
+    if name in ("bad-channel", "wifi", "echoes", "alamouti"):
+        with pytest.raises(InputError, match=r"Leave `(radio|tx_gain)` out"):
+            under(fixed, SCENES[name], None)
+    else:
+        scene = under(fixed, SCENES[name], None)
+        assert (automatic(scene)[0], scene.tx_gain, scene.fading) == (False, -55, "rayleigh")
+
+
+def test_the_other_side_of_a_comparison_needs_no_more_power():
+    scene = SCENES["alamouti"]
+    link = on_the_same_radio(Experiment(radio=HERE), scene)
+    assert not may_rise(link, link.replace(**scene.against), None)

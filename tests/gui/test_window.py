@@ -1,7 +1,5 @@
 """The window's controls, commands and panels, on the simulated radio."""
 
-import csv
-
 import numpy as np
 import pytest
 from numba.core import event
@@ -13,7 +11,8 @@ from PyQt5.QtWidgets import QFileDialog
 from testbed import load_experiment, replay
 from testbed.gui.worker.messages import Phase
 from testbed.gui.worker.process import Worker
-from tests.gui.support import enter, frames
+from testbed.settings.declarations import GROUPS
+from tests.gui.support import columns, enter, frames, levels, tick
 
 
 def test_it_opens_on_a_demonstration_and_fits_a_small_screen(open_window, until):
@@ -21,12 +20,12 @@ def test_it_opens_on_a_demonstration_and_fits_a_small_screen(open_window, until)
     until(lambda: frames(window) > 1500)
     mmse, _, type1, mld = (rate.ber for rate in window.logbook.latest.detectors.values())
     assert mmse > 4 * type1 and type1 < 3.5 * mld
-    assert "fewer errors than MMSE" in window.dashboard.constellations.headings["type1"].remark
+    assert "fewer errors than MMSE" in window.dashboard.constellations.headings["type1"].lines[2]
     assert len(window.dashboard.constellations.panels["mmse"][1].right) > 700
-    assert window.dashboard.error_rates.table.item(3, 0).text() == "MLD"
+    assert window.dashboard.totals.table.item(3, 0).text() == "MLD"
     assert (window.phase.text(), window.lamp.text()) == ("locked", "\u25cf TX ON (simulated)")
-    until(lambda: window.logbook.theory)
-    at_18_db = {name: np.interp(18, *curve.T) for name, curve in window.logbook.theory.items()}
+    until(lambda: window.logbook.current.theory)
+    at_18_db = {name: np.interp(18, *curve.T) for name, curve in window.logbook.current.theory.items()}
     assert at_18_db["mmse"] == pytest.approx(mmse, rel=0.3) and at_18_db["mld"] == pytest.approx(
         3.5e-4, rel=0.2
     )
@@ -40,18 +39,18 @@ def test_controls_act_live_and_counts_are_never_mixed(open_window, until, qtbot,
     enter(qtbot, fields["tx_gain"], "-36")
     assert window.logbook.latest is None and fields["ebn0"].value() == 12
     until(lambda: frames(window) > 300)
-    assert [db for db, _ in window.logbook.curve("mld")] == pytest.approx([12, 18], abs=1.2)
+    assert levels(window, "mld") == pytest.approx([12, 18], abs=1.2)
     assert fields["tx_gain"].maximum() == -10
 
     qtbot.keyClicks(fields["modulation"], "q")
     qtbot.keyClicks(fields["waveform"], "o")
-    window.controls.detectors.findItems("zf", Qt.MatchExactly)[0].setCheckState(Qt.Checked)
+    tick(window, "zf")
     until(lambda: frames(window))
     result = window.logbook.latest
-    assert result.detectors["zf"].bits == frames(window) * 1056 * 4 and len(window.logbook.curve("mld")) == 1
+    assert result.detectors["zf"].bits == frames(window) * 1056 * 4 and len(levels(window, "mld")) == 1
 
     enter(qtbot, fields["rx_gain"], "70")
-    until(lambda: window.dashboard.signals.meters[0].clipping and "clip" in window.advice.text())
+    until(lambda: "CLIPS" in str(window.dashboard.spectrum.meters.bars) and "clip" in window.advice.text())
     enter(qtbot, fields["rx_gain"], "20")
     enter(qtbot, fields["ebn0"], "-29")
     until(lambda: window.phase.text() == "searching" and "too weak" in window.advice.text())
@@ -59,26 +58,6 @@ def test_controls_act_live_and_counts_are_never_mixed(open_window, until, qtbot,
     qtbot.keyClick(window, Qt.Key_Escape)
     until(lambda: window.lamp.text() == "TX off")
     assert "Start" in window.commands.by_name["Start"].text()
-
-
-@pytest.mark.slow
-def test_sweep_and_exports(open_window, until, click, tmp_path):
-    window = open_window(detectors="mmse,mld", max_vectors=300_000)
-    click(window, "Export CSV", tmp_path / "early.csv")
-    assert "no counts" in window.advice.text()
-    click(window, "Sweep")
-    until(lambda: window.logbook.reference and frames(window))
-    click(window, "Export CSV", tmp_path / "ber")
-    rows = [
-        row
-        for row in csv.DictReader((tmp_path / "ber.csv").read_text().splitlines())
-        if row["detector"] == "mld"
-    ]
-    assert [round(float(row["ebn0_db"]) / 3) for row in rows] == list(range(8))
-    click(window, "Export PNG", tmp_path / "window.png")
-    assert QImage(str(tmp_path / "window.png")).width() == 1366
-    click(window, "Reset counts")
-    assert not window.logbook.curve("mld")
 
 
 def test_calibrate_record_save_and_open(open_window, until, click, tmp_path):
@@ -95,11 +74,10 @@ def test_calibrate_record_save_and_open(open_window, until, click, tmp_path):
     click(window, "Record")
     assert "has ended" in window.advice.text()
     click(window, "Record", tmp_path / "second")
-    window.tell("")
     click(window, "Survey")
     assert "second.sigmf-meta has ended" in window.advice.text()
     window.attempt(lambda: window.change({"calibration": None}))
-    assert "no longer applied" in window.advice.text()
+    assert "calibrated" not in window.status.text()
     until(lambda: frames(window))
     click(window, "Open", tmp_path / "r.sigmf-meta")
     until(lambda: window.state.done)
@@ -110,41 +88,40 @@ def test_calibrate_record_save_and_open(open_window, until, click, tmp_path):
     until(lambda: frames(window) and window.lamp.text() != "TX off")
 
 
+def images(window):
+    return [[cloud.image for cloud in pair] for pair in window.dashboard.constellations.panels.values()]
+
+
 def test_the_picture_shows_fewer_speckles_under_type_1_and_none_with_the_code(
     open_window, until, click, tmp_path
 ):
     window = open_window(detectors="mmse,type1", ebn0=22)
     click(window, "Picture")
-    until(lambda: frames(window) > 200 and window.dashboard.gallery.images)
+    until(lambda: frames(window) > 200)
     wrong, before = np.zeros((2, 2)), -1
     for _ in range(12):
         until(lambda before=before: frames(window) > before + 70)
         before = frames(window)
-        wrong += [
-            [np.sum(image != window.image) for image in pair]
-            for pair in window.dashboard.gallery.images.values()
-        ]
-    assert wrong[0, 0] > 2 * wrong[1, 0] > 2 * wrong[
-        1, 1
-    ] and not window.dashboard.error_rates.table.isColumnHidden(9)
+        wrong += [[np.sum(image != window.image) for image in pair] for pair in images(window)]
+    assert wrong[0, 0] > 2 * wrong[1, 0] > 2 * wrong[1, 1] and "BLER" in columns(window)
     own = QImage(300, 100, QImage.Format_RGB32)
     own.fill(Qt.red)
     own.save(str(tmp_path / "own.png"))
     click(window, "Open", tmp_path / "own.png")
-    until(lambda: window.dashboard.gallery.images["mmse"][0].shape == (42, 128, 3))
+    until(lambda: frames(window) and images(window)[0][0].shape == (42, 128, 3))
     click(window, "Picture")
-    until(lambda: frames(window) and window.dashboard.constellations.isVisible())
+    until(lambda: frames(window) and len(window.dashboard.constellations.panels["mmse"][0].right))
 
 
 def test_a_scheme_shows_only_the_streams_and_paths_that_it_has(open_window, until):
     window = open_window(scheme="single", detectors="zf", estimator="ls")
-    channel, scheme = window.dashboard.signals.channel, window.controls.fields["scheme"]
-    until(lambda: "over noise" in channel.getPlotItem().titleLabel.text)
+    channel, scheme = window.dashboard.channel, window.controls.fields["scheme"]
+    until(lambda: channel.series)
     assert scheme.currentText() == "single" and len(window.dashboard.constellations.panels["zf"]) == 1
-    assert "cond" not in channel.getPlotItem().titleLabel.text
-    assert [name for _, name in window.dashboard.signals._ticks] == ["h11", "h21"]
+    assert "condition" not in channel.getAxis("bottom").labelText
+    assert [name for _, name in channel.getAxis("bottom")._tickLevels[0]] == ["h11", "h21"]
     scheme.setCurrentText("multiplexing")
-    until(lambda: "cond" in channel.getPlotItem().titleLabel.text)
+    until(lambda: "condition" in channel.getAxis("bottom").labelText)
     assert len(window.dashboard.constellations.panels["zf"]) == 2
 
 
@@ -155,12 +132,17 @@ def test_opening_a_file_imports_nothing_until_start(open_window, until, click, t
     )
     monkeypatch.syspath_prepend(tmp_path)
     window = open_window(detectors="zf")
-    until(lambda: window.state.limits)  # the simulated radio's, which begin at 70 MHz
-    for line in ('detectors = "lab:f"', 'estimator = "lab:f"', 'radio = "lab:Wires"\nfrequency = "50M"'):
+    until(lambda: window.limits)  # the simulated radio's, which begin at 70 MHz
+    for line in (
+        'detectors = "lab:f"\ncode = "ldpc-648-1/2"',
+        'estimator = "lab:f"',
+        'radio = "lab:Wires"\nfrequency = "50M"',
+    ):
         (tmp_path / "lab.toml").write_text(line)
         click(window, "Open", tmp_path / "lab.toml")
         until(lambda: window.state.done)
         assert not mark.exists() and "names Python code" in window.advice.text()
+        assert not any(window.commands.by_name[name].isEnabled() for name in ("Sweep", "Doctor", "Picture"))
     click(window, "Start")
     until(lambda: frames(window) or window.error)
     assert mark.exists() and not window.error and window.controls.fields["frequency"].value() == 50
@@ -169,15 +151,15 @@ def test_opening_a_file_imports_nothing_until_start(open_window, until, click, t
 
 def test_the_budget_has_a_bar_for_each_part(open_window, until):
     window = open_window(channel="cable", impairments="poor", ebn0=25)
-    until(lambda: len([bar for bar in window.budget.bars if bar.isVisible()]) >= 2)
-    shown = {bar.text().split()[0]: bar.value() for bar in window.budget.bars if bar.isVisible()}
+    until(lambda: len(window.dashboard.totals.budget.bars) >= 2)
+    shown = {bar.text.split()[0]: 100 * bar.share for bar in window.dashboard.totals.budget.bars}
     assert {"noise", "iq-imbalance"} <= shown.keys() and sum(shown.values()) == pytest.approx(100, abs=5)
 
 
 def test_a_new_modulation_shows_its_points_at_once_and_open_lists_pictures(open_window, monkeypatch):
     window = open_window(detectors="zf")
     window.controls.fields["modulation"].setCurrentText("16qam")
-    assert not window.drawn and len(window.dashboard.constellations.panels["zf"][0]._ideal) == 16
+    assert not window.drawn and len(window.dashboard.constellations.panels["zf"][0].ideal) == 16
     filters = []
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *asked: filters.append(asked[3]) or ("", ""))
     window.commands.by_name["Open"].trigger()
@@ -193,3 +175,25 @@ def test_a_pause_for_compiling_is_not_a_stall():
             assert worker._current_state().phase is Phase.COMPILING
     finally:
         event.unregister("numba:compiler_lock", worker._compiling)
+
+
+def test_settings_are_grouped_and_shown_if_they_apply_and_iterations_work(open_window, until, qtbot):
+    window = open_window(detectors="mmse-pic", modulation="qpsk", ebn0=4)
+    fields = window.controls.fields
+    of_a_link = {*GROUPS["Link"], *GROUPS["Radio"], *GROUPS["Simulated radio"]} - {"radio"}
+    assert of_a_link <= fields.keys()
+    for name, change in [
+        ("fft_size", {"waveform": "ofdm"}),
+        ("k_factor", {"channel": "rician"}),
+        ("iterations", {"code": "ldpc-648-1/2", "waveform": "single-carrier"}),
+    ]:
+        assert fields[name].isHidden()
+        window.attempt(lambda change=change: window.change(change))
+        assert not fields[name].isHidden()
+    assert fields["fft_size"].isHidden() and fields["tx_radio"].isHidden()
+    enter(qtbot, fields["doppler"], "fast")
+    assert "doppler" in window.advice.text() and not fields["doppler"].text()
+    enter(qtbot, fields["iterations"], "3")
+    until(lambda: frames(window))
+    assert window.logbook.latest.settings["iterations"] == 3 and "3 iterations" in window.status.toolTip()
+    assert [line.label for line in window.logbook.lines()] == ["before decoding", "decoded"]

@@ -1,46 +1,115 @@
-"""The settings beside the plots. The controls only report changes, and the window applies them."""
+"""The settings, with a field for each declaration. The controls only report changes to the session."""
 
+from collections.abc import Sequence
+from functools import partial
+from html import escape
 from pathlib import Path
 from typing import Any
 
 from PyQt5.QtCore import QEvent, QObject, Qt, pyqtSignal
 from PyQt5.QtWidgets import (
+    QAbstractSpinBox,
     QCheckBox,
     QComboBox,
     QDoubleSpinBox,
-    QFormLayout,
-    QGroupBox,
-    QHBoxLayout,
+    QGridLayout,
     QLabel,
     QLineEdit,
     QListWidget,
     QListWidgetItem,
     QPushButton,
     QSizePolicy,
-    QVBoxLayout,
+    QToolBox,
     QWidget,
 )
 
-from drivers.radio import PLAUSIBLE, WIDEST, Limits, Origin
+from calibration.levels import START_TX_DB
+from drivers.radio import PLAUSIBLE, WIDEST, Limits, Origin, RadioSettings
 from testbed.bench.gains import automatic, requested
-from testbed.bench.simulation import channel_name
 from testbed.coding.ldpc import CODES
-from testbed.detection.constellations import MODULATIONS, modulation_text
+from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import detector_name, detector_names
-from testbed.gui.panels.ebn0_field import NOT_SET_DB, Ebn0Field
-from testbed.gui.panels.more import MoreSettings
-from testbed.gui.wording import LABELS, for_the_window
-from testbed.settings.applying import (
-    why_ignored,
-)
+from testbed.gui.changes import SWEEP_DEFAULTS
+from testbed.gui.panels.signals import stack
+from testbed.gui.session import SWEEP_RANGE, Session
+from testbed.gui.wording import MAIN, SUBJECTS, for_the_window, label, values_of
+from testbed.gui.worker.messages import Task
+from testbed.results.link import LinkResult
+from testbed.settings.applying import route_of_link, why_ignored
+from testbed.settings.captions import value_text
 from testbed.settings.declarations import SETTINGS
-from testbed.settings.declarations.link import FADINGS, RECEIVERS, SCHEMES, WAVEFORMS
-from testbed.settings.declarations.radio import CHANNELS, ROLES
+from testbed.settings.declarations.radio import CHANNELS, DEFAULT_EBN0_DB, HIGHEST_EBN0_DB, LOWEST_EBN0_DB
 from testbed.settings.declarations.setting import Route
 from testbed.settings.experiment import Experiment
 
-_OF_ONE_END = ("tx_gain", "rx_gain", "receiver")
+#: The usual values of the settings that also take other text.
+_CHOICES = {
+    "modulation": MODULATIONS,
+    "code": (None, *CODES),
+    "channel": CHANNELS,
+    "interferer": (None, ("wifi",), ("hopper",), ("tone",)),
+}
+#: (suffix, decimals, the size of that unit) of the settings that have a spin box.
+_NUMBERS = {
+    "frequency": (" MHz", 3, 1e6),
+    "tx_gain": (" dB", 2, 1),
+    "rx_gain": (" dB", 0, 1),
+    "ebn0": (" dB", 1, 1),
+}
+#: Qt shows a spin box as empty at its minimum.
+_NOT_SET_DB = LOWEST_EBN0_DB - 1
+_DEFAULTS = {name: field.default for name, field in Experiment.model_fields.items()} | SWEEP_DEFAULTS
 _CHECKED, _UNCHECKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
+
+
+def applies(name: str, experiment: Experiment) -> bool:
+    """Whether a setting's field is shown. No plug-in is imported, so each is assumed to take a prior."""
+    if name == "ebn0":  # entering it makes a fixed TX gain automatic
+        return experiment.role == "both" or experiment.sampling == "importance"
+    if name == "tx_gain":
+        return experiment.role != "receive"
+    if name == "iterations" and experiment.has_own_receiver:
+        experiment = experiment.replace(detectors="mld")
+    in_a_sweep = name in SUBJECTS["Sweep"]
+    if in_a_sweep and experiment.role != "both":
+        return False
+    # The survey searches the band.
+    return name == "band" or not why_ignored(name, experiment, route_of_link(experiment), in_a_sweep)
+
+
+def _text(value: object) -> str:
+    """A value as it is typed on the command line."""
+    if isinstance(value, tuple):
+        return ":".join(map(_text, value))
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return "" if value is None else str(value)
+
+
+def _choice_text(name: str, value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if value is None:
+        return "none" if name in _CHOICES else "default"
+    return " + ".join(value) if isinstance(value, tuple) else value_text(name, value)
+
+
+class _Ebn0Field(QDoubleSpinBox):
+    """Empty while the gains decide the Eb/N0. A step then starts from `measured_db`, not from the minimum."""
+
+    measured_db: float | None = None
+
+    def stepEnabled(self) -> QAbstractSpinBox.StepEnabled:
+        if self.value() == _NOT_SET_DB:
+            return self.StepEnabled(self.StepUpEnabled | self.StepDownEnabled)
+        return super().stepEnabled()
+
+    def stepBy(self, steps: int) -> None:
+        if self.value() == _NOT_SET_DB:
+            start_db = DEFAULT_EBN0_DB if self.measured_db is None else round(self.measured_db)
+            self.setValue(max(start_db + steps * self.singleStep(), LOWEST_EBN0_DB))
+        else:
+            super().stepBy(steps)
 
 
 class Controls(QWidget):
@@ -53,230 +122,205 @@ class Controls(QWidget):
         super().__init__()
         self.fields: dict[str, Any] = {}
         self.auto = {name: QCheckBox("auto") for name in ("tx_gain", "rx_gain")}
-        #: True while the program sets the widgets, whose signals are then not the user's changes.
-        self._showing = False
-        self._chosen: tuple[str, ...] = ()
-        self._column = QVBoxLayout(self)
-        self._column.setContentsMargins(4, 0, 4, 0)
-        self._column.setSpacing(2)
-
-        self._add_radio_group()
-        self._add_link_group()
-        self._add_simulation_group()
-        self._add_detector_group()
-        self._add_more_settings()
-
-    def _add_radio_group(self) -> None:
-        self.radio = self._group("Radio")
-        self.uri, self.connect_button = QLineEdit(), QPushButton("Connect")
+        self.uri, self.connect_button, self.sweep_range = QLineEdit(), QPushButton("Connect"), QLineEdit()
+        #: Each setting's label and fields, and each combo box's values.
+        self._rows: dict[str, list[QWidget]] = {}
+        self._choices: dict[str, list[object]] = {}
+        self._drawn_for: object = None
+        main = self._page(MAIN[1:], self.uri, self.connect_button)
         self.uri.setToolTip("sim, ip:HOST, usb:X.Y.Z or module:name. Separate several boards with commas.")
         self.connect_button.setToolTip(
             "Open that radio and start. Unless its role is receive, it transmits, and an automatic TX gain "
             "is adjusted to reach the Eb/N0 below."
         )
         for signal in (self.uri.returnPressed, self.connect_button.clicked):
-            signal.connect(lambda: self.connect_to.emit(self.uri.text()))
-        self._form.addRow(_beside(self.uri, self.connect_button))
-        self._choice("role", ROLES)
-        self._number("frequency", " MHz", 3, 1, "Carrier frequency in MHz.", 1e6)
-        self._number("tx_gain", " dB", 2, 1, "TX gain in dB, up to the `tx_ceiling`.")
-        self._number("rx_gain", " dB", 0, 1, "RX gain in dB. Its range depends on the frequency.")
-        self._number(
-            "ebn0",
-            " dB",
-            1,
-            1,
-            "Eb/N0 in dB, averaged over the fading. On a board, the TX gain is adjusted to reach this value.",
-        )
+            signal.connect(self._connect)
+        self.sweep_range.setPlaceholderText(SWEEP_RANGE)
+        self.sweep_range.setToolTip("The Eb/N0 of a sweep in dB, as start:end:step.")
+        self.subjects = QToolBox()
+        for subject, names in SUBJECTS.items():
+            first_row = (QLabel("Eb/N0 range"), self.sweep_range) if subject == "Sweep" else ()
+            self.subjects.addItem(self._page(names, *first_row), subject)
+        stack(self, (main, 0), (self.subjects, 1))
 
-    def _add_link_group(self) -> None:
-        self.link = self._group("Link")
-        self._choice("modulation", MODULATIONS)
-        self._choice("scheme", SCHEMES)
-        self._choice("waveform", (*WAVEFORMS, "auto"))
-        self._choice("receiver", RECEIVERS)
-        self._choice("code", ("none", *CODES))
-        self._choice("fading", FADINGS)
+    def _page(self, names: Sequence[str], *first_row: QWidget) -> QWidget:
+        """The fields that offer choices come first."""
+        page = QWidget()
+        grid = QGridLayout(page)
+        grid.setContentsMargins(4, 2, 4, 2)
+        grid.setSpacing(4)
+        grid.setColumnStretch(1, 1)
+        self.fields |= {name: self._field(name) for name in names}
+        if first_row:
+            left = 2 if first_row[0] is self.uri else 1
+            grid.addWidget(first_row[0], 0, 0, 1, left)
+            grid.addWidget(first_row[1], 0, left, 1, 3 - left)
+        for row, name in enumerate(
+            sorted(names, key=lambda name: isinstance(self.fields[name], QLineEdit)), 1
+        ):
+            field, caption = self.fields[name], QLabel(label(name))
+            field.setToolTip(f"<p>{escape(for_the_window(SETTINGS[name].help))}</p>")
+            field.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Fixed)
+            field.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+            field.installEventFilter(self)
+            self._rows[name] = [caption, field]
+            grid.addWidget(caption, row, 0)
+            grid.addWidget(field, row, 1, 1, 1 if name in self.auto else 2)
+            if name in self.auto:
+                self._rows[name].append(self.auto[name])
+                grid.addWidget(self.auto[name], row, 2)
+        grid.setRowStretch(len(names) + 1, 1)
+        return page
 
-    def _add_simulation_group(self) -> None:
-        self.simulation = self._group("Simulated radio")
-        self._choice("channel", CHANNELS)
-        self._choice("interferer", ("none", "wifi", "hopper", "tone"))
-        self.why_cable = QLabel("Fading is injected before the cable.")
-        self.why_cable.setToolTip(for_the_window(SETTINGS["fading"].help))
-        self.why_cable.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Preferred)
-        self._form.insertRow(1, self.why_cable)
-        self._number("ppm", " ppm", 1, 5, SETTINGS["ppm"].help)
-        self.fields["ppm"].setRange(-200, 200)
+    def _field(self, name: str) -> QWidget:
+        reader = SETTINGS[name].reader
+        if name == "detectors":
+            ticks = QListWidget()
+            ticks.itemChanged.connect(self._ticked)
+            return ticks
+        if name in _NUMBERS:
+            return self._number(name, *_NUMBERS[name])
+        if name in _CHOICES:
+            return self._choice(name, _CHOICES[name])
+        if reader and reader.function == "choice":
+            return self._choice(name, reader.arguments[1])
+        if isinstance(_DEFAULTS[name], bool):
+            return self._choice(name, (False, True))
+        field = QLineEdit()
+        field.setPlaceholderText(_text(_DEFAULTS[name]))
+        field.editingFinished.connect(partial(self._edited, name))
+        return field
 
-    def _add_detector_group(self) -> None:
-        self._column.setStretchFactor(self._group("Detectors"), 1)
-        self.detectors = QListWidget()
-        self.detectors.setToolTip("Every ticked detector sees the same symbols.")
-        self.detectors.setSizePolicy(
-            self.detectors.sizePolicy().Ignored, self.detectors.sizePolicy().Expanding
-        )
-        self.detectors.setMinimumHeight(70)
-        self.detectors.itemChanged.connect(self._ticked)
-        self._form.addRow(self.detectors)
-        self._items: dict[str, QListWidgetItem] = {}
-
-    def _add_more_settings(self) -> None:
-        self.more, self.unfold = MoreSettings(), QCheckBox("More settings")
-        self.more.changed.connect(self.changed)
-        self.unfold.toggled.connect(self.more.setVisible)
-        self._column.addWidget(self.unfold)
-        self._column.addWidget(self.more)
-        self.more.hide()
-
-    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
-        """Scrolling past a control must not change it, least of all the TX gain."""
-        return (
-            isinstance(watched, QWidget)
-            and event is not None
-            and event.type() == QEvent.Type.Wheel
-            and not watched.hasFocus()
-        )
-
-    def _group(self, heading: str) -> QGroupBox:
-        group = QGroupBox(heading)
-        self._form = QFormLayout(group)
-        self._form.setContentsMargins(6, 4, 6, 6)
-        self._form.setVerticalSpacing(4)
-        self._column.addWidget(group)
-        return group
-
-    def _add(self, name: str, widget: QWidget, tip: str) -> None:
-        self.fields[name] = widget
-        widget.setToolTip(for_the_window(tip))
-        widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
-        widget.installEventFilter(self)
-        self._form.addRow(LABELS[name], _beside(widget, self.auto[name]) if name in self.auto else widget)
-
-    def _number(self, name: str, unit: str, decimals: int, step: float, tip: str, scale: float = 1) -> None:
-        box = Ebn0Field() if name == "ebn0" else QDoubleSpinBox()
-        box.setSuffix(unit)
+    def _number(self, name: str, suffix: str, decimals: int, unit: float) -> QWidget:
+        box = _Ebn0Field() if name == "ebn0" else QDoubleSpinBox()
+        box.setSuffix(suffix)
         box.setDecimals(decimals)
-        box.setSingleStep(step)
         box.setKeyboardTracking(False)
-        box.valueChanged.connect(lambda value: self._report(name, value * scale))
+        if name == "ebn0":
+            box.setRange(_NOT_SET_DB, HIGHEST_EBN0_DB)
+            box.setSpecialValueText("not set")
+        box.valueChanged.connect(
+            lambda value: self.changed.emit(
+                {name: None if (name, value) == ("ebn0", _NOT_SET_DB) else value * unit}
+            )
+        )
         if name in self.auto:
             self.auto[name].setToolTip(
                 "Raise the gain from a low value until the signal is clean, and then hold it."
             )
-            self.auto[name].toggled.connect(lambda on: self._report(name, "auto" if on else box.value()))
-        self._add(name, box, tip)
+            self.auto[name].toggled.connect(
+                lambda on: self.changed.emit({name: "auto" if on else box.value()})
+            )
+        return box
 
-    def _choice(self, name: str, choices: tuple[str, ...]) -> None:
-        box = QComboBox()
-        box.setSizeAdjustPolicy(QComboBox.AdjustToMinimumContentsLengthWithIcon)
-        for choice in choices:
-            box.addItem(choice, choice)
-        box.currentIndexChanged.connect(lambda index: self._report(name, box.itemData(index)))
-        self._add(name, box, SETTINGS[name].help)
+    def _choice(self, name: str, choices: Sequence[object]) -> QWidget:
+        box, values = QComboBox(), list(choices)
+        self._choices[name] = values
+        box.addItems(_choice_text(name, value) for value in values)
+        box.currentIndexChanged.connect(lambda index: self.changed.emit({name: values[index]}))
+        return box
 
-    def _report(self, name: str, value: object) -> None:
-        if not self._showing:
-            self.changed.emit({name: None if (name, value) == ("ebn0", NOT_SET_DB) else value})
+    def _edited(self, name: str) -> None:
+        field = self.fields[name]
+        if field.isModified():
+            field.setModified(False)
+            self.changed.emit({name: field.text().strip() or _DEFAULTS[name]})
 
     def _ticked(self, item: QListWidgetItem) -> None:
         others = [name for name in self._chosen if detector_name(name) != item.text()]
-        self._report("detectors", [*others, item.text()] if item.checkState() == _CHECKED else others)
+        self.changed.emit({"detectors": [*others, item.text()] if item.checkState() == _CHECKED else others})
 
-    def show_settings(self, experiment: Experiment, limits: Limits | None, recording: str | None) -> None:
-        if recording or limits is None:
-            limits = PLAUSIBLE if experiment.origin is Origin.DEVICE else WIDEST
-        self.uri.setText(Path(recording).name if recording else ", ".join(experiment.uris))
-        self.more.show_settings(experiment)
-        self.show_limits(limits, experiment.tx_ceiling)
-        self._showing = True
-        self._show_numbers(experiment, recording)
-        self._show_choices(experiment)
-        self._show_detectors(experiment)
-        self._enable(experiment, recording)
-        self._showing = False
+    def _connect(self) -> None:
+        self.uri.setModified(False)
+        self.connect_to.emit(self.uri.text())
 
-    def _show_numbers(self, experiment: Experiment, recording: str | None) -> None:
-        settings = requested(experiment)
-        ebn0 = experiment.ebn0 if isinstance(experiment.ebn0, float) else NOT_SET_DB
-        numbers = {"frequency": settings.frequency_hz / 1e6, "ebn0": ebn0, "ppm": experiment.ppm}
-        for name, auto, gain in zip(
-            self.auto, automatic(experiment), (settings.tx_gain_db, settings.rx_gain_db), strict=True
-        ):
-            self.auto[name].setChecked(auto)
-            self.fields[name].setEnabled(not auto and not recording)
-            if not auto:
-                numbers[name] = gain
-        for name, value in numbers.items():
-            self.fields[name].setValue(value)
+    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
+        """Scrolling past a control must not change it, least of all the TX gain."""
+        changes_by_wheel = isinstance(watched, QComboBox | QDoubleSpinBox) and not watched.hasFocus()
+        return changes_by_wheel and event is not None and event.type() == QEvent.Type.Wheel
 
-    def _show_choices(self, experiment: Experiment) -> None:
-        choices = {
-            name: getattr(experiment, name)
-            for name in ("role", "modulation", "scheme", "waveform", "receiver", "fading")
-        }
-        choices["code"] = experiment.code or "none"
-        choices["interferer"] = " + ".join(experiment.interferer or ["none"])
-        for name, choice in (choices | {"channel": channel_name(experiment)}).items():
-            if self.fields[name].findData(choice) < 0:
-                self.fields[name].addItem(Path(modulation_text(choice)).name, choice)
-            self.fields[name].setCurrentIndex(self.fields[name].findData(choice))
+    def draw(self, session: Session, always: bool = False) -> None:
+        """Set the fields if their source has changed, or `always`, as after a change that was refused."""
+        shown, measured = session.shown, session.measured
+        self.fields["ebn0"].measured_db = measured and measured.ebn0_db
+        # A stopped link shows the gain that Start would apply, and not that of an interrupted sweep.
+        in_force = session.task is not Task.STOP or session.recording
+        gains = _gains(shown, session.logbook.latest if in_force else None, measured)
+        source = shown, gains, session.limits, session.recording
+        if always or source != self._drawn_for:
+            self._drawn_for = source
+            self.show_settings(*source)
 
-    def _show_detectors(self, experiment: Experiment) -> None:
-        self._chosen, ticked = experiment.detectors, list(map(detector_name, experiment.detectors))
-        for name in dict.fromkeys([*ticked, *(self._items or detector_names())]):
-            if name not in self._items:
-                self._items[name] = QListWidgetItem(name, self.detectors)
-            self._items[name].setCheckState(_CHECKED if name in ticked else _UNCHECKED)
+    def show_settings(
+        self, experiment: Experiment, gains: dict[str, float], limits: Limits | None, recording: str | None
+    ) -> None:
+        """A field in which the user is typing keeps its text."""
+        self.blockSignals(True)
+        if not self.uri.isModified():
+            self.uri.setText(Path(recording).name if recording else ", ".join(experiment.uris))
+        self._show_numbers(experiment, gains, limits)
+        self._show_detectors(experiment.detectors)
+        for name, value in values_of(experiment).items():
+            field = self.fields.get(name)
+            if isinstance(field, QComboBox):
+                if value not in self._choices[name]:
+                    self._choices[name].append(value)
+                    field.addItem(_choice_text(name, value))
+                field.setCurrentIndex(self._choices[name].index(value))
+            elif isinstance(field, QLineEdit) and not field.isModified():
+                given = name in experiment.model_fields_set and value != _DEFAULTS[name]
+                field.setText(_text(value) if given else "")
+        self._show_what_applies(experiment, recording)
+        self.blockSignals(False)
 
-    def _enable(self, experiment: Experiment, recording: str | None) -> None:
-        cabled = experiment.simulated and channel_name(experiment) == "cable"
-        self.why_cable.setVisible(cabled and experiment.fading != "none")
-        self.simulation.setEnabled(experiment.simulated and not recording)
-        for widget in (
-            self.link,
-            self.more,
-            self.fields["ebn0"],
-            self.fields["frequency"],
-            self.fields["receiver"],
-            *self.auto.values(),
-        ):
-            widget.setEnabled(not recording)
-        self.fields["role"].setEnabled(not recording)
-        for widget in self._unused_by(experiment):
-            widget.setEnabled(False)
-
-    def _unused_by(self, experiment: Experiment) -> list[QWidget]:
-        """The controls that a station does not use: those of the other end, and those that need both ends."""
-        if experiment.role == "both":
-            return []
-        idle = [name for name in _OF_ONE_END if why_ignored(name, experiment, Route.BOARD, sweep=False)]
-        unused = [widgets[name] for widgets in (self.fields, self.auto) for name in idle if name in widgets]
-        unused.append(self.auto["tx_gain"])
-        return unused if experiment.sampling == "importance" else [*unused, self.fields["ebn0"]]
-
-    def show_limits(self, limits: Limits, ceiling_db: float) -> None:
-        self._showing = True
+    def _show_numbers(self, experiment: Experiment, gains: dict[str, float], limits: Limits | None) -> None:
+        limits = limits or (PLAUSIBLE if experiment.origin is Origin.DEVICE else WIDEST)
+        lowest_db, highest_db = limits.tx_gain_db
         self.fields["frequency"].setRange(*(hertz / 1e6 for hertz in limits.frequency_hz))
-        self.fields["tx_gain"].setRange(limits.tx_gain_db[0], min(limits.tx_gain_db[1], ceiling_db))
+        self.fields["tx_gain"].setRange(lowest_db, min(highest_db, experiment.tx_ceiling))
         self.fields["rx_gain"].setRange(*limits.rx_gain_db)
-        self._showing = False
+        ebn0 = experiment.ebn0 if isinstance(experiment.ebn0, float) else _NOT_SET_DB
+        for name, value in (gains | {"frequency": experiment.carrier_hz / 1e6, "ebn0": ebn0}).items():
+            if value != self.fields[name].value():
+                self.fields[name].setValue(value)
+        for box, is_automatic in zip(self.auto.values(), automatic(experiment), strict=True):
+            box.setChecked(is_automatic)
 
-    def note_measured_ebn0(self, ebn0_db: float | None) -> None:
-        self.fields["ebn0"].measured_db = ebn0_db
+    def _show_detectors(self, chosen: tuple[str, ...]) -> None:
+        self._chosen, ticks = chosen, self.fields["detectors"]
+        ticked, listed = (
+            list(map(detector_name, chosen)),
+            [ticks.item(n).text() for n in range(ticks.count())],
+        )
+        ticks.addItems(
+            name for name in dict.fromkeys([*ticked, *(listed or detector_names())]) if name not in listed
+        )
+        for item in map(ticks.item, range(ticks.count())):
+            item.setCheckState(_CHECKED if item.text() in ticked else _UNCHECKED)
 
-    def show_automatic_gains(self, tx_db: float | None, rx_db: float | None) -> None:
-        self._showing = True
-        for name, gain in zip(self.auto, (tx_db, rx_db), strict=True):
-            if self.auto[name].isChecked() and gain is not None:
-                self.fields[name].setValue(gain)
-        self._showing = False
+    def _show_what_applies(self, experiment: Experiment, recording: str | None) -> None:
+        """A recording's own settings are shown, but cannot be changed."""
+        applying = {name for name in self._rows if applies(name, experiment)}
+        for name, widgets in self._rows.items():
+            for widget in widgets:
+                widget.setVisible(name in applying)
+                widget.setEnabled(not recording or Route.RECORDING in SETTINGS[name].on)
+        for name, box in self.auto.items():
+            self.fields[name].setEnabled(not recording and not box.isChecked())
+        self.auto["tx_gain"].setVisible(experiment.role == "both")
+        for index, names in enumerate(SUBJECTS.values()):
+            self.subjects.setItemEnabled(index, not applying.isdisjoint(names))
 
 
-def _beside(wide: QWidget, narrow: QWidget) -> QWidget:
-    pair = QWidget()
-    row = QHBoxLayout(pair)
-    row.setContentsMargins(0, 0, 0, 0)
-    row.addWidget(wide, 1)
-    row.addWidget(narrow)
-    return pair
+def _gains(
+    experiment: Experiment, latest: LinkResult | None, measured: LinkResult | None
+) -> dict[str, float]:
+    """The gains of the run on the screen. Until it begins, an automatic gain is the radio's latest."""
+    asked, gains = requested(experiment), {}
+    first = {"tx_gain": START_TX_DB, "rx_gain": RadioSettings.rx_gain_db}
+    for name, is_automatic in zip(first, automatic(experiment), strict=True):
+        result = measured if is_automatic else latest
+        expected = first[name] if is_automatic else getattr(asked, f"{name}_db")
+        reported = getattr(result, f"{name}_db", None)
+        gains[name] = expected if reported is None else reported
+    return gains

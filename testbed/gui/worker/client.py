@@ -33,9 +33,8 @@ class Client:
         context = multiprocessing.get_context("spawn")
         self._pipe, worker_end = context.Pipe()
         self.process = context.Process(target=_work, args=(worker_end,), name="radio", daemon=True)
-        handler = signal.signal(
-            signal.SIGINT, signal.SIG_IGN
-        )  # the worker inherits this: the window handles Ctrl-C
+        # The worker inherits this handler, because the window handles Ctrl-C.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
         try:
             self.process.start()
         finally:

@@ -1,14 +1,16 @@
 """The messages between the window and its worker."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
 
 import numpy as np
 
 from drivers.radio import Limits
 from testbed.bench.survey import Survey
+from testbed.doctor.checks import Check
+from testbed.gui.explain.vectors import Vectors
 from testbed.results.link import LinkResult
-from testbed.results.points import SweepPoint
+from testbed.results.sweep import SweepResult
 from testbed.settings.experiment import Experiment
 
 
@@ -20,18 +22,9 @@ class Task(Enum):
     SWEEP = auto()
     CALIBRATE = auto()
     SURVEY = auto()
+    DOCTOR = auto()
     #: Mute the board that a crashed worker left transmitting.
     SILENCE = auto()
-
-    @property
-    def measures(self) -> bool:
-        """Whether the task starts new counts."""
-        return self not in (Task.STOP, Task.SILENCE)
-
-    @property
-    def interrupts(self) -> bool:
-        """Whether a link that was running resumes after the task."""
-        return self in (Task.SWEEP, Task.CALIBRATE, Task.SURVEY)
 
 
 class Phase(StrEnum):
@@ -45,6 +38,7 @@ class Phase(StrEnum):
     TRANSMITTING = auto()
     LISTENING = auto()
     CALIBRATING = auto()
+    CHECKING = auto()
     STALLED = auto()
     RECONNECTING = auto()
     CRASHED = auto()
@@ -77,7 +71,7 @@ class Picture:
     """One snapshot, ready to draw. All pictures of one `run` have the same settings and growing counts.
 
     `waterfall_db` (rows, bins) has spectra from the snapshot's start to its end, of all antennas together.
-    `h_db` (blocks, n_rx, 2) is |h|^2 over the noise, with a block for each subcarrier in `blocks_hz`.
+    `h_db` (blocks, n_rx, n_tx) is |h|^2 over the noise, with a block for each subcarrier in `blocks_hz`.
     `h_db`, `condition` and `symbols` are None if no frame was found.
     """
 
@@ -91,15 +85,20 @@ class Picture:
     blocks_hz: np.ndarray
     h_db: np.ndarray | None
     condition: np.ndarray | None
+    vectors: Vectors | None
     #: In the picture demo, the images that each detector has received.
-    images: dict[str, list[np.ndarray]] | None = None
+    images: dict[str, list[np.ndarray]]
     #: Rows of (Eb/N0 in dB, BER) at symbol level.
-    theory: dict[str, np.ndarray] = field(default_factory=dict)
+    theory: dict[str, np.ndarray]
 
 
 @dataclass
 class State:
-    """The worker's state for order `number`. `picture` is None if there is no new one."""
+    """The worker's state for order `number`, which is 0 between orders. `picture` is None unless it is new.
+
+    Every order that began ends with a state that is `done`, even if another order has followed. That state
+    has the final counts, and any `sweep` or `report`.
+    """
 
     number: int = 0
     phase: Phase = Phase.STOPPED
@@ -107,8 +106,8 @@ class State:
     unsilenced: frozenset[str] = frozenset()
     limits: Limits | None = None
     picture: Picture | None = None
-    reference: tuple[SweepPoint, ...] = ()
-    survey: Survey | None = None
+    sweep: SweepResult | None = None
+    report: Survey | list[Check] | None = None
     progress: float | None = None
     notice: str = ""
     error: str = ""
