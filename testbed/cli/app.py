@@ -56,6 +56,14 @@ def gui(
     recording: Annotated[
         str | None, typer.Option(metavar="PATH", help="Play this recording instead of a radio.")
     ] = None,
+    scene: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="Open with a scene: paper, how-it-works, four-receivers, bad-channel, wifi, echoes, "
+            "alamouti or picture. Other options override its settings.",
+        ),
+    ] = None,
     screenshot: Annotated[
         Path | None, typer.Option(metavar="FILE.png", help="Save a screenshot after --seconds, and exit.")
     ] = None,
@@ -71,7 +79,7 @@ def gui(
 
     if file and file.suffix.lower() != ".toml":
         file, recording = None, str(file)
-    show_window(experiment_from(file, flags), recording, theme, size, screenshot, as_json)
+    show_window(experiment_from(file, flags), recording, theme, size, screenshot, as_json, scene)
 
 
 @app.command(cls=Command)

@@ -9,6 +9,7 @@ import typer
 from drivers.errors import InputError, unknown_choice
 from testbed.cli.terminal import BAD_INPUT, FAILURE, print_json, say, stop_on_signals
 from testbed.doctor import display
+from testbed.gui.scenes import scene_named, under
 from testbed.results.link import LinkResult
 from testbed.settings.experiment import Experiment
 
@@ -39,10 +40,14 @@ def show_window(
     size: str | None,
     screenshot: Path | None,
     as_json: bool,
+    scene_name: str | None = None,
 ) -> None:
     if theme not in ("dark", "light"):
         raise InputError(unknown_choice("theme", theme, ("dark", "light")))
     pixels = _read_size(size)
+    scene = None if scene_name is None else scene_named(scene_name)
+    if scene:
+        experiment = under(experiment, scene, recording)
     if screenshot and (screenshot.suffix.lower() != ".png" or not screenshot.parent.is_dir()):
         raise InputError(
             f"Cannot write the screenshot to {screenshot}. Name a .png file in a folder that exists."
@@ -60,7 +65,7 @@ def show_window(
         from testbed.gui.app import ViewOptions, show
 
         seconds = experiment.seconds or (_SCREENSHOT_AFTER_S if screenshot else None)
-        options = ViewOptions(theme, pixels, seconds, screenshot)
+        options = ViewOptions(theme, pixels, seconds, screenshot, scene)
         window = show(experiment, recording, options, stop)
     result = window.logbook.latest
     if as_json:

@@ -10,8 +10,11 @@ from pathlib import Path
 import PyQt5
 import pytest
 from PyQt5.QtGui import QImage
+from typer.main import get_command
 
+from testbed.cli.app import app
 from testbed.doctor.display import qt_problem
+from testbed.gui.scenes import SCENES
 from tests.support import ROOT, assert_silent, cli, command, eventually, finish
 
 HEADLESS = {
@@ -25,8 +28,10 @@ HEADLESS = {
 def test_a_screenshot_on_a_real_x_server(tmp_path):
     line = ["xvfb-run", "-a", Path(sys.executable).parent / "mimo-testbed", "gui", "--seconds", "1", "--json"]
     line += ["--screenshot", tmp_path / "a.png", "--size", "1366x700", "--theme", "light"]
+    line += ["--scene", "how-it-works"]
     done = subprocess.run(line, env=HEADLESS, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0 and "Warning" not in done.stderr and "Traceback" not in done.stderr
+    assert json.loads(done.stdout)["settings"]["ebn0"] == 12
     assert (
         json.loads(done.stdout)["frames_detected"] and QImage(str(tmp_path / "a.png")).size().height() == 700
     )
@@ -103,3 +108,10 @@ def test_it_opens_from_a_chinese_folder_and_beside_other_packages_qt(tmp_path):
     environment = HEADLESS | others | {"PYTHONPATH": str(tmp_path / "\u5b9e\u9a8c")}
     cli("gui", "--seconds", 0.2, "--screenshot", "a.png", cwd=tmp_path / "\u5b9e\u9a8c", env=environment)
     assert (tmp_path / "\u5b9e\u9a8c/a.png").exists()
+
+
+def test_an_unknown_scene_is_refused_with_the_names_that_exist():
+    message = cli("gui", "--scene", "how-it-work", status=2)[1]
+    assert "scene" in message and "how-it-works" in message
+    (option,) = (own for own in get_command(app).commands["gui"].params if own.name == "scene")
+    assert all(name in option.help for name in SCENES)
