@@ -27,8 +27,8 @@ from testbed.cli.terminal import (
     stop_on_signals,
 )
 from testbed.doctor.checks import Check, examine
-from testbed.settings.captions import flag
 from testbed.settings.experiment import Experiment
+from testbed.settings.spelling import flag
 
 _STYLES = {"ok": "green", "note": "yellow", "fail": "bold red"}
 _IMPAIRMENTS = {

@@ -13,8 +13,8 @@ from pathlib import Path
 from testbed.cli.app import app
 from testbed.cli.flags import REPEATABLE
 from testbed.cli.terminal import BAD_INPUT, FAILURE, say, set_up
-from testbed.settings.captions import flag
 from testbed.settings.declarations import SETTINGS
+from testbed.settings.spelling import flag
 
 _SWITCHES = {flag(name) for name, setting in SETTINGS.items() if not setting.placeholder}
 _SWITCHES |= {"--json", "--quick", "--scan", "--per-antenna", "--column"}

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from testbed.settings.captions import KEYWORD, flag, for_the_shell
 from testbed.settings.declarations import GROUPS, OTHER_SPELLINGS
+from testbed.settings.spelling import KEYWORD, flag, for_the_shell
 
 if TYPE_CHECKING:
     from testbed.settings.experiment import Experiment

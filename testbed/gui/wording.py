@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 from drivers.ad936x.connection import second_channel
 from testbed.bench.simulation import channel_name
-from testbed.settings.captions import KEYWORD, value_text
+from testbed.settings.captions import value_text
 from testbed.settings.declarations import GROUPS, SETTINGS
 from testbed.settings.declarations.setting import RECEIVER
 from testbed.settings.experiment import Experiment
+from testbed.settings.spelling import KEYWORD
 
 #: The settings that are always in sight.
 MAIN = ("radio", "role", "frequency", "tx_gain", "rx_gain", "ebn0")

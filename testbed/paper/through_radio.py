@@ -24,9 +24,9 @@ from testbed.results.sweep import SweepResult, describe
 from testbed.results.tables import decibels_text
 from testbed.results.version import __version__
 from testbed.scoring.findings import Finding, FindingCode, has
-from testbed.settings.captions import for_the_shell
 from testbed.settings.experiment import Experiment
 from testbed.settings.experiment_file import check_outputs
+from testbed.settings.spelling import for_the_shell
 from testbed.sweep.run import sweep_on
 
 log = logging.getLogger(__name__)

@@ -1,6 +1,5 @@
-"""Settings in words: captions that state how a result was measured, and flags in place of keywords."""
+"""Settings in words: captions that state how a result was measured, for tables, figures and recordings."""
 
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,9 +7,6 @@ from typing import Any
 from testbed.detection.constellations import modulation_text
 from testbed.settings.declarations import SETTINGS
 
-#: A name in backticks within a message, with an optional value: `tx_gain` or `waveform='ofdm'`.
-KEYWORD = re.compile(r"`(\w+)(?:=([^`]+))?`")
-_COMMANDS = {"run_calibration": "calibrate", "run_survey": "survey", "run_sweep": "sweep"}
 #: For each kind of quantity, its symbols and their sizes, the largest first.
 _UNITS = {
     "hz": (("MHz", 1e6), ("kHz", 1e3), ("Hz", 1.0)),
@@ -105,29 +101,3 @@ def method_text(settings: Mapping[str, Any]) -> str:
     if settings.get("iterations", 1) > 1:
         text += f", {settings['iterations']} iterations"
     return text + (", importance sampling" if settings.get("sampling") == "importance" else "")
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def for_the_shell(message: str) -> str:
-    """A message with flags and commands in place of Python's keywords and functions.
-
-    Messages are written for Python, with names in backticks. The terminal converts them before it shows them.
-
-    >>> for_the_shell("Lower `tx_gain`, use `waveform='ofdm'` or pass `overwrite=True`.")
-    'Lower --tx-gain, use --waveform ofdm or pass --overwrite.'
-    """
-
-    def respell(match: re.Match[str]) -> str:
-        name, value = match[1], match[2]
-        if name in _COMMANDS:
-            return f"'{_COMMANDS[name]}'"
-        if name not in SETTINGS:
-            return match[0]
-        if value in (None, "True"):
-            return flag(name)
-        return flag(name) + " " + value.strip("'")
-
-    return KEYWORD.sub(respell, message)

@@ -14,7 +14,7 @@ from typer.main import get_command
 from testbed import InputError, run_link
 from testbed.cli.app import app
 from testbed.cli.flags import Advice, flags_by_command
-from testbed.settings.captions import flag
+from testbed.settings.spelling import flag
 from tests.support import ROOT, cli, gaussian
 
 GROUP = get_command(app)

@@ -57,7 +57,7 @@ def test_plot_follows_the_users_choices(tmp_path, monkeypatch):
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["fig.svg"]
     assert "<svg" in (tmp_path / "out" / "fig.svg").read_text()
     figures = []
-    monkeypatch.setattr("testbed.results.figures.save_figure", lambda figure, name: figures.append(figure))
+    monkeypatch.setattr("testbed.sweep.presentation.save_figure", lambda figure, name: figures.append(figure))
     plot(tmp_path / "a", tmp_path / "b", "A $title_", "-2:12", "1e-4:1", ["ZF,mld"])
     figures[0].draw_without_rendering()
     (axes,) = figures[0].axes

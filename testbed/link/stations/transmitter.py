@@ -17,9 +17,9 @@ from testbed.link.sources.live import LiveSource, exported_frames
 from testbed.link.sources.source import dwell_s
 from testbed.link.totals import Totals
 from testbed.results.link import Failure, LinkResult
-from testbed.settings.captions import flag
 from testbed.settings.declarations import SETTINGS
 from testbed.settings.experiment import Experiment
+from testbed.settings.spelling import flag
 
 
 class Transmitter(LiveSource):
