@@ -45,6 +45,17 @@ def reference_ebn0(modulation, detector, ber, n_rx=2):
     return np.interp(-np.log(ber), x, y) + beyond
 
 
+def slow_except(cases, *fast):
+    """Cases for `parametrize`, of which only those named run in the fast tests."""
+    assert all(case in cases for case in fast)
+    return [
+        pytest.param(
+            *(case if isinstance(case, tuple) else (case,)), marks=() if case in fast else pytest.mark.slow
+        )
+        for case in cases
+    ]
+
+
 def gaussian(rng, *shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
 

@@ -21,11 +21,22 @@ from testbed.detection.compiled.vector.code import INDEX, Value, VectorCode
 from testbed.detection.compiled.vector.lanes import DOUBLE, SINGLE, Lanes
 from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import BUILT_IN
-from tests.support import ROOT, gaussian, problem
+from tests.support import ROOT, gaussian, problem, slow_except
 
 #: Short names, a detector without a kernel, and two that share the kernels of others.
 _LEFT_OUT = ("type1", "type2", "type1-max", "type2-max", "lr-mmse", "mmse-pic", "type2-ring-uniform")
 NAMES = [name for name in BUILT_IN if name not in _LEFT_OUT]
+#: One detector of each kind, shape and form.
+FAST = (
+    "mmse",
+    "mmse-sic",
+    "mld",
+    "cme",
+    "type1-ring",
+    "type1-square-max",
+    "type2-ring-exact",
+    "type2-gauss-max",
+)
 
 
 def channel(rng, kind, blocks, n_rx):
@@ -55,7 +66,7 @@ def assert_agrees(method, reference, y, h, n0, rng):
         assert (gap[odd] <= 1e-3 * (1 + np.abs(plain[odd])) + 2 * moved).all()
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_except(NAMES, *FAST))
 @settings(max_examples=settings().max_examples // 2)  # nearly each example compiles a kernel
 @given(
     modulation=st.sampled_from(MODULATIONS),
@@ -178,7 +189,7 @@ def test_the_error_of_log_erfc():
     np.testing.assert_allclose(on_lanes(special.log_erfc, x), np.log(exact.erfc(x.astype(float))), atol=3e-5)
 
 
-@pytest.mark.parametrize("processor", ["generic", "haswell"])
+@pytest.mark.parametrize("processor", slow_except(["generic", "haswell"], "generic"))
 def test_other_processors_decide_alike(processor):
     if processor == "haswell" and "+avx2" not in get_host_cpu_features():
         pytest.skip("this processor cannot run AVX2")

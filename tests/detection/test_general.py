@@ -7,14 +7,11 @@ import numpy as np
 import pytest
 
 from testbed import InputError, make_detector, run_sweep
-from testbed.detection.registry import BUILT_IN
 from testbed.settings.experiment import Experiment
 from testbed.sweep.chunks import Trials
-from tests.support import gaussian, problem
+from tests.detection.test_compiled import FAST, NAMES
+from tests.support import gaussian, problem, slow_except
 
-#: Short names, a detector without a kernel, and two that share the kernels of others.
-_LEFT_OUT = ("type1", "type2", "type1-max", "type2-max", "lr-mmse", "mmse-pic", "type2-ring-uniform")
-NAMES = [name for name in BUILT_IN if name not in _LEFT_OUT]
 SIZES = [
     ("64qam", 1, 2),
     ("bpsk", 2, 2),
@@ -36,7 +33,7 @@ def mixed(rng, constellation, n, n_rx, n_tx):
     return y, h, n0
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_except(NAMES, *FAST, "ep", "kbest-16"))
 def test_estimates_stay_within_1e_6(name):
     rng = np.random.default_rng(0)
     for modulation, n_tx, n_rx in SIZES:

@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from tests.support import slow_except
+
 FILES = {
     "far/constants.py": "import numpy as np\nGAIN = 2\nTABLE = np.array([10])\n",
     "far/helpers.py": (
@@ -48,7 +50,9 @@ def test_a_change_in_another_folder_recompiles(folder):
         assert run(folder) == (expected, 0)
 
 
-@pytest.mark.parametrize(("suffix", "kept"), [("nbi", 0), ("nbc", 0), ("nbc", 100)])
+@pytest.mark.parametrize(
+    ("suffix", "kept"), slow_except([("nbi", 0), ("nbc", 0), ("nbc", 100)], ("nbc", 100))
+)
 def test_a_damaged_cache_is_made_again(folder, suffix, kept):
     for file in (folder / "cache").rglob(f"*.{suffix}"):
         file.write_bytes(file.read_bytes()[:kept])

@@ -15,7 +15,7 @@ import pytest
 from drivers import InputError, RadioError, RadioSettings
 from drivers.ad936x.board import Ad936x
 from testbed import run_link
-from tests.support import assert_silent, cli, command, eventually, finish, read_until
+from tests.support import assert_silent, cli, command, eventually, finish, read_until, slow_except
 
 FIXED = {"tx_gain": -30, "rx_gain": 40, "detectors": "zf"}
 
@@ -91,7 +91,12 @@ def test_f4_f21_after_sigkill_no_tone_comes_on_and_the_next_run_works(emulate):
     assert run_link(radio=server.uri, frames=32, **FIXED).frames_detected == 32
 
 
-@pytest.mark.parametrize("fault", ["stall", "unplug", "reboot", "reboot of the transmitter"])
+@pytest.mark.parametrize(
+    "fault",
+    slow_except(
+        ["stall", "unplug", "reboot", "reboot of the transmitter"], "stall", "reboot of the transmitter"
+    ),
+)
 def test_f23_a_run_rides_out_a_fault(emulate, fault, caplog):
     receiver, sender = emulate("pluto", "adrv9361")
     inject = {"stall": receiver.faults.stall, "unplug": receiver.unplug, "reboot": receiver.reboot}
@@ -108,7 +113,7 @@ def test_f23_a_run_rides_out_a_fault(emulate, fault, caplog):
     assert_silent(receiver)
 
 
-@pytest.mark.parametrize("fault", ["stall", "unplug"])
+@pytest.mark.parametrize("fault", slow_except(["stall", "unplug"], "unplug"))
 def test_a_board_that_stays_away_ends_the_run_with_its_counts(pluto, fault):
     process = command("run", "--radio", pluto.uri, "--seconds", "inf", "--reconnect-seconds", 1, "--json")
     read_until(process.stderr, "frames")

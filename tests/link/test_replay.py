@@ -16,7 +16,7 @@ from scipy.signal import resample
 from drivers import InputError
 from testbed import Experiment, replay, run_calibration, run_link, run_sweep
 from testbed.link.recording import export_waveform
-from tests.support import cli, cli_json, command, eventually, finish, gaussian, shared
+from tests.support import cli, cli_json, command, eventually, finish, gaussian, shared, slow_except
 
 
 def counts(result):
@@ -234,7 +234,12 @@ def test_a_lost_frame_counts_as_missed(heard, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "flags", [["w"], ["w.cf32"], ["w.ci16", "--per-antenna"], ["w.npy", "--per-antenna"]], ids=str
+    "flags",
+    slow_except(
+        [["w"], ["w.cf32"], ["w.ci16", "--per-antenna"], ["w.npy", "--per-antenna"]],
+        ["w.ci16", "--per-antenna"],
+    ),
+    ids=str,
 )
 def test_export_and_replay_from_the_command_line(flags, tmp_path):
     (tmp_path / "e.toml").write_text('modulation = "16qam"\nwaveform = "ofdm"')

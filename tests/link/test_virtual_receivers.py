@@ -7,7 +7,7 @@ import pytest
 from drivers import RadioError
 from testbed import InputError, load_sweep, replay, run_calibration, run_link
 from testbed.modem.frame import FrameFormat
-from tests.support import assert_silent, cli, cli_json, command, eventually, reference_ebn0
+from tests.support import assert_silent, cli, cli_json, command, eventually, reference_ebn0, slow_except
 
 
 @pytest.mark.parametrize("board", ["pluto-1r1t", "pluto"])
@@ -34,7 +34,7 @@ def test_rows_are_independent_and_two_of_them_are_the_released_fading():
     assert run_link(virtual_rx=2, frames=8).detectors == run_link(fading="rayleigh", frames=8).detectors
 
 
-@pytest.mark.parametrize("waveform", ["single-carrier", "ofdm"])
+@pytest.mark.parametrize("waveform", slow_except(["single-carrier", "ofdm"], "single-carrier"))
 def test_a_one_channel_board_calibrates_records_and_replays(emulate, waveform, tmp_path):
     (server,) = emulate("ad9364", impairments="poor")
     assert max(run_calibration(radio=server.uri, out=tmp_path / "c.json").after["tx_image_dbc"]) < -50

@@ -18,6 +18,7 @@ from testbed.sweep.recorded.files import as_recorded
 from testbed.sweep.recorded.normalising import scalings
 from testbed.sweep.recorded.places import measure_place
 from tests.scoring.records import record_of
+from tests.support import slow_except
 
 QPSK = {"modulation": "qpsk", "detectors": "zf,mld"}
 
@@ -139,7 +140,7 @@ def test_still_places_are_the_clusters_and_give_the_rooms_statistics():
     assert (again.findings, again.channel_file["matrices"]) == ([], result.room["matrices"])
 
 
-@pytest.mark.parametrize("places", [3, 10, 40])
+@pytest.mark.parametrize("places", slow_except([3, 10, 40], 3, 10))
 @pytest.mark.parametrize("ebn0_db", [5, 15])
 def test_the_interval_of_still_places_covers_the_rooms_ber(places, ebn0_db):
     rng, snr, bits, frames = np.random.default_rng(0), 10 ** (ebn0_db / 10), 4096, np.ones(20)
