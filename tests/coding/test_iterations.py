@@ -50,9 +50,14 @@ def test_four_passes_of_the_ring_against_the_independent_table():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("key", reference(), ids="-".join)
-@pytest.mark.parametrize("passes", [2, 3, 4])
-def test_every_detector_and_pass_against_the_independent_table(key, passes):
-    assert abs(distance_db(key, passes, 1920)) < 0.2
+@pytest.mark.parametrize("passes", [1, 2, 3, 4])
+def test_every_detector_and_pass_against_the_independent_table(key, passes, request):
+    if (key[0], key[2], passes) == ("16qam", "gauss", 1):
+        reason = "0.24 dB: the first pass keeps the min-sum decoder, on which released counts depend"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    distance = distance_db(key, passes, 1920)
+    print(f"{key}, {passes} passes: {distance:.2f} dB")
+    assert abs(distance) < 0.2
 
 
 def block_errors(result):
