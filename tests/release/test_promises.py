@@ -24,11 +24,12 @@ from testbed import (
 from testbed.cli.app import app
 from testbed.paper.run import stored_curves
 from testbed.scoring.findings import FindingCode, has
-from tests.support import cli_json
+from tests.support import cli, cli_json
 
 VERSION_1_0 = Path(__file__).parent / "version1"
 VERSION_1_1 = VERSION_1_0.with_name("version1.1")
 VERSION_1_2 = VERSION_1_0.with_name("version1.2")
+VERSION_1_3 = VERSION_1_0.with_name("version1.3")
 
 
 def python_names():
@@ -95,7 +96,7 @@ def offered(folder):
 def test_public_names_flags_and_json_keys(tmp_path):
     promised = {
         line
-        for folder in (VERSION_1_0, VERSION_1_1, VERSION_1_2)
+        for folder in (VERSION_1_0, VERSION_1_1, VERSION_1_2, VERSION_1_3)
         for line in (folder / "interface.txt").read_text().splitlines()
     }
     assert not promised - offered(tmp_path)
@@ -109,6 +110,7 @@ def test_public_names_flags_and_json_keys(tmp_path):
         VERSION_1_1 / "coded-by-turns",
         VERSION_1_1 / "own-points-weighted",
         VERSION_1_2 / "own-radio-alamouti",
+        VERSION_1_3 / "outage-iterated",
     ],
     ids=lambda path: path.name,
 )
@@ -117,6 +119,7 @@ def test_recordings(path, monkeypatch):
         monkeypatch.setattr("testbed.modem.ofdm._delay_modes", lambda *_: np.load(modes).astype(np.complex64))
     result, then = replay(path), json.loads(path.with_suffix(".json").read_text())
     assert (result.frames_detected, result.frames_missed) == (then["frames_detected"], 0)
+    assert result.frames_silent == then.get("frames_silent", 0)
     assert result.ebn0_db == pytest.approx(then["ebn0_db"], abs=0.1)
     for detector, rate in result.detectors.items():
         assert rate.bits == then["detectors"][detector]["bits"]
@@ -147,6 +150,7 @@ def test_the_settings_and_the_one_channel_calibration_of_release_1_1():
     [
         VERSION_1_0 / "sweep.json",
         VERSION_1_2 / "sweep-grid.json",
+        VERSION_1_3 / "sweep-iterations.json",
         *(VERSION_1_1 / f"sweep-{kind}.json" for kind in ("weighted", "coded", "4x4")),
     ],
     ids=lambda path: path.name,
@@ -168,6 +172,20 @@ def test_the_settings_and_the_recorded_curve_of_release_1_2():
     ]
     stored = json.loads((VERSION_1_2 / "sweep-recorded.json").read_text())
     assert set(keys(stored, "")) <= set(keys(load_sweep(VERSION_1_2 / "sweep-recorded.json").to_dict(), ""))
+
+
+def test_the_settings_the_history_and_the_recorded_curve_of_release_1_3(tmp_path):
+    experiment = load_experiment(VERSION_1_3 / "experiment.toml")
+    assert (experiment.channel, experiment.walk, experiment.iterations) == ("tdl-a", 6, 2)
+    assert run_link(experiment).frames_detected == 4
+    history = VERSION_1_3 / "history.csv"
+    replay(VERSION_1_3 / "outage-iterated", history=tmp_path / "history.csv")
+    then, now = (path.read_text().splitlines() for path in (history, tmp_path / "history.csv"))
+    assert len(then) == len(now) and set(then[0].split(",")) <= set(now[0].split(","))
+    cli("plot", history, "--out", tmp_path / "drawn.png")
+    assert (tmp_path / "drawn.png").exists()
+    stored = json.loads((VERSION_1_3 / "sweep-recorded.json").read_text())
+    assert set(keys(stored, "")) <= set(keys(load_sweep(VERSION_1_3 / "sweep-recorded.json").to_dict(), ""))
 
 
 def test_the_papers_curves(tmp_path):
