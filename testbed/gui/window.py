@@ -137,9 +137,13 @@ class Window(Session, QMainWindow):
         self._fit_text()
 
     def _fit_text(self) -> None:
-        """Text, lines and marks grow with the window. In an enlarged panel, they are larger still."""
-        scale = max(min(self.width() / _USUAL_WIDTH, self.height() / _USUAL_HEIGHT), 1) * self._text_scale
-        for widget, factor in ((self, 1), (self.dashboard, 1.35 if self.dashboard.enlarged else 1)):
+        """Text, lines and marks grow with the window. In an enlarged panel, they are larger still.
+
+        The toolbar ignores the user's scale, which would push its last buttons out of sight.
+        """
+        scale = max(min(self.width() / _USUAL_WIDTH, self.height() / _USUAL_HEIGHT), 1)
+        of_panels = self._text_scale * (1.35 if self.dashboard.enlarged else 1)
+        for widget, factor in ((self, self._text_scale), (self.commands, 1), (self.dashboard, of_panels)):
             font = QFont(widget.font())
             font.setPixelSize(round(_FONT_PX * scale * factor))
             widget.setFont(font)

@@ -1,12 +1,16 @@
 """Nothing is cut off or too small to read on a projector."""
 
+from types import SimpleNamespace
+
 import pytest
 from PyQt5.QtCore import Qt
 
-from testbed import detector_names
+from testbed import detector_names, run_sweep
+from testbed.gui.logbook import Logbook
 from testbed.gui.panels.constellations import Cloud, comparison_text
+from testbed.gui.panels.error_rates import Curves
 from testbed.gui.scenes import SCENES
-from testbed.gui.theme import Plot
+from testbed.gui.theme import THEMES, Plot
 from testbed.gui.wording import SUBJECTS
 from testbed.gui.worker.messages import Task
 from testbed.scoring.statistics import Versus
@@ -95,6 +99,12 @@ def test_panels_fit_a_projector_and_can_be_enlarged_hidden_and_scaled(open_windo
         until(lambda first=window.controls.fields[names[0]]: first.isHidden() or first.visibleRegion())
         assert_in_sight(window.controls.subjects)
 
+    for _ in range(2):
+        click(window, "Larger text")
+    settle(window, until, (1024, 768))
+    assert_in_sight(window.commands.widgetForAction(window.commands.by_name["Doctor"]))
+    for _ in range(2):
+        click(window, "Smaller text")
     qtbot.mouseClick(board.titles["BER curve"].enlarge, Qt.LeftButton)
     until(lambda: board.curves.width() > 1000 and board.curves.height() > 600)
     heights = [board.curves.plot.getAxis("left").line_px]
@@ -106,6 +116,19 @@ def test_panels_fit_a_projector_and_can_be_enlarged_hidden_and_scaled(open_windo
     qtbot.mouseClick(board.titles["BER curve"].hide_panel, Qt.LeftButton)
     assert not board.curves.isVisible() and board.constellations.isVisible()
     assert not window.commands.by_name["BER curve"].isChecked()
+
+
+def test_many_curves_have_their_own_keys_and_leave_room_for_the_plot(qtbot):
+    sweep, logbook = run_sweep(detectors="zf", ebn0="0:20:10", vectors=2000), Logbook()
+    for number in range(12):
+        logbook.add_stored(sweep, f"a sweep whose name fills a line of the legend, number {number}")
+    qtbot.addWidget(curves := Curves(THEMES["dark"]))
+    curves.resize(300, 330)
+    curves.show()
+    curves.draw(SimpleNamespace(logbook=logbook))
+    qtbot.wait(20)
+    assert curves.height() == 330 and 210 < curves.plot.height() < 230
+    assert len({(own.marker, own.dashes) for own in curves.plot.series if own.width == 2}) == 12
 
 
 @pytest.mark.parametrize(

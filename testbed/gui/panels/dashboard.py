@@ -53,6 +53,11 @@ class _Title(QWidget):
             button.setAutoRaise(True)
             row.addWidget(button)
 
+    def say(self, text: str) -> None:
+        """What follows a colon is left out if it does not fit."""
+        fits = self.label.fontMetrics().horizontalAdvance(text) <= self.label.width()
+        self.label.setText(text if fits else text.partition(":")[0])
+
     def mouseDoubleClickEvent(self, event: QMouseEvent | None) -> None:
         self.enlarge.click()
 
@@ -189,7 +194,7 @@ class Dashboard(QMainWindow):
             self.explanation.show_vectors(picture.vectors, picture.result.settings["modulation"])
         for name, title in self.titles.items():
             old = name in _OF_THE_MOMENT and picture and session.task is Task.STOP
-            text = (
-                "Pictures" if name == "Constellations" and picture and picture.images else name + PANELS[name]
-            )
-            title.label.setText(f"Stopped. {text}" if old else text)
+            text = name + PANELS[name]
+            if name == "Constellations" and picture and picture.images:
+                text = "Pictures"
+            title.say(f"Stopped. {text}" if old else text)

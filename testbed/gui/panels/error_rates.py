@@ -7,7 +7,15 @@ from html import escape
 import numpy as np
 from PyQt5.QtCore import Qt
 from PyQt5.QtGui import QColor, QResizeEvent
-from PyQt5.QtWidgets import QHeaderView, QLabel, QSizePolicy, QTableWidget, QTableWidgetItem, QWidget
+from PyQt5.QtWidgets import (
+    QHeaderView,
+    QLabel,
+    QScrollArea,
+    QSizePolicy,
+    QTableWidget,
+    QTableWidgetItem,
+    QWidget,
+)
 
 from testbed.gui.logbook import HISTORY_S, Line
 from testbed.gui.panels.signals import Bar, Bars, stack
@@ -36,15 +44,14 @@ _DISPENSABLE = (
     "95% interval",
     "Against baseline",
 )
-#: Colours tell the detectors apart, and these tell several curves apart: (marker, dashes, their glyphs).
-_CURVE_STYLES = (
-    ("o", "-", "● ───"),
-    ("s", "--", "■ – –"),  # noqa: RUF001
-    ("^", ":", "▲ ····"),
-    ("D", "-.", "◆ –·–"),  # noqa: RUF001
-    ("*", "-", "★ ───"),
-    ("P", "--", "✚ – –"),  # noqa: RUF001
-)
+#: Colours tell the detectors apart. These, with their glyphs for the legend, tell 20 curves apart.
+_MARKERS = {"o": "●", "s": "■", "^": "▲", "D": "◆", "*": "★"}
+_DASHES = {"-": "───", "--": "– –", ":": "····", "-.": "–·–"}  # noqa: RUF001
+
+
+def _curve_style(index: int) -> tuple[str, str]:
+    """(marker, dashes)."""
+    return list(_MARKERS)[index % len(_MARKERS)], list(_DASHES)[index % len(_DASHES)]
 
 
 def _decades(series: Sequence[Series], *also: float) -> tuple[float, float]:
@@ -108,33 +115,48 @@ class Curves(QWidget):
         self.legend.setTextFormat(Qt.TextFormat.RichText)
         self.legend.setWordWrap(True)
         self.legend.setSizePolicy(QSizePolicy.Ignored, QSizePolicy.Preferred)
-        stack(self, (self.plot, 1), (self.legend, 0))
+        self._scroller = QScrollArea()
+        self._scroller.setWidget(self.legend)
+        self._scroller.setWidgetResizable(True)
+        self._scroller.setFrameShape(QScrollArea.NoFrame)
+        stack(self, (self.plot, 1), (self._scroller, 0))
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        self._fit_legend()
+
+    def _fit_legend(self) -> None:
+        """A legend that would take more than a third of the height scrolls."""
+        needed = max(self.legend.heightForWidth(self.width()), self.fontMetrics().height())
+        self._scroller.setFixedHeight(min(needed, self.height() // 3))
 
     def draw(self, session: Session) -> None:
         lines = session.logbook.lines()
         styles = looks(name for line in lines for name in line.traces)
         points, others = list[Series](), list[Series]()
         for index, line in enumerate(lines):
-            marker, dashes, _ = _CURVE_STYLES[index % len(_CURVE_STYLES)]
+            marker, dashes = _curve_style(index)
             for name, trace in line.traces.items():
                 style = styles[name] if len(lines) == 1 else Look(styles[name].colour, marker, dashes)
                 *own, intervals = _measured(trace, style)
                 theory = line.theory.get(name, np.zeros((0, 2)))
                 points += own
-                others += [intervals, Series(theory[:, 0], np.log10(theory[:, 1]), style.colour + "A0")]
+                thin = Series(theory[:, 0], np.log10(theory[:, 1]), style.colour + "C0", width=1.2)
+                others += [intervals, thin]
         levels, decades = [x for own in points for x in own.x] or [10], [-1.5]
         if any(line.theory and not line.gaps for line in lines):  # show the theory around a few live points
             levels, decades = [*levels, 24], [-1.5, -3.5]
         x_range = min(5 * math.floor(min(levels) / 5 + 0.1), 0) - 0.7, 5 * math.ceil(max(levels) / 5 + 0.1)
         self.plot.draw([own for own in (*others, *points) if len(own.x)], x_range, _decades(points, *decades))
         self.legend.setText(_legend(lines, styles))
+        self._fit_legend()
 
 
 def _legend(lines: Sequence[Line], styles: dict[str, Look]) -> str:
     names = [f'<b style="color: {style.colour}">{escape(title(name))}</b>' for name, style in styles.items()]
     rows = [" &nbsp; ".join(names)]
     for index, line in enumerate(lines):
-        key = _CURVE_STYLES[index % len(_CURVE_STYLES)][2] if len(lines) > 1 else ""
+        marker, dashes = _curve_style(index)
+        key = f"{_MARKERS[marker]} {_DASHES[dashes]}" if len(lines) > 1 else ""
         if line.label or line.gaps:
             rows.append(f"{key} <b>{escape(line.label)}</b> {escape(line.gaps)}")
     return "<br>".join(rows)

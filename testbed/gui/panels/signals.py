@@ -119,7 +119,9 @@ class Spectrum(QWidget):
             [
                 Bar(f"RX{rx + 1} CLIPS", 1, ALARM)
                 if clipped
-                else Bar(f"RX{rx + 1} {peak_db:.0f} dBFS", np.clip(1 + peak_db / _SPAN_DB, 0, 1), _colour(rx))
+                else Bar(
+                    f"RX{rx + 1} {peak_db:z.0f} dBFS", np.clip(1 + peak_db / _SPAN_DB, 0, 1), _colour(rx)
+                )
                 for rx, (peak_db, clipped) in enumerate(zip(picture.peaks_db, picture.clipping, strict=True))
             ]
         )
