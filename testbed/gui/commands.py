@@ -182,6 +182,8 @@ class Commands(QToolBar):
             self._session.send_picture(_load_image(Path(name)))
         elif name:
             self._session.open_file(name)
+            if name.lower().endswith(".json") and not self._dashboard.is_shown("BER curve"):
+                self._dashboard.want("BER curve", True)
 
     def _save(self) -> None:
         shown = self._session.shown.replace(record=None, overwrite=False)

@@ -33,6 +33,8 @@ _ALONG_THE_CURVE = {"tx_gain", "rx_gain", "ebn0", "snr", "detectors", "tx_ceilin
 _ALONG_THE_CURVE |= {*GROUPS["Duration"], *GROUPS["Sweep"]} - {"n_tx", "coherence"}
 #: The settings that tell curves apart.
 _OF_A_CURVE = [name for name, own in SETTINGS.items() if own.decides_counts and name not in _ALONG_THE_CURVE]
+#: How a label words a setting that was not given.
+_UNSET = dict.fromkeys(_OF_A_CURVE, "default") | dict.fromkeys(("code", "interferer", "calibration"))
 
 
 class Line(NamedTuple):
@@ -116,7 +118,8 @@ def _as_point(result: LinkResult) -> SweepPoint:
 
 def _described(settings: dict[str, Any], n_rx: int, source: str | None) -> dict[str, str]:
     """{setting: words for a label}. `source` replaces the radio. The worker chooses the snapshots' length."""
-    words = {name: values_text({name: (settings | {"n_rx": n_rx}).get(name)}) for name in _OF_A_CURVE}
+    values = _UNSET | settings | {"n_rx": n_rx}
+    words = {name: values_text({name: values[name]}) for name in _OF_A_CURVE}
     radio = " and ".join(settings.get("radio", ["sim"]))
     channel = channel_text(settings if source == _SYMBOL_LEVEL else settings | {"radio": radio})
     return words | {
@@ -153,20 +156,10 @@ def _link_rows(result: LinkResult) -> list[dict[str, object]]:
 
 def _settings_columns(settings: dict[str, Any]) -> dict[str, object]:
     """The settings that are needed to report a result."""
-    plain = (
-        "scheme",
-        "code",
-        "iterations",
-        "waveform",
-        "receiver",
-        "estimator",
-        "fading",
-        "frequency",
-        "seed",
-    )
-    return {name: settings.get(name) for name in plain} | {
-        "modulation": modulation_text(settings["modulation"])
-    }
+    of_the_signal = ("scheme", "code", "waveform", "fading", "frequency", "seed")
+    of_the_receiver = ("receiver", "estimator", "iterations")
+    columns = {name: settings.get(name) for name in (*of_the_signal, *of_the_receiver)}
+    return columns | {"modulation": modulation_text(settings["modulation"])}
 
 
 class Logbook:
@@ -208,6 +201,11 @@ class Logbook:
     def clear_curve(self) -> None:
         """Later pictures of the running order are on no curve, so a new order must follow."""
         self.current = self.curves[-1] = Curve()
+
+    def close_curves(self) -> None:
+        """Later runs are on new curves, even with the same settings. Kept curves stay."""
+        for curve in self.curves:
+            curve.key = None
 
     def clear_kept(self) -> None:
         self.curves, self.current.kept = [self.current], False

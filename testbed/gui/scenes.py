@@ -79,7 +79,7 @@ SCENES = {
     ),
     "picture": Scene(
         "The picture",
-        "Type-I leaves fewer wrong pixels than MMSE, and the code corrects most of the rest.",
+        "Type-I leaves fewer wrong pixels than MMSE. The code corrects most frames, but none in a deep fade.",
         {"fading": "rayleigh", "ebn0": 14},
         picture=True,
     ),
@@ -96,6 +96,8 @@ def under(experiment: Experiment, scene: Scene, recording: str | None) -> Experi
     """The scene with which the window opens. The user's own settings take precedence, above all a TX gain."""
     if recording or experiment.role != "both":
         raise InputError("A scene needs both ends of a live link. Leave out the recording and `role`.")
+    if isinstance(experiment.ebn0, tuple):
+        raise InputError("A scene runs at one level. Give one value for `ebn0` or `snr`.")
     if not experiment.simulated and on_the_same_radio(experiment, scene) is None:
         raise InputError(f"The scene '{scene.title}' cannot run on this radio. Leave `radio` out.")
     settings = dict(scene.settings)
@@ -105,6 +107,12 @@ def under(experiment: Experiment, scene: Scene, recording: str | None) -> Experi
         del settings["ebn0"]
     given = {name: value for name, value in experiment.given().items() if value is not None}
     return Experiment.read(settings).replace(**given).reading(*experiment.inputs)
+
+
+def describes(scene: Scene, experiment: Experiment) -> bool:
+    """Whether the caption holds: the user has overridden at most the scene's level and its detectors."""
+    own, names = Experiment.read(scene.settings), scene.settings.keys() - {"ebn0", "detectors"}
+    return all(getattr(experiment, name) == getattr(own, name) for name in names)
 
 
 def on_the_same_radio(experiment: Experiment, scene: Scene) -> Experiment | None:

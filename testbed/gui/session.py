@@ -199,7 +199,7 @@ class Session:
         self._then = partial(self._apply_calibration, path, resume=self._then is not None)
 
     def _apply_calibration(self, path: str, resume: bool) -> None:
-        self.logbook.clear_curve()
+        self.logbook.close_curves()  # the file may have replaced an earlier calibration
         self.change({"calibration": path}, resume)
 
     def send_picture(self, image: np.ndarray | None) -> None:
@@ -244,6 +244,8 @@ class Session:
 
     def play(self, scene: Scene) -> None:
         """Run a scene whose settings are in `experiment`."""
+        if not scenes.describes(scene, self.experiment):
+            scene = scene._replace(hint="")
         self._set_picture(scenes.colour_bars() if scene.picture else None)
         sides = [self.experiment.replace(**scene.against), self.experiment] if scene.against else []
         self._play_on(scene, sides)

@@ -163,6 +163,10 @@ def test_how_it_works_and_the_doctor_on_a_board(open_window, until, click, pluto
     until(lambda: "as measured" in panel.status.text() and frames(window) > 50)
     assert panel.isVisible() and not window.controls.isVisible()
     assert window.logbook.latest.ebn0_db == pytest.approx(12, abs=1.5)
+    panel.jump.click()
+    assert "wrong" in panel.labels["mmse"][2].text() and "right" in panel.labels["type1"][2].text()
+    window.attempt(window.reset)
+    assert panel.freeze.isChecked() and panel.notice.isVisible()  # the vector went with its run
     window.stop()
     monkeypatch.setattr(QMessageBox, "question", lambda *asked: QMessageBox.Cancel)
     window.doctor()

@@ -3,8 +3,8 @@
 import pytest
 from PyQt5.QtGui import QImage
 
-from testbed import load_experiment, load_sweep, replay, run_link, run_sweep
-from testbed.gui.scenes import SCENES
+from testbed import Experiment, InputError, load_experiment, load_sweep, replay, run_link, run_sweep
+from testbed.gui.scenes import SCENES, describes, under
 from testbed.gui.worker.messages import Task
 from tests.gui.support import columns, enter, frames, levels, read_csv, tick
 
@@ -138,6 +138,18 @@ def test_the_wifi_scene_does_what_its_caption_says(open_window):
         for name in ("robust", "plain")
     )
     assert plain > 10 * max(robust, 1)
+    window.experiment = window.experiment.replace(receiver="plain")  # as on the command line
+    window.attempt(lambda: window.play(SCENES["wifi"]))
+    assert "robust" not in window.advice.text()
+
+
+def test_a_scene_has_no_caption_that_the_users_options_make_false():
+    wifi = SCENES["wifi"]
+    for settings, holds in (({"ebn0": 5}, True), ({"receiver": "plain"}, False), ({"n_rx": 2}, False)):
+        assert describes(wifi, under(Experiment(**settings), wifi, None)) == holds
+    assert all(describes(scene, under(Experiment(), scene, None)) for scene in SCENES.values())
+    with pytest.raises(InputError, match="one level"):
+        under(Experiment(ebn0="0:4:2"), SCENES["alamouti"], None)
 
 
 def test_kept_and_stored_curves_are_labelled_by_what_differs(open_window, until, qtbot, click, tmp_path):
@@ -151,8 +163,10 @@ def test_kept_and_stored_curves_are_labelled_by_what_differs(open_window, until,
     for pilots in ("8", "4"):  # the first of these is not kept
         enter(qtbot, window.controls.fields["pilots"], pilots)
         until(lambda: frames(window))
-    assert [line.label for line in window.logbook.lines()] == ["pilots none", "pilots 4"]
+    assert [line.label for line in window.logbook.lines()] == ["pilots default", "pilots 4"]
+    click(window, "BER curve")  # hides it
     click(window, "Open", folder / "sweep.json")
+    assert window.dashboard.curves.isVisible()
     _, bpsk, qpsk, _ = window.logbook.lines()
     assert "bpsk" in bpsk.label and "symbol level" in qpsk.label and len(qpsk.traces["zf"]) == 3
     assert load_sweep(folder).summary["zf, qpsk"].ebn0_db is None and "not crossed" in qpsk.gaps

@@ -62,8 +62,11 @@ def test_controls_act_live_and_counts_are_never_mixed(open_window, until, qtbot,
 
 def test_calibrate_record_save_and_open(open_window, until, click, tmp_path):
     window = open_window(impairments="poor", channel="cable", detectors="zf", ebn0=8)
+    until(lambda: frames(window))
+    click(window, "Keep curve")
     click(window, "Calibrate", tmp_path / "c.json")
     until(lambda: window.experiment.calibration and frames(window))
+    assert len(window.logbook.lines()) == 2 and window.logbook.lines()[0].label == "calibration none"
     assert "applied: TX image" in window.advice.text() and "calibrated" in window.status.text()
     click(window, "Save", tmp_path / "e.toml")
     assert "Saved" in window.advice.text()

@@ -34,7 +34,7 @@ overlap.</p>
 <p><b>Type-I</b> takes the <i>wanted</i> symbol as a {shape}. It keeps the interferer's points, which helps
 against a strong interferer.</p>
 <p><b>A tight cloud is not a low BER.</b> Type-II averages true points, so most of its estimates lie on one.
-Type-I's spread more, but fewer are wrong. Tick <i>Clouds</i> to compare.</p>"""
+Type-I's spread more, but on average fewer are wrong. Tick <i>Clouds</i> to compare.</p>"""
 
 
 def _label(text: str = "") -> QLabel:
