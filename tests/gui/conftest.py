@@ -7,12 +7,15 @@ from PyQt5.QtWidgets import QFileDialog, QMessageBox
 from testbed import Experiment
 from testbed.gui.scenes import SCENES, under
 from testbed.gui.window import Window
+from testbed.gui.worker import client
 
 LONG = 120_000
 
 
 @pytest.fixture
-def open_window(qtbot):
+def open_window(qtbot, monkeypatch):
+    # At its usual priority, the worker gets a third of the time of any other test's process.
+    monkeypatch.setattr(client, "NICENESS", 0)
     windows = []
 
     def opened(scene=None, **settings):

@@ -13,13 +13,15 @@ from testbed.settings.experiment import Experiment
 
 #: Long enough for a board that has stopped answering to time out, and be tried once more.
 _SHUTDOWN_S = 30
+#: A lower priority than the window's keeps the drawing smooth. The worker then yields to other programs too.
+NICENESS = 5
 
 
-def _work(pipe: Connection) -> None:
+def _work(pipe: Connection, niceness: int) -> None:
     sys.stdout = sys.stderr  # a plug-in's print() must not spoil the JSON
     from testbed.gui.worker.process import work
 
-    work(pipe)
+    work(pipe, niceness)
 
 
 class Client:
@@ -32,7 +34,7 @@ class Client:
     def _start(self) -> None:
         context = multiprocessing.get_context("spawn")
         self._pipe, worker_end = context.Pipe()
-        self.process = context.Process(target=_work, args=(worker_end,), name="radio", daemon=True)
+        self.process = context.Process(target=_work, args=(worker_end, NICENESS), name="radio", daemon=True)
         # The worker inherits this handler, because the window handles Ctrl-C.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
         try:

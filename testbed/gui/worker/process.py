@@ -261,13 +261,13 @@ def _with_short_snapshots(experiment: Experiment) -> Experiment:
     return experiment.replace(snapshot_frames=max(12 * 1024 // max(experiment.payload, 1024), 1))
 
 
-def work(pipe: Connection) -> None:
+def work(pipe: Connection, niceness: int) -> None:
     worker = Worker(pipe)
     for package in ("testbed", "calibration", "drivers"):
         logging.getLogger(package).addHandler(worker)
         logging.getLogger(package).setLevel(logging.INFO)
     if hasattr(os, "nice"):
-        os.nice(5)  # a lower priority than the window's keeps the drawing smooth
+        os.nice(niceness)
     numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
     with on_signals(numbers, lambda number: worker.quit.set()):
         worker.serve()
