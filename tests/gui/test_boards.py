@@ -1,5 +1,7 @@
 """The window on virtual boards: connecting, steering, faults and the TX lamp."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from PyQt5.QtCore import QPoint, Qt
 from PyQt5.QtWidgets import QMessageBox
@@ -26,6 +28,18 @@ def test_f24_f25_a_virtual_board_that_blocks_and_is_unplugged(open_window, until
     # The stall needs no reconnection if it meets the opening of a buffer, for which libiio waits 5 s.
     assert window.logbook.latest.reconnects in (1, 2) and window.drawn < frames(window) / 12 + 50
     window.close()
+    assert_silent(pluto)
+
+
+def test_closing_the_window_during_a_sweep_mutes_within_two_seconds(open_window, until, pluto):
+    window = open_window(radio=pluto.uri, detectors="zf", vectors=10**9)
+    window.sweep("9")
+    until(lambda: frames(window))
+    assert pluto.board.emissions()
+    with ThreadPoolExecutor() as pool:
+        silence = pool.submit(eventually, lambda: not pluto.board.emissions(), 2)
+        window.close()
+        silence.result()
     assert_silent(pluto)
 
 

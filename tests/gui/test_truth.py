@@ -4,6 +4,7 @@ import pytest
 from PyQt5.QtGui import QImage
 
 from testbed import Experiment, InputError, load_experiment, load_sweep, replay, run_link, run_sweep
+from testbed.gui.logbook import Logbook
 from testbed.gui.scenes import SCENES, describes, under
 from testbed.gui.worker.messages import Task
 from tests.gui.support import columns, enter, frames, levels, read_csv, tick
@@ -177,6 +178,14 @@ def test_kept_and_stored_curves_are_labelled_by_what_differs(open_window, until,
     click(window, "Clear kept curves")
     click(window, "Reset counts")
     assert not window.logbook.lines()
+
+
+def test_the_legend_gives_the_gaps_of_the_sweep():
+    sweep = run_sweep(detectors="mmse,mld", modulation="qpsk", ebn0="0:20:4", vectors=20_000, target_ber=0.01)
+    (logbook := Logbook()).add_stored(sweep, "stored")
+    mmse_db, mld_db = (sweep.summary[name].ebn0_db for name in ("mmse", "mld"))
+    expected = f"BER 0.01: MMSE {mmse_db:.1f} dB, MLD {mld_db:.1f} dB (-{mmse_db - mld_db:.1f} dB)"
+    assert logbook.lines()[0].gaps == expected
 
 
 @pytest.mark.slow
