@@ -39,10 +39,15 @@ def correlation_span(series: np.ndarray, scale: float) -> int:
     Estimation errors are independent between frames, so they show at lag 0 and not at lag 1, which is the
     reference. The span is 0 if neighbours are no more alike than by chance, or if the correlated part is
     under 3% of `scale`, the rms size of an entry of the series. That is 0.13 dB of power.
+
+    The products' own scatter bounds chance for any distribution, but hides a single short burst. So a
+    correlation coefficient also counts if it exceeds both the limit for n normal values, and the 1/2 that two
+    outliers give when they meet.
     """
-    centred = series - series.mean(axis=0)
+    centred, deviate = series - series.mean(axis=0), -ndtri(FALSE_ALARM_RATE)
     products = np.vecdot(centred[1:], centred[:-1])
-    by_chance = -ndtri(FALSE_ALARM_RATE) * np.linalg.norm(products)
+    coefficient = max(deviate / math.sqrt(len(series)), 1 / 2)
+    by_chance = min(deviate * np.linalg.norm(products), coefficient * np.sum(centred**2))
     if products.sum() <= max(by_chance, len(series) * (0.03 * scale) ** 2):
         return 0
     spectrum = fft.rfft(centred, fft.next_fast_len(2 * len(series), real=True), axis=0)

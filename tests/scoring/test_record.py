@@ -220,3 +220,20 @@ def test_coverage_of_stations(room, trouble, frames):
 @pytest.mark.parametrize(("room", "trouble"), [("cable", "noisy snapshots"), ("repeated fading", "none")])
 def test_coverage_of_short_runs_of_stations(room, trouble):
     assert coverage(room, trouble, 320, 200) >= 0.9
+
+
+def test_coverage_when_a_few_short_snapshots_have_most_errors():
+    rng, covered = np.random.default_rng(9), 0
+    for _ in range(200):
+        noisy = (rng.random(20) < 0.15).repeat(4)
+        errors = rng.binomial(BITS, np.where(noisy, 0.08, 0.003))
+        low, high = rates_of(record_of(errors, noise=np.where(noisy, 4.0, 1), snapshot=4))["zf"].ber_ci
+        covered += low <= 0.15 * 0.08 + 0.85 * 0.003 <= high
+    assert covered >= 180
+
+
+def test_two_outliers_that_meet_are_no_correlation_but_four_are():
+    def span(length):
+        return correlation_span(np.isin(np.arange(80), 30 + np.arange(length))[:, None] * 1.0, 1)
+
+    assert span(2) == 0 < span(4)
