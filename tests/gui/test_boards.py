@@ -31,6 +31,7 @@ def test_f24_f25_a_virtual_board_that_blocks_and_is_unplugged(open_window, until
     assert_silent(pluto)
 
 
+@pytest.mark.slow
 def test_closing_the_window_during_a_sweep_mutes_within_two_seconds(open_window, until, pluto):
     window = open_window(radio=pluto.uri, detectors="zf", vectors=10**9)
     window.sweep("9")
@@ -74,6 +75,7 @@ def test_the_lamp_stays_on_while_a_board_may_be_transmitting(open_window, until,
     assert window.lamp.text() == "TX off" and "muted" not in window.advice.text()
 
 
+@pytest.mark.slow
 def test_ebn0_steers_a_board_and_a_failed_connection_clears_its_plots(open_window, until, qtbot, emulate):
     (pluto,), (other,) = emulate("pluto"), emulate("pluto")
     window = open_window(radio=pluto.uri, detectors="zf", reconnect_seconds=0)
@@ -88,6 +90,7 @@ def test_ebn0_steers_a_board_and_a_failed_connection_clears_its_plots(open_windo
     assert not len(window.dashboard.constellations.antennas[0].right) and not window.dashboard.totals.rows
 
 
+@pytest.mark.slow
 def test_the_empty_ebn0_field_steps_from_the_measured_value(pluto, open_window, until, qtbot):
     window = open_window(radio=pluto.uri, detectors="zf", tx_gain=-40)
     until(lambda: frames(window))
@@ -141,6 +144,7 @@ def test_connecting_keeps_the_demonstration_but_no_gain(settings, ebn0):
     assert (after.ebn0, after.fading, after.tx_gain, after.tx_ceiling) == (ebn0, "rayleigh", None, -10)
 
 
+@pytest.mark.slow
 def test_scenes_stay_on_a_board_and_ask_before_they_start_or_leave_it(
     open_window, until, qtbot, pluto, monkeypatch
 ):

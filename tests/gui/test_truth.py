@@ -130,6 +130,7 @@ def test_no_setting_changes_unannounced(open_window, click):
     assert window.experiment.code == fields["code"].currentText() == "ldpc-648-1/2"
 
 
+@pytest.mark.slow
 def test_the_wifi_scene_does_what_its_caption_says(open_window):
     window = open_window("wifi", detectors="mld")
     assert window.controls.fields["receiver"].currentText() == "robust"

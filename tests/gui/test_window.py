@@ -95,6 +95,7 @@ def images(window):
     return [[cloud.image for cloud in pair] for pair in window.dashboard.constellations.panels.values()]
 
 
+@pytest.mark.slow
 def test_the_picture_shows_fewer_speckles_under_type_1_and_none_with_the_code(
     open_window, until, click, tmp_path
 ):
