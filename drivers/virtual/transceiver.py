@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 
@@ -48,7 +48,7 @@ def _filters(
     response *= linear_phase(hertz, np.array(_HALF_BANDS[lo]), 2 * fir_rate_hz)
     if any(taps):
         response *= linear_phase(hertz, np.array(taps, float), fir_rate_hz)
-    return partial(np.interp, xp=f, fp=response)
+    return lambda cycles: np.interp(cycles, f, response)
 
 
 def failure(code: int) -> OSError:
