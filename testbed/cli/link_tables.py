@@ -137,10 +137,9 @@ def _lines(result: LinkResult) -> Iterator[str]:
     if units:
         seen = result.independent_channels or 0
         channels = "one channel" if seen == 1 else f"about {seen:,} independent channels"
-        yield (
-            f"The frames passed through {channels}. The intervals treat each {' or '.join(units)} as "
-            "independent."
-        )
+        # A cluster of the unit "channel" can span many channels, as where a walk's level changes slowly.
+        clusters = " or ".join(units).replace("channel", "run of similar frames")
+        yield f"The frames passed through {channels}. The intervals treat each {clusters} as independent."
     if result.frames_missed:
         with_missed = (
             f"{name} {number_text(rate.fer_with_missed, '', 3)}" for name, rate in result.detectors.items()
