@@ -165,7 +165,8 @@ def for_a_sweep(experiment: Experiment, **given: Any) -> Experiment:
     """The link's settings for `run_sweep`. On a board, the TX gain is steered to each Eb/N0."""
     through_the_radio = {"radio": experiment.uris, "out": None, "frames": None, "overwrite": False}
     gain = {} if experiment.simulated else {"tx_gain": "auto"}
-    return Experiment.read(SWEEP_DEFAULTS | experiment.given() | through_the_radio | gain).replace(**given)
+    link = Experiment.read(SWEEP_DEFAULTS | experiment.given() | through_the_radio | gain)
+    return link.replace(record=None, **given)
 
 
 class Power:

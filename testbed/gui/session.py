@@ -177,10 +177,23 @@ class Session:
         self.tell("The curve is kept. Change a setting, and the next curve is drawn beside it.")
 
     def sweep(self, steps: object = None, **settings: Any) -> None:
-        """`steps` are the values of Eb/N0, as `ebn0` takes them."""
-        levels = Experiment.read({"ebn0": steps or SWEEP_RANGE}).ebn0
-        ebn0 = levels if isinstance(levels, tuple) else (levels,)
-        self.start(Task.SWEEP, changes.for_a_sweep(self.experiment, ebn0=ebn0, record=None, **settings))
+        """`steps` are the values of Eb/N0, as `ebn0` takes them. Ask before they exceed the power set."""
+        levels = np.ravel(Experiment.read({"ebn0": steps or SWEEP_RANGE}).ebn0 or 0).tolist()
+        swept = changes.for_a_sweep(self.experiment, ebn0=tuple(levels), **settings)
+        top = swept.replace(ebn0=max(levels))
+        if swept.simulated or not self._may_rise(top) or self._confirm_steering("sweep", top):
+            self.start(Task.SWEEP, swept)
+
+    def _may_rise(self, after: Experiment) -> bool:
+        latest = self.logbook.latest
+        return scenes.may_rise(self.experiment, after, latest.ebn0_db if latest else None)
+
+    def _confirm_steering(self, what: str, after: Experiment) -> bool:
+        question = (
+            f"This {what} transmits on the connected radio, and adjusts its TX gain to reach an Eb/N0 of "
+            f"{after.ebn0:g} dB. The gain may rise to {after.tx_ceiling:g} dB. Transmit?"
+        )
+        return self.confirm(what.capitalize(), question)
 
     def survey(self) -> None:
         self.start(Task.SURVEY)
@@ -205,7 +218,7 @@ class Session:
     def send_picture(self, image: np.ndarray | None) -> None:
         """Send a picture, or with None the test payload."""
         self._set_picture(image)
-        self.change({}, start=True)
+        self.change({}, start=image is not None)
 
     def _set_picture(self, image: np.ndarray | None) -> None:
         """A link without a code has one for as long as it sends a picture, to show the code's effect."""
@@ -233,14 +246,8 @@ class Session:
         if on_board is None:
             question = "This scene cannot run on the connected radio. Disconnect, and use the simulated one?"
             return self.confirm("Scenes", question)
-        measured_db = self.logbook.latest.ebn0_db if self.logbook.latest else None
-        if self.task is Task.RUN and not scenes.may_rise(self.experiment, on_board, measured_db):
-            return True
-        question = (
-            f"This scene transmits on the connected radio, and adjusts its TX gain to reach an Eb/N0 of "
-            f"{on_board.ebn0:g} dB. The gain may rise to {on_board.tx_ceiling:g} dB. Transmit?"
-        )
-        return self.confirm("Scenes", question)
+        needs_no_more = self.task is Task.RUN and not self._may_rise(on_board)
+        return needs_no_more or self._confirm_steering("scene", on_board)
 
     def play(self, scene: Scene) -> None:
         """Run a scene whose settings are in `experiment`."""
@@ -254,7 +261,8 @@ class Session:
         """Sweep each of the `sides` up to its Eb/N0, and then run the last."""
         if sides:
             self.experiment = sides[0]
-            self.sweep(list(np.add(self.experiment.ebn0 or 0, [-12, -9, -6, -3, 0])), frames=360)
+            levels = np.add(self.experiment.ebn0 or 0, [-12, -9, -6, -3, 0]).tolist()
+            self.start(Task.SWEEP, changes.for_a_sweep(self.experiment, ebn0=levels, frames=360))
             self._then = partial(self._play_on, scene, sides[1:])
         else:
             self.start()

@@ -32,9 +32,10 @@ def test_f24_f25_a_virtual_board_that_blocks_and_is_unplugged(open_window, until
 
 
 @pytest.mark.slow
-def test_closing_the_window_during_a_sweep_mutes_within_two_seconds(open_window, until, pluto):
+def test_closing_the_window_during_a_sweep_mutes_within_two_seconds(open_window, until, click, pluto):
     window = open_window(radio=pluto.uri, detectors="zf", vectors=10**9)
-    window.sweep("9")
+    window.controls.sweep_range.setText("9")
+    click(window, "Sweep")
     until(lambda: frames(window))
     assert pluto.board.emissions()
     with ThreadPoolExecutor() as pool:

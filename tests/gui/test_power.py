@@ -3,6 +3,7 @@
 import itertools
 
 import pytest
+from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QMessageBox
 
 from testbed import Experiment, InputError
@@ -10,6 +11,7 @@ from testbed.bench.gains import automatic, requested
 from testbed.gui import changes
 from testbed.gui.changes import Power
 from testbed.gui.scenes import SCENES, may_rise, on_the_same_radio, on_the_simulated_radio, under
+from testbed.gui.worker.messages import Task
 from tests.drivers.test_listening import radiating
 from tests.gui.support import enter, frames
 
@@ -61,6 +63,28 @@ def test_the_window_keeps_the_power_of_a_link(open_window, until, qtbot, emulate
     role.setCurrentText("transmit")
     window.toggle()
     assert station_gain_db(pluto) == -60
+
+
+def test_no_control_raises_the_power_unasked(open_window, qtbot, click, pluto, monkeypatch):
+    window, questions = open_window(radio=pluto.uri, detectors="zf", tx_gain=-60), []
+    monkeypatch.setattr(QMessageBox, "question", lambda *asked: questions.append(asked[2]))
+    window.sweep("0:6:3")
+    assert "Eb/N0 of 6 dB. The gain may rise to -10 dB" in questions.pop() and window.task is Task.RUN
+    field = window.controls.fields["ebn0"]
+    field.setValue(6)
+    window.sweep("9, 0")
+    assert "Eb/N0 of 9 dB" in questions.pop() and window.task is Task.RUN
+    window.sweep("0:6:3")
+    assert not questions and window.task is Task.SWEEP
+
+    click(window, "Picture")
+    click(window, "Stop")
+    click(window, "Picture")
+    assert window.image is None and window.task is Task.STOP
+
+    for _ in range(5):
+        qtbot.keyClick(field, Qt.Key_PageDown)
+    assert window.experiment.ebn0 == -30
 
 
 STEPS = [{"role": "both"}, {"role": "transmit"}, {"role": "receive"}, {"tx_radio": THERE}, THERE]

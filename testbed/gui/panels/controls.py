@@ -105,11 +105,12 @@ class _Ebn0Field(QDoubleSpinBox):
         return super().stepEnabled()
 
     def stepBy(self, steps: int) -> None:
-        if self.value() == _NOT_SET_DB:
+        """A step down never empties the field, because an automatic gain without a target would rise."""
+        self.interpretText()
+        start_db = self.value()
+        if start_db == _NOT_SET_DB:
             start_db = DEFAULT_EBN0_DB if self.measured_db is None else round(self.measured_db)
-            self.setValue(max(start_db + steps * self.singleStep(), LOWEST_EBN0_DB))
-        else:
-            super().stepBy(steps)
+        self.setValue(max(start_db + steps * self.singleStep(), LOWEST_EBN0_DB))
 
 
 class Controls(QWidget):
