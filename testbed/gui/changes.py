@@ -8,6 +8,7 @@ import logging
 from typing import Any
 
 from calibration.levels import START_TX_DB
+from drivers.errors import InputError
 from drivers.models.front_end import rx_gain_range_db
 from drivers.radio import Origin, RadioSettings
 from testbed.bench.gains import automatic, requested
@@ -163,6 +164,11 @@ def of_recording(settings: dict[str, Any]) -> Experiment:
 
 def for_a_sweep(experiment: Experiment, **given: Any) -> Experiment:
     """The link's settings for `run_sweep`. On a board, the TX gain is steered to each Eb/N0."""
+    if experiment.vary:
+        raise InputError(
+            f"The window sweeps only the Eb/N0, and this experiment varies {', '.join(experiment.vary)}. "
+            "Run it with 'mimo-testbed sweep', and open the sweep.json here."
+        )
     through_the_radio = {"radio": experiment.uris, "out": None, "frames": None, "overwrite": False}
     gain = {} if experiment.simulated else {"tx_gain": "auto"}
     link = Experiment.read(SWEEP_DEFAULTS | experiment.given() | through_the_radio | gain)

@@ -69,7 +69,7 @@ class Commands(QToolBar):
                 self._sweep,
             ),
             ("Keep curve", "Ctrl+L", "Keep this curve, to draw the next one beside it", session.keep),
-            ("Reset counts", "Ctrl+R", "Clear the counts and this curve", session.reset),
+            ("Reset counts", "Ctrl+R", "Clear the counts, and this curve unless it is kept", session.reset),
             ("Picture", "Ctrl+I", "Send a test card. To send a picture of your own, use Open", self._picture),
             ("Record", "Ctrl+D", "Record the samples as SigMF, until a setting changes", self._record),
             ("Survey", "Ctrl+U", "Mute the transmitter, and look for a quiet carrier", session.survey),

@@ -52,16 +52,22 @@ class Curve:
 
     `runs` has the results of links, by the numbers of their order and run. `key` holds the settings that
     were asked for, and `used` describes those that were used. A stored sweep has a `name` instead of a key.
+    A curve that is `kept` stays until the user clears it, and one `of_the_scene` until the next scene.
     """
 
     key: object = None
     name: str = ""
     kept: bool = False
+    of_the_scene: bool = False
     orders: set[int] = field(default_factory=set)
     used: dict[str, str] = field(default_factory=dict)
     runs: dict[tuple[int, int], LinkResult] = field(default_factory=dict)
     sweeps: list[SweepResult] = field(default_factory=list)
     theory: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def stays(self) -> bool:
+        return self.kept or self.of_the_scene
 
     def take(self, state: State) -> None:
         """A sweep's result replaces the runs in which its points were seen growing."""
@@ -181,17 +187,14 @@ class Logbook:
     def latest(self) -> LinkResult | None:
         return self.pictures[-1].result if self.pictures else None
 
-    def begin(
-        self, experiment: Experiment, recording: str | None, order: int = -1, sweep: bool = False
-    ) -> None:
-        """Clear the screen for new settings. Other settings' curves stay if they were kept, or swept."""
+    def begin(self, experiment: Experiment, recording: str | None, order: int = -1) -> None:
+        """Clear the screen for new settings, and remove the other settings' curves that do not stay."""
         self._order = order
         self._new_run()
         key = experiment.model_dump(include={*_OF_A_CURVE}), recording
         self.current = next((curve for curve in self.curves if curve.key == key), None) or Curve(key)
         self.current.orders.add(order)
-        self.current.kept |= sweep
-        others = [curve for curve in self.curves if curve.kept and curve is not self.current]
+        others = [curve for curve in self.curves if curve.stays and curve is not self.current]
         self.curves = [*others, self.current]
 
     def _new_run(self) -> None:
@@ -200,7 +203,8 @@ class Logbook:
 
     def clear_curve(self) -> None:
         """Later pictures of the running order are on no curve, so a new order must follow."""
-        self.current = self.curves[-1] = Curve()
+        if not self.current.stays:
+            self.current = self.curves[-1] = Curve()
 
     def close_curves(self) -> None:
         """Later runs are on new curves, even with the same settings. Kept curves stay."""
@@ -208,7 +212,7 @@ class Logbook:
             curve.key = None
 
     def clear_kept(self) -> None:
-        self.curves, self.current.kept = [self.current], False
+        self.curves, self.current.kept, self.current.of_the_scene = [self.current], False, False
 
     def take(self, state: State) -> None:
         """The last state of an earlier order still adds to that order's curve."""

@@ -61,7 +61,8 @@ SCENES = {
     ),
     "echoes": Scene(
         "A room with echoes",
-        "Multipath blurs the single-carrier constellations. Switch to OFDM to sharpen them.",
+        "Echoes blur the single-carrier constellations. They count as noise, so the measured Eb/N0 is far "
+        "below its setting. Switch to OFDM to remove their effect.",
         {"channel": "multipath", "sample_rate": 20e6, "ebn0": 22},
     ),
     "alamouti": Scene(

@@ -23,7 +23,7 @@ from testbed.settings.experiment import Experiment
 from testbed.settings.experiment_file import load_experiment
 from testbed.sweep.store import load_sweep
 
-SWEEP_RANGE = "0:21:3"
+_SWEEP_RANGE = "0:21:3"
 #: The code that a transmitted picture gets if the link has none.
 _PICTURE_CODE = "ldpc-1944-3/4"
 #: Long enough to read two lines.
@@ -86,6 +86,12 @@ class Session:
         return self.experiment.replace(ebn0=latest.settings["ebn0"] if latest else None, tx_gain=tx_gain)
 
     @property
+    def sweep_range(self) -> str:
+        """The Eb/N0 of a sweep, unless the user types a range. An experiment file may have its own."""
+        levels = self.experiment.ebn0
+        return ", ".join(f"{db:g}" for db in levels) if isinstance(levels, tuple) else _SWEEP_RANGE
+
+    @property
     def unsilenced(self) -> frozenset[str]:
         """The boards that may still transmit."""
         return self.state.unsilenced - self._acknowledged
@@ -144,7 +150,7 @@ class Session:
         self.state = State(number, phase, self.state.transmitting, self.state.unsilenced)
         if task not in (Task.STOP, Task.SILENCE):
             self.code_awaits_start = False
-            self.logbook.begin(self.experiment, self.recording, number, sweep=task is Task.SWEEP)
+            self.logbook.begin(self.experiment, self.recording, number)
 
     def stop(self) -> None:
         self.start(Task.STOP)
@@ -173,16 +179,18 @@ class Session:
     def keep(self) -> None:
         if not self.logbook.current.used:
             raise InputError("There is no curve to keep yet. Start the link, or press Sweep.")
-        self.logbook.current.kept = True
+        for curve in self.logbook.curves:
+            curve.kept = True
         self.tell("The curve is kept. Change a setting, and the next curve is drawn beside it.")
 
     def sweep(self, steps: object = None, **settings: Any) -> None:
         """`steps` are the values of Eb/N0, as `ebn0` takes them. Ask before they exceed the power set."""
-        levels = np.ravel(Experiment.read({"ebn0": steps or SWEEP_RANGE}).ebn0 or 0).tolist()
+        levels = np.ravel(Experiment.read({"ebn0": steps or self.sweep_range}).ebn0 or 0).tolist()
         swept = changes.for_a_sweep(self.experiment, ebn0=tuple(levels), **settings)
         top = swept.replace(ebn0=max(levels))
         if swept.simulated or not self._may_rise(top) or self._confirm_steering("sweep", top):
             self.start(Task.SWEEP, swept)
+            self.logbook.current.kept = True
 
     def _may_rise(self, after: Experiment) -> bool:
         latest = self.logbook.latest
@@ -253,6 +261,8 @@ class Session:
         """Run a scene whose settings are in `experiment`."""
         if not scenes.describes(scene, self.experiment):
             scene = scene._replace(hint="")
+        for curve in self.logbook.curves:
+            curve.of_the_scene = False
         self._set_picture(scenes.colour_bars() if scene.picture else None)
         sides = [self.experiment.replace(**scene.against), self.experiment] if scene.against else []
         self._play_on(scene, sides)
@@ -263,6 +273,7 @@ class Session:
             self.experiment = sides[0]
             levels = np.add(self.experiment.ebn0 or 0, [-12, -9, -6, -3, 0]).tolist()
             self.start(Task.SWEEP, changes.for_a_sweep(self.experiment, ebn0=levels, frames=360))
+            self.logbook.current.of_the_scene = True
             self._then = partial(self._play_on, scene, sides[1:])
         else:
             self.start()
@@ -290,7 +301,9 @@ class Session:
             if self.code_awaits_start:
                 self.experiment = changes.without_code(self.experiment)
             self._set_picture(None)
-            self.recording, self.experiment = name, self.experiment.replace(record=None, calibration=None)
+            replaying = self.experiment.replace(record=None, calibration=None)
+            self.tell(side_effects(self.experiment, replaying, ()))
+            self.recording, self.experiment = name, replaying
             self._forget_radio()
             self.start()
 

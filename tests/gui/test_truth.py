@@ -128,6 +128,9 @@ def test_no_setting_changes_unannounced(open_window, click):
     fields["code"].setCurrentText("ldpc-648-1/2")
     click(window, "Picture")
     assert window.experiment.code == fields["code"].currentText() == "ldpc-648-1/2"
+    window.experiment = window.experiment.replace(calibration="calibration.json")
+    click(window, "Open", "r.sigmf-meta")
+    assert "Also changed: Calibration" in window.advice.text()
 
 
 @pytest.mark.slow
@@ -179,6 +182,29 @@ def test_kept_and_stored_curves_are_labelled_by_what_differs(open_window, until,
     click(window, "Clear kept curves")
     click(window, "Reset counts")
     assert not window.logbook.lines()
+
+
+def test_a_files_sweep_has_its_range_and_outlasts_a_reset_and_a_scenes_does_not(
+    open_window, until, click, tmp_path
+):
+    window, path = open_window(detectors="zf"), tmp_path / "e.toml"
+    path.write_text('vary = {modulation = ["bpsk", "16qam"]}')  # one curve would mix their points
+    click(window, "Open", path)
+    click(window, "Sweep")
+    assert "varies modulation" in window.advice.text() and window.task is not Task.SWEEP
+
+    path.write_text('detectors = "zf"\nvectors = 20000\nebn0 = [4, 10]')
+    click(window, "Open", path)
+    assert window.controls.sweep_range.placeholderText() == "4, 10"
+    click(window, "Sweep")
+    until(lambda: window.task is not Task.SWEEP)
+    click(window, "Reset counts")
+    assert levels(window, "zf") == pytest.approx([4, 10], abs=1.5)
+
+    swept = window.logbook.current
+    click(window, SCENES["alamouti"].title)
+    click(window, SCENES["wifi"].title)
+    assert window.logbook.curves == [swept, window.logbook.current]
 
 
 def test_the_legend_gives_the_gaps_of_the_sweep():

@@ -31,7 +31,7 @@ from testbed.detection.constellations import MODULATIONS
 from testbed.detection.registry import detector_name, detector_names
 from testbed.gui.changes import SWEEP_DEFAULTS
 from testbed.gui.panels.signals import stack
-from testbed.gui.session import SWEEP_RANGE, Session
+from testbed.gui.session import Session
 from testbed.gui.wording import MAIN, SUBJECTS, for_the_window, label, values_of
 from testbed.gui.worker.messages import Task
 from testbed.results.link import LinkResult
@@ -136,7 +136,6 @@ class Controls(QWidget):
         )
         for signal in (self.uri.returnPressed, self.connect_button.clicked):
             signal.connect(self._connect)
-        self.sweep_range.setPlaceholderText(SWEEP_RANGE)
         self.sweep_range.setToolTip("The Eb/N0 of a sweep in dB, as start:end:step.")
         self.subjects = QToolBox()
         for subject, names in SUBJECTS.items():
@@ -244,6 +243,7 @@ class Controls(QWidget):
         """Set the fields if their source has changed, or `always`, as after a change that was refused."""
         shown, measured = session.shown, session.measured
         self.fields["ebn0"].measured_db = measured and measured.ebn0_db
+        self.sweep_range.setPlaceholderText(session.sweep_range)
         # A stopped link shows the gain that Start would apply, and not that of an interrupted sweep.
         in_force = session.task is not Task.STOP or session.recording
         gains = _gains(shown, session.logbook.latest if in_force else None, measured)
