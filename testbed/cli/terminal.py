@@ -68,9 +68,8 @@ class Table(rich.table.Table):
         yield part
 
     def _plain(self, widths: dict[int, int]) -> rich.table.Table:
-        table = rich.table.Table(
-            box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, caption=self.caption
-        )
+        # The first column keeps its padding, because releases of rich measure `pad_edge=False` differently.
+        table = rich.table.Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), caption=self.caption)
         columns = [self.columns[index] for index in widths]
         for column, width in zip(columns, widths.values(), strict=True):
             table.add_column(column.header, justify=column.justify, width=width)
@@ -80,7 +79,7 @@ class Table(rich.table.Table):
 
 
 def _span(widths: list[int]) -> int:
-    return sum(widths) + 2 * len(widths)  # two spaces between columns, and one at each edge
+    return sum(widths) + 2 * len(widths) + 1  # two spaces before each column, and one after the last
 
 
 class _Console(Console):
