@@ -335,4 +335,4 @@ def require_one_value(experiment: Experiment, task: str) -> None:
     ranges = [name for name in reversed(LEVELS) if isinstance(getattr(experiment, name), tuple)]
     several = [*experiment.axes, *ranges]
     if several:
-        raise InputError(f"{task} takes one `{several[0]}`. For several, use `run_sweep` with `vary`.")
+        raise InputError(f"{task} takes one `{several[0]}`. For several, use `run_sweep`.")
