@@ -15,6 +15,7 @@ from testbed import (
     run_calibration,
     run_link,
     run_survey,
+    run_sweep,
     send_file,
 )
 from testbed.cli.links import show_replay
@@ -23,11 +24,15 @@ from testbed.paper.through_radio import measure
 
 YES = {"overwrite": True}
 LINK = {"frames": 4, "detectors": "zf", **YES}
+SWEEP = {"ebn0": 5, "vectors": 100, "out": ".", **YES}
 CASES = {
     "record, interferer": lambda: run_link(interferer="take.sigmf-meta", record="take", **LINK),
     "record, interferer by stem": lambda: run_link(interferer="./take", record="take", **LINK),
     "record, second board": lambda: run_link(interferer="two.sigmf-collection", record="two-2", **LINK),
     "history, constellation": lambda: run_link(modulation="points.csv", history="points.csv", **LINK),
+    "history, an ignored setting": lambda: run_link(
+        modulation="points.csv", history="points.csv", fft_size=128, **LINK
+    ),
     "history, link to a channel": lambda: run_link(channel="h.npz", history="link.csv", **LINK),
     "replay's history, capture": lambda: replay("points.csv", history="points.csv", **YES),
     "replay's history, dataset": lambda: replay("foreign", history="points.csv", **YES),
@@ -43,6 +48,9 @@ CASES = {
     "calibrate, channel": lambda: run_calibration(channel="h.npz", out="h.npz", **YES),
     "calibrate, experiment": lambda: run_calibration(load_experiment("lab.toml"), out="lab.toml", **YES),
     "survey, interferer": lambda: run_survey(interferer="points.csv", out="points.json", **YES),
+    "sweep, constellation": lambda: run_sweep(modulation="sweep.csv", **SWEEP),
+    "sweep, varied constellation": lambda: run_sweep(vary="modulation=qpsk,sweep.csv", **SWEEP),
+    "sweep, found constellations": lambda: run_sweep(vary={"modulation": Path().glob("s*.csv")}, **SWEEP),
     "paper, calibration": lambda: measure(
         Experiment(radio="sim", calibration="summary.json"), Path(), True, Event(), print
     ),
@@ -59,7 +67,8 @@ def files(tmp_path, monkeypatch):
     streams = [{"name": "two-1"}, {"name": "two-2"}]
     Path("two.sigmf-collection").write_text(json.dumps({"collection": {"core:streams": streams}}))
     Path("foreign.sigmf-meta").write_text('{"global": {"core:dataset": "points.csv"}, "captures": []}')
-    Path("points.csv").write_text("1,0\n0,1\n-1,0\n0,-1\n")
+    for name in ("points.csv", "sweep.csv"):
+        Path(name).write_text("1,0\n0,1\n-1,0\n0,-1\n")
     Path("lab.toml").write_text('modulation = "qpsk"')
     Path("summary.json").write_text("{}")
     np.save("points.npy", [1, 1j, -1, -1j])

@@ -118,8 +118,8 @@ def modulation_name(text: Modulation) -> str:
         return text.name if text.built_in else modulation_name(text.points)
     if isinstance(text, str) and text.startswith(_OWN):
         return _name_of(read_text(text.removeprefix(_OWN).replace(",", "\n"), "`modulation`"))
-    if isinstance(text, str | os.PathLike) and str(text).strip().lower().endswith(SUFFIXES):
-        return _name_of(read_file(Path(str(text).strip()).expanduser()))
+    if file := file_of_points(text):
+        return _name_of(read_file(file))
     if isinstance(text, np.ndarray | list | tuple):
         return _name_of(text)
     name = re.sub(r"[\W_]", "", str(text).lower())
@@ -128,6 +128,12 @@ def modulation_name(text: Modulation) -> str:
     if name not in MODULATIONS:
         raise InputError(unknown_choice("modulation", text, MODULATIONS))
     return name
+
+
+def file_of_points(modulation: object) -> Path | None:
+    """The file that a modulation names, if any."""
+    name = str(modulation).strip() if isinstance(modulation, str | os.PathLike) else ""
+    return Path(name).expanduser() if name.lower().endswith(SUFFIXES) else None
 
 
 def _name_of(values: ArrayLike) -> str:

@@ -56,7 +56,8 @@ def _changed(experiment: Experiment) -> list[str]:
 
 def without(experiment: Experiment, names: dict[str, str]) -> Experiment:
     """The experiment with these settings at their defaults."""
-    return Experiment.read({name: value for name, value in experiment.given().items() if name not in names})
+    kept = {name: value for name, value in experiment.given().items() if name not in names}
+    return Experiment.read(kept).reading(*experiment.inputs)
 
 
 def ignored_findings(reasons: dict[str, str]) -> list[Finding]:

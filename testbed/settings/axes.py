@@ -19,22 +19,26 @@ Axes = dict[str, dict[Any, Any]]
 _RANGE = re.compile(r"[-+\d.][^\s:=]*:[^\s:]+:[^\s:]+")
 
 
-def take_axes(settings: dict[str, Any]) -> Axes:
-    """The axes of a sweep. Removes `vary` from `settings`, and any numeric setting with several values."""
+def take_axes(settings: dict[str, Any]) -> tuple[Axes, dict[str, list[Any]]]:
+    """The axes of a sweep, and their values as they were written.
+
+    Removes `vary` from `settings`, and any numeric setting with several values.
+    """
     given = _by_name(settings.pop("vary", None) or {})
     for name in VARIABLE:
         if name not in LEVELS and SETTINGS[name].unit and _is_several(settings.get(name)):
             given.setdefault(name, settings.pop(name))
-    axes = {}
+    axes, written = {}, {}
     for name, values in given.items():
         try:
-            axes[name] = _axis(name, values)
+            written[name] = _listed(name, values)
+            axes[name] = _axis(name, written[name])
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     for name in LEVELS:
         if name in axes:
             settings |= overridden(settings, {name: list(axes.pop(name))})
-    return axes
+    return axes, written
 
 
 def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -81,10 +85,10 @@ def _is_several(value: Any) -> bool:
     return isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
 
 
-def _axis(name: str, values: Any) -> dict[Any, Any]:
+def _axis(name: str, values: list[Any]) -> dict[Any, Any]:
     read, axis = SETTINGS[name].reader, dict[Any, Any]()
     assert read
-    for value in _listed(name, values):
+    for value in values:
         if value is None or (SETTINGS[name].unit and str(value).strip().lower() == "none"):
             axis[None] = None
         elif callable(value):

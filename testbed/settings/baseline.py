@@ -39,7 +39,8 @@ def baseline_curve(experiment: Experiment) -> dict[str, Any]:
     # A user's function has a label, which is not a value that the setting's reader takes.
     found = [value for value in values if text == str(value)]
     with suppress(InputError):
-        found = found or list(take_axes({"vary": {name: text}})[name])
+        axes, _ = take_axes({"vary": {name: text}})
+        found = found or list(axes[name])
     if len(found) != 1 or found[0] not in values:
         choices = ", ".join(value if isinstance(value, str) else value_text(name, value) for value in values)
         raise InputError(

@@ -15,8 +15,8 @@ from pydantic import BaseModel, ConfigDict, PrivateAttr, ValidationError, model_
 
 from drivers.errors import InputError, unknown_choice
 from drivers.files.channels.stored import ChannelArray
-from drivers.files.points import SUFFIXES as POINT_SUFFIXES
 from drivers.radio import Origin, Radio, RadioSettings, device_address
+from testbed.detection.constellations import file_of_points
 from testbed.detection.registry import built_in_name, label_of, takes_prior
 from testbed.modem.estimators import ESTIMATORS
 from testbed.modem.frame import FrameFormat
@@ -104,7 +104,7 @@ class Experiment(BaseModel, Settings):
     def __init__(self, /, **settings: Any) -> None:
         settings = {OTHER_SPELLINGS.get(name, name): value for name, value in settings.items()}
         try:
-            axes = take_axes(settings)
+            axes, written = take_axes(settings)
         except InputError as error:
             raise _BadSettings({"vary": str(error)}) from None
         if axes:
@@ -127,9 +127,8 @@ class Experiment(BaseModel, Settings):
         if problems:
             raise _BadSettings(problems)
         self._axes = axes
-        points = settings.get("modulation")
-        if isinstance(points, str | os.PathLike) and str(points).strip().lower().endswith(POINT_SUFFIXES):
-            self._inputs = _Inputs((Path(str(points).strip()).expanduser(),))
+        modulations = [settings.get("modulation"), *written.get("modulation", ())]
+        self._inputs = _Inputs(tuple(filter(None, map(file_of_points, modulations))))
         if self.snr is not None:  # all other code reads `ebn0`, which does not count as given by the user
             levels = np.subtract(self.snr, self.snr_over_ebn0_db).tolist()
             self.__dict__["ebn0"] = tuple(levels) if isinstance(levels, list) else levels

@@ -184,7 +184,7 @@ def earlier_result(
     `earlier` has the experiment and the source for `earlier_fingerprint`.
     """
     derived = derived_files(folder, experiment.to_dict())
-    inputs = [file for own in _variants(cells).values() for file in files_read(own)]
+    inputs = [*experiment.inputs, *(file for own in _variants(cells).values() for file in files_read(own))]
     if experiment.overwrite or not (folder / "sweep.json").exists():
         refuse_existing(derived, experiment.overwrite, inputs)
         with suppress(InputError):

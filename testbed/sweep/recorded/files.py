@@ -111,7 +111,8 @@ def as_recorded(experiment: Experiment) -> tuple[Experiment, list[Finding]]:
         stored.get("baseline"), stored.get("detectors", experiment.detectors)
     )
     kept = {key: value for key, value in given.items() if key not in overruled}
-    return Experiment.read(kept | stored | {"normalise": experiment.normalise or "recording"}), findings
+    settings = kept | stored | {"normalise": experiment.normalise or "recording"}
+    return Experiment.read(settings).reading(*experiment.inputs), findings
 
 
 def _format_of(source: RecordedSource | CapturedSource) -> dict[str, object]:
