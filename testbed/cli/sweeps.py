@@ -171,7 +171,8 @@ def _print_warnings(result: SweepResult) -> None:
     points_by_warning: dict[str, list[str]] = {}
     for point in result.points:
         for finding in point.findings:
-            points_by_warning.setdefault(finding_text(finding), []).append(values_text(point.varied))
+            where = values_text(point.varied, result.settings.get("vary"))
+            points_by_warning.setdefault(finding_text(finding), []).append(where)
     for warning, points in points_by_warning.items():
         listed = "; ".join(points[:_MOST_LISTED_POINTS])
         if len(points) > _MOST_LISTED_POINTS:

@@ -125,7 +125,7 @@ def _as_point(result: LinkResult) -> SweepPoint:
 def _described(settings: dict[str, Any], n_rx: int, source: str | None) -> dict[str, str]:
     """{setting: words for a label}. `source` replaces the radio. The worker chooses the snapshots' length."""
     values = _UNSET | settings | {"n_rx": n_rx}
-    words = {name: values_text({name: values[name]}) for name in _OF_A_CURVE}
+    words = {name: values_text({name: values[name]}, settings.get("vary")) for name in _OF_A_CURVE}
     radio = " and ".join(settings.get("radio", ["sim"]))
     channel = channel_text(settings if source == _SYMBOL_LEVEL else settings | {"radio": radio})
     return words | {

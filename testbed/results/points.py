@@ -151,14 +151,14 @@ def as_used(curve: Sequence[SweepPoint], detector: str, sweep: Sequence[SweepPoi
 
 
 def curves_as_used(
-    points: Sequence[SweepPoint], detectors: Sequence[str], along: Collection[str] = LEVELS
+    points: Sequence[SweepPoint], settings: Mapping[str, Any], along: Collection[str] = LEVELS
 ) -> Iterator[tuple[str, str, str, list[SweepPoint]]]:
     """(key of `by_curve`, detector, label, points) of each curve. The last two are `as_used`."""
     for key, curve in by_curve(points, along).items():
-        for detector in detectors:
+        for detector in settings["detectors"]:
             if used := as_used(curve, detector, points):
-                label = key if used[0] is curve[0] else next(iter(by_curve(used, along)))
-                yield key, detector, label, used
+                own = {name: value for name, value in used[0].varied.items() if name not in along}
+                yield key, detector, values_text(own, settings.get("vary")), used
 
 
 def curve_name(detector: str, label: str) -> str:
@@ -268,7 +268,7 @@ class XAxis:
         if name in numeric:
             self._unit = unit_for(name, max(map(abs, self._values)))
         else:
-            self.categories = [value_text(name, value) for value in self._values]
+            self.categories = [value_text(name, value, self._values) for value in self._values]
 
     @property
     def label(self) -> str:
@@ -318,7 +318,9 @@ def lines_of(runs: Sequence[Run], x: XAxis, y: str) -> list[Line]:
         references = by_curve(run.reference) if x.is_level else {}
         # All detectors get the same estimate of the channel.
         names = run.settings["detectors"][:1] if y == "nmse" else run.settings["detectors"]
-        for key, name, label, points in curves_as_used(run.points, names, along):
+        for key, name, label, points in curves_as_used(
+            run.points, {**run.settings, "detectors": names}, along
+        ):
             variant = ", ".join(filter(None, [run.label, label, *_methods(run, points[0], y)]))
             reference = pairs(references.get(key, ()), name)
             lines.append(Line("" if y == "nmse" else name, variant, pairs(points, name), reference))

@@ -173,7 +173,9 @@ def judged(
     """The fields of `SweepResult` that compare its detectors and curves."""
     detector, setting = baseline_of(experiment), baseline_curve(experiment)
     compared = tuple(_with_versus(point, detector) for point in points)
-    varied = [f"{name}={value_text(name, value)}" for name, value in setting.items()]
+    varied = [
+        f"{name}={value_text(name, value, list(experiment.axes[name]))}" for name, value in setting.items()
+    ]
     return {
         "points": compared,
         "target_ber": experiment.target_ber,

@@ -158,7 +158,7 @@ def _row(result: SweepResult, point: SweepPoint, name: str) -> dict[str, object]
     measures = ("asked_db", "snr_db", "nmse_db", "independent_channels", "frames_silent")
     leading = {
         **{key: getattr(point, key) for key in counts},
-        "modulation": modulation_text(settings["modulation"]),
+        "modulation": _text_of(result, "modulation", settings["modulation"]),
         "n_tx": settings["n_tx"],
         "n_rx": point.n_rx or result.n_rx,
         "link": describe(result, point=point),
@@ -193,7 +193,7 @@ def readings(result: SweepResult) -> list[Reading]:
     if "vary" in result.settings and not result.points[0].varied.keys() & LEVELS:
         return []
     found = []
-    for key, detector, label, points in curves_as_used(result.points, result.settings["detectors"]):
+    for key, detector, label, points in curves_as_used(result.points, result.settings):
         varied = {name: points[0].varied[name] for name in varied_names(result)}
         own = result.summary[curve_name(detector, key)]
         for rate, kind, target, at in (
@@ -215,6 +215,8 @@ def summary_rows(result: SweepResult) -> list[dict[str, object]]:
     rows = []
     for reading in readings(result):
         row: dict[str, object] = {"detector": reading.detector, **reading.varied}
+        if "modulation" in row:
+            row["modulation"] = _text_of(result, "modulation", row["modulation"])
         row |= {"rate": reading.rate, "target": reading.target, "baseline": result.baseline}
         for figure in ("ebn0", "gap_to_baseline", "gap_to_mld", "implementation_loss"):
             low, high = getattr(reading.at, f"{figure}_ci") or (None, None)
@@ -222,6 +224,10 @@ def summary_rows(result: SweepResult) -> list[dict[str, object]]:
             row |= {f"{figure}_low": low, f"{figure}_high": high}
         rows.append(row | {"complete": result.complete, "note": reading.note})
     return rows
+
+
+def _text_of(result: SweepResult, name: str, value: Any) -> str:
+    return value_text(name, value, result.settings.get("vary", {}).get(name, ()))
 
 
 def _settings_at(result: SweepResult, point: SweepPoint) -> dict[str, Any]:
@@ -234,7 +240,7 @@ def _settings_at(result: SweepResult, point: SweepPoint) -> dict[str, Any]:
 
 def point_cells(result: SweepResult, point: SweepPoint) -> dict[str, str]:
     """{heading: text} of the columns that tell a table's rows apart."""
-    cells = {name: value_text(name, point.varied[name]) for name in varied_names(result)}
+    cells = {name: _text_of(result, name, point.varied[name]) for name in varied_names(result)}
     levels = [p.ebn0_db or 0 for p in result.points]
     needs_two_decimals = not result.through_a_radio and any(
         round(level, 1) != round(level, 2) for level in levels

@@ -1,6 +1,6 @@
 """Settings in words: captions that state how a result was measured, for tables, figures and recordings."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +27,11 @@ def unit_for(name: str, largest: float) -> tuple[str, float]:
     return symbol, size
 
 
-def value_text(name: str, value: Any) -> str:
-    """One setting's value as text, such as "50 Hz" or "qpsk"."""
+def value_text(name: str, value: Any, among: Sequence[Any] = ()) -> str:
+    """One setting's value as text, such as "50 Hz" or "qpsk", which differs from that of the others `among`.
+
+    Constellations of one size are numbered in their order there, and files of one name keep their folders.
+    """
     if isinstance(value, float):
         symbol, size = unit_for(name, abs(value))
         return f"{value / size:.10g} {symbol}".strip()
@@ -37,17 +40,19 @@ def value_text(name: str, value: Any) -> str:
     if isinstance(value, list):
         return " and ".join(map(str, value))
     if name == "modulation":
-        return modulation_text(value)
-    if name == "channel":
+        text = modulation_text(value)
+        alike = [own for own in among if modulation_text(own) == text]
+        return f"{text} {alike.index(value) + 1}" if len(alike) > 1 else text
+    if name == "channel" and sum(Path(own).name == Path(value).name for own in among if own) <= 1:
         return Path(value).name
     return str(value)
 
 
-def values_text(values: Mapping[str, Any]) -> str:
-    """Several settings as text, such as "qpsk, doppler 50 Hz"."""
+def values_text(values: Mapping[str, Any], vary: Mapping[str, Sequence[Any]] | None = None) -> str:
+    """Several settings as text, such as "qpsk, doppler 50 Hz". `vary` has all their values in a sweep."""
     words = []
     for name, value in values.items():
-        text = value_text(name, value)
+        text = value_text(name, value, (vary or {}).get(name, ()))
         if name in ("n_rx", "n_tx") and value is not None:
             words.append(f"{text} {name[-2:].upper()}")
         elif name in _SELF_EXPLANATORY and value is not None:

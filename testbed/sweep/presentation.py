@@ -78,7 +78,7 @@ def _missed_text(result: SweepResult) -> str:
     missing = [point for point in result.points if point.frames_missed]
     counts = [
         f"{p.frames_missed} of {(p.frames_missed or 0) + (p.frames_detected or 0)} "
-        f"at {values_text(p.varied) or 'the only point'}"
+        f"at {values_text(p.varied, result.settings.get('vary')) or 'the only point'}"
         for p in missing
     ]
     # A footnote has room for this many points. Beyond that, it gives their total.

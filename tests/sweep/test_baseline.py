@@ -149,6 +149,19 @@ def test_channel_files_of_one_name_are_two_curves(tmp_path):
     assert second.gap_to_baseline_db == pytest.approx(second.ebn0_db - first.ebn0_db)
 
 
+def test_constellations_of_one_size_are_numbered_in_the_order_given(tmp_path):
+    """Points on a line lie closer together than those of a square, so they make more errors."""
+    line, square = np.array([3, 1, -3, -1]) / math.sqrt(5), np.array([1, 1j, -1j, -1])
+    vary = {"modulation": [line, "qpsk", square]}
+    result = run_sweep(detectors="zf", target_ber=0.03, ebn0=[3, 15], vectors=20_000, vary=vary, out=tmp_path)
+    names = ["4-point constellation 1", "qpsk", "4-point constellation 2"]
+    needed = {row["modulation"]: float(row["ebn0_db"]) for row in rows_of(tmp_path / "summary.csv")}
+    assert list(needed) == names and needed[names[0]] > needed[names[2]] + 2
+    assert [row["modulation"] for row in rows_of(tmp_path / "sweep.csv")][::2] == names
+    assert all(name in repr(result) for name in names)
+    assert [tick.get_text() for tick in result.plot(x="modulation").get_xticklabels()] == names
+
+
 def test_a_users_own_summary_is_left_alone(tmp_path):
     sweep = ZF | {"ebn0": [3, 15], "vectors": 100, "out": tmp_path}
     result = run_sweep(**sweep)
