@@ -107,9 +107,9 @@ class Explanation(QWidget):
             self._modulation = modulation
             self._advance()
 
-    def event(self, event: QEvent | None) -> bool:
+    def event(self, event: QEvent) -> bool:
         """Scale the text with the panel's size and font. A font of 14 pixels gives the largest that fits."""
-        if event and event.type() in (QEvent.Type.Resize, QEvent.Type.FontChange):
+        if event.type() in (QEvent.Type.Resize, QEvent.Type.FontChange):
             font, fitting_px = self.font(), min(self.width() / 66, self.height() / 38)
             font.setPixelSize(int(fitting_px * min(self.fontInfo().pixelSize() / 14, 1)))
             for child in self.findChildren(QWidget):
