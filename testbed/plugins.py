@@ -21,6 +21,8 @@ from drivers.errors import InputError
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _OURS = ("testbed", "drivers", "calibration")
+#: In a file, this stands before the name of an object that no `module:name` leads to.
+_NO_ADDRESS = "python-object:"
 
 
 def installed(kind: str) -> dict[str, str]:
@@ -30,6 +32,11 @@ def installed(kind: str) -> dict[str, str]:
 
 def load(kind: str, name: str) -> Any:
     """The object behind "module:name" or an entry point. `kind` is "detector", "estimator" or "radio"."""
+    if name.startswith(_NO_ADDRESS):
+        raise InputError(
+            f"The {kind} {name.removeprefix(_NO_ADDRESS)!r} was passed as a Python object, which a file cannot "
+            "hold. Pass it again to `load_experiment`, or define it in a module and name it as module:name."
+        )
     if "" not in sys.path and str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     target = installed(kind).get(name, name)
@@ -51,6 +58,18 @@ def usual_name(supplied: Any) -> str:
     if "<" in supplied.__qualname__:  # a lambda or a closure
         return str(supplied.__name__).strip("<>")
     return f"{supplied.__module__}:{supplied.__qualname__}"
+
+
+def address(supplied: Any) -> str:
+    """The `module:name` that `load` turns into this very object, or else a name that `load` refuses.
+
+    A partial, a closure or a wrapper may have the usual name of other code, which would then run in its place.
+    """
+    name = usual_name(supplied)
+    with suppress(Exception):
+        if ":" in name and pkgutil.resolve_name(name) == supplied:
+            return name
+    return _NO_ADDRESS + name
 
 
 def wants_fourth_argument(function: Callable[..., Any], name: str) -> bool:

@@ -14,7 +14,8 @@ from drivers.errors import InputError
 from drivers.files.recording.sigmf_files import files_behind
 from drivers.files.recording.writer import COLLECTION, META
 from drivers.files.storage import read_text, refuse_existing, write_atomically
-from testbed.plugins import usual_name
+from testbed.detection.registry import built_in_name
+from testbed.plugins import address
 from testbed.settings.axes import overridden
 from testbed.settings.experiment import Experiment
 from testbed.settings.interferers import describe, with_files
@@ -107,11 +108,14 @@ def _recording_beside(path: Path, name: str) -> str:
 def save_experiment(experiment: Experiment, path: Path, notes: Sequence[str] = (_HEADING,)) -> None:
     """Writes the settings that were given, and leaves the rest to their defaults. `notes` become comments."""
     values: dict[str, Any] = {"format-version": FORMAT_VERSION}
-    for name, value in experiment.to_dict().items():
+    settings = experiment.to_dict() | {"estimator": experiment.given_estimator}
+    if "estimator" in experiment.axes:
+        settings["vary"]["estimator"] = list(experiment.axes["estimator"].values())
+    for name, value in settings.items():
         if name in experiment.model_fields_set:
             values[name.replace("_", "-")] = _as_saved(name, value, path)
     meanings = {
-        label: own if isinstance(own, str) else usual_name(own)
+        label: own if isinstance(own, str) else built_in_name(own) or address(own)
         for label, own in experiment.named_detectors.items()
     }
     if any(label != meaning for label, meaning in meanings.items()):
@@ -123,6 +127,8 @@ def save_experiment(experiment: Experiment, path: Path, notes: Sequence[str] = (
 
 def _as_saved(name: str, value: Any, path: Path) -> Any:
     """A setting's value in the file `path`. Input files get absolute paths, which work from any folder."""
+    if callable(value):
+        return address(value)
     if name == "interferer":
         located = with_files(value, lambda file: str(Path(file).resolve()))
         return located[0] if isinstance(value, str) else located

@@ -247,7 +247,8 @@ def save_settings(folder: Path, experiment: Experiment, read: Sequence[Path]) ->
         other.unlink(missing_ok=True)
     notes = [
         f"{_HEADING} 'mimo-testbed sweep {path.name}' runs it again.",
-        f"Date: {datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
+        "If the folder has two such files, its results come from the later one.",
+        f"Date: {datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC",
         f"Command: {shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]])}",
         f"Working directory, where your own code was found: {Path.cwd()}",
         f"Python {sys.version.split()[0]}, " + ", ".join(f"{name} {version(name)}" for name in _LIBRARIES),

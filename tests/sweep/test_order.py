@@ -1,5 +1,6 @@
 """No order matters in a sweep, nothing in its folder is lost, and its result runs again."""
 
+import functools
 import json
 import sys
 import tempfile
@@ -11,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from testbed import Experiment, InputError, load_experiment, load_sweep, run_link, run_sweep
+from testbed import Experiment, InputError, load_experiment, load_sweep, make_detector, run_link, run_sweep
 from testbed.link.recording import export_waveform
 from testbed.sweep import presentation
 from tests.support import cli, cli_json, command, eventually
@@ -154,6 +155,43 @@ def test_the_folders_experiment_file_runs_it_again_from_anywhere(sweep, monkeypa
     )
     text = Path("experiment.toml").read_text()
     assert f"numpy {np.__version__}" in text and "Date: 20" in text and Path(sys.argv[0]).name in text
+
+
+def scaled_zf(y, h, n0, scale=1.0):
+    return scale * (np.linalg.pinv(h) @ y[..., None])[..., 0]
+
+
+def scaled_ls(y, x, n0, scale=1.0):
+    return scale * y.swapaxes(-1, -2) @ np.linalg.pinv(x.swapaxes(-1, -2))
+
+
+def lookalikes(function, built_in):
+    def closure(y, h, n0):
+        return function(y, h, n0, 0.5)
+
+    closure.__name__ = built_in
+    wrapper = functools.wraps(function)(lambda y, h, n0: function(y, h, n0, 0.5))
+    return [functools.partial(function, scale=0.5), closure, wrapper]
+
+
+OWN_CODE = {
+    "detector": (scaled_zf, "zf", lambda own: {"detectors": [own, make_detector("mld", "16qam")]}),
+    "estimator": (scaled_ls, "ls", lambda own: {"estimator": own}),
+    "varied estimator": (scaled_ls, "ls", lambda own: {"vary": {"estimator": ["default", own]}}),
+}
+
+
+@pytest.mark.parametrize("role", OWN_CODE)
+def test_the_folders_experiment_file_never_runs_other_code_in_place_of_ones_own(role):
+    function, built_in, passing = OWN_CODE[role]
+    sweep = {"radio": "sim", "modulation": "16qam", "ebn0": 12, "frames": 2, "detectors": "zf"}
+    for own in [function, *lookalikes(function, built_in)]:
+        first = run_sweep(**sweep | passing(own), out="o", overwrite=True)
+        if own is not function:
+            with pytest.raises(InputError, match="passed as a Python object"):
+                run_sweep(load_experiment("o/experiment.toml"))
+        again = run_sweep(load_experiment("o/experiment.toml", **{} if own is function else passing(own)))
+        assert list(map(counts, again.points)) == list(map(counts, first.points))
 
 
 def test_a_users_own_experiment_file_in_the_folder_is_left_alone():
