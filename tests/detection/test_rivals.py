@@ -109,3 +109,8 @@ def test_ep_against_the_published_algorithm_on_real_pam():
             lam, gamma = np.where(new[0] > 0, 0.1 * new + 0.9 * np.array([lam, gamma]), [lam, gamma])
         first_bits = np.log(p[:, :2].sum(axis=1) / p[:, 2:].sum(axis=1))
         np.testing.assert_allclose(detector.llr(y, h, n0)[:, ::2].T.ravel(), first_bits, atol=1e-6)
+
+
+def test_eps_llrs_where_every_channel_is_dead():
+    llr = make_detector("ep", "qpsk").llr(np.ones((3, 2)), np.zeros((3, 2, 2)), 0.1)
+    np.testing.assert_allclose(llr, 0, atol=1e-9)

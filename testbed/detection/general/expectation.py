@@ -32,7 +32,7 @@ def _detect(
     _log_posteriors(parts, 1 / np.maximum(np.mean(parts**2, axis=1), LEAST_VARIANCE), y, h, n0, block, log_p)
     valid = np.isfinite(log_p).all(axis=(1, 2))
     out[~valid], log_p = np.nan, log_p[valid]
-    out[valid] = to_llr(log_p).reshape(-1, out.shape[1]) if soft else points[log_p.argmax(axis=-1)]
+    out[valid] = to_llr(log_p).reshape(len(log_p), out.shape[1]) if soft else points[log_p.argmax(axis=-1)]
     return len(y)
 
 
