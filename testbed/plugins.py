@@ -34,8 +34,8 @@ def load(kind: str, name: str) -> Any:
     """The object behind "module:name" or an entry point. `kind` is "detector", "estimator" or "radio"."""
     if name.startswith(_NO_ADDRESS):
         raise InputError(
-            f"The {kind} {name.removeprefix(_NO_ADDRESS)!r} was passed as a Python object, which a file cannot "
-            "hold. Pass it again to `load_experiment`, or define it in a module and name it as module:name."
+            f"The {kind} {name.removeprefix(_NO_ADDRESS)!r} was passed as a Python object, which a file "
+            "cannot hold. Pass it again to `load_experiment`, or put it in a module and name it module:name."
         )
     if "" not in sys.path and str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
@@ -63,7 +63,7 @@ def usual_name(supplied: Any) -> str:
 def address(supplied: Any) -> str:
     """The `module:name` that `load` turns into this very object, or else a name that `load` refuses.
 
-    A partial, a closure or a wrapper may have the usual name of other code, which would then run in its place.
+    A partial, a closure or a wrapper may have the usual name of other code, which would run in its place.
     """
     name = usual_name(supplied)
     with suppress(Exception):

@@ -36,7 +36,8 @@ def to_llr(posterior: np.ndarray, largest: bool = False) -> np.ndarray:
     """(..., bits) from (..., M)."""
     llr = []
     for bit in range(posterior.shape[-1].bit_length() - 1):
-        halves = combine(posterior.reshape(*posterior.shape[:-1], 2**bit, 2, -1), (-3, -1), largest)
+        shape = (*posterior.shape[:-1], 2**bit, 2, posterior.shape[-1] >> bit + 1)
+        halves = combine(posterior.reshape(shape), (-3, -1), largest)
         llr.append(halves[..., 0] - halves[..., 1])
     return np.stack(llr, axis=-1)
 
@@ -95,24 +96,28 @@ def as_observation(log_p: np.ndarray, constellation: Constellation) -> tuple[np.
 def von_mises(log_p: np.ndarray, constellation: Constellation) -> tuple[np.ndarray, np.ndarray]:
     """log p and k of each ring, (..., rings). The ring has the density p exp(Re[k* x] / rho) / I0(|k|).
 
-    p is the prior's share on the ring, and k gives the density the prior's circular mean. Where a ring's
-    points are not symmetric, the k of the uniform prior is subtracted, so that it gives the paper's ring.
+    p is the prior's share on the ring, and k gives the density the prior's circular mean R. Where a ring's
+    points are not symmetric, the uniform prior has a mean c, and R - min(v, 1) c stands for R, with v of
+    `moments`. A uniform prior then gives the paper's ring, and a certain one its point. R never grows by it.
     """
     ring_of, directions, uniform = ring_geometry(constellation)
     on_each = np.where(ring_of == np.arange(len(uniform))[:, None], log_p[..., None, :], -np.inf)
     log_share = logsumexp(on_each, axis=-1)
-    k = _concentrated(softmax(on_each, axis=-1) @ directions) - uniform
+    mean = softmax(on_each, axis=-1) @ directions
+    corrected = mean - np.minimum(moments(log_p, constellation)[1], 1)[..., None] * uniform
+    growth = np.abs(corrected) / np.maximum(np.abs(mean), 1e-300)
+    k = _concentrated(corrected / np.maximum(growth, 1))
     return log_share - logsumexp(log_share, axis=-1, keepdims=True), k
 
 
 @cache
 def ring_geometry(constellation: Constellation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each point's ring and direction, and each ring's k under the uniform prior."""
+    """Each point's ring and direction, and each ring's circular mean under the uniform prior."""
     radii, points = constellation.rings[0], constellation.points
     ring_of = np.abs(np.abs(points)[:, None] - radii).argmin(axis=1)
     directions = np.exp(1j * np.angle(points))
     means = np.array([directions[ring_of == ring].mean() for ring in range(len(radii))])
-    return ring_of, directions, _concentrated(means)
+    return ring_of, directions, np.where(np.abs(means) > 1e-9, means, 0)
 
 
 def _concentrated(mean: np.ndarray) -> np.ndarray:

@@ -140,8 +140,18 @@ def test_a_zero_prior_changes_nothing_and_a_certain_one_decides(name, modulation
     signs = 1 - 2 * bits_of(labels, prior.shape[-1])
     for size in (60, 1e6, 1e300, np.inf):
         assert np.isfinite(detector.llr(y, h, 0.5, prior=-size * signs)).all()
-        if modulation is not LOPSIDED or not name.startswith("type1"):  # a ring of one point stays uniform
-            assert (detector.decide(y, h, 0.5, prior=size * signs) == labels).all()
+        assert (detector.decide(y, h, 0.5, prior=size * signs) == labels).all()
+
+
+@pytest.mark.parametrize("name", ["type2-ring", "type2-ring-exact"])
+def test_a_certain_interferer_is_cancelled_where_each_ring_has_one_point(name):
+    points = make_detector("zf", "8psk").constellation.points * np.linspace(0.98, 1.02, 8)
+    ring, cme = (make_detector(own, points) for own in (name, "cme"))
+    labels, y, h, _ = case(ring, 200, 0.3)
+    prior = 60.0 * (1 - 2 * bits_of(labels, 3)) * [[0], [1]]
+    np.testing.assert_allclose(
+        ring.llr(y, h, 0.3, prior=prior)[:, 0], cme.llr(y, h, 0.3, prior=prior)[:, 0], atol=1e-3
+    )
 
 
 @pytest.mark.parametrize(

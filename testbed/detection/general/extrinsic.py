@@ -154,17 +154,19 @@ def _gaussian(
 
 
 @inline
-def _von_mises(log_p: np.ndarray, rings: tuple, ring: int, out: np.ndarray) -> None:
+def _von_mises(log_p: np.ndarray, rings: tuple, ring: int, variance: np.ndarray, out: np.ndarray) -> None:
     """As `soft.von_mises`: the rows of `out` get Re k, Im k, |k| and log p."""
     radii, ring_of, directions, uniform, table, _ = rings
     _mean(log_p, directions, ring_of, ring, out)
+    for v in range(_LANES if uniform[ring] != 0 else 0):
+        mean = complex(out[0, v], out[1, v])
+        corrected = mean - min(variance[v], 1.0) * uniform[ring]
+        corrected /= max(abs(corrected) / max(abs(mean), 1e-300), 1.0)
+        out[0, v], out[1, v] = corrected.real, corrected.imag
     for v in range(_LANES):
         square = min(out[0, v] ** 2 + out[1, v] ** 2, 1.0)
         factor = _interpolated(table, np.sqrt(square)) / max(1 - square, LEAST_SPREAD)
-        out[0, v], out[1, v] = (
-            out[0, v] * factor - uniform[ring].real,
-            out[1, v] * factor - uniform[ring].imag,
-        )
+        out[0, v], out[1, v] = out[0, v] * factor, out[1, v] * factor
         out[2, v] = np.sqrt(out[0, v] ** 2 + out[1, v] ** 2)
         out[3, v] = np.log(out[3, v]) + out[4, v] if len(radii) > 1 else 0.0
 
@@ -201,6 +203,7 @@ def _extrinsic(
     beta, terms, flat = np.empty((m, _LANES)), np.empty((m, _LANES)), np.zeros((m, _LANES))
     shapes, work, same = np.empty((len(radii), 5, _LANES)), np.empty((2, 2, _LANES)), np.zeros(m, np.int64)
     z_re, z_im, lengths = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES)
+    gaussian, lopsided = np.empty((5, _LANES)), (rings[3] != 0).any()
     for first in range(0, len(y), _LANES):
         for v in range(_LANES):
             row = min(first + v, len(y) - 1)
@@ -213,10 +216,10 @@ def _extrinsic(
         for wanted in range(2):
             own, other = sums[wanted], sums[1 - wanted]
             log_q, u = log_p[1 - wanted] if follows else flat, other[4]
-            if shape == _GAUSS:
-                _gaussian(log_q, points, centre, same, shapes[0])
+            if shape == _GAUSS or (shape >= _RING and lopsided):
+                _gaussian(log_q, points, centre, same, gaussian)
             for ring in range(len(radii) if shape >= _RING else 0):
-                _von_mises(log_q, rings, ring, shapes[ring])
+                _von_mises(log_q, rings, ring, gaussian[2], shapes[ring])
                 for v in range(_LANES if shape == _EXACT_RING and len(radii) > 1 else 0):
                     shapes[ring, 3, v] -= _log_i0e(rings[5], shapes[ring, 2, v])
             for label in range(m):
@@ -231,7 +234,7 @@ def _extrinsic(
                         for v in range(_LANES):
                             terms[row, v] = re * z_re[v] + im * z_im[v] - energy * u[v] + log_q[row, v]
                 elif shape == _GAUSS:
-                    m_re, m_im, variance = shapes[0, 0], shapes[0, 1], shapes[0, 2]
+                    m_re, m_im, variance = gaussian[0], gaussian[1], gaussian[2]
                     for v in range(_LANES):
                         miss = (z_re[v] - u[v] * m_re[v]) ** 2 + (z_im[v] - u[v] * m_im[v]) ** 2
                         along = 2 * (m_re[v] * z_re[v] + m_im[v] * z_im[v])
