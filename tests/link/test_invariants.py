@@ -56,6 +56,14 @@ def test_the_rx_gain_changes_no_result(link, room, gain_db):
     assert other.detectors["mld"].ber_ci == pytest.approx(fixed.detectors["mld"].ber_ci, rel=0.05)
 
 
+@pytest.mark.parametrize("period", [2, 6])
+def test_automatic_gain_keeps_the_strong_snapshots_of_a_level_that_comes_and_goes(period):
+    air = Air(SHORT, h=np.eye(2), ebn0_db=20, level_db=lambda n: 10 - 25 * (np.floor(n) % period > 0))
+    result = run_link(device=air, role="receive", **SHORT, frames=400, detectors="zf")
+    mean_db = 30 + 10 * np.log10((1 + (period - 1) * 10**-2.5) / period)
+    assert result.ebn0_db == pytest.approx(mean_db, abs=1)
+
+
 receivers = st.fixed_dictionaries(
     {
         "receiver": st.sampled_from(RECEIVERS),

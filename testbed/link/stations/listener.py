@@ -64,12 +64,18 @@ class _GainControl:
     """Sets the station's RX gain. The gain changes between snapshots, never within one.
 
     Once set, the gain is held until the peaks of four snapshots are more than 6 dB from the target.
+
+    An overdriven snapshot is left out, which must not remove the strong part of a level that comes and goes.
+    So each time that a rise of the gain ends in clipping, later rises allow for more of the past peaks.
     """
 
     def __init__(self, bench: Bench, stop: Event) -> None:
         self._bench, self._stop = bench, stop
         self._held, self._attempts = False, 0
         self._peaks: deque[float] = deque(maxlen=_SNAPSHOTS)
+        #: The peaks that a rise leaves room for, at a gain of 0 dB.
+        self._levels: deque[float] = deque(maxlen=0)
+        self._rose = False
 
     def follow(self, capture: Capture, has_signal: bool) -> bool:
         """Set the gain for the next snapshot. Returns False if this one has clipped or run out of bits.
@@ -79,7 +85,11 @@ class _GainControl:
         """
         peak = peak_db(capture)
         self._peaks.append(peak)
-        overdriven = peak > PEAK_DB and _is_overdriven(capture)
+        clipped = peak > PEAK_DB and any(clipped_share(board).any() for board in capture)
+        overdriven = clipped and _is_overdriven(capture)
+        if clipped and self._rose:
+            self._levels = deque(self._levels, min(4 * (self._levels.maxlen or _SNAPSHOTS), 256))
+        self._levels.append(peak - self._bench.asked.rx_gain_db)
         if overdriven or not has_signal:
             self._held, self._attempts = False, 0
         if not (has_signal or overdriven):
@@ -92,14 +102,15 @@ class _GainControl:
             return True
         changed = self._adjust(peak, self._attempts)
         self._held, self._attempts = has_signal and not changed, self._attempts + 1
-        clipped = any(clipped_share(board).any() for board in capture)
         return not (changed and (clipped or peak < _LEAST_PEAK_DB))
 
     def _adjust(self, measured_db: float, attempt: int) -> bool:
         bench, now_db = self._bench, self._bench.asked.rx_gain_db
         limits = bench.persist(bench.radio.limits, self._stop).rx_gain_db
-        if (gain_db := next_rx_gain(now_db, measured_db, limits, attempt)) == now_db:
+        highest_db = max(min(limits[1], round(PEAK_DB - max(self._levels, default=-1e3))), now_db)
+        if (gain_db := next_rx_gain(now_db, measured_db, (limits[0], highest_db), attempt)) == now_db:
             return False
+        self._rose = gain_db > now_db
         bench.configure(replace(bench.asked, rx_gain_db=gain_db), self._stop)
         self._peaks.clear()
         return True
