@@ -184,6 +184,14 @@ def test_an_underrun_is_the_transmitters(zeros, at, torn, tmp_path):
     assert result.detectors["zf"].bit_errors == 0
 
 
+@pytest.mark.parametrize("zeros", [300, 3000])
+@pytest.mark.parametrize("left", [200, 300, 500, 2000])
+def test_an_underrun_in_a_captures_last_frame_is_no_gain_step(zeros, left, tmp_path):
+    sent = with_underrun(np.tile(frames(range(8)), 2), 12 * FRAME - left, zeros)
+    result = replayed(heard(sent[:, : 12 * FRAME + 40]), tmp_path)
+    assert (result.frames_detected, result.detectors["zf"].bit_errors) == (11, 0)
+
+
 def test_a_station_misses_no_frame_that_an_underrun_only_delayed(tmp_path):
     loop = frames(range(8))
     late = np.roll(with_underrun(np.tile(loop, 2), 3 * FRAME, 7000), 3 * 7919 + 100, axis=1)

@@ -6,6 +6,7 @@ The pilots give a step's size, and the slots between which it lies. The samples'
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammainccinv
 
 from testbed.modem.waveform import SlotFits
 
@@ -50,7 +51,10 @@ def find_steps(slots: SlotFits) -> list[Step]:
     products = (1 / slots.variance) @ (slots.fits[later] * slots.fits[earlier].conj())
     least_coherence = np.exp(-2 * np.abs(rises) / 4)
     only_scaled = np.abs(products) ** 2 > least_coherence * fitted[later] * fitted[earlier]
-    sizes, steps = np.where(stands_out & total_follows & only_scaled, np.abs(rises), 0), []
+    # Where a transmitter pauses, a slot has noise alone. A step there would amplify it to a signal.
+    has_pilots = fitted > gammainccinv(len(slots.variance), 1e-6) * noise
+    is_step = stands_out & total_follows & only_scaled & has_pilots[earlier] & has_pilots[later]
+    sizes, steps = np.where(is_step, np.abs(rises), 0), []
     while sizes.any():
         group, frame, before, antenna = map(int, np.unravel_index(sizes.argmax(), sizes.shape))
         factor = float(np.exp(rises[group, frame, before, antenna]))
