@@ -12,7 +12,8 @@ from typing import NoReturn
 #: Long enough for a board that has stopped answering to time out, and be tried once more.
 _CLOSING_S = 15
 _open: list[Callable[[], None]] = []
-_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+#: Unless they are handled, these end a process without any clean-up.
+SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGQUIT") if hasattr(signal, name)]
 
 
 def guard(close: Callable[[], None]) -> None:
@@ -30,7 +31,7 @@ def unguard(close: Callable[[], None]) -> None:
 
 def _swap_handlers(old: object, new: Callable[[int, object], None] | signal.Handlers) -> None:
     if threading.current_thread() is threading.main_thread():
-        for number in _SIGNALS:
+        for number in SIGNALS:
             if signal.getsignal(number) is old:
                 signal.signal(number, new)
 

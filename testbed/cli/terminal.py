@@ -196,12 +196,12 @@ class Stop(Abandonable):
 
 @contextmanager
 def stop_on_signals(as_json: bool = False, report: Callable[[Any], None] | None = None) -> Iterator[Stop]:
-    """Turn Ctrl-C, SIGTERM and SIGHUP into a request to stop, so that none can cut a shutdown short.
+    """Turn Ctrl-C and the other signals into a request to stop, so that none can cut a shutdown short.
 
     A second signal ends the process if the block does not end by itself. `report` then prints the result
     so far, from another thread.
     """
-    from drivers.exits import end_process  # loads NumPy, which `--help` does not need
+    from drivers.exits import SIGNALS, end_process  # loads NumPy, which `--help` does not need
 
     stop, left = Stop(), Event()
 
@@ -225,9 +225,7 @@ def stop_on_signals(as_json: bool = False, report: Callable[[Any], None] | None 
         elif not left.wait(timeout=1):  # a shutdown that is under way may finish
             end_process(stop.interrupted_status, last_words)
 
-    numbers = [
-        getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
-    ]
+    numbers = SIGNALS + [getattr(signal, name) for name in ("SIGINT", "SIGBREAK") if hasattr(signal, name)]
     # Under nohup, SIGHUP is ignored on purpose.
     numbers = [n for n in numbers if n == signal.SIGINT or signal.getsignal(n) is not signal.SIG_IGN]
     with on_signals(numbers, act):

@@ -55,7 +55,9 @@ def test_silent_after_an_exception(emulate):
         assert_silent(server)
 
 
-@pytest.mark.parametrize(("name", "status"), [("SIGINT", 0), ("SIGTERM", 143), ("SIGHUP", 129)])
+@pytest.mark.parametrize(
+    ("name", "status"), [("SIGINT", 0), ("SIGTERM", 143), ("SIGHUP", 129), ("SIGQUIT", 131)]
+)
 @pytest.mark.parametrize("through", ["command", "library"])
 def test_silent_after_a_signal(emulate, name, status, through):
     (server,) = emulate("adrv9361")

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import signal
 import sys
 import time
 import traceback
@@ -19,7 +18,7 @@ from numba.core import event
 
 from calibration.result import Calibration
 from drivers.errors import InputError
-from drivers.exits import end_process
+from drivers.exits import SIGNALS, end_process
 from drivers.radio import RadioError
 from testbed.bench.bench import Bench, Stopped
 from testbed.bench.calibrating import calibrate_bench
@@ -268,6 +267,5 @@ def work(pipe: Connection, niceness: int) -> None:
         logging.getLogger(package).setLevel(logging.INFO)
     if hasattr(os, "nice"):
         os.nice(niceness)
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    with on_signals(numbers, lambda number: worker.quit.set()):
+    with on_signals(SIGNALS, lambda number: worker.quit.set()):
         worker.serve()
