@@ -17,6 +17,7 @@ from testbed.sweep.recorded.curve import Counts, Job, as_part_of_a_room, pool
 from testbed.sweep.recorded.files import as_recorded
 from testbed.sweep.recorded.normalising import scalings
 from testbed.sweep.recorded.places import measure_place
+from tests.link.air import Air
 from tests.scoring.records import record_of
 from tests.support import slow_except
 
@@ -96,6 +97,16 @@ def test_captures_of_any_scale_with_changing_noise_lie_on_the_textbook_curve():
     assert near.detectors["mld"].ber == pytest.approx(erfc(10 ** (3.9 / 20)) / 2, rel=0.1)
     assert (far.ebn0_db, far.asked_db, far.vectors) == (None, 12, 0)
     assert 7 < result.recordings[0]["reach_db"] < 9
+
+
+@pytest.mark.parametrize("frames", [2, 4, 16])
+def test_a_few_noisy_snapshots_limit_the_reach_however_short_they_are(frames):
+    link = QPSK | {"snapshot_frames": frames}
+    air = Air(link, h=np.eye(2), ebn0_db=16, noise_db=lambda n: 12 * (n % 10 == 5))
+    run_link(role="receive", device=air, frames=20 * frames, rx_gain=40, record="take", **link)
+    (recording,) = run_sweep(recording="take", ebn0=3, detectors="zf").recordings
+    # A tenth of the frames, at 4 dB, may raise the mean noise by 0.1 dB.
+    assert recording["reach_db"] == pytest.approx(4 + 10 * np.log10(1 + 10 * (10**0.01 - 1)), abs=0.3)
 
 
 def test_a_weak_antenna_stays_weak_although_distortion_rules_the_recorded_noise():

@@ -194,6 +194,7 @@ def measure_place(
         * max(sums["frames"] // SMOOTHED_FRAMES, 1)
         // sums["frames"]
     )
+    batches = batches + channel["position"].astype(int)  # a noisy snapshot must not hide among quiet ones
     level = means_by(stretches, levels(record), channel["injected"])[:, 0]
     place = Place(
         name=name,
