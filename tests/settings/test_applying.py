@@ -233,3 +233,16 @@ def test_sending_a_file_reports_too(tmp_path):
 )
 def test_on_a_board(settings, names):
     assert set(ignored(Experiment(**{"radio": "ip:127.0.0.1"} | settings), Route.BOARD, False)) == names
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("correlation", {"correlation": 0.9, "n_tx": 1, "n_rx": 1}),
+        ("coherence", {"coherence": "codeword", "code": "ldpc-648-1/2", "channel": "cable"}),
+    ],
+)
+def test_a_setting_that_this_channel_leaves_nothing_to_change(name, settings):
+    given = tuple(settings.items())
+    numbers, _, names = outcome("symbols", given)
+    assert names == {name} and numbers == outcome("symbols", given, unchecked=True)[0]

@@ -61,7 +61,7 @@ class SweepSettings:
             choice("coherence", ("vector", "codeword")),
             on=Route.SYMBOLS,
             caption="Coherence",
-            needs=[setting.given("code")],
+            needs=[setting.given("code"), setting.CHANGING_ESTIMATE],
         ),
     ] = "vector"
     vectors: Annotated[

@@ -171,6 +171,15 @@ TRANSMITTER = Need("a station that transmits", lambda run: run.settings.role != 
 OFDM = Need("`waveform='ofdm'`", lambda run: run.settings.waveform in ("ofdm", "auto"))
 FADING_CHANNEL = channel_among("rayleigh", "rician", *_ECHOING)
 ECHOES = channel_among(*_ECHOING)
+CHANGING_ESTIMATE = Need(
+    "a channel that fades, or `pilots`",
+    lambda run: _channel(run) not in ("cable", "splitter") or bool(run.settings.pilots),
+)
+SEVERAL_ANTENNAS = Need(
+    "two antennas at one end",
+    lambda run: run.settings.n_tx > 1 or (run.settings.virtual_rx or run.settings.n_rx) != 1,
+    Route.SYMBOLS,
+)
 CHANNEL_FILE = Need(
     "a file as `channel`", lambda run: _channel(run) not in CHANNELS, Route.SIMULATION | Route.SYMBOLS
 )

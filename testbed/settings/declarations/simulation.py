@@ -94,7 +94,7 @@ class SimulatedRadioSettings:
             number("share", 0, 0.999),
             on=Route.SIMULATION | Route.SYMBOLS,
             caption="Antenna correlation",
-            needs=[setting.FADING_CHANNEL],
+            needs=[setting.FADING_CHANNEL, setting.SEVERAL_ANTENNAS],
         ),
     ] = 0.0
     condition_number: Annotated[
