@@ -134,12 +134,13 @@ def estimator_findings(estimator: PluginEstimator, pilots: Pilots) -> Iterator[F
 def convention_findings(
     name: str, estimate: np.ndarray, reference: np.ndarray, error: float
 ) -> list[Finding]:
-    """Whether a user's `estimate` (..., n_rx, n_tx) is H in another convention.
+    """Whether a user's `estimate` (n, [subcarriers,] n_rx, n_tx) is H in another convention.
 
     `reference` is the channel as the pilots show it, with errors of the variance `error`. A poor estimate is
     far from the reference in every convention, and is not accused.
     """
-    estimate, reference = (h.reshape(-1, *h.shape[-2:])[:_SAMPLE] for h in (estimate, reference))
+    count = max(_SAMPLE // math.prod(estimate.shape[1:-2]), 1)
+    estimate, reference = estimate[:count], reference[:count]
 
     def distance(h: np.ndarray) -> float:
         return float(np.mean(np.abs(h - reference) ** 2, dtype=float))
@@ -152,6 +153,9 @@ def convention_findings(
         "H with its transmitters in reverse order": estimate[..., ::-1],
         "H with its receivers in reverse order": estimate[..., ::-1, :],
     }
+    if estimate.ndim == 4:
+        undone["H with its subcarriers in reverse order"] = estimate[:, ::-1]
+        undone["H with the two halves of its subcarriers swapped"] = np.fft.fftshift(estimate, axes=1)
     if estimate.shape[-1] == estimate.shape[-2]:
         undone |= {"H transposed": estimate.mT, "the conjugate transpose of H": estimate.conj().mT}
     # An estimate with less than a tenth of H in it says nothing of its sign.

@@ -77,6 +77,17 @@ def test_an_estimator_in_another_convention_is_named_and_a_poor_one_is_not(chang
         assert named == ([mistake] if mistake else [])
 
 
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [(lambda h: h[:, ::-1], "reverse order"), (lambda h: np.fft.fftshift(h, axes=1), "halves")],
+)
+def test_an_estimator_whose_subcarriers_are_in_another_order_is_named(change, words):
+    link = {"waveform": "ofdm", "channel": "multipath", "ebn0": 20, "frames": 8, "scale": "noise"}
+    result = run_link(**link, detectors="zf", estimator=lambda y, x, n0: change(least_squares(y, x, n0)))
+    (mistake,) = (finding["mistake"] for finding in result.findings if finding.code == "estimator-convention")
+    assert "subcarriers" in mistake and words in mistake
+
+
 @pytest.mark.parametrize("value", [np.nan, np.inf, 3e38])
 @pytest.mark.parametrize("role", ["receive", "both"])
 def test_a_bad_sample_from_a_radio_is_treated_as_in_a_file(value, role, tmp_path):
