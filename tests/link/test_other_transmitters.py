@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from testbed import Experiment, replay, run_link
+from testbed.link.sources.probing import scale_of
 from testbed.link.stations import listener
 from testbed.modem.modem import Modem
 from testbed.modem.robust.acquisition import acquire
@@ -170,6 +171,24 @@ def test_an_outage_over_several_padded_passes_is_missed(tmp_path):
     sent = np.tile(padded(8, 7168), 7)
     sent[:, 2 * 32768 + 3 * FRAME : 4 * 32768 + 5 * FRAME] = 0
     assert outcome(replayed(heard(sent), tmp_path))[:2] == (38, 18)
+
+
+@pytest.mark.parametrize("waveform", ["single-carrier", "ofdm"])
+def test_antennas_that_prefer_different_transmitters_are_not_shifted(waveform, tmp_path):
+    link = LINK | {"waveform": waveform}
+    sent, rng = np.tile(frames(range(8), link), 2), np.random.default_rng(0)
+    for _ in range(10):
+        turns = [
+            gaussian(rng, 2, 2) @ heard(np.roll(sent, rng.integers(FRAME), axis=1), cfo)
+            for cfo in (0.0061, -0.0037)
+        ]
+        result = replayed(np.concatenate(turns, axis=1), tmp_path, link)
+        assert "aligned" not in outcome(result)[2] and result.frames_detected > 24
+
+
+def test_the_peaks_of_a_short_capture_are_not_taken_for_a_clipping_level():
+    captures = (heard(frames(range(1)), noise=0.03, seed=seed) for seed in range(200))
+    assert {scale_of(samples) for samples in captures} == {1}
 
 
 def with_underrun(sent, at, zeros):

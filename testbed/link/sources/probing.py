@@ -3,7 +3,7 @@
 It also finds the factor that brings the samples to this testbed's scale, with the converter's rails at 1.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
@@ -24,6 +24,8 @@ from testbed.scoring.findings import Finding, FindingCode
 Search = Callable[[np.ndarray], Sync | None]
 #: The length of an excerpt, and the number that are read. More would find a later signal, but take longer.
 _PROBE, _MOST_PROBES = 2**18, 16
+#: Carriers that differ by this many cycles per sample do not come from the same pair of oscillators.
+_OTHER_OSCILLATOR = 2e-4
 #: Zeros around an excerpt, so that acquisition accepts a frame that starts at its first sample.
 _PAD = 4 * EDGE
 _USUAL_RATES_HZ = 1e6 * np.array(
@@ -154,6 +156,8 @@ def _examine(
         )
         message = f"I and Q were swapped{where}, or one of them had the wrong sign. This was corrected."
         reading.findings.append(Finding(FindingCode.IQ_SWAPPED, message))
+    upright = np.where(reading.swapped[:, None], samples.conj(), samples)
+    syncs = list(_of_one_transmitter(upright, syncs, search, modem.time_slot_length))
     period = _measure_loop(reading, [sync for sync in syncs if sync], modem.time_slot_length)
     _align(reading, syncs, modem, period)
     return reading
@@ -233,6 +237,21 @@ def _other_rate(row: np.ndarray, search: Search, stream: Stream, rate_hz: float)
     return None
 
 
+def _of_one_transmitter(
+    samples: np.ndarray, syncs: list[Sync | None], search: Search, frame_length: int
+) -> Iterator[Sync | None]:
+    """Where transmitters take turns, antennas may have found different ones, whose timing cannot be compared.
+
+    So an antenna with another carrier than the first is searched again, where the first has its first frames.
+    """
+    first = next(sync for sync in syncs if sync)
+    times = np.arange(samples.shape[1]) + _PAD - first.headers.starts[0]
+    during = (times > -_PAD) & (times < 3 * frame_length)
+    for row, sync in zip(samples, syncs, strict=True):
+        differs = sync and abs(sync.cfo - first.cfo) > _OTHER_OSCILLATOR
+        yield (search(row * during) or sync) if differs else sync
+
+
 def _measure_loop(reading: Reading, syncs: list[Sync], frame_length: int) -> float:
     """The samples in a pass of the loop, with any padding. Shortens a loop that is shorter than stated."""
     headers = max(syncs, key=lambda sync: len(sync.headers.numbers)).headers
@@ -272,7 +291,7 @@ def _align(reading: Reading, syncs: list[Sync | None], modem: Modem, period: flo
         apart = int(reading.skip.max())
         message = f"The antennas' samples start {apart:,} samples apart. They were aligned by their frames."
         reading.findings.append(Finding(FindingCode.ALIGNED, message, {"samples": apart}))
-    separate_oscillators = several_files and np.ptp(carriers) > 2e-4  # cycles per sample
+    separate_oscillators = several_files and np.ptp(carriers) > _OTHER_OSCILLATOR
     if len(files.boards) == 1 and (reading.skip.any() or separate_oscillators):
         reading.antennas = (1,) * len(syncs)
 
@@ -301,13 +320,13 @@ def _clips_at(rail: float, sizes: np.ndarray) -> bool:
     """Whether the magnitudes `sizes` pile up at this level.
 
     Clipping puts more than 1e-4 of the values there, and three times more than lie in 1% of the range,
-    averaged over the 5% just below.
+    averaged over the 5% just below. In a short capture, up to ten values can do that by chance.
     """
     at_rail = np.count_nonzero(sizes >= rail)
     just_below = np.count_nonzero(sizes >= 0.95 * rail) - at_rail
     if not just_below:  # a very weak capture uses few levels, and gives nothing to compare with
         return False
-    return bool(at_rail > 1e-4 * sizes.size and at_rail > 3 * just_below / 5)
+    return bool(at_rail > max(1e-4 * sizes.size, 10) and at_rail > 3 * just_below / 5)
 
 
 def rate_findings(ratios: Sequence[float], sample_rate_hz: float) -> list[Finding]:
