@@ -64,6 +64,23 @@ def test_automatic_gain_keeps_the_strong_snapshots_of_a_level_that_comes_and_goe
     assert result.ebn0_db == pytest.approx(mean_db, abs=1)
 
 
+def test_automatic_gain_follows_a_lasting_fall_after_it_has_clipped():
+    class TwelveBits(Air):
+        def capture(self, n):
+            return (np.round(2048 * super().capture(n)[0]) / 2048,)
+
+    def flashes_then_a_fall(n):
+        return np.where(n < 120, 30 - 20 * (np.floor(n) % 30 > 0), -25)
+
+    def errors(radio):
+        air = radio(SHORT, h=np.eye(2), ebn0_db=31, level_db=flashes_then_a_fall)
+        result = run_link(device=air, role="receive", **SHORT, frames=1600, detectors="zf")
+        return result.detectors["zf"].bit_errors
+
+    # The gain waits for four snapshots, of 2,048 bits each.
+    assert errors(TwelveBits) < errors(Air) + 4 * 2048 / 2
+
+
 receivers = st.fixed_dictionaries(
     {
         "receiver": st.sampled_from(RECEIVERS),

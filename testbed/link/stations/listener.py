@@ -107,13 +107,19 @@ class _GainControl:
     def _adjust(self, measured_db: float, attempt: int) -> bool:
         bench, now_db = self._bench, self._bench.asked.rx_gain_db
         limits = bench.persist(bench.radio.limits, self._stop).rx_gain_db
-        highest_db = max(min(limits[1], round(PEAK_DB - max(self._levels, default=-1e3))), now_db)
+        highest_db = max(min(limits[1], self._highest_gain_db()), now_db)
         if (gain_db := next_rx_gain(now_db, measured_db, (limits[0], highest_db), attempt)) == now_db:
             return False
         self._rose = gain_db > now_db
         bench.configure(replace(bench.asked, rx_gain_db=gain_db), self._stop)
         self._peaks.clear()
         return True
+
+    def _highest_gain_db(self) -> float:
+        """The gain that leaves room for past peaks, unless the latest snapshots all run out of bits at it."""
+        if not (levels := list(self._levels)):
+            return math.inf
+        return round(max(PEAK_DB - max(levels), _LEAST_PEAK_DB - max(levels[-_SNAPSHOTS:])))
 
 
 def _is_overdriven(capture: Capture) -> bool:
